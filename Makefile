@@ -1,0 +1,37 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: install demo test lint bench clean
+
+install: .venv/has-base
+
+.venv/bin/python:
+	$(PYTHON) -m venv .venv
+
+.venv/has-base: pyproject.toml | .venv/bin/python
+	$(BIN)/python -m pip install --quiet --editable .
+	touch $@
+
+.venv/has-%: pyproject.toml | .venv/bin/python
+	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	touch $@ .venv/has-base
+
+demo: install
+	$(BIN)/pnpgrid run paper
+
+test: .venv/has-test
+	$(BIN)/python -m pytest
+
+# mypy cannot follow setuptools' package-dir, so it reads the packages through links.
+lint: .venv/has-lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	mkdir -p build/types/pnpgrid
+	for part in agents bus plant lab; do ln -sfn ../../../$$part build/types/pnpgrid/$$part; done
+	$(BIN)/mypy -p pnpgrid
+
+bench: .venv/has-bench
+	$(BIN)/python -m benchmarks
+
+clean:
+	rm -rf .venv build dist *.egg-info

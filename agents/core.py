@@ -1,0 +1,243 @@
+"""The agent as a state machine: a message in, messages out, and no I/O.
+
+    state        sends                      leaves when
+    seeking      Hello, four a second       a Sigma arrives: it designs, once in its life
+    joining      Join, four a second        the plant accepts (controlling) or refuses (ended)
+    controlling  a Command a Measurement,   its plant falls silent and another speaks (joining),
+                 and a Join a second        or it is killed or its controller raises (ended)
+
+`now` is the local monotonic clock. It paces repeats, and never enters the control law.
+"""
+
+import os
+import traceback
+from collections import Counter, deque
+from collections.abc import Callable
+from math import inf, isfinite
+from typing import Any
+
+from ..bus import messages as m
+from ..bus.errors import RunError, one_line
+from ..bus.topics import Topics
+from . import custom, probe
+from .certificate import tests_passed, why_uncertified
+from .config import AgentConfig, Filter, Gains, default_max_age
+from .design import design
+from .law import PaperLaw, Sample
+from .sequence import Sequence
+from .shaping import Compensator, Prefilter
+
+REPEAT = 0.25  # s between requests that have had no answer
+HEARTBEAT = 1.0  # s
+PLANT_SILENCE = 1.0  # s before another plant is believed
+HELD_ALARM = 2.0  # s of unbroken holding before the user is told
+
+Note = Callable[[str, str, dict[str, Any]], None]  # the kind, a sentence, and details
+
+
+def paper_law(
+    filt: Filter, gains: Gains, vdc: float, prefilter: float | None, compensator: float | None
+) -> PaperLaw:
+    return PaperLaw(
+        gains,
+        vdc,
+        Prefilter(filt, gains, prefilter) if prefilter else None,
+        Compensator(filt, gains, compensator) if compensator else None,
+    )
+
+
+class Agent:
+    def __init__(self, config: AgentConfig, topics: Topics, note: Note) -> None:
+        self.config = config
+        self.incarnation = m.new_incarnation()
+        self.sender = m.AGENT + config.id
+        self.up = topics.up(config.id)
+        self.subscriptions = [topics.sigma, topics.down(config.id)]
+        self.state = "seeking"
+        self.ending = ""  # why it ended
+        self.dropped: Counter[str] = Counter()
+        self.due = -inf  # when `poll` next has something to send
+        self._note = note
+        self._class = custom.load_class(config.controller) if config.controller else None
+        self._controller: custom.Controller
+        self._join: m.Join
+        self._grid: m.Sigma | None = None
+        self._heard = -inf
+        self._sequence = Sequence(0)
+        self._recent: deque[m.Command] = deque(maxlen=2)
+        self._asked: dict[int, float] = {}
+        self._echo = 0
+        self._round_trips: list[float] = []
+        self._held_since = inf
+
+    def poll(self, now: float) -> list[m.Message]:
+        """The messages that are due by the clock."""
+        if now < self.due or self.state == "ended":
+            return []
+        if self.state == "seeking":
+            self.due = now + (probe.SPACING if self._round_trips else REPEAT)
+            self._echo += 1
+            self._asked[self._echo] = now
+            self._asked.pop(self._echo - 1000, None)
+            return [m.Hello(self.sender, self._echo)]
+        self.due = now + (HEARTBEAT if self.state == "controlling" else REPEAT)
+        return [self._join._replace(dropped=self.dropped.total())]
+
+    def receive(self, message: m.Message, now: float) -> list[m.Message]:
+        if self.state == "ended":
+            return []
+        if message.sender != m.PLANT:
+            self.dropped["not_from_plant"] += 1
+        elif isinstance(message, m.Sigma):
+            self._on_sigma(message, now)
+            return self.poll(now)
+        elif not isinstance(message, m.Measurement | m.Verdict):
+            self.dropped["unexpected"] += 1
+        elif message.agent != self.incarnation or self._grid is None:
+            pass  # for another agent that claims this id
+        elif message.plant != self._grid.plant:
+            self.dropped["other_incarnation"] += 1
+        elif isinstance(message, m.Measurement):
+            return self._on_measurement(message, self._grid, now)
+        else:
+            self._on_verdict(message)
+        return []
+
+    def leave(self, reason: str) -> m.Leave:
+        self.state, self.ending = "ended", reason
+        last = self._sequence.last
+        return m.Leave(self.sender, self.incarnation, reason, 0 if last is None else last + 1)
+
+    def note(self, kind: str, text: str, **details: Any) -> None:
+        """Log with the plant's time, so that logs from any machine merge."""
+        if self._grid is not None:
+            tick = self._sequence.last
+            details.update(
+                plant=self._grid.plant, t=None if tick is None else tick * self._grid.period
+            )
+        self._note(kind, text, {**details, "agent": self.incarnation})
+
+    def _on_sigma(self, grid: m.Sigma, now: float) -> None:
+        if not (grid.sigma > 0 and grid.period >= 1e-6 and grid.speed > 0 and grid.link_delay >= 0):
+            self.dropped["malformed"] += 1
+        elif self._grid is None:
+            if self.config.measure_age and not self._probed(grid, now):
+                return
+            self._prepare(grid)
+            self._follow(grid, now)
+        elif grid.plant == self._grid.plant:
+            self._heard = now
+        elif now - self._heard > PLANT_SILENCE:
+            self._follow(grid, now)
+            self.note("new_plant", "a new plant has started; joining it with the same controller")
+
+    def _probed(self, grid: m.Sigma, now: float) -> bool:
+        if grid.echo in self._asked:
+            self._round_trips.append(now - self._asked.pop(grid.echo))
+            self.due = min(self.due, now + probe.SPACING)
+        return len(self._round_trips) >= probe.PROBES
+
+    def _max_age(self, grid: m.Sigma) -> float:
+        if not self.config.measure_age:
+            return self.config.max_age or default_max_age(grid.period)
+        worst = max(self._round_trips)
+        max_age = probe.choose_max_age(grid, worst)
+        self.note(
+            "probed",
+            f"the worst of {probe.PROBES} round trips took {worst * 1e3:.3g} ms; "
+            f"max age {max_age * 1e3:.4g} ms",
+            round_trips=self._round_trips,
+        )
+        if advice := probe.slow_link_advice(grid, worst, max_age):
+            self.note("warning", advice)
+        return max_age
+
+    def _prepare(self, grid: m.Sigma) -> None:
+        """Build the controller and the Join that describes it. Raises RunError or BadInputError."""
+        c, max_age = self.config, self._max_age(grid)
+        gains, designs, method = c.gains, 0, "gains"
+        if self._class:
+            plate = custom.Nameplate(c.id, *c.filter, c.vref, c.vdc, grid.period, max_age)
+            self._controller = custom.build(self._class, plate, c.options)
+            gains, method = None, f"class {self._class.__name__}"
+        else:
+            if gains is None:
+                result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe)
+                if c.recipe.link_constraints and not result.tests:
+                    raise RunError(f"the design failed its check: {result.reason}")
+                gains, designs, method = result.gains, 1, c.recipe.method
+                shown = ", ".join(f"{k:.4g}" for k in gains)
+                self.note("designed", f"designed K = ({shown})", gains=gains, P=result.P)
+            if not tests_passed(c.filter, gains, max_age):
+                self.note("warning", f"not certified: {why_uncertified(c.filter, gains, max_age)}")
+            self._controller = paper_law(c.filter, gains, c.vdc, c.prefilter, c.compensator)
+        self._join = m.Join(
+            *(self.sender, grid.plant, self.incarnation, *c.filter, c.vref, c.vdc, grid.sigma),
+            max_age=max_age,
+            gains=list(gains) if gains else None,
+            tolerance=c.recipe.tolerance,
+            method=method,
+            prefilter=c.prefilter,
+            compensator=c.compensator,
+            designs=designs,
+            pid=os.getpid(),
+            subscriptions=self.subscriptions,
+        )
+
+    def _follow(self, grid: m.Sigma, now: float) -> None:
+        # σ̄ only scales P, so a plant with another σ̄ needs no new design.
+        self._join = self._join._replace(plant=grid.plant, sigma=self.config.sigma or grid.sigma)
+        self._grid, self._heard, self.state, self.due = grid, now, "joining", now
+        self._sequence = Sequence(max(2, round(self._join.max_age / grid.period)))
+        self._recent.clear()
+
+    def _on_verdict(self, verdict: m.Verdict) -> None:
+        if verdict.outcome != "accepted":
+            self.state, self.ending = "ended", f"{verdict.outcome}: {verdict.reason}"
+        elif self.state == "joining":
+            self.state = "controlling"
+            status = "certified" if verdict.certified else "NOT certified"
+            text = f"controlling, {status}" + (f": {verdict.reason}" if verdict.reason else "")
+            self.note("joined", text, subscribes=self.subscriptions, publishes=[self.up])
+
+    def _on_measurement(self, now: m.Measurement, grid: m.Sigma, clock: float) -> list[m.Message]:
+        self._heard = clock
+        first = self._sequence.last is None
+        if fault := self._sequence.fault(now):
+            self.dropped[fault] += 1
+            # A lockstep plant asks again when a command was lost with the broker.
+            return [c for c in self._recent if c.tick == now.tick and grid.clock == "lockstep"]
+        if now.held:
+            self._watch_holding(clock)
+        else:
+            self._held_since = inf
+        vref = self.config.vref if now.vref is None else now.vref
+        sample = Sample(
+            now.tick * grid.period,
+            *(now.V, now.I, now.V_integral, now.I_load, vref, now.u, first or now.held),
+        )
+        try:
+            u = float(self._controller.command(sample))
+            if not isfinite(u):
+                raise ValueError(f"command() returned {u}")
+        except (Exception, SystemExit) as error:
+            self.note("exception", traceback.format_exc(limit=-3).strip())
+            return [self.leave(f"its controller raised {one_line(error)}")._replace(tick=now.tick)]
+        v = self._controller.v if type(self._controller) is PaperLaw else None
+        u = min(max(u, 0.0), self.config.vdc)
+        command = m.Command(
+            self.sender, grid.plant, self.incarnation, now.tick, u, v, self._sequence.since
+        )
+        self._recent.append(command)
+        return [command]
+
+    def _watch_holding(self, now: float) -> None:
+        if self._held_since == inf:
+            self._held_since = now
+        elif now - self._held_since > HELD_ALARM and self._held_since != -inf:
+            self._held_since = -inf  # once a spell
+            self.note(
+                "warning",
+                f"the plant is holding: no command arrives within {self._join.max_age * 1e3:.4g} "
+                "ms. Restart with --max-age auto, or slow the plant down with --speed",
+            )

@@ -1,0 +1,104 @@
+"""The agent's process: its core, a link to the broker, and a log."""
+
+import gc
+import signal
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from ..bus import messages as m
+from ..bus.address import Address
+from ..bus.codec import DropError, decode, encode
+from ..bus.errors import RunError
+from ..bus.link import Link
+from ..bus.log import open_log
+from ..bus.topics import Topics
+from .config import AgentConfig
+from .core import Agent, Note
+
+NO_PLANT_NOTICE = 3.0  # s
+
+
+def logging_note(dgu: str, log_file: Path | None, *, echo: bool) -> Note:
+    """Send an agent's notes to its log, and with `echo` to standard error too."""
+    log = open_log(log_file, dgu=dgu)
+
+    def note(kind: str, text: str, details: dict[str, Any]) -> None:
+        write = log.warning if kind in ("warning", "exception") else log.info
+        write(kind, text=text, **details)
+        if echo:
+            with suppress(OSError):
+                print(f"DGU {dgu}: {text}", file=sys.stderr, flush=True)
+
+    return note
+
+
+def run_agent(
+    config: AgentConfig, address: Address, grid: str, log_file: Path | None, patience: float
+) -> None:
+    """Control one DGU until a signal arrives. Raises RunError if it ends for any other reason.
+
+    `patience` bounds the wait for the first plant, in seconds. Later outages are waited out.
+    """
+    agent = Agent(config, Topics(grid), logging_note(config.id, log_file, echo=True))
+    if config.recipe.method == "lmi" and not (config.gains or config.controller):
+        from . import lmi  # noqa: F401, PLC0415 (now, or the broker would time out meanwhile)
+
+    def on_link(connected: bool, text: str) -> None:
+        agent.note("broker" if connected else "warning", text)
+        agent.due = 0.0
+
+    will = m.Leave(agent.sender, agent.incarnation, "its connection to the broker broke")
+    link = Link(
+        address, agent.subscriptions, will=(agent.up, encode(will)), nudge=agent.up, notify=on_link
+    )
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    gc.freeze()  # collections would walk every imported module, in the middle of a tick
+    try:
+        _await_plant(agent, link, grid, patience)
+        while agent.state != "ended":
+            _exchange(agent, link)
+        raise RunError(f"DGU {config.id}: {agent.ending}")
+    except KeyboardInterrupt:
+        signal.signal(signal.SIGTERM, signal.SIG_IGN)
+        _send(agent, link, [agent.leave("it was stopped")])
+    finally:
+        agent.note("ended", f"ended: {agent.ending or 'it failed'}", dropped=dict(agent.dropped))
+        link.close()
+
+
+def _await_plant(agent: Agent, link: Link, grid: str, patience: float) -> None:
+    start = time.monotonic()
+    link.wait_connected(patience)
+    problem = f'no plant answers for grid "{grid}" at {link.address.url}; check --grid'
+    notice = time.monotonic() + NO_PLANT_NOTICE
+    while True:
+        _exchange(agent, link)
+        if agent.state != "seeking":
+            return
+        if time.monotonic() > start + patience:
+            raise RunError(problem)
+        if time.monotonic() > notice:
+            agent.note("warning", f"{problem}; still waiting")
+            notice = float("inf")
+
+
+def _exchange(agent: Agent, link: Link) -> None:
+    now = time.monotonic()
+    if now >= agent.due:
+        _send(agent, link, agent.poll(now))
+    answers: list[m.Message] = []
+    for _topic, payload in link.poll(max(0.0, agent.due - now)):
+        try:
+            answers += agent.receive(decode(payload), time.monotonic())
+        except DropError as fault:
+            agent.dropped[str(fault)] += 1
+    if answers:
+        _send(agent, link, answers)
+
+
+def _send(agent: Agent, link: Link, messages: Iterable[m.Message]) -> None:
+    link.send([(agent.up, encode(message)) for message in messages])

@@ -1,0 +1,114 @@
+"""Where a broker is, and how to prove who we are."""
+
+import os
+import ssl
+from dataclasses import dataclass, field
+from urllib.parse import urlsplit
+
+from .errors import BadInputError
+
+DEFAULT_URL = "mqtt://127.0.0.1:1883"
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+@dataclass(frozen=True)
+class Address:
+    host: str
+    port: int
+    tls: bool = False
+    username: str | None = None
+    password: str | None = field(default=None, repr=False)
+    ca: str | None = None
+    cert: str | None = None
+    key: str | None = None
+
+    @property
+    def url(self) -> str:
+        host = f"[{self.host}]" if ":" in self.host else self.host
+        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+
+    def tls_context(self) -> ssl.SSLContext | None:
+        if not self.tls:
+            return None
+        context = ssl.create_default_context(cafile=self.ca)
+        if self.cert:
+            context.load_cert_chain(self.cert, self.key, password="")  # never prompt
+        return context
+
+    def environment(self) -> dict[str, str]:
+        """The variables that give a child process this address, with no secret in its arguments."""
+        values = {
+            "BROKER": self.url,
+            "USERNAME": self.username,
+            "PASSWORD": self.password,
+            "PASSWORD_FILE": None,
+            "CA": self.ca,
+            "CERT": self.cert,
+            "KEY": self.key,
+        }
+        return {f"PNPGRID_{name}": value or "" for name, value in values.items()}
+
+
+def _setting(value: str | None, name: str) -> str | None:
+    return value or os.environ.get(f"PNPGRID_{name}") or None
+
+
+def _split(url: str) -> tuple[str, int, bool]:
+    if "@" in url:  # and so the URL is not repeated in the message
+        raise BadInputError(
+            "--broker must not hold a user name or password, since a URL gets logged; "
+            "use --username with --password-file or PNPGRID_PASSWORD"
+        )
+    try:
+        parts = urlsplit(url if "://" in url else f"mqtt://{url}")
+        port = _PORTS[parts.scheme] if parts.port is None else parts.port
+        if parts.scheme in _PORTS and parts.hostname and port and parts.path in ("", "/"):
+            parts.hostname.encode("idna")
+            if " " not in parts.hostname:
+                return parts.hostname, port, parts.scheme == "mqtts"
+    except (ValueError, KeyError):
+        pass
+    raise BadInputError(
+        f"--broker {url!r} is not a broker's address; write mqtt://HOST:PORT, or mqtts:// for TLS"
+    )
+
+
+def _read_password(path: str) -> str:
+    try:
+        with open(path, encoding="utf-8-sig") as file:
+            return file.readline(4096).rstrip("\r\n")
+    except OSError as error:
+        raise BadInputError(f"--password-file {path}: {error.strerror}") from None
+    except UnicodeError:
+        raise BadInputError(f"--password-file {path} is not UTF-8 text") from None
+
+
+def resolve(
+    broker: str | None = None,
+    *,
+    username: str | None = None,
+    password_file: str | None = None,
+    ca: str | None = None,
+    cert: str | None = None,
+    key: str | None = None,
+) -> Address:
+    """Build an address. What is not given comes from PNPGRID_BROKER, PNPGRID_USERNAME and so on."""
+    host, port, tls = _split(_setting(broker, "BROKER") or DEFAULT_URL)
+    password_file = _setting(password_file, "PASSWORD_FILE")
+    password = _read_password(password_file) if password_file else _setting(None, "PASSWORD")
+    files = {"ca": _setting(ca, "CA"), "cert": _setting(cert, "CERT"), "key": _setting(key, "KEY")}
+    address = Address(host, port, tls, _setting(username, "USERNAME"), password, **files)
+    if password and not address.username:
+        raise BadInputError("a password needs a user name; add --username or PNPGRID_USERNAME")
+    if address.key and not address.cert:
+        raise BadInputError("--key needs its certificate; add --cert")
+    given = ", ".join(f"--{flag} {path}" for flag, path in files.items() if path)
+    if given and not tls:
+        raise BadInputError(f"{given}: TLS files need a broker address that starts with mqtts://")
+    try:
+        address.tls_context()
+    except OSError as error:
+        raise BadInputError(
+            f"{given}: cannot be loaded as PEM files with an unencrypted key ({error.strerror})"
+        ) from None
+    return address

@@ -1,0 +1,68 @@
+"""Starting a broker: Mosquitto where it is installed, else iotcore, which comes in a wheel."""
+
+import logging
+import os
+import shutil
+import socket
+import sys
+from pathlib import Path
+
+from .errors import BadInputError, RunError
+from .limits import MAX_REPORT
+
+KINDS = ("mosquitto", "iotcore")
+LOOPBACK = "127.0.0.1"
+
+
+def find_mosquitto() -> str | None:
+    # Debian puts it in /usr/sbin, which is not on an ordinary user's PATH.
+    return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
+
+
+def choose_kind(wanted: str | None) -> str:
+    if wanted == "mosquitto" and not find_mosquitto():
+        raise BadInputError("Mosquitto is not installed; install it, or choose iotcore")
+    return wanted or ("mosquitto" if find_mosquitto() else "iotcore")
+
+
+def claim_port(host: str, port: int) -> int:
+    """Check that a port is free, or find a free one if `port` is 0."""
+    with socket.socket() as probe:
+        probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        try:
+            probe.bind((host, port))
+        except OSError as error:
+            raise RunError(
+                f"cannot listen on {host} port {port}: {(error.strerror or '').lower()}; "
+                "stop what is using it, or choose another port"
+            ) from None
+        return int(probe.getsockname()[1])
+
+
+def broker_command(kind: str, host: str, port: int, folder: Path) -> list[str]:
+    """The command that runs an anonymous broker. Its configuration is written to `folder`."""
+    if kind == "iotcore":
+        return [sys.executable, "-P", "-m", __name__, host, str(port)]
+    settings = [
+        f"listener {port} {host}",
+        "allow_anonymous true",
+        "set_tcp_nodelay true",
+        f"max_packet_size {MAX_REPORT}",
+        "log_type error",
+        "log_type warning",
+    ]
+    if hasattr(os, "geteuid") and os.geteuid() == 0:
+        settings.append("user root")  # a change of user would cancel the parent-death signal
+    config = folder / "mosquitto.conf"
+    config.write_text("\n".join(settings) + "\n")
+    return [find_mosquitto() or "mosquitto", "-c", str(config)]
+
+
+if __name__ == "__main__":
+    from iotcore.iotcore import IotCoreBroker
+
+    logging.getLogger("rumqttd").setLevel(logging.CRITICAL)  # it logs every packet as an error
+    # The native class runs in this very process; iotcore.Broker would start one more.
+    IotCoreBroker(
+        listen=sys.argv[1], port=int(sys.argv[2]), max_payload_size=MAX_REPORT
+    ).run_forever()

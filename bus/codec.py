@@ -1,0 +1,91 @@
+"""Messages to and from msgpack maps. What decodes is well typed and finite."""
+
+from collections.abc import Callable
+from math import isfinite
+from typing import Any, get_args, get_origin
+
+import msgpack
+
+from .limits import MAX_MESSAGE
+from .messages import Message
+
+PROTOCOL = 1
+_MAX_NUMBER = 1e18
+
+
+class DropError(ValueError):
+    """A payload is no message. The argument is the name under which it is counted."""
+
+
+def _number(value: Any) -> float:
+    # Many msgpack libraries pack a whole number as an integer.
+    if type(value) is float or type(value) is int:
+        if -_MAX_NUMBER < value < _MAX_NUMBER:
+            return float(value)
+        raise DropError("malformed" if isfinite(value) else "not_finite")
+    raise DropError("malformed")
+
+
+def _text(value: Any) -> str:
+    if type(value) is str and value.isprintable():
+        return value
+    raise DropError("malformed")
+
+
+def _reader(annotation: Any) -> Callable[[Any], Any]:
+    """Build the function that checks a field with this annotation."""
+    if annotation is float:
+        return _number
+    if annotation is str:
+        return _text
+    arguments = get_args(annotation)
+    if type(None) in arguments:
+        present = _reader(arguments[0])
+        return lambda value: None if value is None else present(value)
+    kind = get_origin(annotation) or annotation
+    item = _reader(arguments[0]) if kind is list else None
+
+    def read(value: Any) -> Any:
+        if type(value) is not kind:
+            raise DropError("malformed")
+        return [item(each) for each in value] if item else value
+
+    return read
+
+
+_NAMES = {kind: kind.__name__.lower() for kind in get_args(Message)}
+_FIELDS = {
+    name: (
+        kind,
+        [
+            (key, _reader(t), kind._field_defaults.get(key))
+            for key, t in kind.__annotations__.items()
+        ],
+    )
+    for kind, name in _NAMES.items()
+}
+
+
+def encode(message: Message) -> bytes:
+    fields = dict(zip(message._fields, message, strict=True))
+    fields["type"] = _NAMES[type(message)]
+    fields["protocol"] = PROTOCOL
+    payload: bytes = msgpack.packb(fields)
+    return payload
+
+
+def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
+    """Read a message, ignoring keys that this version does not know, or raise DropError."""
+    if len(payload) > limit:
+        raise DropError("oversized")
+    try:
+        fields = msgpack.unpackb(payload)
+        if fields["protocol"] != PROTOCOL:
+            raise DropError("other_protocol")
+        kind, readers = _FIELDS[fields["type"]]
+    except DropError:
+        raise
+    except (ValueError, TypeError, LookupError, msgpack.UnpackException):
+        raise DropError("malformed") from None
+    message: Message = kind._make([read(fields.get(key, absent)) for key, read, absent in readers])
+    return message

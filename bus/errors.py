@@ -1,0 +1,15 @@
+"""The two ways a command ends badly. Both carry a message that is fit to show to the user."""
+
+
+class BadInputError(ValueError):
+    """A file, flag or argument is wrong, and nothing was done (exit status 2)."""
+
+
+class RunError(RuntimeError):
+    """The input was fine, but the run failed or the request was denied (exit status 1)."""
+
+
+def one_line(error: BaseException) -> str:
+    """Describe any exception in text that is short and safe for a message or a terminal."""
+    text = f"{type(error).__name__}: {error}"
+    return "".join(c if c.isprintable() else " " for c in text)[:300]

@@ -1,0 +1,145 @@
+"""Every message of the protocol, in SI units. docs/protocol.md describes the conversations.
+
+`sender` is "plant", "operator" or "dgu/<id>". `plant` and `agent` hold incarnations: random ids
+that change whenever that process starts. Time is always the plant's.
+"""
+
+import os
+from typing import Any, NamedTuple
+
+PLANT = "plant"
+OPERATOR = "operator"
+AGENT = "dgu/"  # followed by the id
+
+
+def new_incarnation() -> str:
+    return os.urandom(6).hex()
+
+
+class Hello(NamedTuple):
+    """An agent asks for σ̄. The answer repeats `echo`, which lets it time the round trip."""
+
+    sender: str
+    echo: int
+
+
+class Sigma(NamedTuple):
+    """All that an agent learns about the grid."""
+
+    sender: str
+    plant: str
+    sigma: float
+    period: float
+    clock: str
+    speed: float
+    echo: int | None = None
+    link_delay: float = 0.0  # the worst delay that the plant emulates on the asker's link
+
+
+class Join(NamedTuple):
+    """An agent asks to control its DGU. Repeated for as long as it lives, as its heartbeat."""
+
+    sender: str
+    plant: str
+    agent: str
+    rt: float
+    lt: float
+    ct: float
+    vref: float
+    vdc: float
+    sigma: float
+    max_age: float
+    gains: list[float] | None  # None for a controller that is not the paper's
+    tolerance: float = 0.2
+    method: str = "unknown"
+    prefilter: float | None = None
+    compensator: float | None = None
+    designs: int = 0
+    pid: int = 0
+    subscriptions: list[str] | None = None
+    dropped: int = 0  # messages that this agent has thrown away
+
+
+class Verdict(NamedTuple):
+    """The plant's answer to a Join."""
+
+    sender: str
+    plant: str
+    agent: str
+    outcome: str  # "accepted", "refused", or "killed" by an event
+    certified: bool
+    reason: str
+
+
+class Measurement(NamedTuple):
+    sender: str
+    plant: str
+    agent: str
+    tick: int
+    V: float
+    I: float
+    V_integral: float  # a running counter of ∫V dt
+    I_load: float
+    u: float  # the command that was in force up to this tick
+    held: bool  # u has outlived its age limit, and the next command must start from it
+    vref: float | None  # the operator's reference, once there is one
+
+
+class Command(NamedTuple):
+    sender: str
+    plant: str
+    agent: str
+    tick: int  # of the measurement that it was computed from
+    u: float
+    v: float | None = None  # the integrator's state, for analysis only
+    since: int | None = None  # no measurement was missed from this tick on, for replay only
+
+
+class Leave(NamedTuple):
+    """An agent is gone. Without a tick it is the broker that says so, through the agent's will."""
+
+    sender: str
+    agent: str
+    reason: str
+    tick: int | None = None  # the first measurement that it does not answer
+
+
+class Request(NamedTuple):
+    """An operator's request. Sending it again with the same id never does it twice."""
+
+    sender: str
+    client: str
+    id: str
+    do: str
+    args: dict[str, Any]
+
+
+class Reply(NamedTuple):
+    sender: str
+    plant: str
+    id: str
+    outcome: str  # "pending", "done", "denied" or "invalid"
+    text: str
+    data: dict[str, Any] | None = None
+
+
+class Telemetry(NamedTuple):
+    """The grid, some 20 times a second. Lists follow the order of the status reply."""
+
+    sender: str
+    plant: str
+    t: float
+    V: list[float]
+    V_min: list[float]  # over the ticks since the last telemetry
+    V_max: list[float]
+    I: list[float]
+    u: list[float]
+    age: list[float]
+    bus_V: list[float]
+    line_I: list[float]
+
+
+Message = (
+    Hello | Sigma | Join | Verdict | Measurement | Command | Leave | Request | Reply | Telemetry
+)
+Post = tuple[str, Message]  # a topic, and what to publish there

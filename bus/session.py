@@ -1,0 +1,188 @@
+"""One MQTT connection, driven from its owner's select loop.
+
+paho does the handshake, TLS, the subscriptions and the keep-alive. The control loop's own packets,
+PUBLISH at QoS 0, are framed here instead (MQTT 3.1.1, section 3.3), and a whole tick's worth
+crosses in one system call: through paho they cost more than all the rest of a tick. To sit between
+paho and its socket, `Session` overrides two private methods, so pyproject.toml bounds its version.
+"""
+
+import select
+import socket
+import ssl
+import time
+from collections.abc import Sequence
+from io import BytesIO
+from typing import Any
+
+import paho.mqtt.client as mqtt
+from paho.mqtt.enums import CallbackAPIVersion
+
+from .address import Address
+from .messages import new_incarnation
+
+KEEPALIVE = 5  # s; a partition is noticed within twice this
+CONNECT_TIMEOUT = 3.0
+QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
+_PUBLISH = 0x30
+_CLOSED = "the broker closed the connection"
+
+
+class RefusedError(ConnectionError):
+    """The broker answered, and said no."""
+
+
+class Session(mqtt.Client):
+    def __init__(self) -> None:
+        super().__init__(
+            CallbackAPIVersion.VERSION2, f"pnpgrid{new_incarnation()}", reconnect_on_failure=False
+        )
+        self.inbox: list[tuple[str, bytes]] = []
+        self.unsent = bytearray()
+        self._received = bytearray()  # up to the end of a packet that is not yet whole
+        self._for_paho = BytesIO()
+
+    def _sock_recv(self, bufsize: int) -> bytes:
+        return self._for_paho.read(bufsize)
+
+    def _sock_send(self, buf: bytes | bytearray) -> int:
+        self.unsent += buf
+        self.flush()
+        return len(buf)
+
+    def queue(self, topic: str, payload: bytes) -> None:
+        """Add a message to those that the next `flush` sends."""
+        name, out = topic.encode(), self.unsent
+        length = 2 + len(name) + len(payload)
+        out.append(_PUBLISH)
+        while length > 0x7F:
+            out.append(length & 0x7F | 0x80)
+            length >>= 7
+        out.append(length)
+        out += len(name).to_bytes(2, "big") + name + payload
+
+    def flush(self) -> None:
+        try:
+            if self.unsent:
+                del self.unsent[: mqtt.Client._sock_send(self, self.unsent)]
+        except BlockingIOError:
+            pass
+
+    def acknowledge(self) -> None:
+        """Have TCP acknowledge what has been read, now."""
+        sock: Any = self.socket()
+        if sock and QUICKACK is not None:
+            sock.setsockopt(socket.IPPROTO_TCP, QUICKACK, 1)
+
+    def pump(self, timeout: float) -> bool:
+        """Wait up to `timeout` for bytes, put their messages in `inbox`, and say if any came."""
+        sock: Any = self.socket()
+        if sock is None:
+            raise ConnectionError(_CLOSED)
+        readable, writable, _ = select.select([sock], [sock] if self.unsent else [], [], timeout)
+        if writable:
+            self.flush()
+        if not readable:
+            return False
+        try:
+            data = mqtt.Client._sock_recv(self, 65536)  # a whole TLS record: none stays in OpenSSL
+        except BlockingIOError:
+            return False
+        if not data:
+            raise ConnectionError(_CLOSED)
+        self._received += data
+        del self._received[: self._split(self._received)]
+        return True
+
+    def _split(self, data: bytearray) -> int:
+        """Deal with each whole packet, and return how many bytes they took."""
+        start, size = 0, len(data)
+        while start + 1 < size:
+            length, at = data[start + 1] & 0x7F, start + 2
+            while data[at - 1] & 0x80:
+                if at == size:
+                    return start
+                if at - start > 4:
+                    raise ConnectionError("it does not speak MQTT")
+                length |= (data[at] & 0x7F) << 7 * (at - start - 1)
+                at += 1
+            if (end := at + length) > size:
+                break
+            if data[start] & 0xF6 == _PUBLISH and length >= 2:  # whatever its DUP and RETAIN flags
+                body = at + 2 + (data[at] << 8 | data[at + 1])
+                self.inbox.append(
+                    (data[at + 2 : body].decode(errors="replace"), bytes(data[body:end]))
+                )
+            else:
+                self._for_paho = BytesIO(data[start:end])
+                if self.loop_read() != mqtt.MQTT_ERR_SUCCESS:
+                    raise ConnectionError(_CLOSED)
+            start = end
+        return start
+
+    def abandon(self) -> None:
+        if sock := self.socket():
+            sock.close()
+
+
+def open_session(
+    address: Address, subscriptions: Sequence[str], will: tuple[str, bytes] | None
+) -> Session:
+    """Connect and subscribe. Blocks for a few seconds at most, and raises OSError on failure."""
+    session = Session()
+    answers: list[Any] = []
+    session.on_connect = lambda _c, _u, _flags, code, _p: answers.append(code)
+    session.on_subscribe = lambda _c, _u, _mid, codes, _p: answers.extend(codes)
+    session.connect_timeout = CONNECT_TIMEOUT
+    if address.username:
+        session.username_pw_set(address.username, address.password)
+    if context := address.tls_context():
+        session.tls_set_context(context)
+    if will:
+        session.will_set(*will)
+    try:
+        session.connect(address.host, address.port, KEEPALIVE)
+        sock: Any = session.socket()
+        if sock:
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        _await_answers(session, answers, 1)
+        session.subscribe([(topic, 0) for topic in subscriptions])
+        _await_answers(session, answers, 1 + len(subscriptions))
+    except OSError:
+        session.abandon()
+        raise
+    return session
+
+
+def _await_answers(session: Session, answers: list[Any], count: int) -> None:
+    deadline = time.monotonic() + CONNECT_TIMEOUT
+    try:
+        while len(answers) < count:
+            if time.monotonic() > deadline:
+                raise TimeoutError
+            session.pump(0.1)
+    finally:  # a refusal also closes the connection, and is the better explanation
+        for code in answers:
+            if code.is_failure:
+                raise RefusedError(str(code))
+
+
+def explain(error: OSError, address: Address) -> str:
+    """Say why a connection failed, and what to check."""
+    if isinstance(error, RefusedError):
+        cause = f"it refused us ({error}); check the user name, password and certificate"
+    elif isinstance(error, ConnectionRefusedError):
+        cause = "connection refused; is it running? `pnpgrid broker` starts one"
+    elif isinstance(error, socket.gaierror):
+        cause = f"the name {address.host} is unknown"
+    elif isinstance(error, TimeoutError):
+        cause = "no MQTT answer in time; check the host, the port and any firewall"
+    elif isinstance(error, ssl.SSLCertVerificationError):
+        cause = f"its certificate is not trusted ({error.verify_message}); check --ca and the host"
+    elif isinstance(error, ssl.SSLError):
+        cause = f"TLS failed ({error.reason}); check the port, --cert and --key"
+    elif isinstance(error, ConnectionError):
+        need = "a client certificate (--cert, --key)" if address.tls else "TLS (mqtts://)"
+        cause = f"it closed the connection; it may need {need}"
+    else:
+        cause = error.strerror or str(error)
+    return f"cannot reach the broker at {address.url}: {cause}"

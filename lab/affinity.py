@@ -1,0 +1,84 @@
+"""Keeping a small real-time loop on one core that never sleeps (Linux only).
+
+Waking a sleeping core can take milliseconds, above all in a virtual machine, and a tick wakes every
+process of the loop. So they share one core, on which a process of the lowest priority soaks up the
+idle time. What it gets is also the headroom: when that runs out, the loop is spread out again.
+"""
+
+import os
+import sys
+import time
+from collections.abc import Iterable
+from contextlib import suppress
+from pathlib import Path
+
+from .children import Child
+
+MOST_COMMANDS = 4000  # a second; no core is expected to carry more
+_LEAST_HEADROOM = 0.1
+_WINDOW = 1.0  # s
+_SOAK = """
+import os
+os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
+while True: os.sched_yield()
+"""
+
+
+def _move(threads: Iterable[int], cores: set[int]) -> None:
+    for thread in threads:
+        with suppress(OSError):  # it has just ended
+            os.sched_setaffinity(thread, cores)
+
+
+def threads_of(pid: int) -> list[int]:
+    return [int(task.name) for task in Path(f"/proc/{pid}/task").glob("*")]
+
+
+class SharedCore:
+    def __init__(self) -> None:
+        self._soaker: Child | None = None
+        self._cores: set[int] = set()
+        self._core: set[int] = set()
+        self._threads: set[int] = set()
+        self._mark = 0.0, 0.0
+
+    def claim(self, commands_per_second: float) -> None:
+        if sys.platform != "linux" or commands_per_second > MOST_COMMANDS:
+            return
+        self._cores = os.sched_getaffinity(0)
+        if len(self._cores) > 1:
+            self._soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
+            self._core = {self._soaker_field(36)}  # the kernel starts it on the idlest core
+            self._mark = time.monotonic(), 0.0
+            self.add([self._soaker.pid])
+
+    def add(self, threads: Iterable[int]) -> None:
+        """A process id stands for its main thread: a recorder's thread is left free."""
+        if self._soaker:
+            self._threads.update(threads := list(threads))
+            _move(threads, self._core)
+
+    def remove(self, thread: int) -> None:
+        self._threads.discard(thread)
+
+    def review(self) -> None:
+        now, (then, before) = time.monotonic(), self._mark
+        if self._soaker and now - then > _WINDOW:
+            soaked = (self._soaker_field(11) + self._soaker_field(12)) / os.sysconf("SC_CLK_TCK")
+            self._mark = now, soaked
+            if soaked - before < _LEAST_HEADROOM * (now - then):
+                self.release()
+
+    def release(self) -> None:
+        if self._soaker:
+            _move(self._threads, self._cores)
+            self._soaker.reap()
+            self._soaker = None
+
+    def _soaker_field(self, index: int) -> int:
+        """A field of /proc/PID/stat, counted from the one after the command's name."""
+        assert self._soaker is not None
+        with suppress(OSError):
+            stat = Path(f"/proc/{self._soaker.pid}/stat").read_text()
+            return int(stat.rpartition(")")[2].split()[index])
+        return 0

@@ -1,0 +1,88 @@
+"""A run as a table or as arrays: CSV, Parquet and MATLAB."""
+
+import csv
+from collections import Counter
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ...bus.errors import BadInputError
+from ...plant.circuit import Array
+from .record import Record
+from .waveform import Samples, gather, resample
+
+
+def line_names(record: Record) -> list[str]:
+    """ "a_b" for the line from a to b; lines that would share a name are numbered."""
+    names, used = [], Counter[str]()
+    for line in record.final.lines:
+        used[name := "_".join(line.between)] += 1
+        names.append(name if used[name] == 1 else f"{name}#{used[name]}")
+    return names
+
+
+def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array]:
+    """Every heading starts with our own letters, so no spreadsheet takes an id for a formula."""
+    table = {"t": samples.t}
+    for j, dgu in enumerate(record.final.dgus):
+        table.update({f"{name}_{dgu.id}": getattr(samples, name)[:, j] for name in ("V", "I", "u")})
+    table.update({f"V_{bus.id}": samples.bus_V[:, j] for j, bus in enumerate(record.final.buses)})
+    if lines:
+        table.update({f"line_{n}": samples.line_I[:, j] for j, n in enumerate(line_names(record))})
+    return table
+
+
+def arrays(record: Record, step: float | None, stop: int | None = None) -> dict[str, Any]:
+    return {
+        **gather(resample(record, step, stop=stop))._asdict(),
+        "dgus": [dgu.id for dgu in record.final.dgus],
+        "buses": [bus.id for bus in record.final.buses],
+        "lines": [line.between for line in record.final.lines],
+    }
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A file to write, which takes the place of `path` only once it is whole."""
+    partial = path.with_name(f".{path.name}.part")
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        partial.touch()
+    except OSError as error:
+        raise BadInputError(f"cannot write {path}: {error.strerror}") from None
+    try:
+        yield partial
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for number, table in enumerate(tables):
+            if number == 0:
+                csv.writer(file, lineterminator="\n").writerow(table)
+            for row in np.column_stack(list(table.values())):
+                file.write(",".join(map(repr, row.tolist())).replace("nan", "") + "\n")
+
+
+def write_parquet(tables: Iterator[dict[str, Array]], path: Path) -> None:
+    import pyarrow  # noqa: PLC0415 (large, and for this format alone)
+    from pyarrow import parquet  # noqa: PLC0415
+
+    first = pyarrow.table(next(tables))
+    with parquet.ParquetWriter(path, first.schema) as writer:
+        writer.write_table(first)
+        for table in tables:
+            writer.write_table(pyarrow.table(table))
+
+
+def write_mat(values: dict[str, Any], path: Path) -> None:
+    from scipy.io import savemat  # noqa: PLC0415
+
+    cells = {key: np.array(values[key], dtype=object) for key in ("dgus", "buses", "lines")}
+    with path.open("wb") as file:
+        savemat(file, {**values, **cells}, oned_as="column")

@@ -1,0 +1,159 @@
+"""Figures of a run's waveforms."""
+
+from collections.abc import Sequence
+from math import ceil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+
+from ...plant.circuit import Array
+from .plotting import COLOURS, colour, panels, short, style
+from .record import Record
+from .survey import Survey
+from .transients import BAND
+from .waveform import gather, resample
+
+_MOST_MARKS = 100
+_ZOOMED_DGUS = 3
+_ZOOM_POINTS = 3000
+
+
+def _trace(survey: Survey, name: str) -> tuple[Array, Array]:
+    """A line that visits each bin's lowest and highest value, so that no peak is lost."""
+    outline = survey.outlines[name]
+    values = np.stack([outline.low, outline.high], axis=1).reshape(2 * len(outline.low), -1)
+    t = np.arange(len(values)) * outline.ticks_in_bin * survey.record.period / 2
+    return t, values
+
+
+def _draw(
+    axes: Any, t: Array, values: Array, labels: Sequence[str], first: int = 0, **look: Any
+) -> None:
+    if len(labels) > len(COLOURS):  # too many to name
+        lines = [np.column_stack([t, column]) for column in values.T]
+        axes.add_collection(LineCollection(lines, colors=COLOURS, linewidths=0.5, rasterized=True))
+        axes.autoscale_view()
+        return
+    for j, label in enumerate(labels):
+        axes.plot(t, values[:, j], color=colour(first + j), label=label, **look)
+
+
+def _finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
+    ticks = sorted({event.tick for event in record.events if event.by != "profile"})
+    for tick in ticks if len(ticks) <= _MOST_MARKS else ():
+        axes.axvline(record.time(tick), color="0.5", linewidth=0.6, linestyle=":", zorder=0)
+    axes.set_ylabel(label)
+    if legend and axes.get_legend_handles_labels()[0]:
+        axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
+
+
+def _dgu_labels(record: Record) -> list[str]:
+    return [f"DGU {short(dgu.id)}" for dgu in record.final.dgus]
+
+
+def _close_in(axes: Any, survey: Survey, t: Array, V: Array) -> None:
+    """Fit the voltage axis to what happens once each DGU has come up from 0 V."""
+    vref = np.array([dgu.vref for dgu in survey.record.final.dgus])
+    risen = np.maximum.accumulate(np.nan_to_num(V) > 0.99 * vref, axis=0) | ~(0.99 * vref < V).any(
+        0
+    )
+    if (shown := V[risen & np.isfinite(V)]).size and len(t) > 2:
+        margin = 0.06 * np.ptp(shown) + 0.02
+        axes.set_ylim(shown.min() - margin, shown.max() + margin)
+
+
+def voltages(survey: Survey) -> Figure:
+    record = survey.record
+    figure, (whole, close) = panels(2, 1, 4.4, sharex=True, height_ratios=(1, 2))
+    t, V = _trace(survey, "V")
+    for axes in (whole, close):
+        _draw(axes, t, V, _dgu_labels(record))
+        _finish(axes, record, "voltage (V)", legend=axes is close)
+    _close_in(close, survey, t, V)
+    whole.set_title("Whole range")
+    close.set(title="Near the references", xlabel="time (s)")
+    return figure
+
+
+def save_voltages(survey: Survey, path: Path) -> Path:
+    with style():
+        voltages(survey).savefig(path)
+    return path
+
+
+def currents(survey: Survey) -> Figure:
+    record = survey.record
+    lines = [" → ".join(map(short, line.between)) for line in record.final.lines]
+    buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
+    plots = [
+        ("I", "filter current (A)", _dgu_labels(record)),
+        ("line_I", "line current (A)", lines),
+        ("u", "command u (V)", _dgu_labels(record)),
+        ("bus_V", "bus voltage (V)", buses),
+    ]
+    plots = [plot for plot in plots if plot[2]]
+    figure, axes = panels(len(plots), 1, 1.9 * len(plots), sharex=True)
+    for panel, (name, label, labels) in zip(axes, plots, strict=True):
+        _draw(panel, *_trace(survey, name), labels)
+        _finish(panel, record, label)
+    axes[-1].set_xlabel("time (s)")
+    return figure
+
+
+def lyapunov(survey: Survey) -> Figure | None:
+    t, values = _trace(survey, "lyapunov")
+    if not (values > 0).any():
+        return None
+    figure, (axes,) = panels(1, 1, 2.4)
+    floor = np.nanmax(values) * 1e-20
+    axes.plot(t, np.log10(np.maximum(values[:, 0], floor)), color=colour(0))
+    _finish(axes, survey.record, "log₁₀ of the Lyapunov function")
+    axes.set_xlabel("time (s)")
+    return figure
+
+
+def zoom(record: Record, event: dict[str, Any]) -> Figure:
+    """The DGUs that an event disturbed most, each on its own axes as in the paper."""
+    at, period, each = event["at"], record.period, event["dgus"] or {event["worst_dgu"]: {}}
+    length = max(1.3 * event["settling_time"], 25 * period) if event["settled"] else np.inf
+    ticks = ceil(min(length, event["until"] - at, _ZOOM_POINTS * period) / period)
+    tick = round(at / period)
+    points = min(max(_ZOOM_POINTS // max(ticks, 1), 4), 100)
+    samples = gather(
+        resample(record, period / points, max(0, tick - ticks // 10 - 1), tick + ticks + 1)
+    )
+    network = next(record.stretches(tick, tick + 1)).network
+    ranked = sorted(
+        each, key=lambda dgu: (dgu != event["worst_dgu"], -each[dgu].get("peak_deviation", 0))
+    )
+    chosen = sorted(network.dgu_index[dgu] for dgu in ranked[:_ZOOMED_DGUS])
+    figure, axes = panels(1, len(chosen), 2.0, sharex=True)
+    for panel, j in zip(axes, chosen, strict=True):
+        dgu = network.dgus[j]
+        panel.axhspan(dgu.vref * (1 - BAND), dgu.vref * (1 + BAND), color="0.88", linewidth=0)
+        panel.axvline(at, color="0.5", linewidth=0.6, linestyle=":")
+        panel.plot(samples.t, samples.V[:, j], color=colour(j))
+        panel.set(
+            title=f"DGU {short(dgu.id)}{'' if dgu.plugged else ', unplugged'}", xlabel="time (s)"
+        )
+        panel.locator_params(axis="x", nbins=4)
+    axes[0].set_ylabel("voltage (V)")
+    return figure
+
+
+def overlay(a: Survey, b: Survey, dgus: Sequence[str]) -> Figure:
+    figure, axes = panels(len(dgus), 1, 0.6 + 1.2 * len(dgus), sharex=True)
+    for panel, dgu in zip(axes, dgus, strict=True):
+        limits = []
+        for survey, label, width, index in ((a, "A", 1.6, 0), (b, "B", 0.8, 1)):
+            (t, V), j = _trace(survey, "V"), survey.record.final.dgu_index[dgu]
+            panel.plot(t, V[:, j], color=colour(index), linewidth=width, label=label)
+            _close_in(panel, survey, t, np.where(np.arange(V.shape[1]) == j, V, np.nan))
+            limits += panel.get_ylim()
+        panel.set_ylim(min(limits), max(limits))
+        _finish(panel, a.record, f"DGU {short(dgu)} (V)", legend=panel is axes[0])
+    axes[-1].set_xlabel("time (s)")
+    return figure

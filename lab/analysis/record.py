@@ -1,0 +1,149 @@
+"""A run folder, opened for reading."""
+
+import json
+from bisect import bisect_right
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ...bus.errors import BadInputError
+from ...plant.circuit import Shape
+from ...plant.journal import Entry, plant_time
+from ...plant.model import Event
+from ...plant.network import Network
+from ...plant.recorder import TRACE
+from ...plant.trace import Rows
+from ...plant.wire import event_from_map
+from ..folder import FORMAT, MANIFEST, SCENARIO, fingerprint
+from ..inputs.fields import Problems
+from ..inputs.scenario import load_scenario
+from ..inputs.text import read_text
+from .frames import damaged, read_frames
+
+_STRETCH = 2**18  # numbers
+
+
+class Stretch(NamedTuple):
+    """Rows over which the network stays the same."""
+
+    network: Network
+    rows: Rows
+    events: list[Event]  # those that happened at its first tick
+
+
+def _read_manifest(folder: Path) -> dict[str, Any]:
+    path = folder / MANIFEST
+    if not path.is_file():
+        problem = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise BadInputError(f"{folder} is not a run folder: {problem}")
+    try:
+        manifest: dict[str, Any] = json.loads(read_text(path, Problems("")))
+        if manifest["format"] > FORMAT:
+            raise BadInputError(
+                f"{folder} is in format {manifest['format']}, which is newer than this "
+                f"pnpgrid's ({FORMAT}); upgrade pnpgrid to read it"
+            )
+        kinds = {"clock": str, "speed": float, "scenario_sha256": str, "versions": dict}
+        if not all(isinstance(manifest[key], kind) for key, kind in kinds.items()):
+            raise TypeError
+    except BadInputError:
+        raise
+    except (ValueError, TypeError, LookupError, RecursionError):
+        raise damaged(path, "it is not the JSON that pnpgrid wrote") from None
+    return manifest
+
+
+class Record:
+    def __init__(self, folder: Path, *, allow_edits: bool = False) -> None:
+        """Check the whole folder, or raise BadInputError. No code that it names is run."""
+        self.folder = folder
+        self.manifest = _read_manifest(folder)
+        text = read_text(folder / SCENARIO, Problems(""))
+        if fingerprint(text) != self.manifest["scenario_sha256"] and not allow_edits:
+            raise damaged(
+                folder / SCENARIO, "it has been changed since the run; edit a copy instead"
+            )
+        self.experiment = load_scenario(folder / SCENARIO).experiment
+        self.period = self.experiment.period
+        self.rows = 0
+        self.entries: list[Entry] = []  # all but the traffic counts
+        self.traffic: Entry = {}  # the latest of them
+        self.events: list[Event] = []  # as they happened
+        self.final = self.experiment.network
+        self._index: list[tuple[int, int]] = []  # each block's first tick and offset
+        self._scan(folder / TRACE)
+        self.end = next((entry for entry in self.entries[-1:] if entry["kind"] == "end"), None)
+        self.complete = bool(self.end and self.end.get("complete"))
+
+    def time(self, tick: int) -> float:
+        return plant_time(tick, self.period)
+
+    def of_kind(self, *kinds: str) -> list[Entry]:
+        return [entry for entry in self.entries if entry["kind"] in kinds]
+
+    def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
+        """The ticks from `start` up to `stop`, in pieces of a bounded size."""
+        network, at, events = self.experiment.network, 0, self.events
+        for block in self._blocks(start, self.rows if stop is None else stop):
+            tick = block.tick
+            while tick < block.end:
+                fresh = []
+                while at < len(events) and events[at].tick <= tick:
+                    network = network.after(events[at])
+                    fresh += [events[at]] if events[at].tick == tick else []
+                    at += 1
+                if Shape.of(network) != block.shape:
+                    raise damaged(self.folder, f"its trace does not fit its {SCENARIO}")
+                end = min(block.end, events[at].tick) if at < len(events) else block.end
+                data = block.data[tick - block.tick : end - block.tick]
+                yield Stretch(network, Rows(tick, block.shape, data), fresh)
+                tick = end
+
+    def _scan(self, path: Path) -> None:
+        if not path.is_file():
+            raise damaged(self.folder, f"it has no {TRACE}, so the run may never have begun")
+        for offset, item in read_frames(path):
+            if isinstance(item, Rows):
+                if item.tick != self.rows:
+                    raise damaged(path, f"tick {self.rows} is followed by tick {item.tick}")
+                self._index.append((item.tick, offset))
+                self.rows = item.end
+            elif item["kind"] == "traffic":
+                self.traffic = item
+            else:
+                self.entries.append(item)
+        if not self.rows:
+            why = "".join(f" ({entry.get('reason')})" for entry in self.of_kind("end"))
+            raise BadInputError(f"{self.folder} holds no tick: the run ended before it began{why}")
+        try:
+            for entry in self.of_kind("event", "profile"):
+                if entry["tick"] < self.rows:
+                    event = event_from_map(entry["do"], entry, tick=entry["tick"], by=entry["by"])
+                    self.final = self.final.after(event)
+                    self.events.append(event)
+        except (BadInputError, KeyError) as error:
+            raise damaged(path, f"an event does not fit the scenario: {error}") from None
+
+    def _blocks(self, start: int, stop: int) -> Iterator[Rows]:
+        """The file's blocks, which are short in real time, joined into longer ones."""
+        first = max(0, bisect_right(self._index, start, key=lambda block: block[0]) - 1)
+        stop, pending, size = min(stop, self.rows), list[Rows](), 0
+
+        def joined() -> Rows:
+            return pending[0]._replace(data=np.concatenate([rows.data for rows in pending]))
+
+        for _, item in read_frames(self.folder / TRACE, self._index[first][1]):
+            if not isinstance(item, Rows):
+                continue
+            if item.tick >= stop:
+                break
+            if pending and (item.shape != pending[0].shape or size >= _STRETCH):
+                yield joined()
+                pending, size = [], 0
+            skip = max(0, start - item.tick)
+            pending.append(Rows(item.tick + skip, item.shape, item.data[skip : stop - item.tick]))
+            size += item.data.size
+        if pending:
+            yield joined()

@@ -1,0 +1,160 @@
+"""Computing a run again through the plant's physics and the agents' control law.
+
+The circuit is driven from zero by the recorded commands and events, and every state is compared.
+Each controller is then fed the measurements that its agent saw, and every command that took effect
+is compared. The ages, which no computation can predict, are taken from the record.
+"""
+
+from collections import defaultdict, deque
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from ...agents.config import Filter, Gains
+from ...agents.core import paper_law
+from ...agents.law import Sample
+from ...plant.channel import HELD
+from ...plant.circuit import Array
+from ...plant.journal import Entry
+from ...plant.physics import Physics
+from .export import line_names
+from .record import Record
+
+TOLERANCE = 1e-9  # V or A
+_OURS = ("lmi", "explicit", "gains")
+
+
+class _Controller:
+    """One incarnation of an agent, run again."""
+
+    def __init__(self, join: Entry, period: float) -> None:
+        a = join["agent"]
+        filt = Filter(a["rt"], a["lt"], a["ct"])
+        self._law = paper_law(filt, Gains(*a["gains"]), a["vdc"], a["prefilter"], a["compensator"])
+        self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(a["max_age"] / period) + 4)
+        self.since: int = join["first"]
+
+    def show(self, tick: int, sample: Sample) -> None:
+        self._unread.append((tick, sample))
+
+    def command(self, source: int) -> float:
+        u = np.nan
+        while self._unread and self._unread[0][0] <= source:
+            tick, sample = self._unread.popleft()
+            if tick >= self.since:
+                u = self._law.command(sample)
+        return u
+
+
+@dataclass
+class Outcome:
+    ticks: int = 0
+    commands: int = 0
+    largest_difference: float = 0.0
+    first_difference: dict[str, Any] | None = None
+    not_recomputed: list[str] = field(default_factory=list)  # DGUs under other controllers
+
+
+class _Replay:
+    def __init__(self, record: Record, tolerance: float) -> None:
+        self.outcome = Outcome()
+        self._record = record
+        self._tolerance = tolerance
+        self._physics = Physics(record.experiment)
+        self._controllers: dict[str, _Controller | None] = {}
+        self._u: dict[str, float] = defaultdict(float)
+        self._source: dict[str, float] = {}
+        self._due: dict[int, list[Entry]] = defaultdict(list)
+        for entry in record.of_kind("join", "gap"):
+            self._due[entry["first" if entry["kind"] == "join" else "tick"]].append(entry)
+
+    def run(self) -> None:
+        physics = self._physics
+        for _, rows, events in self._record.stretches():
+            names = ("flags", "source", "u", "V_integral")
+            for tick, state, flags, source, u, integral in zip(
+                range(rows.tick, rows.end), rows.state, *map(rows.column, names), strict=True
+            ):
+                self._meet_agents(tick)
+                self._measure(tick, flags.tolist())
+                for event in events if tick == rows.tick else ():
+                    physics.apply(event)
+                    if event.do == "trip":
+                        self._u[event.dgu or ""] = 0.0
+                physics.commit()
+                commands = self._commands(tick, source.tolist(), u.tolist())
+                recorded = np.concatenate([state, u, integral])
+                if self._differs(
+                    tick, recorded, np.concatenate([physics.state, commands, physics.V_integral])
+                ):
+                    return
+                self.outcome.ticks = tick
+                physics.step(u)
+
+    def _meet_agents(self, tick: int) -> None:
+        for entry in self._due.pop(tick, ()):
+            dgu = entry["dgu"]
+            if entry["kind"] == "gap":
+                if controller := self._controllers.get(dgu):
+                    controller.since = entry["since"]
+            elif entry["agent"]["method"] in _OURS and entry["agent"]["gains"]:
+                self._controllers[dgu] = _Controller(entry, self._record.period)
+            else:
+                self._controllers[dgu] = None
+                if dgu not in self.outcome.not_recomputed:
+                    self.outcome.not_recomputed.append(dgu)
+
+    def _measure(self, tick: int, flags: list[float]) -> None:
+        t, physics = tick * self._record.period, self._physics
+        readings = zip(*physics.sense(), strict=True)
+        for dgu, flag, (V, I, integral, I_load) in zip(
+            physics.network.dgus, flags, readings, strict=False
+        ):
+            if controller := self._controllers.get(dgu.id):
+                held = bool(int(flag) & HELD)
+                controller.show(
+                    tick, Sample(t, V, I, integral, I_load, dgu.vref, self._u[dgu.id], held)
+                )
+
+    def _commands(self, tick: int, sources: list[float], recorded: list[float]) -> Array:
+        computed = []
+        for dgu, source, u in zip(self._physics.network.dgus, sources, recorded, strict=True):
+            controller = self._controllers.get(dgu.id)
+            if source == self._source.setdefault(dgu.id, tick - 1):
+                computed.append(self._u[dgu.id])
+            elif controller:
+                computed.append(min(controller.command(int(source)), dgu.vdc))
+                self.outcome.commands += 1
+            else:
+                computed.append(u)
+            self._source[dgu.id], self._u[dgu.id] = source, u
+        return np.array(computed)
+
+    def _differs(self, tick: int, recorded: Array, replayed: Array) -> bool:
+        # Large numbers, such as ∫V dt after an hour, are compared to eleven digits.
+        difference = np.abs(recorded - replayed) / np.maximum(1.0, np.abs(recorded) / 100)
+        outcome, largest = self.outcome, float(difference.max())
+        if largest <= self._tolerance:
+            outcome.largest_difference = max(outcome.largest_difference, largest)
+            return False
+        network = self._physics.network
+        names = [f"V_{node.id}" for node in network.nodes] + [f"I_{d.id}" for d in network.dgus]
+        names += [f"line_{name}" for name in line_names(self._record)[: len(network.lines)]]
+        names += [f"{name}_{dgu.id}" for name in ("u", "V_integral") for dgu in network.dgus]
+        at = int(np.argmax(np.nan_to_num(difference, nan=np.inf)))
+        values = [float(x[at]) if np.isfinite(x[at]) else None for x in (recorded, replayed)]
+        outcome.first_difference = {
+            "tick": tick,
+            "t": self._record.time(tick),
+            "quantity": names[at],
+            "recorded": values[0],
+            "replayed": values[1],
+        }
+        return True
+
+
+def replay(record: Record, tolerance: float = TOLERANCE) -> Outcome:
+    again = _Replay(record, tolerance)
+    again.run()
+    return again.outcome

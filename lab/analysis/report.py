@@ -1,0 +1,124 @@
+"""The pages that `report` and `compare` write."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from . import diagrams, figures, tables
+from .logs import AgentLogs
+from .page import Page
+from .plotting import style
+from .survey import Survey
+from .transients import BAND, ELECTRICAL
+
+MOST_ZOOMS = 12
+MOST_OVERLAID = 8
+
+
+def write_report(survey: Survey, logs: AgentLogs, report: dict[str, Any], folder: Path) -> Path:
+    page = Page(f"pnpgrid run: {report['name']}", folder)
+    (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
+    notes = report["failures"] + report["warnings"]
+    settled = all(part["settled"] for part in (*report["events"], *report["dgus"].values()))
+    page.verdict(report["verdict"], good=settled and not notes, details=notes[:30])
+    page.text(tables.timing_sentence(report))
+    with style():
+        caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
+        page.figure(figures.voltages(survey), "voltages", caption)
+        _events(page, survey, report)
+        _grid(page, survey, report)
+        _link(page, survey, report)
+    page.heading("Log")
+    page.text("The plant's journal and the agents' own logs, merged on the plant's time.")
+    timeline = [(f"{r.t:.3f} s", r.who, r.kind, r.text) for r in logs.timeline()]
+    page.table([("at", "who", "kind", ""), *timeline], folded=f"{len(timeline)} entries")
+    manifest = survey.record.manifest
+    versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
+    page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
+    return page.write("report.html")
+
+
+def _events(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+    page.heading("Events")
+    page.table(tables.event_rows(report))
+    page.text(
+        "Each figure is the worst among the plugged DGUs, up to the next electrical event. "
+        f"Settled means within {BAND:.1%} of the reference, which is the grey band below."
+    )
+    electrical = [(n, e) for n, e in enumerate(report["events"], 1) if e["do"] in ELECTRICAL]
+    for number, event in electrical[:MOST_ZOOMS]:
+        caption = f"At {event['at']:g} s: {event['text']}."
+        page.figure(figures.zoom(survey.record, event), f"event-{number}", caption)
+    if len(electrical) > MOST_ZOOMS:
+        page.text(
+            f"Only the first {MOST_ZOOMS} of {len(electrical)} electrical events are plotted."
+        )
+
+
+def _grid(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+    page.heading("DGUs and topology")
+    page.table(tables.dgu_rows(report))
+    count = len(diagrams.topologies(survey.record))
+    caption = "The topology over time. White DGUs are unplugged, and dotted lines carry no current."
+    if count > diagrams.MOST_SNAPSHOTS:
+        caption += f" These are the first {diagrams.MOST_SNAPSHOTS} of {count}."
+    page.figure(diagrams.snapshots(survey.record), "topology", caption)
+    caption = "Uncertified means without a certificate, or under a command older than its limit."
+    page.figure(diagrams.timeline(survey), "timeline", caption)
+    intervals = [
+        (name, f"{start:g} s", f"{end:g} s")
+        for name, dgu in report["dgus"].items()
+        for start, end in dgu["uncertified_intervals"]
+    ]
+    if intervals:
+        page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
+    page.heading("Currents and stability")
+    page.figure(figures.currents(survey), "currents", "Currents and commands, at the ticks.")
+    if figure := figures.lyapunov(survey):
+        caption = (
+            "The collective Lyapunov function. It jumps when an event moves the equilibrium. "
+            "Delay lets it rise for a moment; it is blank while a DGU has no P."
+        )
+        page.figure(figure, "lyapunov", caption)
+    else:
+        page.text("There is no collective Lyapunov function, since some DGU never had a P.")
+
+
+def _link(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+    page.heading("Timing and traffic")
+    limits = {dgu["max_age"] for dgu in report["dgus"].values() if dgu["max_age"]}
+    caption = "A command that is on time reaches an age of two periods."
+    page.figure(diagrams.timing(survey, limits), "timing", caption)
+    traffic = report["traffic"]
+    published = [
+        (row["sender"], row["topic"], str(row["messages"])) for row in traffic["published"]
+    ]
+    page.table(
+        [("sender", "topic", "messages"), *published], folded="Who published what, as observed"
+    )
+    subscribed = [
+        (dgu, ", ".join(t or ["not declared"])) for dgu, t in traffic["subscribed"].items()
+    ]
+    page.table(
+        [("DGU", "topics"), *subscribed], folded="Who subscribed to what, as each agent declared"
+    )
+    dropped = [("plant", cause, str(count)) for cause, count in traffic["dropped"].items()]
+    dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic["dropped_by_agents"].items()]
+    if dropped:
+        page.table([("dropped by", "cause", "messages"), *dropped])
+
+
+def write_comparison(a: Survey, b: Survey, comparison: dict[str, Any], folder: Path) -> Path:
+    page = Page("pnpgrid: two runs compared", folder)
+    page.table([("run", "folder"), *zip("AB", comparison["runs"], strict=True)])
+    gaps = comparison["voltage_differences"]
+    if gaps:
+        most = sorted(gaps, key=lambda dgu: -gaps[dgu]["largest"])[:MOST_OVERLAID]
+        with style():
+            figure = figures.overlay(a, b, [dgu for dgu in gaps if dgu in most])
+            page.figure(figure, "overlay", "The voltages of the DGUs that differ most.")
+        page.table(tables.difference_rows(comparison))
+    else:
+        page.text("The runs have no DGU in common.")
+    page.table(tables.comparison_rows(comparison))
+    return page.write("compare.html")

@@ -1,0 +1,61 @@
+"""A recorded run, for Python programs."""
+
+import os
+from copy import deepcopy
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+from ..inputs.fields import Problems, Table
+from .export import arrays, columns
+from .logs import AgentLogs
+from .record import Record
+from .summary import summarise
+from .survey import Survey
+from .waveform import gather, resample
+
+
+def _step(step: float | str | None) -> float | None:
+    table = Table({"step": step}, "", Problems("the call"))
+    value = table.quantity("step", "time")
+    table.problems.settle()
+    return value
+
+
+class Run:
+    """A run folder. Get one from `load` or `run`."""
+
+    def __init__(self, folder: Path) -> None:
+        self.folder = folder
+        self._record = Record(folder)
+
+    def __repr__(self) -> str:
+        return f"<Run {self.folder}>"
+
+    def report(self) -> dict[str, Any]:
+        """What `pnpgrid report --json` prints."""
+        return deepcopy(self._report)
+
+    def arrays(self, step: float | str | None = None) -> dict[str, Any]:
+        """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.
+
+        `t`; `V`, `I` and `u`, with a column for each id in `dgus`; `bus_V` for `buses`; and
+        `line_I` for `lines`. What has not joined yet is NaN.
+        """
+        return arrays(self._record, _step(step))
+
+    def frame(self, step: float | str | None = None) -> Any:
+        """A pandas data frame with the columns of `pnpgrid export --lines`."""
+        import pandas  # noqa: PLC0415 (half a second, for this method alone)
+
+        samples = gather(resample(self._record, _step(step)))
+        return pandas.DataFrame(columns(self._record, samples, lines=True))
+
+    @cached_property
+    def _report(self) -> dict[str, Any]:
+        return summarise(Survey(self._record), AgentLogs(self._record))
+
+
+def load(folder: str | os.PathLike[str]) -> Run:
+    """Open a run folder. Raises BadInputError if it is damaged, or in a newer format."""
+    return Run(Path(folder))

@@ -1,0 +1,206 @@
+"""The report as plain data: what `report --json` prints. docs/analysis.md defines the fields."""
+
+from collections import defaultdict
+from pathlib import Path
+from typing import Any
+
+from ...plant.journal import Entry
+from ...plant.network import list_ids
+from .logs import AgentLogs
+from .record import Record
+from .survey import Survey
+from .transients import BAND
+
+FORMAT = 1
+_DETAILED = 200_000  # events times DGUs, up to which each event lists every DGU
+
+
+def analyse(folder: Path) -> tuple[Survey, AgentLogs, dict[str, Any]]:
+    record = Record(folder)
+    survey, logs = Survey(record), AgentLogs(record)
+    return survey, logs, summarise(survey, logs)
+
+
+def summarise(survey: Survey, logs: AgentLogs) -> dict[str, Any]:
+    record = survey.record
+    traffic, joins = record.traffic, record.of_kind("join")
+    report = {
+        "format": FORMAT,
+        "name": record.experiment.name,
+        "verdict": "",
+        "complete": record.complete,
+        "ended": record.end["reason"] if record.end else "it was cut off, or is still running",
+        "duration": record.time(record.rows - 1),
+        "period": record.period,
+        "model": "switching" if record.experiment.switching_frequency else "averaged",
+        "timing": _timing(survey),
+        "dgus": _dgus(survey, joins),
+        "buses": {
+            bus.id: {"final_voltage": V}
+            for bus, V in zip(
+                record.final.buses, survey.last.column("bus_V")[-1].tolist(), strict=True
+            )
+        },
+        "black_start": survey.transients.after(None),
+        "events": _events(survey),
+        "denials": [
+            {"at": entry["t"], **{key: entry[key] for key in ("do", "dgu", "by", "reason")}}
+            for entry in record.of_kind("denied")
+        ],
+        "trips": [
+            {"at": entry["t"], "dgu": entry["dgu"], "text": entry["text"]}
+            for entry in record.of_kind("event")
+            if entry["do"] == "trip"
+        ],
+        **{key: traffic.get(key) for key in ("agent_to_agent_messages", "unattributed_messages")},
+        "traffic": {
+            "counted_until": traffic.get("t"),
+            "published": traffic.get("published", []),
+            "subscribed": {entry["dgu"]: entry["agent"]["subscriptions"] for entry in joins},
+            "dropped": traffic.get("dropped", {}),
+            "dropped_by_agents": traffic.get("dropped_by_agents", {}),
+        },
+        "logs": {"missing": logs.missing, "unreadable_lines": logs.unreadable},
+    }
+    report["failures"] = _failures(record, report)
+    report["warnings"] = _warnings(record, report)
+    report["verdict"] = _verdict(report)
+    return report
+
+
+def _timing(survey: Survey) -> dict[str, Any]:
+    clock, speed = (survey.record.manifest[key] for key in ("clock", "speed"))
+    paced, commands = clock == "realtime", int(survey.expected.sum())
+    return {
+        "clock": clock,
+        "speed": speed if paced else None,
+        "real_time": paced and speed == 1 and not survey.overruns,
+        "ticks": survey.record.rows - 1,
+        "wall_time": float(survey.last.wall[-1] - next(survey.record.stretches(0, 1)).rows.wall[0]),
+        "commands": commands,
+        "late_fraction": int(survey.late.sum()) / max(commands, 1),
+        "overruns": survey.overruns,
+        "worst_lag": survey.worst_lag,
+    }
+
+
+def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
+    record, settled = survey.record, survey.transients.settled_at_end()
+    agents: dict[str, dict[str, Entry]] = defaultdict(dict)  # one that reconnects counts once
+    for entry in joins:
+        agents[entry["dgu"]][entry["agent"]["agent"]] = entry
+    V, I = (survey.last.column(name)[-1].tolist() for name in ("V", "I"))
+    dgus = {}
+    for j, dgu in enumerate(record.final.dgus):
+        own = list(agents[dgu.id].values())
+        last: Entry = (
+            own[-1] if own else {"agent": {}, "tests": [], "reason": "it never had an agent"}
+        )
+        dgus[dgu.id] = {
+            **{key: last["agent"].get(key) for key in ("gains", "method", "max_age")},
+            "designs": sum(entry["agent"]["designs"] for entry in own),
+            "pids": [entry["agent"]["pid"] for entry in own],
+            "certified": bool(last["tests"]),
+            "tests": last["tests"],
+            "reason": last["reason"],
+            "uncertified_time": record.time(int(survey.uncertified[j])),
+            "uncertified_intervals": [list(map(record.time, pair)) for pair in survey.intervals[j]],
+            "saturated_time": record.time(int(survey.saturated[j])),
+            "late_fraction": int(survey.late[j]) / max(int(survey.expected[j]), 1),
+            "oldest_command": record.time(int(survey.oldest[j])),
+            "plugged": dgu.plugged,
+            "vref": dgu.vref,
+            "final_voltage": V[j],
+            "final_current": I[j],
+            "final_error": V[j] - dgu.vref,
+            "settled": settled[j],
+        }
+    return dgus
+
+
+def _events(survey: Survey) -> list[dict[str, Any]]:
+    record = survey.record
+    events = [event for event in record.events if event.by != "profile"]
+    detailed = len(events) * len(record.final.dgus) <= _DETAILED
+    return [
+        {
+            "at": record.time(event.tick),
+            "do": event.do,
+            "dgu": event.dgu,
+            "between": list(event.between) if event.between else None,
+            "by": event.by,
+            "forced": event.force,
+            "text": event.describe(),
+            **survey.transients.after(event),
+            **({} if detailed else {"dgus": None}),
+        }
+        for event in events
+    ]
+
+
+def _failures(record: Record, report: dict[str, Any]) -> list[str]:
+    failures = [f"at {trip['at']:g} s, {trip['text']}" for trip in report["trips"]]
+    if not record.complete:
+        failures.append(
+            f"the record is incomplete after {report['duration']:g} s: {report['ended']}"
+        )
+    if record.manifest["clock"] == "lockstep":  # its numbers are no longer those of an offline run
+        failures += [entry["text"] for entry in record.of_kind("leave") if not entry["planned"]]
+    return failures
+
+
+def _warnings(record: Record, report: dict[str, Any]) -> list[str]:
+    timing, dgus = report["timing"], report["dgus"]
+    texts = [entry["text"] for entry in record.of_kind("warning", "refused", "denied")]
+    texts += [e["text"] for e in record.of_kind("leave") if "killed by" not in e["text"]]
+    texts += [entry["text"] for entry in record.of_kind("broker") if not entry["connected"]]
+    if timing["overruns"]:
+        texts.append(
+            f"{timing['overruns']} of {timing['ticks']} ticks began more than a period late (the "
+            f"worst by {timing['worst_lag'] * 1e3:.3g} ms), so this run did not keep to its clock"
+        )
+    for key, what in (("uncertified_time", "uncertified"), ("saturated_time", "saturated")):
+        if affected := {dgu: facts[key] for dgu, facts in dgus.items() if facts[key]}:
+            texts.append(
+                f"DGU {list_ids(affected)} spent {'up to ' * (len(affected) > 1)}"
+                f"{max(affected.values()):g} s {what}, which is outside the guarantee"
+            )
+    if count := report["agent_to_agent_messages"]:
+        texts.append(f"{count} messages passed between agents, so control was not decentralised")
+    if count := report["unattributed_messages"]:
+        texts.append(f"{count} messages on the grid's topics could not be credited to any sender")
+    if missing := report["logs"]["missing"]:
+        texts.append(
+            f"the folder lacks an agent's own log for DGU {list_ids(missing)}, so its design, its "
+            "warnings and its view of the link are not shown; copy that log into logs/"
+        )
+    return [text for text in dict.fromkeys(texts) if text not in report["failures"]]
+
+
+def _verdict(report: dict[str, Any]) -> str:
+    sentences = []
+    if not report["complete"]:
+        sentences.append(f"The run is incomplete: {report['ended']}.")
+    if report["trips"]:
+        tripped = dict.fromkeys(trip["dgu"] for trip in report["trips"])
+        sentences.append(f"The protection tripped DGU {list_ids(tripped)}.")
+    dgus = report["dgus"]
+    worst = max(abs(facts["final_error"]) for facts in dgus.values())
+    if unsettled := [dgu for dgu, facts in dgus.items() if not facts["settled"]]:
+        sentences.append(
+            f"DGU {list_ids(unsettled)} had not settled within {BAND:.1%} of its reference by the "
+            f"end; the largest final error is {worst:.3g} V."
+        )
+    else:
+        sentences.append(
+            f"Every voltage settled, and ended within {worst * 1e3 + 0.05:.1f} mV of its reference."
+        )
+    if count := sum(not event["settled"] for event in report["events"]):
+        sentences.append(
+            f"The grid did not settle after {count} of {len(report['events'])} events."
+        )
+    if count := len(report["warnings"]):
+        sentences.append(
+            f"There {'are' if count > 1 else 'is'} {count} warning{'s' * (count > 1)}."
+        )
+    return " ".join(sentences)

@@ -1,0 +1,80 @@
+"""The report's tables as rows of text, the first being the header, for terminal and page alike."""
+
+from typing import Any
+
+Rows = list[tuple[str, ...]]
+
+
+def volts(value: float) -> str:
+    return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:.2f} mV"
+
+
+def timing_sentence(report: dict[str, Any]) -> str:
+    timing = report["timing"]
+    clock = {"lockstep": "in lockstep", "offline": "offline"}.get(timing["clock"], "in real time")
+    if timing["clock"] == "realtime" and not timing["real_time"]:
+        clock = f"paced at {timing['speed']:g}× real time"
+        clock += f" with {timing['overruns']} overruns" * bool(timing["overruns"])
+    between = report["agent_to_agent_messages"]
+    return (
+        f"{report['duration']:g} s ({timing['ticks']} ticks) {clock}, taking "
+        f"{timing['wall_time']:.2f} s. {timing['late_fraction']:.2%} of commands were late. "
+        f"Messages between agents: {'not counted' if between is None else between}."
+    )
+
+
+def event_rows(report: dict[str, Any]) -> Rows:
+    events = [{"at": 0.0, "text": "black start", **report["black_start"]}, *report["events"]]
+    return [("at", "event", "peak deviation", "worst DGU", "settling time", "final error")] + [
+        (
+            f"{event['at']:g} s",
+            event["text"],
+            volts(event["peak_deviation"]),
+            event["worst_dgu"],
+            f"{event['settling_time']:.4g} s" if event["settled"] else "not settled",
+            volts(event["final_error"]),
+        )
+        for event in events
+    ]
+
+
+def dgu_rows(report: dict[str, Any]) -> Rows:
+    header = (
+        "DGU",
+        "final V",
+        "error",
+        "gains k1, k2, k3",
+        "designs",
+        "certificate",
+        "uncertified",
+    )
+    return [header] + [
+        (
+            name,
+            f"{dgu['final_voltage']:.3f} V",
+            volts(dgu["final_error"]),
+            ", ".join(f"{k:.4g}" for k in dgu["gains"]) if dgu["gains"] else dgu["method"] or "",
+            str(dgu["designs"]),
+            f"up to {dgu['max_age'] * 1e3:.4g} ms" if dgu["certified"] else "none",
+            f"{dgu['uncertified_time']:g} s",
+        )
+        for name, dgu in report["dgus"].items()
+    ]
+
+
+def comparison_rows(comparison: dict[str, Any]) -> Rows:
+    def cell(value: Any) -> str:
+        return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+
+    return [("", "A", "B", "B - A")] + [
+        (row["name"], cell(row["a"]), cell(row["b"]), cell(row["difference"]))
+        for row in comparison["figures"]
+        if not (row["name"].startswith("DGU") and row["a"] == row["b"])
+    ]
+
+
+def difference_rows(comparison: dict[str, Any]) -> Rows:
+    return [("DGU", "largest voltage difference", "RMS")] + [
+        (dgu, f"{gap['largest']:.3g} V", f"{gap['rms']:.3g} V")
+        for dgu, gap in comparison["voltage_differences"].items()
+    ]

@@ -1,0 +1,98 @@
+"""The command line. A command's module has `NAME_flags(parser)` and `NAME_command(args)`.
+
+Only the chosen command's module is imported, and it imports what it needs when it runs.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Sequence
+from importlib import import_module
+
+from ...bus.errors import BadInputError, RunError
+
+COMMANDS = {
+    "run": ("running", "run a scenario: broker, plant and one process for each agent"),
+    "broker": ("running", "start an MQTT broker"),
+    "plant": ("running", "run only the plant, for agents that are started elsewhere"),
+    "agent": ("agent", "control one DGU"),
+    "status": ("operating", "show a running grid"),
+    "plug": ("operating", "plug a DGU into a running grid"),
+    "unplug": ("operating", "unplug a DGU; it goes on feeding its own load"),
+    "set": ("operating", "change a load, a reference, a link, a line or an agent"),
+    "stop": ("operating", "end a running experiment"),
+    "design": ("designing", "design one DGU's controller"),
+    "certify": ("designing", "say what a set of gains is certified for"),
+    "generate": ("generating", "write the scenario of a ring, star, mesh or random grid"),
+    "report": ("analysing", "analyse a run folder: a page with figures, or JSON"),
+    "export": ("analysing", "write a run as CSV, Parquet, MATLAB data or a SPICE netlist"),
+    "replay": ("analysing", "compute a run again, and confirm its trace"),
+    "compare": ("analysing", "overlay two runs and list their differences"),
+}
+
+
+def _overview() -> argparse.ArgumentParser:
+    from importlib.metadata import version
+
+    parser = argparse.ArgumentParser(
+        prog="pnpgrid",
+        description="A test bed for decentralised plug-and-play control of DC microgrids.",
+        epilog="Start with `pnpgrid run`. Exit status: 0 done, 1 failed or denied, 2 bad input.",
+    )
+    parser.add_argument("--version", action="version", version=f"pnpgrid {version('pnpgrid')}")
+    commands = parser.add_subparsers(metavar="COMMAND", required=True)
+    for name, (_, summary) in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    return parser
+
+
+def _dispatch(arguments: Sequence[str]) -> int:
+    if not arguments or arguments[0] not in COMMANDS:
+        _overview().parse_args(arguments or ["--help"])
+        return 2
+    name = arguments[0]
+    home, summary = COMMANDS[name]
+    module = import_module(f".{home}", __name__)
+    parser = argparse.ArgumentParser(
+        prog=f"pnpgrid {name}",
+        description=f"{summary[0].upper()}{summary[1:]}.",
+        allow_abbrev=False,
+    )
+    getattr(module, f"{name}_flags")(parser)
+    args, unknown = parser.parse_known_args(arguments[1:])
+    if unknown:
+        from ..inputs.fields import show, suggestion
+
+        known = [word.strip("[]") for word in parser.format_usage().split() if "--" in word]
+        hints = [
+            f"{show(word)} is not a flag of {name}; {suggestion(word.partition('=')[0], known)}"
+            for word in unknown
+            if word.startswith("--")
+        ]
+        raise BadInputError("\n  ".join(hints) or f"{name} does not expect {show(unknown[0])}")
+    return int(getattr(module, f"{name}_command")(args) or 0)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")  # the matrices are small, and spare threads spin
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="backslashreplace")
+    try:
+        status = _dispatch(sys.argv[1:] if arguments is None else arguments)
+        sys.stdout.flush()
+    except (BadInputError, RunError) as error:
+        print(f"pnpgrid: {error}", file=sys.stderr)
+        return 2 if isinstance(error, BadInputError) else 1
+    except KeyboardInterrupt:
+        print("pnpgrid: interrupted", file=sys.stderr)
+        return 1
+    except BrokenPipeError:  # as with `| head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except OSError as error:
+        place = f"{error.filename}: " if error.filename else ""
+        print(f"pnpgrid: {place}{error.strerror or error}", file=sys.stderr)
+        return 1
+    return status

@@ -1,0 +1,88 @@
+"""`pnpgrid agent`, and the flags that describe a DGU."""
+
+import json
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from dataclasses import replace
+from math import inf
+from pathlib import Path
+
+from ..inputs.agent import read_agent
+from ..inputs.fields import Flags
+from .shared import add_broker, add_grid, read_address, read_patience, settle
+
+
+def add_filter(parser: ArgumentParser) -> None:
+    parser.add_argument("--rt", metavar="OHMS", help="the filter's resistance, such as 0.2")
+    parser.add_argument("--lt", metavar="HENRY", help="the filter's inductance, such as 1.8mH")
+    parser.add_argument("--ct", metavar="FARAD", help="the filter's capacitance, such as 2.2mF")
+
+
+def add_gains(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
+    )
+
+
+def add_recipe(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    group.add_argument(
+        "--method", metavar="lmi|explicit", help="explicit needs no solver (default: lmi)"
+    )
+    group.add_argument("--solver", metavar="scs|clarabel", help="for the LMI (default: scs)")
+    group.add_argument(
+        "--weights", metavar="W,W,W,W", help="on speed, damping, effort, condition (default: all 1)"
+    )
+    group.add_argument(
+        "--no-link-constraints",
+        dest="link_constraints",
+        action="store_false",
+        help="the LMI as for continuous feedback: faster, but certified only for very short ages",
+    )
+    group.add_argument("--tolerance", metavar="SHARE", help="of the inductor (default: 0.2)")
+
+
+def agent_flags(parser: ArgumentParser) -> None:
+    parser.fromfile_prefix_chars = "@"
+    parser.epilog = "@FILE reads more arguments from a file, one on each line."
+    add_grid(parser)
+    parser.add_argument("--id", help="this DGU's id")
+    add_filter(parser)
+    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
+    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+    parser.add_argument(
+        "--max-age",
+        metavar="TIME|auto",
+        help="the oldest command to design for; auto measures the link "
+        "(default: five periods, at least 20ms)",
+    )
+    parser.add_argument("--sigma", help="use this constant instead of the one on the bus")
+    parser.add_argument("--log", metavar="FILE", help="append a JSON-lines log to this file")
+    parser.add_argument(
+        "--wait", metavar="TIME", help="give up if no plant answers by then (default: forever)"
+    )
+    add_recipe(parser)
+    add_gains(parser)
+    parser.add_argument(
+        "--prefilter", metavar="TIME", help="shape the reference, with this time constant"
+    )
+    parser.add_argument(
+        "--compensator", metavar="TIME", help="compensate the load likewise; voids the certificate"
+    )
+    parser.add_argument("--controller", metavar="FILE.py:CLASS", help="your own class, or droop")
+    parser.add_argument("--options", metavar="JSON", help="its keyword arguments, as a JSON object")
+    add_broker(parser)
+
+
+def agent_command(args: Namespace) -> None:
+    from ...agents.process import run_agent
+
+    with suppress(TypeError, ValueError, RecursionError):  # `read_agent` says what is wrong
+        args.options = json.loads(args.options)
+    flags = Flags(vars(args))
+    config = read_agent(flags, flags.name("id", required=True) or "", Path())
+    config = replace(config, sigma=flags.quantity("sigma", "number"))
+    grid, address, patience = flags.name("grid"), read_address(args, flags), read_patience(flags)
+    settle(flags)
+    log = Path(args.log) if args.log else None
+    run_agent(config, address, grid or "", log, inf if patience is None else patience)

@@ -1,0 +1,177 @@
+"""`pnpgrid report`, `export`, `replay` and `compare`."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ...bus.errors import RunError
+from ..analysis import tables
+from ..inputs.fields import Flags
+from .shared import add_json, print_json, print_table, settle, warn
+
+_SHOWN = 20  # rows of a table
+_SUFFIXES = (".csv", ".parquet", ".mat", ".cir")
+_SPICE_STEP = 1e-5  # s
+
+
+def _print_some(rows: tables.Rows) -> None:
+    print()
+    print_table(rows[: _SHOWN + 1])
+    if len(rows) > _SHOWN + 1:
+        print(f"and {len(rows) - 1 - _SHOWN} more")
+
+
+def print_summary(report: dict[str, Any]) -> None:
+    print(f"\n{report['verdict']}\n{tables.timing_sentence(report)}")
+    for text in report["warnings"][:_SHOWN]:
+        print(f"  warning: {text}")
+    _print_some(tables.event_rows(report))
+    _print_some(tables.dgu_rows(report))
+    for name, bus in list(report["buses"].items())[:_SHOWN]:
+        print(f"bus {name}: {bus['final_voltage']:.3f} V")
+
+
+def _add_folder(parser: ArgumentParser) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="a run folder")
+
+
+def report_flags(parser: ArgumentParser) -> None:
+    _add_folder(parser)
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="for the page, figures and JSON (default: DIR/report; none with --json)",
+    )
+    add_json(parser)
+
+
+def report_command(args: Namespace) -> None:
+    from ..analysis.summary import analyse
+
+    survey, logs, report = analyse(args.folder)
+    print_json(report) if args.json else print_summary(report)
+    if args.out or not args.json:
+        from ..analysis.report import write_report
+
+        page = write_report(survey, logs, report, args.out or args.folder / "report")
+        if not args.json:
+            print(f"\nThe report is {page}, with its figures beside it as SVG, PDF and PNG.")
+
+
+def export_flags(parser: ArgumentParser) -> None:
+    _add_folder(parser)
+    parser.add_argument(
+        "--out", metavar="FILE", help="ends in .csv, .parquet, .mat, or .cir for ngspice"
+    )
+    parser.add_argument(
+        "--step",
+        metavar="TIME",
+        help="rebuild the waveform at this step (default: each tick); "
+        "for .cir, ngspice's longest step (default: 10us)",
+    )
+    parser.add_argument("--until", metavar="TIME", help="leave out what comes later")
+    parser.add_argument("--lines", action="store_true", help="add the line currents to a table")
+
+
+def export_command(args: Namespace) -> None:
+    from ..analysis import export
+    from ..analysis.record import Record
+    from ..analysis.spice import netlist
+    from ..analysis.waveform import resample
+    from ..inputs.events import to_tick
+
+    flags = Flags(vars(args))
+    step, until = flags.quantity("step", "time"), flags.quantity("until", "time")
+    out = Path(flags.get("out", required=True) or "")
+    if args.out is not None and (out.suffix.lower() not in _SUFFIXES or out.is_dir()):
+        flags.reject("out", f"should be a file that ends in {', '.join(_SUFFIXES)}")
+    settle(flags)
+    record, kind = Record(args.folder), out.suffix.lower()
+    stop = min(to_tick(until, record.period) + 1, record.rows) if until else record.rows
+    if not record.complete:
+        warn([f"the run is incomplete; it ends at {record.time(record.rows - 1):g} s"])
+    with export.replacing(out) as path:
+        if kind == ".cir":
+            with path.open("w", encoding="utf-8") as file:
+                file.writelines(
+                    f"{s}\n" for s in netlist(record, out.stem, stop, step or _SPICE_STEP)
+                )
+        elif kind == ".mat":
+            export.write_mat(export.arrays(record, step, stop), path)
+        else:
+            samples = resample(record, step, stop=stop)
+            write = export.write_csv if kind == ".csv" else export.write_parquet
+            write((export.columns(record, block, lines=args.lines) for block in samples), path)
+    print(f"wrote {out}")
+
+
+def replay_flags(parser: ArgumentParser) -> None:
+    _add_folder(parser)
+    parser.add_argument("--tolerance", default="1e-9", help="in volts or amperes (default: 1e-9)")
+    add_json(parser)
+
+
+def replay_command(args: Namespace) -> None:
+    from ...plant.network import list_ids
+    from ..analysis.record import Record
+    from ..analysis.replay import replay
+
+    flags = Flags(vars(args))
+    tolerance = flags.quantity("tolerance", "number", zero=True) or 0.0
+    settle(flags)
+    record = Record(args.folder, allow_edits=True)
+    outcome = replay(record, tolerance)
+    first = outcome.first_difference
+    if args.json:
+        print_json({"confirmed": first is None, "complete": record.complete, **vars(outcome)})
+    elif first is None:
+        print(
+            f"The trace is confirmed{'' if record.complete else ', as far as it goes'}: "
+            f"{outcome.ticks} ticks and {outcome.commands} commands were computed again, and the "
+            f"largest difference is {outcome.largest_difference:.3g}."
+        )
+        if outcome.not_recomputed:
+            print(
+                f"The commands of DGU {list_ids(outcome.not_recomputed)} were taken as recorded, "
+                "since a replay never runs a user's own controller."
+            )
+    if first:
+        raise RunError(
+            f"the replay first differs at tick {first['tick']} (t = {first['t']:g} s): "
+            f"{first['quantity']} is {first['recorded']} in the trace, "
+            f"and {first['replayed']} when computed again"
+        )
+
+
+def compare_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "folders", nargs=2, metavar="DIR", type=Path, help="the run folders A and B"
+    )
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="for the page (default: compare/ in B; none with --json)",
+    )
+    add_json(parser)
+
+
+def compare_command(args: Namespace) -> None:
+    from ..analysis.compare import compare
+    from ..analysis.summary import analyse
+
+    (a, _, first), (b, _, second) = map(analyse, args.folders)
+    comparison = compare((a.record, b.record), (first, second))
+    if args.json:
+        print_json(comparison)
+    else:
+        print(f"A is {args.folders[0]}\nB is {args.folders[1]}\n")
+        print_table(tables.comparison_rows(comparison))
+        _print_some(tables.difference_rows(comparison))
+    if args.out or not args.json:
+        from ..analysis.report import write_comparison
+
+        page = write_comparison(a, b, comparison, args.out or args.folders[1] / "compare")
+        if not args.json:
+            print(f"\nThe overlay is in {page}.")

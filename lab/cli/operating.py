@@ -1,0 +1,183 @@
+"""`pnpgrid status`, `plug`, `unplug`, `set` and `stop`."""
+
+from argparse import ArgumentParser, Namespace
+from collections.abc import Callable
+from typing import Any
+
+from ..inputs.fields import Flags, Table, show
+from ..inputs.parts import line_values, link_values, load_values
+from ..remote import Grid
+from .shared import add_broker, add_grid, add_json, print_json, print_table, read_address, settle
+
+Step = tuple[str, Callable[[Grid], float]]  # what it achieves, and how
+
+
+def _add_common(parser: ArgumentParser) -> None:
+    add_grid(parser)
+    add_json(parser)
+    add_broker(parser)
+
+
+def _connect(args: Namespace, flags: Flags) -> Grid:
+    grid, address = flags.name("grid"), read_address(args, flags)
+    settle(flags)
+    return Grid(address, grid or "")
+
+
+def _perform(args: Namespace, flags: Flags, steps: list[Step]) -> None:
+    with _connect(args, flags) as grid:
+        for text, step in steps:
+            t = step(grid)
+            if not args.json:
+                print(f"{text} (t = {t:.3f} s)")
+    if args.json:
+        print_json({"done": [text for text, _ in steps], "t": t})
+
+
+def plug_flags(parser: ArgumentParser) -> None:
+    parser.epilog = "The breaker closes once the DGU's voltage is within 2 % of its reference."
+    parser.add_argument("id", metavar="ID")
+    parser.add_argument(
+        "--line",
+        action="append",
+        default=[],
+        metavar="OTHER:OHMS[,HENRY]",
+        help="wire a line first, such as 1:0.05 or 1:50mohm,2uH; may be repeated",
+    )
+    parser.add_argument(
+        "--force", action="store_true", help="close at once, whatever its certificate and voltage"
+    )
+    _add_common(parser)
+
+
+def plug_command(args: Namespace) -> None:
+    flags, lines = Flags(vars(args)), dict[Any, Any]()
+    for text in args.line:
+        other, _, values = text.rpartition(":")
+        parts = values.split(",")
+        if not other or len(parts) > 2 or other in lines:
+            flags.complain(f"--line {show(text)} should be like 1:0.05, once for each neighbour")
+        elif len(parts) == 2 and parts[1].isdigit() and int(parts[1][:9]):
+            flags.complain(
+                f"--line {show(text)}: a comma starts the inductance; write 0.05, not 0,05"
+            )
+        else:
+            table = Table(
+                dict(zip("rl", parts, strict=False)), f"--line {show(text)}", flags.problems
+            )
+            line = line_values(table, (args.id, other))
+            lines[other] = line.r, line.l
+    step = f"DGU {args.id} is plugged", lambda grid: grid.plug(args.id, lines, force=args.force)
+    _perform(args, flags, [step])
+
+
+def unplug_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("id", metavar="ID")
+    _add_common(parser)
+
+
+def unplug_command(args: Namespace) -> None:
+    step = f"DGU {args.id} is unplugged", lambda grid: grid.unplug(args.id)
+    _perform(args, Flags(vars(args)), [step])
+
+
+def set_flags(parser: ArgumentParser) -> None:
+    parser.add_argument("id", metavar="ID", help="a DGU, or a bus")
+    parser.add_argument(
+        "--load",
+        metavar="r=R,i=I,p=P",
+        help="the whole new load, such as r=4 or r=8,p=100W; a bare value is r; none removes it",
+    )
+    parser.add_argument("--vref", metavar="VOLTS", help="the new reference")
+    parser.add_argument(
+        "--link",
+        metavar="delay=T,jitter=T,loss=P",
+        help="the whole new impairment, such as delay=8ms,loss=0.05; none removes it",
+    )
+    parser.add_argument("--open", metavar="OTHER", help="open the line to this neighbour")
+    parser.add_argument("--close", metavar="OTHER", help="close the line to this neighbour")
+    parser.add_argument("--agent", metavar="kill|start", help="end or start the agent's process")
+    _add_common(parser)
+
+
+def _pairs(flags: Flags, key: str, bare: str, read: Callable[[Table], Any]) -> dict[str, Any]:
+    """Read a flag such as "r=4,p=100W" as a table."""
+    text = flags.get(key).strip()
+    items = [] if text.lower() == "none" else [item.rpartition("=") for item in text.split(",")]
+    values = {name or bare: value for name, _, value in items}
+    if len(values) < len(items) or (len(items) > 1 and not all(name for name, _, _ in items)):
+        flags.reject(key, "should be KEY=VALUE pairs, each key once and with decimal points")
+    table = Table(values, flags.label(key), flags.problems)
+    result = vars(read(table))
+    table.finish()
+    return {name: value for name, value in result.items() if value}
+
+
+def set_command(args: Namespace) -> None:
+    flags, dgu, steps = Flags(vars(args)), args.id, list[Step]()
+    if args.load is not None:
+        load = _pairs(flags, "load", "r", load_values)
+        steps.append((f"the load at {dgu} is set", lambda grid: grid.set_load(dgu, **load)))
+    if vref := flags.quantity("vref", "voltage"):
+        steps.append((f"the reference of DGU {dgu} is set", lambda grid: grid.set_vref(dgu, vref)))
+    if args.link is not None:
+        link = _pairs(flags, "link", "delay", link_values)
+        steps.append((f"the link of DGU {dgu} is set", lambda grid: grid.set_link(dgu, **link)))
+    if args.open:
+        steps.append((f"line {dgu}–{args.open} is open", lambda g: g.open_line(dgu, args.open)))
+    if args.close:
+        steps.append(
+            (f"line {dgu}–{args.close} is closed", lambda g: g.close_line(dgu, args.close))
+        )
+    if (action := flags.choice("agent", ("kill", "start"))) == "kill":
+        steps.append((f"the agent of DGU {dgu} is killed", lambda grid: grid.kill_agent(dgu)))
+    elif action:
+        steps.append((f"the agent of DGU {dgu} is starting", lambda grid: grid.start_agent(dgu)))
+    if not steps and not flags.problems.found:
+        flags.complain("nothing to set; add --load, --vref, --link, --open, --close or --agent")
+    _perform(args, flags, steps)
+
+
+stop_flags = status_flags = _add_common
+
+
+def stop_command(args: Namespace) -> None:
+    _perform(args, Flags(vars(args)), [("the run is stopped", Grid.stop)])
+
+
+def status_command(args: Namespace) -> None:
+    with _connect(args, Flags(vars(args))) as grid:
+        status = grid.status()
+    if args.json:
+        print_json(status)
+        return
+    when = f"t = {status['t']:.2f} s" if status["running"] else "waiting for its first agents"
+    print(
+        f'grid "{status["grid"]}", {status["clock"]}, {when}: {status["late_fraction"]:.2%} late '
+        f"commands, {status['overruns']} overruns, "
+        f"{status['agent_to_agent_messages']} messages between agents\n"
+    )
+    header = ("DGU", "V", "reference", "I", "breaker", "agent", "age", "certificate")
+    print_table([header, *(_dgu_row(name, dgu) for name, dgu in status["dgus"].items())])
+    for name, bus in status["buses"].items():
+        print(f"bus {name}: {bus['V']:.3f} V")
+    if status["lines"]:
+        print()
+        print_table([("line", "I"), *map(_line_row, status["lines"])])
+
+
+def _dgu_row(name: str, dgu: dict[str, Any]) -> tuple[str, ...]:
+    breaker = "plugged" if dgu["plugged"] else "waiting" if dgu["breaker_waiting"] else "unplugged"
+    certificate = (
+        ", ".join(dgu["tests"]) if dgu["certified"] else f"none: {dgu['reason'] or 'no agent'}"
+    )
+    if dgu["nameplate_differs"]:
+        certificate += f" (nameplate: {dgu['nameplate_differs']})"
+    age = f"{dgu['age'] * 1e3:.4g} of {dgu['max_age'] * 1e3:.4g} ms" if dgu["max_age"] else ""
+    volts = f"{dgu['V']:.3f} V", f"{dgu['vref']:g} V", f"{dgu['I']:.3f} A"
+    return name, *volts, breaker, dgu["state"], age, certificate
+
+
+def _line_row(line: dict[str, Any]) -> tuple[str, str]:
+    state = f"{line['I']:.3f} A" if line["live"] else "unplugged" if line["closed"] else "open"
+    return " → ".join(line["between"]), state

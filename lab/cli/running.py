@@ -1,0 +1,170 @@
+"""`pnpgrid run`, `pnpgrid plant` and `pnpgrid broker`."""
+
+import json
+import os
+import threading
+from argparse import SUPPRESS, ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ...bus.broker import KINDS, LOOPBACK
+from ...bus.errors import RunError
+from ..inputs.fields import Flags
+from .shared import (
+    add_broker,
+    add_json,
+    add_scenario,
+    print_json,
+    read_address,
+    read_patience,
+    settle,
+    warn,
+)
+
+AGENT_PATIENCE = 30.0  # s
+
+
+def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
+    add_scenario(parser)
+    parser.add_argument("--clock", metavar=clocks, help="default: realtime")
+    parser.add_argument("--speed", metavar="X", help="of the realtime clock; 0.1 is slow motion")
+    parser.add_argument("--duration", metavar="TIME|forever", help="instead of the scenario's")
+    parser.add_argument("--grid", metavar="NAME", help="instead of the scenario's name")
+    parser.add_argument("--seed", metavar="N", help="instead of the scenario's")
+    parser.add_argument(
+        "--out", metavar="DIR", type=Path, help="a new run folder (default: under runs/)"
+    )
+
+
+def _conclude(folder: Path, *, as_json: bool) -> None:
+    from ..analysis.figures import save_voltages
+    from ..analysis.summary import analyse
+    from .analysing import print_summary
+
+    survey, _, report = analyse(folder)
+    if as_json:
+        print_json({**report, "folder": str(folder)})
+    else:
+        print_summary(report)
+    plot = save_voltages(survey, folder / "voltages.png")
+    if not as_json:
+        print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
+    if report["failures"]:
+        raise RunError(f"the run failed: {'; '.join(report['failures'][:5])}")
+
+
+def run_flags(parser: ArgumentParser) -> None:
+    _add_run_settings(parser, "realtime|lockstep|offline")
+    parser.add_argument(
+        "--private-broker", metavar="|".join(KINDS), help="default: Mosquitto if it is installed"
+    )
+    parser.add_argument(
+        "--spread",
+        action="store_true",
+        help="never gather a small real-time loop on one busy core; saves power, costs punctuality",
+    )
+    parser.add_argument("--ui", action="store_true", help="serve the dashboard during the run")
+    add_json(parser)
+    add_broker(parser, "default: start a private one")
+
+
+def run_command(args: Namespace) -> None:
+    from ..console import Console
+    from ..inputs.settings import read_run_settings
+    from ..launcher import Options
+    from ..runner import execute
+
+    flags = Flags(vars(args))
+    kind = flags.choice("private_broker", KINDS)
+    if kind and args.broker:
+        flags.complain("--private-broker and --broker exclude each other")
+    given = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
+    address = read_address(args, flags) if given else None
+    scenario, pace = read_run_settings(args.scenario, flags)
+    warn(scenario.warnings)
+    dashboard: list[str] | None = [] if args.ui else None
+    options = Options(address, kind, dashboard, args.spread)
+    folder = execute(scenario, pace, args.out, Console(), options)
+    _conclude(folder, as_json=args.json)
+
+
+def plant_flags(parser: ArgumentParser) -> None:
+    _add_run_settings(parser, "realtime|lockstep")
+    parser.add_argument(
+        "--wait",
+        metavar="TIME|forever",
+        help=f"for the broker and the first agents (default: {AGENT_PATIENCE:g}s for agents only)",
+    )
+    # For `pnpgrid run`, which has made the folder, reads the journal, and starts and kills agents.
+    parser.add_argument("--supervised", action="store_true", help=SUPPRESS)
+    add_json(parser)
+    add_broker(parser)
+
+
+def _print_entry(entry: dict[str, Any]) -> None:
+    print(json.dumps(entry), flush=True)
+
+
+def plant_command(args: Namespace) -> None:
+    from ..console import Console
+    from ..folder import create_folder, require_unused
+    from ..hosting import host_plant
+    from ..inputs.settings import read_run_settings
+    from ..runner import reach
+
+    flags = Flags(vars(args))
+    address, patience = read_address(args, flags), read_patience(flags)
+    scenario, pace = read_run_settings(args.scenario, flags, ("realtime", "lockstep"))
+    experiment, folder, console = scenario.experiment, args.out, Console()
+    if not args.supervised:
+        warn(scenario.warnings)
+        require_unused(folder)
+        if patience is None:
+            reach(address, experiment.name)
+        folder = create_folder(folder, scenario, pace, address.url)
+        text = f'the plant of grid "{experiment.name}" is on {address.url}, recording to {folder}'
+        console({"kind": "launch", "text": text})
+    host_plant(
+        *(experiment, pace, address, folder),
+        _print_entry if args.supervised else console,
+        supervised=args.supervised,
+        broker_patience=patience or 0.0,
+        agent_patience=AGENT_PATIENCE if patience is None else patience,
+    )
+    if not args.supervised:
+        _conclude(folder, as_json=args.json)
+
+
+def broker_flags(parser: ArgumentParser) -> None:
+    parser.epilog = "It has no passwords. `pnpgrid bundle` configures a broker that has."
+    parser.add_argument("--port", default="1883", help="0 picks a free one (default: 1883)")
+    parser.add_argument(
+        "--listen",
+        default=LOOPBACK,
+        metavar="IPV4",
+        help="0.0.0.0 lets other machines in (default: this machine only)",
+    )
+    parser.add_argument(
+        "--kind", metavar="|".join(KINDS), help="default: Mosquitto if it is installed"
+    )
+
+
+def broker_command(args: Namespace) -> None:
+    from ipaddress import IPv4Address
+
+    from ..children import Broker, stop_signals
+
+    flags = Flags(vars(args))
+    port, kind = flags.whole("port", 0, 65535), flags.choice("kind", KINDS)
+    try:
+        if not IPv4Address(args.listen).is_loopback:
+            flags.problems.warn("", "anyone who can reach this machine can now control its grids")
+    except ValueError:
+        flags.reject("listen", "should be an IPv4 address of this machine, or 0.0.0.0 for all")
+    settle(flags)
+    stopped = threading.Event()
+    with stop_signals(stopped.set), Broker(kind, args.listen, port or 0) as broker:
+        print(f"{broker.kind} is listening on {broker.address.url}; Ctrl-C ends it", flush=True)
+        while not stopped.is_set():
+            if broker.child.wait(0.1) is not None:
+                raise RunError(f"{broker.kind} has ended: {broker.child.last_words()}")

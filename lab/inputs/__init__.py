@@ -1,0 +1,1 @@
+"""Reading what users write: quantities, flags, scenario files and CSV tables."""

@@ -1,0 +1,219 @@
+"""Reading keys from a table of a file, or from flags, while collecting every problem."""
+
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any
+
+from ...bus.errors import BadInputError
+from ...bus.limits import MAX_NAME, RANGES, is_name
+from .units import QuantityError, parse_quantity
+
+MOST_SHOWN = 50
+
+_TRUTH = {
+    **dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "no", "n", "0", "falsch", "faux"), False),
+}
+_SI = {"resistance": "ohm", "inductance": "H", "capacitance": "F", "voltage": "V", "time": "s"}
+
+
+def show(value: object) -> str:
+    """A user's value, short and harmless in a terminal."""
+    text = f'"{value}"' if isinstance(value, str) else str(value)
+    text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:100])
+    return text if len(text) <= 70 else text[:67] + "..."
+
+
+def suggestion(word: str, known: Iterable[str]) -> str:
+    from difflib import get_close_matches  # noqa: PLC0415 (kept out of an agent's start-up)
+
+    names = list(known)
+    close = get_close_matches(word[:100], names, n=1, cutoff=0.5)
+    return f'did you mean "{close[0]}"?' if close else f"the choices are {', '.join(names)}"
+
+
+class Problems:
+    def __init__(self, source: str) -> None:
+        self.source = source
+        self.found: dict[str, None] = {}  # a set that keeps its order
+        self.warnings: dict[str, None] = {}
+
+    def add(self, place: str, text: str) -> None:
+        self.found[f"{place}: {text}" if place else text] = None
+        if len(self.found) > MOST_SHOWN:
+            self.settle()
+
+    def warn(self, place: str, text: str) -> None:
+        if len(self.warnings) < MOST_SHOWN:
+            self.warnings[f"{place}: {text}" if place else text] = None
+
+    def settle(self) -> None:
+        """Raise BadInputError if there is any problem."""
+        if count := len(self.found):
+            amount = f"more than {MOST_SHOWN}" if count > MOST_SHOWN else str(count)
+            heading = f"{self.source} has {amount} problem{'s' * (count > 1)}:"
+            raise BadInputError("\n  ".join([heading, *list(self.found)[:MOST_SHOWN]]))
+
+
+class Table:
+    """Keys may be in any case. A reader that fails notes why and returns None, or a stand-in."""
+
+    def __init__(self, values: Mapping[str, Any], place: str, problems: Problems) -> None:
+        self.place = place
+        self.problems = problems
+        self.parent: Table | None = None  # where `inherit` looks for what is not set here
+        self._values: dict[str, Any] = {}
+        self._known: dict[str, None] = {}
+        for written, value in values.items():
+            key = written.strip().lower().replace("-", "_").replace(" ", "_")
+            if key in self._values:
+                self.complain(f"{show(key)} is given twice")
+            if value is not None:
+                self._values[key] = value
+
+    def label(self, key: str) -> str:
+        return key
+
+    def complain(self, text: str) -> None:
+        self.problems.add(self.place, text)
+
+    def reject(self, key: str, text: str) -> None:
+        self.complain(f"{self.label(key)} = {show(self._values[key])} {text}")
+
+    def get(self, key: str, *, required: bool = False) -> Any:
+        self._known[key] = None
+        if required and key not in self._values:
+            self.complain(f"{self.label(key)} is missing")
+        return self._values.get(key)
+
+    def inherit(self, key: str) -> "Table":
+        """The table to read `key` from: this one if it has it, else its parent."""
+        if self.parent is None:
+            return self
+        self.parent.get(key)
+        return self.parent if self.get(key) is None else self
+
+    def quantity(
+        self,
+        key: str,
+        kind: str,
+        *,
+        required: bool = False,
+        zero: bool = False,
+        usual: tuple[float, float] | None = None,
+    ) -> float | None:
+        """`zero` allows 0. A value outside `usual` draws a warning."""
+        value = self.get(key, required=required)
+        if value is None:
+            return None
+        try:
+            number = parse_quantity(value, kind, self.label(key))
+        except QuantityError as error:
+            self.reject(key, str(error))
+            return None
+        low, high = RANGES[kind]
+        if number == 0 and zero:
+            return 0.0
+        if number <= 0:
+            self.reject(key, "must not be negative" if zero else "must be above zero")
+        elif not low <= number <= high:
+            self.reject(key, f"is out of range: {low:g} to {high:g} {_SI.get(kind, '')}".strip())
+        else:
+            if usual and not usual[0] <= number <= usual[1]:
+                self._doubt(key, number, _SI[kind], large=number > usual[1])
+            return number
+        return None
+
+    def _doubt(self, key: str, number: float, unit: str, *, large: bool) -> None:
+        hint = f'for m{unit}, write "{number:g} m{unit}"' if large else "check its unit"
+        self.problems.warn(
+            self.place,
+            f"{self.label(key)} = {show(self._values[key])} means {number:g} {unit}, "
+            f"which is unusually {'large' if large else 'small'}; {hint}",
+        )
+
+    def numbers(self, key: str, count: int, limit: float) -> list[float] | None:
+        """A list of signed numbers, which may be written "1,2,3"."""
+        value = self.get(key)
+        if value is None:
+            return None
+        items = value.split(",") if isinstance(value, str) else value
+        try:
+            numbers = [parse_quantity(item, "number") for item in items]
+        except (QuantityError, TypeError):
+            numbers = []
+        if len(numbers) != count or max(map(abs, numbers)) > limit:
+            self.reject(key, f"should be {count} numbers within ±{limit:g}, separated by commas")
+            return None
+        return numbers
+
+    def whole(self, key: str, low: int, high: int) -> int | None:
+        value = self.get(key)
+        if value is None:
+            return None
+        text = str(value).strip()
+        if len(text) < 25 and text.isascii() and text.isdigit() and low <= int(text) <= high:
+            return int(text)
+        self.reject(key, f"should be a whole number from {low} to {high}")
+        return None
+
+    def choice(self, key: str, choices: Sequence[str], *, required: bool = False) -> str | None:
+        value = self.get(key, required=required)
+        if value is None:
+            return None
+        word = str(value).strip().lower()
+        if word in choices:
+            return word
+        self.reject(key, f"is unknown; {suggestion(word, choices)}")
+        return None
+
+    def is_word(self, key: str, word: str) -> bool:
+        return str(self.get(key)).strip().lower() == word
+
+    def truth(self, key: str, *, default: bool) -> bool:
+        value = self.get(key)
+        answer = default if value is None else _TRUTH.get(str(value).strip().lower())
+        if answer is None:
+            self.reject(key, "should be true or false")
+        return bool(answer)
+
+    def name(self, key: str, *, required: bool = False) -> str | None:
+        value = self.get(key, required=required)
+        name = as_name(value)
+        if value is not None and name is None:
+            self.reject(key, f"should be printable text of 1 to {MAX_NAME} characters")
+        return name
+
+    def table(self, key: str, example: str, *, required: bool = False) -> "Table | None":
+        value = self.get(key, required=required)
+        if isinstance(value, Mapping):
+            return Table(value, f"{self.place}, {key}".removeprefix(", "), self.problems)
+        if value is not None:
+            self.reject(key, f"should be a table, such as {example}")
+        return None
+
+    def finish(self) -> None:
+        """Complain of every key that no reader has asked for."""
+        for key in self._values:
+            if key not in self._known:
+                unused = [k for k in self._known if k not in self._values] or self._known
+                self.complain(f"{show(key)} is not a key here; {suggestion(key, unused)}")
+
+
+class Flags(Table):
+    """A command's flags, read like a table."""
+
+    def __init__(self, values: Mapping[str, Any]) -> None:
+        super().__init__(values, "", Problems("the command line"))
+
+    def label(self, key: str) -> str:
+        return "--" + key.replace("_", "-")
+
+
+def as_name(value: object) -> str | None:
+    """An id or a grid's name. Numbers will do: 3, 3.0 and "3" are the same id."""
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    if isinstance(value, bool) or not isinstance(value, str | int):
+        return None
+    name = str(value).strip()
+    return name if is_name(name) else None

@@ -1,0 +1,66 @@
+"""A scenario written out in full: SI numbers, every default, and no other file needed."""
+
+from collections import defaultdict
+from typing import Any
+
+import tomli_w
+
+from ...plant.journal import plant_time
+from ...plant.model import Bus, Dgu, Event
+from .agent import agent_keys
+from .scenario import FORMAT, Scenario
+
+
+def _present(values: Any) -> dict[str, Any]:
+    items = values if isinstance(values, dict) else vars(values)
+    return {key: value for key, value in items.items() if value is not None}
+
+
+def _event(event: Event, period: float) -> dict[str, Any]:
+    return _present(
+        {
+            "at": plant_time(event.tick, period),
+            "do": event.do,
+            "dgu": event.dgu,
+            "between": event.between,
+            "load": event.load and _present(event.load),
+            "vref": event.vref,
+            "link": event.link and _present(event.link),
+            "force": event.force or None,
+        }
+    )
+
+
+def resolved_text(scenario: Scenario) -> str:
+    e = scenario.experiment
+    profiles = defaultdict(list)
+    for event in e.events:
+        if event.by == "profile":
+            profiles[event.dgu].append(
+                {"t": plant_time(event.tick, e.period), **_present(event.load)}
+            )
+
+    def node(part: Dgu | Bus) -> dict[str, Any]:
+        keys: dict[str, Any] = {"id": part.id, "load": _present(part.load)}
+        if isinstance(part, Bus):
+            keys["c"] = part.c
+        else:
+            keys.update(agent_keys(scenario.agents[part.id]), plugged=part.plugged)
+            keys.update(link=part.link and vars(part.link), noise=part.noise and vars(part.noise))
+        return _present({**keys, "profile": profiles.get(part.id)})
+
+    values = {
+        "format": FORMAT,
+        "name": e.name,
+        "sigma": e.sigma,
+        "period": e.period,
+        "duration": "forever" if e.ticks is None else plant_time(e.ticks, e.period),
+        "seed": e.seed,
+        "model": "switching" if e.switching_frequency else "averaged",
+        "switching_frequency": e.switching_frequency,
+        "dgu": [node(dgu) for dgu in e.network.dgus],
+        "bus": [node(bus) for bus in e.network.buses] or None,
+        "line": [vars(line) for line in e.network.lines] or None,
+        "event": [_event(event, e.period) for event in e.events if event.by != "profile"] or None,
+    }
+    return tomli_w.dumps(_present(values))

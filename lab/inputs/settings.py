@@ -1,0 +1,46 @@
+"""A scenario together with the flags that say how to run it."""
+
+from dataclasses import replace
+from pathlib import Path
+
+from ...bus.errors import BadInputError
+from ...plant.core import CLOCKS, Pace
+from .fields import Table
+from .scenario import MAX_SEED, Scenario, load_scenario
+
+SPEEDS = (1e-4, 1e3)
+
+
+def read_run_settings(
+    name: str | Path, flags: Table, clocks: tuple[str, ...] = CLOCKS
+) -> tuple[Scenario, Pace]:
+    """Raises BadInputError with the problems of the flags and of the scenario together."""
+    clock = flags.choice("clock", clocks) or "realtime"
+    speed = flags.quantity("speed", "number")
+    if speed and clock != "realtime" and speed != 1:
+        flags.reject("speed", f"is for the realtime clock; {clock} runs as fast as it can")
+    elif speed and not SPEEDS[0] <= speed <= SPEEDS[1]:
+        flags.reject("speed", f"should be from {SPEEDS[0]:g} to {SPEEDS[1]:g}")
+    if clock == "offline" and (flags.get("broker") or flags.get("ui")):
+        flags.complain("the offline clock has no broker, and so no dashboard; choose another clock")
+    forever = flags.is_word("duration", "forever")
+    duration = None if forever else flags.quantity("duration", "time")
+    grid, seed = flags.name("grid"), flags.whole("seed", 0, MAX_SEED)
+    try:
+        scenario = load_scenario(name)
+    except BadInputError as in_file:
+        try:
+            flags.problems.settle()
+        except BadInputError as in_flags:
+            raise BadInputError(f"{in_flags}\n{in_file}") from None
+        raise
+    if forever or duration:
+        scenario = scenario.lasting(duration)
+    e = scenario.experiment
+    if clock == "offline" and e.ticks is None:
+        flags.complain("an offline run needs an end; set a duration")
+    if clock == "realtime" and e.switching_frequency:
+        flags.complain("the switching model needs the lockstep or the offline clock")
+    flags.problems.settle()
+    e = replace(e, name=grid or e.name, seed=e.seed if seed is None else seed)
+    return replace(scenario, experiment=e), Pace(clock, speed or 1.0)

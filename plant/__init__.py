@@ -1,0 +1,1 @@
+"""The physics: circuit, clock, event handling, recorder and the plant process. Private."""

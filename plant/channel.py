@@ -1,0 +1,128 @@
+"""Which command drives one converter, tick by tick.
+
+A command computed from tick j and in force from tick k to k + 1 reaches an age of k + 1 - j ticks.
+It is never used before tick j + 1, nor taken up if that age would pass the limit. When the command
+in force passes the limit it is *held*, and only a command that starts from it can take over.
+"""
+
+import struct
+from collections import Counter
+from hashlib import blake2b
+from math import ceil, nan
+
+from ..bus.messages import Command
+from .model import Impairment
+
+# Flags recorded for each DGU at each tick.
+EXPECTED = 1  # an agent owed a command for this tick
+LATE = 2  # and it did not come in time
+CERTIFIED = 4  # a certificate covers the interval that starts here
+HELD = 8  # this tick's measurement said "held"
+SATURATED = 16
+
+_SWING = 0.25  # of Vdc: how far from a rail the command must get for its next visit to count
+
+
+class Channel:
+    def __init__(self, key: str, vdc: float, period: float, tick: int) -> None:
+        """`key` seeds the impairments. The converter starts at 0 V, as if just commanded to."""
+        self.u = 0.0
+        self.v = nan
+        self.source = tick - 1  # the tick that `u` was computed from
+        self.since: int | None = None  # from the command in force
+        self.limit = 2  # ticks
+        self.certified = False
+        self.holding = False
+        self.announced_held = False
+        self.first: int | None = None  # the first tick measured for the agent; None without one
+        self.newest = -1  # the latest tick answered
+        self.swings = 0  # separate runs into saturation, close together
+        self.counts: Counter[str] = Counter()
+        self._key = key
+        self._vdc = self._rail = vdc
+        self._period = period
+        self._accept_from = 0
+        self._inbox: list[Command] = []
+        self._delayed: list[tuple[int, Command]] = []
+        self._swung = False
+        self._last_rail = 0.0
+        self._last_swing = 0
+
+    def attach(self, first: int, max_age: float, vdc: float, *, certified: bool) -> None:
+        self.detach()
+        self.first, self.newest, self.since = first, first - 1, None
+        self.limit = int(max_age / self._period + 1e-6)
+        self.certified, self.swings = certified, 0
+        self._rail = min(vdc, self._vdc)
+        self.holding, self._accept_from = first > 0, first
+
+    def detach(self) -> None:
+        self.first = None
+        self._inbox.clear()
+        self._delayed.clear()
+
+    def switch_off(self) -> None:
+        self.u, self.v, self.certified, self.swings, self._swung = 0.0, nan, False, 0, False
+
+    def offer(self, command: Command, measured: int) -> str:
+        """Take a command and return "", or say why it is dropped."""
+        if command.tick > measured:
+            return "future"
+        if command.tick <= self.newest:
+            return "duplicate" if command.tick == self.newest else "reordered"
+        self.newest = command.tick
+        self._inbox.append(command)
+        return ""
+
+    def select(self, tick: int, link: Impairment | None) -> int:
+        """Settle the command for the interval that starts at `tick`, and return its flags."""
+        inbox, best = self._inbox, None
+        while inbox and inbox[0].tick < tick:
+            if link:
+                self._impair(inbox.pop(0), tick, link)
+            else:
+                best = inbox.pop(0)
+        if self._delayed:
+            due = [command for at, command in self._delayed if at <= tick]
+            self._delayed = [entry for entry in self._delayed if entry[0] > tick]
+            best = best or max(due, key=lambda command: command.tick, default=None)
+        if best and best.tick > self.source:
+            if tick + 1 - best.tick > self.limit:
+                self.counts["too_old"] += 1
+            elif best.tick >= self._accept_from:
+                self.u = min(max(best.u, 0.0), self._vdc)
+                self.v = nan if best.v is None else best.v
+                self.source, self.since, self.holding = best.tick, best.since, False
+
+        flags = HELD if self.announced_held else 0
+        if self.first is not None and tick > self.first:
+            flags |= EXPECTED if self.source == tick - 1 else EXPECTED | LATE
+        if tick + 1 - self.source <= self.limit:
+            flags |= CERTIFIED if self.certified else 0
+        elif not self.holding:
+            self.holding, self._accept_from = True, tick + 1
+        if not 0.0 < self.u < self._rail:
+            flags |= self._at_rail(tick)
+        elif not self._swung:
+            self._swung = abs(self.u - self._last_rail) > _SWING * self._rail
+        return flags
+
+    def _at_rail(self, tick: int) -> int:
+        rail = self._rail if self.u else 0.0
+        if self._swung or rail != self._last_rail:
+            quiet = tick - self._last_swing > max(1 / self._period, 10 * self.limit)
+            self.swings = 1 if quiet else self.swings + 1
+            self._swung, self._last_rail, self._last_swing = False, rail, tick
+        return SATURATED if self.swings or rail else 0  # the 0 V of a black start is no saturation
+
+    def _impair(self, command: Command, tick: int, link: Impairment) -> None:
+        # Hashed, so that a command's fate does not depend on which others arrived.
+        digest = blake2b(f"{self._key}/{command.tick}".encode(), digest_size=8).digest()
+        chance, spread = (n / 2**32 for n in struct.unpack("<II", digest))
+        due = tick + ceil((link.delay + spread * link.jitter) / self._period - 1e-9)
+        if chance < link.loss:
+            self.counts["lost_on_link"] += 1
+        elif due + 1 - command.tick > self.limit:
+            self.counts["too_old"] += 1
+        else:
+            self._delayed.append((due, command))

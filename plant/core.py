@@ -1,0 +1,279 @@
+"""The plant as a state machine: messages in, messages out, and no I/O of its own.
+
+A shell calls `measure` and then `step` once a tick, and `receive` at any time between the two.
+A measurement depends on nothing that `step` decides at the same tick. So lockstep can keep two
+ticks in flight, and every clock gives the same numbers when every command is on time.
+"""
+
+from concurrent.futures import Executor
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from ..bus import messages as m
+from ..bus.topics import Topics
+from .admission import Examiner
+from .channel import EXPECTED, LATE
+from .circuit import Array, Shape
+from .journal import Entry, Journal
+from .network import Experiment
+from .operations import Operations
+from .physics import Physics
+from .roster import Roster
+from .traffic import Traffic
+
+CLOCKS = ("realtime", "lockstep", "offline")
+OVERVOLTAGE = 1.5  # times Vdc
+MOST_SWINGS = 10
+
+
+class Pace(NamedTuple):
+    clock: str = "realtime"
+    speed: float = 1.0
+
+
+class Record(Protocol):
+    def row(self, tick: int, shape: Shape) -> Array: ...
+    def entry(self, entry: Entry) -> None: ...
+    def flush(self) -> None: ...
+
+
+class Plant:
+    def __init__(
+        self,
+        experiment: Experiment,
+        pace: Pace,
+        record: Record,
+        examine: Examiner,
+        *,
+        supervised: bool = False,
+        worker: Executor | None = None,
+    ) -> None:
+        self.experiment = experiment
+        self.pace = pace
+        self.supervised = supervised
+        self.incarnation = m.new_incarnation()
+        self.topics = Topics(experiment.name)
+        self.journal = Journal(experiment.period, record.entry)
+        self.physics = Physics(experiment, worker)
+        self.roster = Roster(experiment, self.journal, examine)
+        self.operations = Operations(
+            experiment, self.physics, self.roster, self.journal, supervised=supervised
+        )
+        self.traffic = Traffic(self.topics)
+        self.outbox: list[m.Post] = []
+        self.tick = 0  # the next one to be stepped
+        self.measured = -1  # the last one measured
+        self.finished = False
+        self.stopping = False  # the next tick is the last
+        self.expected = self.late = self.overruns = 0
+        self._record = record
+        self._down: dict[str, str] = {}
+        self._owners: dict[str, str | None] = {}
+        self._since: dict[str, int | None] = {}
+        self._hold_noted: dict[str, int] = {}
+        self._leaving: set[str] = set()
+        self._trip_level = np.zeros(0)
+        self._follow_network()
+
+    def sigma(self, echo: int | None = None, link_delay: float = 0.0) -> m.Sigma:
+        e = self.experiment
+        return m.Sigma(m.PLANT, self.incarnation, e.sigma, e.period, *self.pace, echo, link_delay)
+
+    def receive(self, topic: str, message: m.Message, now: float) -> None:
+        """Take a message that was seen on one of the DGUs' topics."""
+        self.traffic.see(message.sender, topic)
+        dgu = self._owners.get(topic) or self.topics.owner(topic)
+        if dgu is None or message.sender != m.AGENT + dgu:
+            fault = "wrong_sender"
+        elif isinstance(message, m.Command):
+            fault = self._on_command(dgu, message, now)
+        else:
+            fault = self._on_notice(dgu, message, now)
+        if fault:
+            self.traffic.dropped[fault] += 1
+
+    def measure(self) -> list[m.Post]:
+        self.measured = tick = self.tick
+        roster, posts = self.roster, list[m.Post]()
+        for (dgu, channel), V, I, V_integral, I_load in zip(
+            roster.channels.items(), *self.physics.sense(), strict=True
+        ):
+            channel.announced_held = channel.holding
+            if channel.first is not None:
+                measurement = m.Measurement(
+                    m.PLANT, self.incarnation, roster.members[dgu].join.agent, tick,
+                    V, I, V_integral, I_load, channel.u, channel.holding, roster.vrefs.get(dgu),
+                )  # fmt: skip
+                posts.append((self._down[dgu], measurement))
+        return posts
+
+    def owing(self) -> list[str]:
+        """The DGUs whose command for the coming step has not arrived."""
+        return [
+            dgu
+            for dgu, channel in self.roster.channels.items()
+            if channel.first is not None
+            and channel.newest < self.tick - 1
+            and dgu not in self._leaving
+        ]
+
+    def step(self, wall: float) -> None:
+        """Act on this tick's events, choose its commands, record it, and move to the next."""
+        tick, physics = self.tick, self.physics
+        if self._leaving:
+            self._see_off()
+        self._protect()
+        self.operations.run(tick)
+        physics.commit()
+        if physics.shape.dgus != len(self._down):
+            self._follow_network()
+
+        channels = self.roster.channels.values()
+        flags = [
+            c.select(tick, d.link) for c, d in zip(channels, physics.network.dgus, strict=True)
+        ]
+        self._take_stock(flags)
+        row, n, size = self._record.row(tick, physics.shape), len(flags), physics.shape.size
+        row[0] = wall
+        row[1 : 1 + size] = physics.state
+        row[1 + size : -4 * n] = physics.V_integral
+        row[-4 * n :] = (
+            [c.u for c in channels] + [c.source for c in channels] + [c.v for c in channels] + flags
+        )
+        if self.pace.clock == "realtime":
+            self.overruns += wall * self.pace.speed > (tick + 1) * self.experiment.period
+
+        if tick == self.experiment.ticks or self.stopping:
+            self.finished = True
+        else:
+            physics.step(row[-4 * n : -3 * n])
+            self.journal.tick = self.tick = tick + 1
+            if self.roster.newcomers:
+                self._admit_newcomers()
+
+    def stop(self) -> None:
+        self.stopping = True
+
+    def counters(self) -> dict[str, Any]:
+        members, dropped = self.roster.members, self.traffic.dropped.copy()
+        for channel in self.roster.channels.values():
+            dropped.update(channel.counts)
+        listening = {dgu: member.join.subscriptions or [] for dgu, member in members.items()}
+        return {
+            "agent_to_agent_messages": self.traffic.between_agents(listening),
+            "unattributed_messages": self.traffic.unattributed(),
+            "dropped": dict(dropped),
+            "dropped_by_agents": {
+                dgu: member.join.dropped for dgu, member in members.items() if member.join.dropped
+            },
+        }
+
+    def note_traffic(self) -> None:
+        self.journal.add("traffic", "", **self.counters(), published=self.traffic.table())
+
+    def finish(self, failure: str = "") -> None:
+        """Close the journal. The run is complete if it reached its end, or had none."""
+        self.operations.abandon()
+        self._record.flush()  # the last entry vouches for every row before it
+        self.note_traffic()
+        ticks = self.experiment.ticks
+        complete = self.finished and not failure and ticks in (None, self.tick)
+        stopped = "it was stopped" + ("" if ticks is None else " before its end")
+        reason = failure or ("it reached its end" if ticks == self.tick else stopped)
+        self.journal.add("end", f"the run has ended: {reason}", complete=complete, reason=reason)
+
+    def _on_command(self, dgu: str, command: m.Command, now: float) -> str:
+        member = self.roster.members.get(dgu)
+        if not member or command.agent != member.join.agent or command.plant != self.incarnation:
+            return "other_incarnation"
+        if not member.attached:
+            return "not_attached"
+        fault = self.roster.channels[dgu].offer(command, self.measured)
+        if not fault:
+            member.heard = now
+        return fault
+
+    def _on_notice(self, dgu: str, message: m.Message, now: float) -> str:
+        network = self.physics.network
+        if isinstance(message, m.Hello):
+            link = network.dgu(dgu).link if dgu in network.dgu_index else None
+            delay = link.delay + link.jitter if link else 0.0
+            self.outbox.append((self.topics.down(dgu), self.sigma(message.echo, delay)))
+        elif isinstance(message, m.Join):
+            if message.plant != self.incarnation:
+                self.outbox.append((self.topics.down(dgu), self.sigma()))
+                return ""
+            self._on_join(dgu, message, now)
+        elif isinstance(message, m.Leave):
+            self._on_leave(dgu, message)
+        else:
+            return "unexpected"
+        return ""
+
+    def _on_join(self, dgu: str, join: m.Join, now: float) -> None:
+        decision = self.roster.on_join(dgu, join, self.physics.network, self.measured + 1, now)
+        if decision:
+            outcome, reason = decision
+            certified = outcome == "accepted" and not reason
+            verdict = m.Verdict(m.PLANT, self.incarnation, join.agent, outcome, certified, reason)
+            self.outbox.append((self.topics.down(dgu), verdict))
+
+    def _on_leave(self, dgu: str, leave: m.Leave) -> None:
+        member = self.roster.attached(dgu)
+        if member is None or member.join.agent != leave.agent:
+            return
+        if leave.tick is not None and self.tick <= leave.tick <= self.measured:
+            member.leaving = leave.tick + 1, leave.reason  # its earlier commands still count
+            self._leaving.add(dgu)
+        elif leave.tick is not None or self.pace.clock == "realtime":
+            # Lockstep sits out a will, as the agent may only be reconnecting.
+            self.roster.detach(dgu, leave.reason, planned=leave.tick is not None)
+
+    def _see_off(self) -> None:
+        for dgu in sorted(self._leaving):
+            leaving = self.roster.members[dgu].leaving
+            if leaving is None or leaving[0] <= self.tick:
+                self._leaving.remove(dgu)
+                if leaving:
+                    self.roster.detach(dgu, leaving[1], planned=True)
+
+    def _admit_newcomers(self) -> None:
+        for dgu, (join, heard) in list(self.roster.newcomers.items()):
+            if dgu in self.roster.channels:
+                del self.roster.newcomers[dgu]
+                self._on_join(dgu, join, heard)
+
+    def _follow_network(self) -> None:
+        dgus = self.physics.network.dgus
+        self._down = {dgu.id: self.topics.down(dgu.id) for dgu in dgus}
+        self._owners = {self.topics.up(dgu.id): dgu.id for dgu in dgus}
+        self._trip_level = OVERVOLTAGE * np.array([dgu.vdc for dgu in dgus])
+
+    def _protect(self) -> None:
+        physics = self.physics
+        V = physics.state[physics.shape.V]
+        over = (np.abs(V) > self._trip_level).tolist()
+        for j, (dgu, channel) in enumerate(self.roster.channels.items()):
+            if channel.swings >= MOST_SWINGS:
+                cause = f"its command swung into saturation {MOST_SWINGS} times in a row"
+            elif over[j] and (physics.network.dgus[j].plugged or channel.first is not None):
+                cause = f"its voltage reached {V[j]:.4g} V, beyond {OVERVOLTAGE:g} times its vdc"
+            else:
+                continue
+            self.operations.trip(dgu, cause, self.tick)
+
+    def _take_stock(self, flags: list[int]) -> None:
+        for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):
+            self.expected += flag & EXPECTED
+            if channel.since != self._since.get(dgu):
+                self._since[dgu] = channel.since
+                if channel.since is not None:
+                    self.journal.add("gap", "", dgu=dgu, since=channel.since)
+            if flag & LATE:
+                self.late += 1
+                quiet = self.tick >= self._hold_noted.get(dgu, 0)
+                if channel.holding and not channel.announced_held and quiet:
+                    self._hold_noted[dgu] = self.tick + round(1 / self.experiment.period)
+                    text = f"DGU {dgu} has no command within its age limit; the last one is held"
+                    self.journal.add("hold", text, dgu=dgu)

@@ -1,0 +1,100 @@
+"""The linear circuit's motion over one step of constant inputs, ∫V dt included.
+
+A flow maps x = (z, ∫V of each DGU, inputs) to the x one step later. It acts on the last axis, so
+many states can move at once.
+"""
+
+from collections.abc import Callable
+from math import factorial
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import Polynomial
+from scipy import sparse
+from scipy.linalg import expm
+from scipy.sparse.linalg import splu
+
+from .circuit import Array, Circuit
+
+Flow = Callable[[Array], Array]
+
+TOLERANCE = 1e-6  # of the sparse flow, in volts for each volt of disturbance
+_MOST_SUBSTEPS = 1024
+
+
+def _generator(circuit: Circuit) -> Any:
+    """The matrix of x' = G x."""
+    (n, inputs), dgus = circuit.B.shape, circuit.shape.dgus
+    size = n + dgus + inputs
+    if circuit.dense:
+        G = np.zeros((size, size))
+        G[:n, :n], G[:n, n + dgus :] = circuit.A, circuit.B
+        G[n + np.arange(dgus), circuit.V] = 1.0
+        return G
+    top = sparse.hstack([circuit.A, sparse.csr_array((n, dgus)), circuit.B])
+    integrals = sparse.csr_array((np.ones(dgus), (np.arange(dgus), circuit.V)), shape=(dgus, size))
+    return sparse.vstack([top, integrals, sparse.csr_array((inputs, size))], format="csc")
+
+
+def transition(circuit: Circuit, dt: float) -> Array:
+    """The exact flow of a dense circuit, as the matrix that multiplies x from the right."""
+    return np.ascontiguousarray(expm(_generator(circuit) * dt).T)
+
+
+def _pade(order: int) -> list[tuple[complex, complex]]:
+    """Poles and residues of the [order-1/order] Padé form of exp, one of each conjugate pair.
+
+    It is L-stable: however stiff the lines, it damps them and never rings.
+    """
+
+    def side(degree: int, sign: int) -> Polynomial:
+        return Polynomial(
+            [
+                sign**j * factorial(2 * order - 1 - j) / factorial(j) / factorial(degree - j)
+                * factorial(degree)
+                for j in range(degree + 1)
+            ]
+        )  # fmt: skip
+
+    numerator, denominator = side(order - 1, 1), side(order, -1)
+    poles = [pole for pole in map(complex, denominator.roots()) if pole.imag > 0]
+    terms = [(pole, complex(numerator(pole) / denominator.deriv()(pole))) for pole in poles]
+    at_zero = -2 * sum(residue / pole for pole, residue in terms).real  # 1, but for rounding
+    return [(pole, residue / at_zero) for pole, residue in terms]
+
+
+def _rational(G: Any, dt: float, substeps: int) -> Flow:
+    one = sparse.eye_array(G.shape[0], format="csc")
+    terms = [
+        (splu(G * (dt / substeps) - pole * one, permc_spec="MMD_AT_PLUS_A"), 2 * residue)
+        for pole, residue in _pade(6)
+    ]
+
+    def flow(x: Array) -> Array:
+        for _ in range(substeps):
+            column = x.T.astype(complex)
+            x = np.sum([(residue * lu.solve(column)).real for lu, residue in terms], axis=0).T
+        return x
+
+    return flow
+
+
+def make_flow(circuit: Circuit, dt: float) -> Flow:
+    """The matrix exponential for a small grid; a rational form with sparse solves for a large one.
+
+    The rational form halves its substep until a rough random state no longer notices.
+    """
+    if circuit.dense:
+        matrix = transition(circuit, dt)
+        return lambda x: x @ matrix
+    G, rng = _generator(circuit), np.random.default_rng(0)
+    probe = np.zeros(G.shape[0])
+    probe[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
+    probe[-circuit.B.shape[1] :] = rng.uniform(-1, 1, circuit.B.shape[1])
+    substeps, flow = 1, _rational(G, dt, 1)
+    while substeps < _MOST_SUBSTEPS:
+        finer = _rational(G, dt, 2 * substeps)
+        if np.abs(finer(probe) - flow(probe))[circuit.V].max() < TOLERANCE:
+            break
+        substeps, flow = 2 * substeps, finer
+    return flow

@@ -1,0 +1,199 @@
+"""Carrying out events: the scenario's on their tick, all others as soon as the model is ready."""
+
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+from ..bus.errors import BadInputError, RunError
+from .admission import caveats
+from .journal import Journal
+from .model import Event
+from .network import Experiment
+from .physics import Physics
+from .roster import Roster
+from .wire import event_to_map
+
+NEAR = 0.02  # a breaker closes within this share of the reference
+BREAKER_PATIENCE = 30.0  # s of plant time
+MOST_ORDERS = 256
+
+Answer = Callable[[str, str], None]  # told the outcome and a sentence
+
+
+class Order(NamedTuple):
+    event: Event
+    answer: Answer = lambda _outcome, _text: None
+    waiting_since: int | None = None  # for its breaker
+
+
+class Operations:
+    def __init__(
+        self,
+        experiment: Experiment,
+        physics: Physics,
+        roster: Roster,
+        journal: Journal,
+        *,
+        supervised: bool,
+    ) -> None:
+        """`supervised` says that a launcher follows the journal and can start agents."""
+        self.breakers: list[Order] = []
+        self._script = deque(experiment.events)
+        self._orders: deque[Order] = deque()
+        self._physics = physics
+        self._roster = roster
+        self._journal = journal
+        self._supervised = supervised
+        self._patience = BREAKER_PATIENCE / experiment.period
+        self._reviewed = physics.network
+        self._look_ahead()
+
+    def submit(self, order: Order) -> None:
+        if len(self._orders) + len(self.breakers) >= MOST_ORDERS:
+            order.answer("denied", "too many requests are waiting; try again")
+        else:
+            self._orders.append(order)
+
+    def run(self, tick: int) -> None:
+        """Do all that is due at `tick`."""
+        roster, scripted = self._roster, False
+        while self._script and self._script[0].tick <= tick:
+            self._attempt(Order(self._script.popleft()), tick, at_once=True)
+            scripted = True
+        while roster.requests:
+            order = Order(roster.requests.pop(0))
+            if not self._attempt(order, tick):
+                self._orders.append(order)
+        if self.breakers:
+            waiting, self.breakers = self.breakers, []
+            unready = [order for order in waiting if not self._attempt(order, tick)]
+            self.breakers += unready
+        while self._orders and self._attempt(self._orders[0], tick):
+            self._orders.popleft()
+        if scripted or roster.changed or self._physics.network is not self._reviewed:
+            self._reviewed, roster.changed = self._physics.network, False
+            tests = {dgu: member.finding.tests for dgu, member in roster.members.items()}
+            for text in caveats(self._reviewed, tests):
+                self._journal.once("warning", text)
+            self._look_ahead()
+
+    def trip(self, dgu: str, cause: str, tick: int) -> None:
+        """Open a DGU's breaker and switch its converter off, until a new agent starts it."""
+        self._carry_out(Event("trip", tick, "protection", dgu), f": {cause}")
+        self._roster.dismiss(dgu, "tripped", f"the protection tripped, as {cause}")
+        self._roster.channels[dgu].switch_off()
+
+    def abandon(self) -> None:
+        for order in (*self.breakers, *self._orders):
+            self._deny(order, "the run ended first")
+
+    def _look_ahead(self) -> None:
+        """Have the model for the scenario's next events built before they are due."""
+        network = self._physics.network
+        for event in self._script:
+            if event.tick != self._script[0].tick:
+                break
+            with suppress(BadInputError):
+                network = network.after(event)
+        self._physics.models.prepare(network)
+
+    def _attempt(self, order: Order, tick: int, *, at_once: bool = False) -> bool:
+        """Deal with an order. False means that it must come again, once its model is built."""
+        event, network = replace(order.event, tick=tick), self._physics.network
+        try:
+            after = network.after(event)
+            if event.do in ("unplug", "trip"):
+                self._cancel_breakers(event.dgu)
+            if self._is_needless(event, unchanged=after == network):
+                order.answer("done", f"{event.describe()}: already so")
+                return True
+            self._permit(event)
+            ready = at_once or self._physics.models.prepare(after)
+            if event.do == "plug" and not event.force and not self._is_near(event):
+                self._wait_for_voltage(order, tick)
+            elif not ready:
+                return False
+            else:
+                self._carry_out(event)
+                order.answer("done", f"{event.describe()}: done")
+        except BadInputError as error:
+            self._deny(order, str(error), "invalid")
+        except RunError as error:
+            self._deny(order, str(error))
+        return True
+
+    def _is_needless(self, event: Event, *, unchanged: bool) -> bool:
+        dgu = event.dgu or ""
+        if event.do in ("kill", "start"):
+            running = bool(self._roster.attached(dgu)) or dgu in self._roster.awaited
+            member = self._roster.members.get(dgu)
+            if event.do == "kill":  # one that is merely silent may be frozen, and can be killed
+                return not running and (member is None or member.dismissal is not None)
+            return running
+        if event.do == "vref" and event.by != "agent" and unchanged and event.vref:
+            self._roster.vrefs[dgu] = event.vref
+        return unchanged and event.by in ("operator", "agent")
+
+    def _permit(self, event: Event) -> None:
+        if event.do == "start" and not self._supervised:
+            raise RunError("this plant did not launch the agents; start it on its own machine")
+        if event.unit and event.dgu in self._physics.network.node_index:
+            raise BadInputError(f'the id "{event.dgu}" is taken')
+        if event.do == "plug" and not event.force and (objection := self._objection(event)):
+            raise RunError(f"{objection}; force overrides this")
+
+    def _objection(self, event: Event) -> str:
+        member = self._roster.attached(event.dgu or "")
+        if member is None:
+            return "it has no agent, and so no certificate"
+        return (
+            "" if member.finding.tests else f"it has no valid certificate: {member.finding.reason}"
+        )
+
+    def _is_near(self, event: Event) -> bool:
+        physics = self._physics
+        dgu = physics.network.dgu(event.dgu)
+        V = physics.state[physics.shape.V][physics.network.dgu_index[dgu.id]]
+        return bool(abs(V - dgu.vref) <= NEAR * dgu.vref)
+
+    def _wait_for_voltage(self, order: Order, tick: int) -> None:
+        wanted = f"its voltage to come within {NEAR:.0%} of its reference"
+        if order.waiting_since is None:
+            text = f"the breaker of DGU {order.event.dgu} waits for {wanted}"
+            self._journal.add("waiting", text, dgu=order.event.dgu)
+            order.answer("pending", text)
+            order = order._replace(waiting_since=tick)
+        elif tick - order.waiting_since > self._patience:
+            raise RunError(f"the breaker waited {BREAKER_PATIENCE:g} s in vain for {wanted}")
+        self.breakers.append(order)
+
+    def _cancel_breakers(self, dgu: str | None) -> None:
+        for order in [order for order in self.breakers if order.event.dgu == dgu]:
+            self.breakers.remove(order)
+            self._deny(order, "it was unplugged while its breaker waited")
+
+    def _carry_out(self, event: Event, remark: str = "") -> None:
+        roster, dgu = self._roster, event.dgu or ""
+        if event.force and (objection := self._objection(event)):
+            remark = f", although {objection}"
+        self._physics.apply(event)
+        kind = "profile" if event.by == "profile" else "event"
+        self._journal.add(kind, event.describe() + remark, **event_to_map(event))
+        if event.do == "add" and event.unit:
+            roster.add_channel(event.unit, event.tick)
+        elif event.vref and event.by != "agent":
+            roster.vrefs[dgu] = event.vref
+        elif event.do == "kill":
+            roster.dismiss(dgu, "killed", f"it was killed by the {event.by}")
+        elif event.do == "start":
+            roster.awaited.add(dgu)
+
+    def _deny(self, order: Order, reason: str, outcome: str = "denied") -> None:
+        event = order.event
+        text = (
+            f"{event.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
+        )
+        self._journal.add("denied", text, do=event.do, dgu=event.dgu, by=event.by, reason=reason)
+        order.answer(outcome, text)

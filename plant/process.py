@@ -1,0 +1,247 @@
+"""The plant's process: its core, a link to the broker, and the real-time or lockstep clock."""
+
+import gc
+import sys
+import time
+from collections import deque
+from collections.abc import Callable, Iterable
+
+import msgpack
+
+from ..bus import messages as m
+from ..bus.address import Address
+from ..bus.codec import DropError, decode, encode
+from ..bus.errors import RunError, one_line
+from ..bus.link import Link
+from .core import Plant
+from .desk import Desk
+from .journal import Entry, plant_time
+from .network import list_ids
+from .recorder import Recorder
+from .traffic import UNKNOWN
+
+TELEMETRY_EVERY = 0.05  # s of wall time, like all that follow
+CHORES_EVERY = 0.5
+TRAFFIC_EVERY = 10.0
+NAP = 0.004
+LISTEN_FIRST = 0.3  # for another plant of the same grid
+STRAGGLERS = 3.0  # the wait for unplugged DGUs' agents, once the others are ready
+LOCKSTEP_PATIENCE = 10.0  # for a command
+START_PATIENCE = 60.0  # for an agent that is being started
+ALERT = 0.25  # the last part of each period, in which the plant wakes for every message
+
+
+def progress(plant: Plant) -> Entry:
+    physics = plant.physics
+    return {
+        "kind": "progress",
+        "t": plant_time(plant.tick, plant.experiment.period),
+        "V": dict(zip(plant.roster.channels, physics.state[physics.shape.V].tolist(), strict=True)),
+        "late_fraction": plant.late / max(1, plant.expected),
+    }
+
+
+class Shell:
+    def __init__(self, plant: Plant, recorder: Recorder, address: Address) -> None:
+        self._plant = plant
+        self._recorder = recorder
+        self._desk = Desk(plant)
+        self._link = Link(address, [plant.topics.everything], notify=self._on_link)
+        # Every message of this plant starts with these fields, so its echo needs no decoding.
+        self._signature = b"".join(map(msgpack.packb, (m.PLANT, "plant", plant.incarnation)))
+        self._in_flight: deque[list[m.Post]] = deque(maxlen=2)
+        self._rival = False
+        self._announcing = self._linked = False
+        self._telemetry_due = self._chores_due = self._traffic_due = 0.0
+        self._oddities: object = None
+
+    def run(self, broker_patience: float, agent_patience: float) -> None:
+        """Run to the end, or until the plant is stopped. Raises RunError if it cannot begin."""
+        plant = self._plant
+        sys.setswitchinterval(0.0002)  # the longest that another thread may keep a tick waiting
+        failure = ""
+        try:
+            self._connect(broker_patience)
+            self._gather(agent_patience)
+            gc.collect()
+            gc.freeze()  # collections would walk every imported module, in the middle of a tick
+            plant.journal.add("begin", "the run begins", plant=plant.incarnation)
+            self._realtime() if plant.pace.clock == "realtime" else self._lockstep()
+        except Exception as error:
+            failure = str(error) if isinstance(error, RunError) else one_line(error)
+            raise
+        finally:
+            plant.traffic.dropped.update(["link_overflow"] * self._link.overflow)
+            plant.finish(failure)
+            self._send([])
+            self._link.close()
+
+    def _connect(self, patience: float) -> None:
+        plant, deadline = self._plant, time.monotonic() + patience
+        while not (self._link.connected or plant.stopping):
+            self._link.poll(0.1)
+            if self._link.trouble and time.monotonic() > deadline:
+                raise RunError(self._link.trouble)
+        question = m.Request(m.OPERATOR, plant.incarnation, "anyone", "status", {})
+        self._link.send([(plant.topics.request, encode(question))])
+        self._wait(lambda: not self._rival, LISTEN_FIRST)
+        if self._rival:
+            raise RunError(
+                f'grid "{plant.experiment.name}" already has a plant at {self._link.address.url}; '
+                "stop it, or give this one another name with --grid"
+            )
+        self._announcing, self._chores_due = True, 0.0
+
+    def _gather(self, patience: float) -> None:
+        """Wait for the first agents: all of them, or in real time at least the plugged DGUs'."""
+        plant = self._plant
+        dgus, attached = plant.physics.network.dgus, plant.roster.attached
+        everyone = [dgu.id for dgu in dgus]
+        needed = everyone
+        if plant.pace.clock == "realtime" and not plant.supervised:
+            needed = [dgu.id for dgu in dgus if dgu.plugged] or everyone
+
+        def absent(names: list[str] = needed) -> list[str]:
+            return [dgu for dgu in names if not attached(dgu)]
+
+        def complaint() -> str:
+            return (
+                f"no agent has appeared for DGU {list_ids(absent())}; start it with `pnpgrid agent "
+                f"--broker {self._link.address.url} --grid {plant.experiment.name} --id ...`"
+            )
+
+        deadline = time.monotonic() + patience
+        if self._wait(absent, min(patience, 3.0)) and not plant.supervised:
+            plant.journal.add("waiting", complaint())
+        if self._wait(absent, deadline - time.monotonic()) and not plant.stopping:
+            raise RunError(f"after {patience:g} s, {complaint()}")
+        self._wait(lambda: absent(everyone), STRAGGLERS)
+        if plant.stopping:
+            raise RunError("it was stopped before it began")
+
+    def _realtime(self) -> None:
+        plant, clock = self._plant, time.monotonic
+        interval, start = plant.experiment.period / plant.pace.speed, clock()
+        while not plant.finished:
+            deadline = start + plant.tick * interval
+            while (left := deadline - clock()) > 0 and not plant.stopping:
+                # Nothing is urgent early in a period, and waking for each message is costly.
+                if left > ALERT * interval:
+                    time.sleep(min(left - ALERT * interval, NAP))
+                    self._listen(0.0)
+                else:
+                    self._listen(min(left, NAP))
+                if left > TELEMETRY_EVERY:
+                    self._chores(clock())
+            self._listen(0.0)
+            wall = clock() - start
+            self._send(plant.measure())
+            self._step(wall)
+
+    def _lockstep(self) -> None:
+        plant, start = self._plant, time.monotonic()
+        roster = plant.roster
+        while not plant.finished:
+            if roster.awaited and self._wait(lambda: roster.awaited, START_PATIENCE):
+                text = f"the agent of DGU {list_ids(sorted(roster.awaited))} has not started"
+                plant.journal.add("warning", text)
+                roster.awaited.clear()
+            self._in_flight.append(plant.measure())
+            self._send(self._in_flight[-1])
+            if self._wait(plant.owing, LOCKSTEP_PATIENCE) and not plant.stopping:
+                for dgu in plant.owing():
+                    reason = f"no command for tick {plant.tick - 1} in {LOCKSTEP_PATIENCE:g} s"
+                    roster.detach(dgu, reason, planned=False)
+            self._step(time.monotonic() - start if plant.tick else 0.0)
+
+    def _step(self, wall: float) -> None:
+        self._plant.step(wall)
+        self._desk.watch()
+        self._chores(time.monotonic())
+
+    def _wait(self, unmet: Callable[[], object], patience: float) -> bool:
+        """Listen while `unmet()`. True if it still is when time runs out or the run is stopped."""
+        now = time.monotonic()
+        deadline, ask_again = now + patience, now + CHORES_EVERY
+        while unmet():
+            if now > deadline or self._plant.stopping:
+                return True
+            self._listen(0.02)
+            now = time.monotonic()
+            self._chores(now)
+            if now > ask_again:  # a measurement or its answer may have gone down with the broker
+                ask_again, owing = now + CHORES_EVERY, set(self._plant.owing())
+                owner = self._plant.topics.owner
+                self._send(p for posts in self._in_flight for p in posts if owner(p[0]) in owing)
+        return False
+
+    def _listen(self, timeout: float) -> None:
+        plant, signature = self._plant, self._signature
+        packets = self._link.poll(timeout)
+        now = time.monotonic()
+        for topic, payload in packets:
+            if payload.startswith(signature, 8):
+                plant.traffic.see(m.PLANT, topic)
+                continue
+            try:
+                self._dispatch(topic, decode(payload), now)
+            except DropError as fault:
+                plant.traffic.see(UNKNOWN, topic)
+                plant.traffic.dropped[str(fault)] += 1
+                self._rival |= topic == plant.topics.reply(plant.incarnation)  # a long status
+        if plant.outbox:
+            self._send([])
+
+    def _dispatch(self, topic: str, message: m.Message, now: float) -> None:
+        plant = self._plant
+        if isinstance(message, m.Request) and topic == plant.topics.request:
+            if message.client != plant.incarnation:
+                plant.traffic.see(message.sender, topic)
+                if self._announcing:
+                    self._desk.receive(message)
+        elif message.sender == m.PLANT:
+            plant.traffic.see(UNKNOWN, topic)
+            self._rival |= topic == plant.topics.reply(plant.incarnation)
+        elif self._announcing:
+            plant.receive(topic, message, now)
+
+    def _send(self, posts: Iterable[m.Post]) -> None:
+        plant = self._plant
+        packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
+        plant.outbox.clear()
+        plant.traffic.sent += len(packets)
+        self._link.send(packets)
+
+    def _chores(self, now: float) -> None:
+        plant = self._plant
+        if now < self._telemetry_due or not self._announcing:
+            return
+        self._telemetry_due = now + TELEMETRY_EVERY
+        self._recorder.flush_if_due(now)
+        posts: list[m.Post] = [(plant.topics.telemetry, self._desk.telemetry())]
+        if now >= self._chores_due:
+            self._chores_due = now + CHORES_EVERY
+            posts.append((plant.topics.sigma, plant.sigma()))
+            if plant.measured >= 0:
+                self._recorder.entry(progress(plant))
+            self._review(now)
+        self._send(posts)
+
+    def _review(self, now: float) -> None:
+        plant = self._plant
+        if plant.measured < 0:
+            # Agents that start together may starve each other of the processor for a while.
+            plant.roster.drop_silent(now, LOCKSTEP_PATIENCE)
+        elif plant.pace.clock == "realtime":
+            plant.roster.drop_silent(now)
+        counters = plant.counters()
+        oddities = counters["agent_to_agent_messages"], counters["unattributed_messages"]
+        if now >= self._traffic_due or oddities != self._oddities:
+            self._traffic_due, self._oddities = now + TRAFFIC_EVERY, oddities
+            plant.note_traffic()
+
+    def _on_link(self, connected: bool, text: str) -> None:
+        if self._linked or not connected:
+            self._plant.journal.add("broker", text, connected=connected)
+        self._linked = True
+        self._chores_due = 0.0

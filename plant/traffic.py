@@ -1,0 +1,67 @@
+"""Who published what, counted from all that is seen under the grid's topics.
+
+MQTT does not name a message's publisher, so a message is credited to its `sender`. What has no
+readable sender, or bears the plant's name more often than the plant has sent, is unattributed.
+"""
+
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+from paho.mqtt.client import topic_matches_sub
+
+from ..bus.messages import AGENT, PLANT
+from ..bus.topics import Topics
+
+UNKNOWN = "unknown"
+_MOST_ROWS = 20_000
+
+
+class Traffic:
+    def __init__(self, topics: Topics) -> None:
+        self.seen: Counter[tuple[str, str]] = Counter()  # by sender and topic
+        self.sent = 0  # by the plant
+        self.dropped: Counter[str] = Counter()  # by cause
+        self._topics = topics
+        self._overflow = 0  # agents' messages outside their subtree that found the table full
+
+    def see(self, sender: str, topic: str) -> None:
+        key = sender, topic
+        if key in self.seen or (len(self.seen) < _MOST_ROWS and len(sender) + len(topic) < 2000):
+            self.seen[key] += 1
+        else:
+            self.seen[UNKNOWN, "(other topics)"] += 1
+            self._overflow += self._strays(sender, topic)
+
+    def _strays(self, sender: str, topic: str) -> bool:
+        return sender.startswith(AGENT) and self._topics.owner(topic) != sender[len(AGENT) :]
+
+    def between_agents(self, subscriptions: Mapping[str, list[str]]) -> int:
+        """Messages that an agent published outside its own subtree, or where another listens."""
+        prying = [
+            (AGENT + dgu, pattern)
+            for dgu, patterns in subscriptions.items()
+            for pattern in patterns
+            if pattern not in (self._topics.sigma, self._topics.down(dgu))
+        ]
+        return self._overflow + sum(
+            count
+            for (sender, topic), count in self.seen.items()
+            if sender.startswith(AGENT)
+            and (
+                self._strays(sender, topic)
+                or any(who != sender and topic_matches_sub(what, topic) for who, what in prying)
+            )
+        )
+
+    def unattributed(self) -> int:
+        senders: Counter[str] = Counter()
+        for (sender, _), count in self.seen.items():
+            senders[sender] += count
+        return senders[UNKNOWN] + max(0, senders[PLANT] - self.sent)
+
+    def table(self) -> list[dict[str, Any]]:
+        return [
+            {"sender": sender, "topic": topic, "messages": count}
+            for (sender, topic), count in sorted(self.seen.items())
+        ]
