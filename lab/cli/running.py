@@ -64,6 +64,7 @@ def run_flags(parser: ArgumentParser) -> None:
         help="never gather a small real-time loop on one busy core; saves power, costs punctuality",
     )
     parser.add_argument("--ui", action="store_true", help="serve the dashboard during the run")
+    parser.add_argument("--ui-port", metavar="PORT", help="for the dashboard, on this machine only")
     add_json(parser)
     add_broker(parser, "default: start a private one")
 
@@ -76,13 +77,16 @@ def run_command(args: Namespace) -> None:
 
     flags = Flags(vars(args))
     kind = flags.choice("private_broker", KINDS)
+    port = flags.whole("ui_port", 0, 65535)
+    if port is not None and not args.ui:
+        flags.complain("--ui-port needs --ui")
     if kind and args.broker:
         flags.complain("--private-broker and --broker exclude each other")
     given = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
     address = read_address(args, flags) if given else None
     scenario, pace = read_run_settings(args.scenario, flags)
     warn(scenario.warnings)
-    dashboard: list[str] | None = [] if args.ui else None
+    dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
     options = Options(address, kind, dashboard, args.spread)
     folder = execute(scenario, pace, args.out, Console(), options)
     _conclude(folder, as_json=args.json)

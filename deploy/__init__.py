@@ -1,0 +1,1 @@
+"""Files that `pnpgrid bundle` copies or fills in."""

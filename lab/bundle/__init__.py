@@ -1,0 +1,1 @@
+"""Writing all that a deployment of a scenario needs."""
