@@ -2,13 +2,14 @@
 
 import os
 import ssl
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from urllib.parse import urlsplit
 
 from .errors import BadInputError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
+_LONGEST = 4096  # characters in a user name or a password
 
 
 @dataclass(frozen=True)
@@ -76,11 +77,35 @@ def _split(url: str) -> tuple[str, int, bool]:
 def _read_password(path: str) -> str:
     try:
         with open(path, encoding="utf-8-sig") as file:
-            return file.readline(4096).rstrip("\r\n")
+            return file.readline(_LONGEST + 1).rstrip("\r\n")
     except OSError as error:
         raise BadInputError(f"--password-file {path}: {error.strerror}") from None
     except UnicodeError:
         raise BadInputError(f"--password-file {path} is not UTF-8 text") from None
+
+
+def _check_files(address: Address, files: dict[str, str | None]) -> None:
+    """Load the TLS files now, and say which one is at fault."""
+    for flag, path in files.items():
+        try:
+            if path:
+                open(path, "rb").close()
+        except OSError as error:
+            raise BadInputError(f"--{flag} {path}: {error.strerror}") from None
+    try:
+        replace(address, cert=None).tls_context()
+    except OSError:
+        raise BadInputError(f"--ca {address.ca} holds no certificate in PEM form") from None
+    try:
+        address.tls_context()
+    except OSError as error:
+        if not address.key:
+            problem = "must hold a certificate and its unencrypted key in PEM form; or add --key"
+        elif getattr(error, "reason", None) in ("KEY_VALUES_MISMATCH", "NO_CERTIFICATE_ASSIGNED"):
+            problem = f"does not belong to --key {address.key}"
+        else:
+            problem = f"and --key {address.key} must be in PEM form, with the key unencrypted"
+        raise BadInputError(f"--cert {address.cert} {problem}") from None
 
 
 def resolve(
@@ -105,10 +130,8 @@ def resolve(
     given = ", ".join(f"--{flag} {path}" for flag, path in files.items() if path)
     if given and not tls:
         raise BadInputError(f"{given}: TLS files need a broker address that starts with mqtts://")
-    try:
-        address.tls_context()
-    except OSError as error:
-        raise BadInputError(
-            f"{given}: cannot be loaded as PEM files with an unencrypted key ({error.strerror})"
-        ) from None
+    for name, text in (("user name", address.username), ("password", password)):
+        if text and (len(text) > _LONGEST or any("\ud800" <= c <= "\udfff" for c in text)):
+            raise BadInputError(f"the {name} must be UTF-8 text of at most {_LONGEST} characters")
+    _check_files(address, files)
     return address

@@ -167,9 +167,20 @@ def _await_answers(session: Session, answers: list[Any], count: int) -> None:
 
 
 def explain(error: OSError, address: Address) -> str:
-    """Say why a connection failed, and what to check."""
+    """Say why a connection failed, and what to check.
+
+    One cause must always give one text, since a client that keeps trying reports each new text. A
+    broker that rejects a certificate sends an alert and hangs up, and either may be noticed first.
+    """
+    reason = str(getattr(error, "reason", ""))
+    alerted = "_ALERT_" in reason and ("CERTIFICATE" in reason or "UNKNOWN_CA" in reason)
+    alerted |= reason.endswith(("_ALERT_DECRYPT_ERROR", "_ALERT_HANDSHAKE_FAILURE"))
     if isinstance(error, RefusedError):
-        cause = f"it refused us ({error}); check the user name, password and certificate"
+        check = "add --username and --password-file"
+        if address.username:
+            secret = "its password" if address.password else "add its password (--password-file)"
+            check = f'check the user name "{address.username}", and {secret}'
+        cause = f"it refused us ({error}); {check}"
     elif isinstance(error, ConnectionRefusedError):
         cause = "connection refused; is it running? `pnpgrid broker` starts one"
     elif isinstance(error, socket.gaierror):
@@ -177,12 +188,21 @@ def explain(error: OSError, address: Address) -> str:
     elif isinstance(error, TimeoutError):
         cause = "no MQTT answer in time; check the host, the port and any firewall"
     elif isinstance(error, ssl.SSLCertVerificationError):
-        cause = f"its certificate is not trusted ({error.verify_message}); check --ca and the host"
+        # By OpenSSL's codes: not yet valid, expired, for another name, for another IP address.
+        clock = "check this machine's date, and the certificate's"
+        host = f"it is not for {address.host}, so use a host name that it lists"
+        hints = {9: clock, 10: clock, 62: host, 64: host}
+        hint = hints.get(error.verify_code, "give the authority that signed it with --ca")
+        cause = f"its certificate is not trusted ({error.verify_message.rstrip('.')}); {hint}"
+    elif alerted or isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError):
+        hint = "it may need TLS (mqtts://)"
+        if address.tls:
+            need = f"not accept the client certificate {address.cert}"
+            need = need if address.cert else "need a client certificate (--cert, --key)"
+            hint = f"it may {need}, or have no TLS on this port"
+        cause = f"it closed the connection; {hint}"
     elif isinstance(error, ssl.SSLError):
-        cause = f"TLS failed ({error.reason}); check the port, --cert and --key"
-    elif isinstance(error, ConnectionError):
-        need = "a client certificate (--cert, --key)" if address.tls else "TLS (mqtts://)"
-        cause = f"it closed the connection; it may need {need}"
+        cause = f"TLS failed ({reason}); check the port, --cert and --key"
     else:
         cause = error.strerror or str(error)
     return f"cannot reach the broker at {address.url}: {cause}"
