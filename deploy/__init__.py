@@ -1,1 +1,1 @@
-"""Files that `pnpgrid bundle` copies or fills in."""
+"""Files that `pnpgrid bundle` copies into every bundle."""

@@ -1,0 +1,121 @@
+"""The folders of the broker's clients. Each holds all that its client needs, and nothing more."""
+
+import ast
+import re
+import secrets
+import shlex
+from dataclasses import replace
+from pathlib import Path
+from typing import NamedTuple
+
+from ...agents.config import AgentConfig
+from ...bus.errors import BadInputError
+from ..inputs.agent import agent_flags
+from ..inputs.resolved import resolved_text
+from ..inputs.scenario import Scenario
+from .authority import Authority
+from .layout import (
+    ARGUMENTS,
+    CREDENTIALS,
+    OPERATOR,
+    PLANT,
+    RUN,
+    SCENARIO,
+    SECRET,
+    File,
+    Files,
+    Site,
+    agent_user,
+    lines,
+    script,
+)
+from .mosquitto import password_entry
+
+
+class Client(NamedTuple):
+    files: Files
+    entry: str  # for the broker's password file
+
+
+def _client(user: str, authority: Authority, files: Files) -> Client:
+    password = secrets.token_hex(24)
+    own = {**authority.issue(user), CREDENTIALS["password-file"]: lines(password, mode=SECRET)}
+    return Client({**own, **files}, password_entry(user, password))
+
+
+def _exports(site: Site, user: str) -> list[str]:
+    values = {"broker": site.url, "grid": site.grid, "username": user}
+    words = {flag: shlex.quote(value) for flag, value in values.items()}
+    words |= {flag: f'"$here/{name}"' for flag, name in CREDENTIALS.items()}
+    return [f"export PNPGRID_{k.upper().replace('-', '_')}={word}" for k, word in words.items()]
+
+
+def operator_client(site: Site, authority: Authority) -> Client:
+    run = script(
+        "Runs a pnpgrid command as the operator: run status, run plug 6, run dashboard.",
+        *_exports(site, OPERATOR),
+        'exec pnpgrid "$@"',
+    )
+    return _client(OPERATOR, authority, {RUN: run})
+
+
+def plant_flags(scenario: Scenario) -> list[str]:
+    clock = ["--clock=lockstep"] if scenario.experiment.switching_frequency else []
+    return ["--wait=forever", *clock]
+
+
+def plant_client(site: Site, authority: Authority, scenario: Scenario) -> Client:
+    run = script(
+        "Runs the plant. It takes the flags of `pnpgrid plant`, such as --duration forever.",
+        *_exports(site, PLANT),
+        f'exec pnpgrid plant "$here/{SCENARIO}" {shlex.join(plant_flags(scenario))} "$@"',
+    )
+    return _client(PLANT, authority, {SCENARIO: File(resolved_text(scenario).encode()), RUN: run})
+
+
+def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Client:
+    user, code = agent_user(config.id), Files()
+    source, _, attribute = (config.controller or "").rpartition(":")
+    if source.endswith(".py"):
+        code = _controller_files(Path(source), config.id)
+        config = replace(config, controller=f"{next(iter(code))}:{attribute}")
+    arguments = [f"--grid={site.grid}"]
+    for word in agent_flags(config):  # a flag and its value share a line, which is easier to edit
+        arguments.append(word if word.startswith("--") else f"{arguments.pop()}={word}")
+    access = {"broker": site.url, "username": user, **CREDENTIALS}
+    arguments += [f"--{flag}={value}" for flag, value in access.items()]
+    run = script(
+        f"Runs this agent. Flags of `pnpgrid agent` override those in {ARGUMENTS}.",
+        'cd "$here"',
+        f'PYTHONUTF8=1 exec pnpgrid agent @{ARGUMENTS} "$@"',
+    )
+    return _client(user, authority, {**code, ARGUMENTS: lines(*arguments), RUN: run})
+
+
+def _controller_files(path: Path, dgu: str) -> Files:
+    """A controller's file, and then the files beside it that it imports. None of them is run."""
+    plain = re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII)
+    files, waiting = Files(), [(path.name if plain else "dgu-controller.py", path)]
+    while waiting:
+        name, source = waiting.pop()
+        try:
+            files[name] = File(source.read_bytes())
+            modules = _imports(ast.parse(files[name].content, source.name))
+        except (OSError, SyntaxError, ValueError, RecursionError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise BadInputError(f'dgu "{dgu}": controller {source}: {cause}') from None
+        beside = [path.with_name(f"{module}.py") for module in sorted(modules)]
+        waiting += [
+            (file.name, file) for file in beside if file.name not in files and file.is_file()
+        ]
+    return files
+
+
+def _imports(tree: ast.AST) -> set[str]:
+    modules = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            modules |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            modules.add(node.module)
+    return modules

@@ -1,0 +1,129 @@
+"""Kubernetes manifests, and the kustomization that makes a Secret of each container's folder.
+
+No secret is copied into a manifest. Kustomize names each Secret by a hash of its files, so applying
+the bundle again restarts just the pods whose files have changed. Both files can be appended to.
+"""
+
+from typing import Any
+
+from .containers import IMAGE_USER, PLANT_GRACE, SETTINGS, Container, to_yaml
+from .layout import BROKER, Site
+
+MANIFESTS = "kubernetes.yaml"
+KUSTOMIZATION = "kustomization.yaml"
+
+_ROLE = "app.kubernetes.io/component"
+_NAME = "app.kubernetes.io/instance"
+_REQUESTS = {
+    "broker": {"cpu": "100m", "memory": "32Mi"},
+    "plant": {"cpu": "500m", "memory": "512Mi"},
+    "agent": {"cpu": "100m", "memory": "192Mi"},
+}  # and no limits: a throttled process misses its ticks
+
+
+def _document(api: str, kind: str, name: str, spec: dict[str, Any]) -> str:
+    return "---\n" + to_yaml(
+        {"apiVersion": api, "kind": kind, "metadata": {"name": name}, "spec": spec}
+    )
+
+
+def kustomization(site: Site) -> str:
+    keys = {
+        "apiVersion": "kustomize.config.k8s.io/v1beta1",
+        "kind": "Kustomization",
+        "namespace": site.project,
+        "resources": [MANIFESTS],
+    }
+    return f"# kubectl apply -k .\n{to_yaml(keys)}secretGenerator:\n"
+
+
+def secret(container: Container) -> str:
+    files = [f"{container.folder}/{name}" for name in container.files]
+    return to_yaml([{"name": container.name, "files": files}])
+
+
+def shared_objects(site: Site) -> str:
+    labels = {"pod-security.kubernetes.io/enforce": "restricted"}
+    metadata = {"name": site.project, "labels": labels}
+    broker, port = {_ROLE: "broker"}, {"port": site.port}
+    service = {
+        "type": "LoadBalancer" if site.exposed else "ClusterIP",
+        "selector": broker,
+        "ports": [{"name": "mqtts", **port}],
+    }
+    closed = {"podSelector": {}, "policyTypes": ["Ingress"]}
+    callers: dict[str, Any] = {} if site.exposed else {"from": [{"podSelector": {}}]}
+    door = {"ports": [port], **callers}
+    opened = {**closed, "podSelector": {"matchLabels": broker}, "ingress": [door]}
+    storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "10Gi"}}}
+    return (
+        f"# Apply these through {KUSTOMIZATION}, which adds the namespace's name and the Secrets.\n"
+        + to_yaml({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})
+        + _document("v1", "Service", BROKER, service)
+        + _document("networking.k8s.io/v1", "NetworkPolicy", "closed", closed)
+        + _document("networking.k8s.io/v1", "NetworkPolicy", BROKER, opened)
+        + _document("v1", "PersistentVolumeClaim", "runs", storage)
+    )
+
+
+def deployment(site: Site, container: Container) -> str:
+    labels = {_ROLE: container.role, _NAME: container.name}
+    spec = {
+        "replicas": 1,
+        "strategy": {"type": "Recreate"},  # a second agent or plant would be refused
+        "selector": {"matchLabels": labels},
+        "template": {"metadata": {"labels": labels}, "spec": _pod(site, container)},
+    }
+    return _document("apps/v1", "Deployment", container.name, spec)
+
+
+def _pod(site: Site, container: Container) -> dict[str, Any]:
+    volumes: list[dict[str, Any]] = [
+        {"name": "settings", "secret": {"secretName": container.name, "defaultMode": 0o440}},
+        {"name": "tmp", "emptyDir": {}},
+    ]
+    mounts = [
+        {"name": "settings", "mountPath": SETTINGS, "readOnly": True},
+        {"name": "tmp", "mountPath": "/tmp"},
+    ]
+    if container.output:
+        claim = {"persistentVolumeClaim": {"claimName": "runs"}}
+        volumes.append(
+            {"name": "output", **(claim if container.role == "plant" else {"emptyDir": {}})}
+        )
+        mounts.append({"name": "output", "mountPath": container.output[1]})
+    process = {
+        "name": container.role,
+        "image": site.image,
+        "command": container.command,
+        "workingDir": container.workdir,
+        "resources": {"requests": _REQUESTS[container.role]},
+        "securityContext": {
+            "allowPrivilegeEscalation": False,
+            "readOnlyRootFilesystem": True,
+            "capabilities": {"drop": ["ALL"]},
+        },
+        "volumeMounts": mounts,
+    }
+    pod = {
+        "automountServiceAccountToken": False,
+        "enableServiceLinks": False,
+        "securityContext": {
+            "runAsNonRoot": True,
+            **dict.fromkeys(("runAsUser", "runAsGroup", "fsGroup"), IMAGE_USER),
+            "seccompProfile": {"type": "RuntimeDefault"},
+        },
+        "containers": [process],
+        "volumes": volumes,
+    }
+    if container.role == "plant":
+        pod["terminationGracePeriodSeconds"] = PLANT_GRACE
+    elif container.role == "agent":
+        spread = {
+            "maxSkew": 1,
+            "topologyKey": "kubernetes.io/hostname",
+            "whenUnsatisfiable": "ScheduleAnyway",
+            "labelSelector": {"matchLabels": {_ROLE: "agent"}},
+        }
+        pod["topologySpreadConstraints"] = [spread]
+    return pod

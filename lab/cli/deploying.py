@@ -1,0 +1,160 @@
+"""`pnpgrid bundle`."""
+
+import os
+import re
+import shlex
+from argparse import ArgumentParser, Namespace
+from contextlib import suppress
+from importlib.metadata import version
+from ipaddress import ip_address
+from pathlib import Path
+
+from ...bus.broker import LOOPBACK
+from ..bundle.containers import IMAGE_USER
+from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
+from ..bundle.writing import add_agent, write_bundle
+from ..inputs.agent import read_agent
+from ..inputs.fields import Flags, show
+from ..inputs.scenario import load_scenario
+from .agent import add_filter
+from .shared import add_scenario, print_table, settle, warn
+
+PORT = 8883
+_SITE = ("grid", "host", "listen", "port", "image")
+_NAMEPLATE = ("rt", "lt", "ct", "vref", "vdc")
+_HOST_NAME = r"([a-z0-9][a-z0-9_-]{0,62}\.)*(?!\d+$)[a-z0-9][a-z0-9_-]{0,62}"
+
+
+def bundle_flags(parser: ArgumentParser) -> None:
+    add_scenario(parser)
+    parser.set_defaults(scenario=None)
+    parser.add_argument("--out", metavar="DIR", type=Path, help="a new folder for the bundle")
+    parser.add_argument("--grid", metavar="NAME", help="instead of the scenario's name")
+    parser.add_argument(
+        "--host",
+        action="append",
+        metavar="NAME",
+        help="the broker's name or IP address, for its certificate; may be repeated, "
+        "and clients use the first (default: this machine only)",
+    )
+    parser.add_argument(
+        "--listen", metavar="IP", help="0.0.0.0 lets other machines in (default: this machine only)"
+    )
+    parser.add_argument("--port", help=f"the broker's (default: {PORT})")
+    parser.add_argument("--image", metavar="NAME", help="for containers (default: pnpgrid:VERSION)")
+    parser.add_argument(
+        "--add",
+        metavar="ID",
+        help="instead, add to the bundle at --out a DGU that its scenario does not list, "
+        "with the nameplate that the following flags give",
+    )
+    add_filter(parser)
+    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
+    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+
+
+def bundle_command(args: Namespace) -> None:
+    flags = Flags(vars(args))
+    flags.get("out", required=True)
+    _create(args, flags) if args.add is None else _add(args, flags)
+
+
+def _host(text: str) -> str | None:
+    """A host as a certificate names it."""
+    with suppress(ValueError):
+        address = ip_address(text.removeprefix("[").removesuffix("]"))
+        return None if address.is_unspecified or "%" in text else str(address)
+    with suppress(UnicodeError):
+        name = text.encode("idna").decode().lower()
+        return name if len(name) < 254 and re.fullmatch(_HOST_NAME, name) else None
+    return None
+
+
+def _is_local(host: str) -> bool:
+    with suppress(ValueError):
+        return ip_address(host).is_loopback
+    return host == "localhost"
+
+
+def _read_hosts(args: Namespace, flags: Flags) -> tuple[tuple[str, ...], str]:
+    """The broker's names, and the address on which it listens."""
+    hosts = []
+    for text in args.host or ():
+        if host := _host(text):
+            hosts.append(host)
+        else:
+            flags.complain(
+                f"--host {show(text)} should be a name or an IP address by which others reach the "
+                "broker, without a port, such as lab-pc.local"
+            )
+    default = hosts[0] if hosts and _is_local(hosts[0]) and hosts[0] != "localhost" else LOOPBACK
+    try:
+        listen = ip_address(default if args.listen is None else args.listen.replace("%", " "))
+    except ValueError:
+        flags.reject("listen", "should be an IP address of the broker's machine, or 0.0.0.0")
+        return (), default
+    if listen.is_unspecified and not args.host:
+        flags.complain(f"--listen {listen} needs --host, the name by which others reach the broker")
+    elif listen.is_loopback and hosts and not _is_local(hosts[0]):
+        text = f"the broker listens on its own machine only, so none reaches it at {hosts[0]}"
+        flags.problems.warn("", f"{text}; --listen 0.0.0.0 would let others in")
+    return tuple(hosts or [str(listen)]), str(listen)
+
+
+def _owner() -> str:
+    """Whom Compose runs as: the bundle's owner, but never root."""
+    if hasattr(os, "getuid") and os.getuid():
+        return f"{os.getuid()}:{os.getgid()}"
+    return f"{IMAGE_USER}:{IMAGE_USER}"
+
+
+def _create(args: Namespace, flags: Flags) -> None:
+    for key in _NAMEPLATE:
+        if flags.get(key) is not None:
+            flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
+    hosts, listen = _read_hosts(args, flags)
+    grid, port = flags.name("grid"), flags.whole("port", 1024, 65535) or PORT
+    image = f"pnpgrid:{version('pnpgrid').replace('+', '-')}" if args.image is None else args.image
+    if not re.fullmatch(r"\w[\w./:@-]*", image, re.ASCII):
+        flags.reject("image", "should name an image, such as lab-pc.local:5000/pnpgrid:1")
+    settle(flags)
+    scenario = load_scenario(args.scenario or "paper")
+    warn(scenario.warnings)
+    site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner())
+    write_bundle(args.out, site, scenario)
+    sources = {(c.controller or "").rpartition(":")[0] for c in scenario.agents.values()}
+    warn(
+        f"the module {source} is not in the bundle; install it wherever its agent runs"
+        for source in sorted(sources - {""})
+        if not source.endswith(".py")
+    )
+    print(f'{args.out} holds grid "{site.grid}", with its broker at {site.url}.')
+    print("Give each machine only its own folder, and run there:\n")
+    print_table(
+        [
+            ("the broker", _run(args.out / BROKER)),
+            ("the plant", _run(args.out / PLANT)),
+            *((f"DGU {dgu}", _run(args.out / agent_folder(dgu))) for dgu in scenario.agents),
+            ("an operator", f"{_run(args.out / OPERATOR)} status"),
+        ]
+    )
+    print("\nFor a Raspberry Pi there is pi/install.sh; for containers, image/Dockerfile with")
+    print("`docker compose up` or `kubectl apply -k .`")
+
+
+def _add(args: Namespace, flags: Flags) -> None:
+    for key in ("scenario", *_SITE):
+        if flags.get(key) is not None:
+            given = "a scenario" if key == "scenario" else flags.label(key)
+            flags.complain(f"--add excludes {given}: the bundle at --out already has its own")
+    config = read_agent(flags, flags.name("add") or "", Path())
+    settle(flags)
+    warn(add_agent(args.out, config))
+    print(
+        f"DGU {config.id} is added. Have the broker read {args.out / BROKER} again (send it "
+        f"SIGHUP, or restart it), then run {_run(args.out / agent_folder(config.id))}"
+    )
+
+
+def _run(folder: Path) -> str:
+    return shlex.quote(str(folder / RUN))
