@@ -1,0 +1,51 @@
+// Building and changing the page. Text only ever goes in as text, so a name cannot be markup.
+
+export const byId = (id) => document.getElementById(id);
+
+function fill(element, attributes, children) {
+  for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
+  element.append(...children);
+  return element;
+}
+
+export function html(tag, attributes = {}, ...children) {
+  return fill(document.createElement(tag), attributes, children);
+}
+
+export function svg(tag, attributes = {}, ...children) {
+  return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
+}
+
+// These leave alone what has not changed, so that a steady grid causes no repainting.
+
+export function setText(element, text, tone) {
+  if (element.textContent !== text) element.textContent = text;
+  if (tone !== undefined) setAttribute(element, "data-tone", tone);
+}
+
+export function setAttribute(element, name, value) {
+  if (element.getAttribute(name) !== String(value)) element.setAttribute(name, value);
+}
+
+export function show(element, visible) {
+  element.toggleAttribute("hidden", !visible);
+}
+
+export function isPressed(button) {
+  return button.getAttribute("aria-pressed") === "true";
+}
+
+export function onToggle(button, act) {
+  button.addEventListener("click", () => {
+    button.setAttribute("aria-pressed", !isPressed(button));
+    act(isPressed(button));
+  });
+}
+
+export const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
+
+/** Make `buttons` one stop of the Tab key, which is the chosen one or else the first. */
+export function rove(buttons, chosen) {
+  const stop = Math.max(0, chosen);
+  buttons.forEach((button, j) => setAttribute(button, "tabindex", j === stop ? 0 : -1));
+}

@@ -1,0 +1,103 @@
+// The connection to the server. The page asks for each update, so it sets its own pace, and one
+// that is hidden asks for none. board.py describes the format.
+
+const INTERVAL = 100; // ms between updates, at least
+const EFFORT = 0.1; // the share of its time that the page may spend on them
+const LATE = 2500; // ms without an answer, after which the numbers are stale
+const LOST = 8000; // and after which the connection is given up
+const RETRY = 700;
+const GOING_AWAY = 1001;
+
+function unpack(buffer) {
+  const view = new DataView(buffer);
+  let at = 4 + view.getUint32(0, true);
+  const update = JSON.parse(new TextDecoder().decode(new Uint8Array(buffer, 4, at - 4)));
+  const floats = (count) => new Float32Array(buffer, (at += 4 * count) - 4 * count, count);
+  update.frames = [];
+  while (at < buffer.byteLength) {
+    const frame = { t: view.getFloat64(at, true) };
+    const [dgus, buses, lines] = [8, 12, 16].map((offset) => view.getUint32(at + offset, true));
+    at += 20;
+    for (const key of ["V", "low", "high", "I", "u", "age"]) frame[key] = floats(dgus);
+    update.frames.push({ ...frame, busV: floats(buses), lineI: floats(lines) });
+  }
+  return update;
+}
+
+export class Feed {
+  #socket = null;
+  #asked = null; // when, if an answer is owed
+  #timers = [];
+  #ended = false;
+
+  /** `receive` gets every update, and one with the state "server" when there is none to be had. */
+  constructor(receive) {
+    this.receive = receive;
+    document.addEventListener("visibilitychange", () => {
+      if (document.hidden) this.#report("paused while the page was hidden", "paused");
+      else if (!this.#socket) this.#connect();
+      else if (this.#asked === null) this.#ask();
+    });
+    this.#connect();
+  }
+
+  #report(text, state = "server") {
+    this.receive({ state, text, frames: [] });
+  }
+
+  /** Replace all that was planned by these [delay, action] pairs. */
+  #plan(...steps) {
+    this.#timers.forEach(clearTimeout);
+    this.#timers = steps.map(([delay, action]) => setTimeout(action, delay));
+  }
+
+  #expect() {
+    this.#asked = performance.now();
+    const late = () => this.#report("the dashboard's server does not answer");
+    this.#plan([LATE, late], [LOST, () => this.#lose()]);
+  }
+
+  #connect() {
+    if (document.hidden) return;
+    const url = new URL("feed", location.href);
+    const socket = (this.#socket = new WebSocket(url.href.replace(/^http/, "ws")));
+    socket.binaryType = "arraybuffer";
+    socket.onopen = () => this.#ask();
+    socket.onmessage = (event) => this.#take(event.data);
+    socket.onclose = (event) => this.#lose(event.code);
+    this.#expect();
+  }
+
+  #ask() {
+    this.#asked = null;
+    if (document.hidden) return this.#plan();
+    this.#socket.send("more");
+    this.#expect();
+  }
+
+  #take(buffer) {
+    const start = performance.now();
+    const update = unpack(buffer);
+    if (start - this.#asked > LATE || document.hidden) {
+      Object.assign(update, { state: "server", text: "the dashboard's server is slow to answer" });
+    }
+    this.#asked = null;
+    this.#ended = false;
+    this.receive(update);
+    const rest = (performance.now() - start) / EFFORT;
+    this.#plan([Math.min(1000, Math.max(INTERVAL, rest)), () => this.#ask()]);
+  }
+
+  async #lose(code) {
+    const socket = this.#socket;
+    socket.onopen = socket.onmessage = socket.onclose = null;
+    socket.close();
+    this.#socket = null;
+    this.#ended ||= code === GOING_AWAY;
+    this.#report(`the dashboard's server ${this.#ended ? "has ended" : "cannot be reached"}`);
+    this.#plan([RETRY, () => this.#connect()]);
+    // A browser does not say why a websocket was refused. A restarted server may have a new token.
+    const page = await fetch(".", { method: "HEAD", signal: AbortSignal.timeout(LATE) }).catch(() => null);
+    if (page?.status === 401) location.reload();
+  }
+}

@@ -1,0 +1,59 @@
+// Numbers, states and colours as the page shows them.
+
+const PALETTE = [
+  "#1f6fc4", "#e07000", "#12905a", "#cc3d7e", "#7a52c7",
+  "#0f9bb0", "#8c5a2b", "#8a9400", "#d23b2e", "#48525c",
+];
+const CROWD = "#8ea3b8";
+
+export const isCrowd = (count) => count > PALETTE.length;
+
+/** A colour of its own while there are enough; in a crowd, only the chosen one stands out. */
+export function colour(index, count, chosen) {
+  if (!isCrowd(count)) return PALETTE[index];
+  return chosen ? PALETTE[1] : CROWD;
+}
+
+export function fixed(value, decimals) {
+  const text = Math.abs(value).toFixed(decimals);
+  return value < 0 && Number(text) ? `−${text}` : text;
+}
+
+/** Four digits at most, so that it fits a node whatever the grid's voltage. */
+export function reading(value, most = 2) {
+  const size = Math.abs(value);
+  return fixed(value, Math.min(most, size < 99.995 ? 2 : size < 999.95 ? 1 : 0));
+}
+
+export const rounded = (value, digits = 4) => String(Number(value.toPrecision(digits)));
+
+export const milliseconds = (time) => rounded(time * 1e3, 3);
+
+export function gain(value) {
+  const size = Math.abs(value);
+  const plain = size >= 1e3 && size < 1e6 ? value.toFixed(0) : value.toPrecision(4);
+  return (size && size < 1e-3 ? value.toExponential(2) : plain).replace(/^-/, "−");
+}
+
+export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);
+
+export const stateTone = (dgu) => ({ controlling: "good", holding: "warn" })[dgu.state] ?? "bad";
+
+export const hasAgent = (dgu) => stateTone(dgu) !== "bad";
+
+export function breaker(dgu) {
+  return dgu.plugged ? "plugged" : dgu.breaker_waiting ? "waiting" : "unplugged";
+}
+
+/** What most needs saying about a DGU, and its tone. */
+export function headline(dgu) {
+  if (dgu.state !== "controlling") return [dgu.state, stateTone(dgu)];
+  if (!dgu.certified) return ["uncertified", "warn"];
+  return [breaker(dgu), dgu.plugged ? "good" : "quiet"];
+}
+
+export function entryTone({ kind, do: action }) {
+  if (action === "trip" || ["denied", "refused", "leave"].includes(kind)) return "bad";
+  if (["warning", "hold", "waiting", "broker"].includes(kind)) return "warn";
+  return kind === "event" ? "plain" : "quiet";
+}

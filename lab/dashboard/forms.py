@@ -1,0 +1,77 @@
+"""From what was typed into the page to the arguments of a request, with the usual unit readers."""
+
+from collections.abc import Container
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from ...bus.errors import BadInputError
+from ...plant.model import ACTIONS
+from ..inputs.agent import read_agent
+from ..inputs.fields import Problems, Table, show
+from ..inputs.parts import line_values, link_values, load_values, read_pair
+
+_NAMEPLATE = ("rt", "lt", "ct", "vref", "vdc")
+
+
+class Form(NamedTuple):
+    do: str
+    args: dict[str, Any]
+    warnings: list[str]
+
+
+def _table(values: Any, place: str, problems: Problems) -> Table:
+    """A field that was left empty is not given."""
+    if not isinstance(values, dict):
+        raise BadInputError(f"{place or 'a request'} should be a JSON object")
+    return Table({k: v for k, v in values.items() if str(v).strip()}, place, problems)
+
+
+def _lines(table: Table, dgu: str) -> list[dict[str, Any]]:
+    rows, lines = table.get("lines") or [], []
+    if not isinstance(rows, list):
+        table.reject("lines", "should be a list")
+        return []
+    for number, values in enumerate(rows, 1):
+        row = _table(values, f"new line {number}", table.problems)
+        lines.append(vars(line_values(row, (dgu, row.name("to", required=True) or ""))))
+        row.finish()
+    return lines
+
+
+def _nameplate(table: Table, dgu: str) -> dict[str, float]:
+    plate = Table({key: table.get(key) for key in _NAMEPLATE}, "", table.problems)
+    config = read_agent(plate, dgu, Path())
+    return {**config.filter._asdict(), "vref": config.vref, "vdc": config.vdc}
+
+
+def _arguments(do: str, table: Table) -> dict[str, Any]:
+    if do == "stop":
+        return {}
+    if do in ("open", "close"):
+        return {"between": read_pair(table)}
+    dgu = table.name("dgu", required=True) or ""
+    args: dict[str, Any] = {"dgu": dgu}
+    if do == "plug":
+        args.update(lines=_lines(table, dgu), force=table.truth("force", default=False))
+    elif do == "load":
+        args["load"] = vars(load_values(table))
+    elif do == "vref":
+        args["vref"] = table.quantity("vref", "voltage", required=True)
+    elif do == "link":
+        args["link"] = vars(link_values(table))
+    elif do == "add":
+        args["unit"] = _nameplate(table, dgu)
+    return args
+
+
+def read_form(values: Any, taken: Container[str]) -> Form:
+    """Raise BadInputError with every problem at once. `taken` holds the ids in use."""
+    table = _table(values, "", Problems("the request"))
+    do = table.choice("do", (*ACTIONS, "add", "stop"), required=True) or ""
+    table.problems.settle()
+    args = _arguments(do, table)
+    if do == "add" and args["dgu"] in taken:
+        table.complain(f"the id {show(args['dgu'])} is taken")
+    table.finish()
+    table.problems.settle()
+    return Form("start" if do == "add" else do, args, list(table.problems.warnings))

@@ -1,0 +1,198 @@
+// The grid as a graph: buttons for the nodes, over an SVG of the lines.
+
+import { byId, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
+import { colour, headline, reading } from "./format.js";
+import { arrange, fit, separate } from "./layout.js";
+
+// From the richest to the barest. The font is in rem, and the rest in units of the font.
+const LOOKS = [
+  { detail: "full", font: 1.3, width: 5.2, height: 4.1, gap: 2.6 },
+  { detail: "full", font: 1.1, width: 5.2, height: 4.1, gap: 2.2 },
+  { detail: "full", font: 0.95, width: 5.2, height: 4.1, gap: 1.8 },
+  { detail: "volts", font: 1, width: 3.6, height: 2.8, gap: 1.4 },
+  { detail: "volts", font: 0.88, width: 3.5, height: 2.7, gap: 0.9 },
+  { detail: "volts", font: 0.78, width: 3.4, height: 2.7, gap: 0.6 },
+  { detail: "id", font: 0.85, width: 2.1, height: 1.7, gap: 0.5 },
+  { detail: "id", font: 0.7, width: 2.1, height: 1.6, gap: 0.15 },
+  { detail: "id", font: 0.3, width: 1.5, height: 1.5, gap: 0.2 },
+];
+const MOST_MOVED = 0.2; // of a node's box, on average, for a look to count as fitting
+const MOST_ZOOM = 12;
+const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+export class Graph {
+  #frame = byId("graph");
+  #sheet = byId("sheet");
+  #run = null;
+  #shape = "";
+  #zoom = 1;
+  #nodes = [];
+  #lines = [];
+  #points = [];
+  #placed = [];
+  #look = LOOKS[0];
+  #font = 0; // px
+
+  /** `choose(id, line)` is called with a node's id, and a line's index if that was clicked. */
+  constructor(choose) {
+    this.choose = choose;
+    new ResizeObserver(() => this.#place()).observe(this.#frame, { box: "border-box" });
+    byId("zoom-in").onclick = () => this.#zoomBy(1.5);
+    byId("zoom-out").onclick = () => this.#zoomBy(1 / 1.5);
+  }
+
+  draw(run) {
+    if (run !== this.#run) this.#placed = [];
+    if (run !== this.#run || run.shape !== this.#shape) this.#build(run);
+    this.#refresh();
+  }
+
+  #build(run) {
+    [this.#run, this.#shape] = [run, run.shape];
+    const focused = this.#frame.contains(document.activeElement);
+    this.#nodes = run.nodes.map(({ id }, j) => {
+      const [volts, note] = [html("span"), html("small")];
+      const button = html("button", { class: "node" }, html("b", {}, id), volts, note);
+      button.onclick = () => this.choose(id);
+      button.onkeydown = (event) => this.#walk(event, j);
+      return { button, volts, note };
+    });
+    this.#lines = (run.status?.lines ?? []).map(({ between }, k) => {
+      const [wire, reach] = ["wire", "reach"].map((name) => svg("line", { class: name }));
+      const [arrow, label] = [svg("path", { class: "arrow" }), svg("text")];
+      const group = svg("g", { class: "line" }, reach, wire, arrow, label);
+      group.onclick = () => this.choose(between.includes(run.chosen) ? run.chosen : between[0], k);
+      return { group, wire, reach, arrow, label, ends: between.map((id) => run.indexOf(id)) };
+    });
+    byId("nodes").replaceChildren(...this.#nodes.map((node) => node.button));
+    byId("lines").replaceChildren(...this.#lines.map((line) => line.group));
+    show(byId("bus-key"), run.status?.buses.length);
+    this.#points = arrange(run.nodes.length, this.#lines.map((line) => line.ends));
+    this.#place();
+    if (focused) this.#nodes[run.indexOf(run.chosen)]?.button.focus();
+  }
+
+  /** Take the richest look for which the nodes need not move far from their arrangement. */
+  #chooseLook(width, height) {
+    const [edges, unit] = [this.#lines.map((line) => line.ends), rem()];
+    for (const look of LOOKS) {
+      const font = look.font * unit;
+      const box = [look.width, look.height].map((size) => (size + look.gap) * font);
+      const last = look === LOOKS.at(-1);
+      if (!last && box[0] * box[1] * this.#nodes.length > width * height) continue;
+      const room = [width - look.width * font - 1.5 * unit, height - look.height * font - unit];
+      const ideal = fit(this.#points, edges, ...room, this.#placed);
+      const placed = ideal.map((point) => [...point]);
+      const clear = separate(placed, box, ...room);
+      const moves = placed.map(([x, y], j) => Math.hypot(x - ideal[j][0], y - ideal[j][1]));
+      const moved = moves.reduce((sum, move) => sum + move) / moves.length / box[0];
+      if (last || (clear && moved < MOST_MOVED)) {
+        [this.#look, this.#font, this.#placed] = [look, font, placed];
+        return;
+      }
+    }
+  }
+
+  #place() {
+    const [sheet, frame] = [this.#sheet, this.#frame];
+    const [width, height] = [frame.offsetWidth * this.#zoom, frame.offsetHeight * this.#zoom];
+    if (!this.#nodes.length || !width || !height) return;
+    this.#chooseLook(width, height);
+    const [look, font] = [this.#look, this.#font];
+    const size = [look.width * font, look.height * font];
+    Object.assign(sheet.style, { width: `${width}px`, height: `${height}px`, fontSize: `${font}px` });
+    sheet.style.setProperty("--width", `${size[0]}px`);
+    sheet.style.setProperty("--height", `${size[1]}px`);
+    sheet.dataset.detail = look.detail;
+
+    const at = this.#placed.map(([x, y]) => [Math.round(x + width / 2), Math.round(y + height / 2)]);
+    this.#nodes.forEach(({ button }, j) => {
+      Object.assign(button.style, { left: `${at[j][0]}px`, top: `${at[j][1]}px` });
+    });
+    const free = this.#lines.map((line) => this.#placeLine(line, ...line.ends.map((j) => at[j]), size));
+    const roomy = free.filter((length) => length > 2.2 * font).length >= 0.8 * free.length;
+    sheet.dataset.labels = roomy && look.detail !== "id" ? "all" : "pointed";
+    byId("zoom-out").disabled = this.#zoom <= 1;
+    this.#refresh();
+  }
+
+  /** Returns the length that shows between the two nodes. */
+  #placeLine(line, [x1, y1], [x2, y2], [width, height]) {
+    for (const part of [line.wire, line.reach]) {
+      for (const [name, value] of Object.entries({ x1, y1, x2, y2 })) part.setAttribute(name, value);
+    }
+    const length = Math.hypot(x2 - x1, y2 - y1) || 1;
+    const [cos, sin, font] = [(x2 - x1) / length, (y2 - y1) / length, this.#font];
+    const [x, y] = [(x1 + x2) / 2, (y1 + y2) / 2];
+    line.pose = `translate(${x} ${y}) rotate(${(Math.atan2(sin, cos) * 180) / Math.PI})`;
+    // The label stands beside the arrow: above a level line, and inwards of an upright one.
+    const steep = Math.abs(sin) > 0.7;
+    const inwards = x > this.#sheet.offsetWidth * 0.7 ? 1 : -1;
+    const side = steep ? inwards * Math.sign(sin) : -Math.sign(cos);
+    const reach = this.#look.detail === "full" ? 1.7 : 1;
+    const offset = side * font * (0.55 + reach * Math.abs(sin) + 0.45 * Math.abs(cos));
+    line.label.setAttribute("x", x - sin * offset);
+    line.label.setAttribute("y", y + cos * offset);
+    line.label.setAttribute("font-size", 0.88 * font);
+    return length - Math.min(width / Math.abs(cos), height / Math.abs(sin));
+  }
+
+  #refresh() {
+    const run = this.#run;
+    if (!run.status) return;
+    const full = this.#look.detail === "full";
+    const chosen = run.indexOf(run.chosen);
+    this.#nodes.forEach(({ button, volts, note }, j) => {
+      const [node, isDgu] = [run.nodes[j], run.isDgu(j)];
+      const [text, tone] = isDgu ? headline(node) : ["bus", "plain"];
+      setText(volts, reading(run.voltage(j)) + (full ? " V" : ""));
+      setText(note, text);
+      setAttribute(button, "class", `node ${isDgu ? (node.plugged ? "" : "unplugged") : "bus"}`);
+      setAttribute(button, "data-tone", tone);
+      setAttribute(button, "aria-pressed", j === chosen);
+      setAttribute(button, "aria-label", `${isDgu ? "DGU" : "Bus"} ${node.id}`);
+      setAttribute(button, "title", `${node.id}: ${text}`);
+      if (isDgu) button.style.setProperty("--colour", colour(j, run.status.dgus.length, j === chosen));
+    });
+    rove(this.#nodes.map((node) => node.button), chosen);
+
+    const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(run.lineCurrent(k))), 0.5);
+    this.#lines.forEach(({ group, wire, arrow, label, ends, pose }, k) => {
+      const [{ live, closed }, I] = [run.status.lines[k], run.lineCurrent(k)];
+      const amps = full ? `${reading(Math.abs(I))} A` : reading(Math.abs(I), 1);
+      const thickness = live ? 1.5 + Math.round((this.#font * 0.6 * Math.abs(I)) / most) / 2 : 1.5;
+      const tip = (thickness / 2 + 0.26 * this.#font) * Math.sign(I);
+      const names = ["line", live || "dead", closed || "open", ends.includes(chosen) && "chosen"];
+      setAttribute(group, "class", names.filter((name) => typeof name === "string").join(" "));
+      setAttribute(wire, "stroke-width", thickness);
+      setText(label, live ? amps : closed ? "" : "open");
+      setAttribute(arrow, "transform", pose ?? "");
+      const flowing = live && Math.abs(I) >= 0.005;
+      setAttribute(arrow, "d", flowing ? `M${tip} 0L${-tip} ${tip}V${-tip}Z` : "");
+    });
+  }
+
+  #zoomBy(factor) {
+    this.#zoom = Math.min(MOST_ZOOM, this.#zoom * factor < 1.1 ? 1 : this.#zoom * factor);
+    this.#frame.classList.toggle("zoomed", this.#zoom > 1);
+    this.#place();
+    const node = this.#nodes[this.#run?.indexOf(this.#run.chosen)]?.button;
+    const { clientWidth, clientHeight } = this.#frame;
+    if (node) this.#frame.scrollTo(node.offsetLeft - clientWidth / 2, node.offsetTop - clientHeight / 2);
+  }
+
+  /** An arrow key chooses the nearest node in its direction. */
+  #walk(event, from) {
+    if (!Object.hasOwn(ARROWS, event.key)) return;
+    event.preventDefault();
+    const [[ax, ay], [x0, y0]] = [ARROWS[event.key], this.#placed[from]];
+    let [best, least] = [from, Infinity];
+    this.#placed.forEach(([x, y], j) => {
+      const ahead = (x - x0) * ax + (y - y0) * ay;
+      const cost = ahead + 2.5 * Math.abs((x - x0) * ay - (y - y0) * ax);
+      if (ahead > 1 && cost < least) [best, least] = [j, cost];
+    });
+    this.choose(this.#run.nodes[best].id);
+    this.#nodes[best].button.focus();
+  }
+}

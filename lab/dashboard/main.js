@@ -1,0 +1,60 @@
+// Joins the feed to the panels.
+
+import { wireDialogs } from "./dialogs.js";
+import { byId, onToggle } from "./dom.js";
+import { Feed } from "./feed.js";
+import { isCrowd } from "./format.js";
+import { Graph } from "./graph.js";
+import { drawFigures, drawLink } from "./header.js";
+import { Inspector } from "./inspector.js";
+import { addToLog, clearLog } from "./log.js";
+import { Run } from "./run.js";
+import { Scopes } from "./scopes.js";
+import { DguTable } from "./table.js";
+
+const READABLE = 240; // ms between changes of the numbers; the scopes move with every update
+
+const main = document.querySelector("main");
+const [graph, table] = [new Graph(choose), new DguTable(choose)];
+const [inspector, scopes] = [new Inspector(), new Scopes()];
+let run = new Run("");
+let link = { state: "server", text: "" };
+let expected = null; // a newcomer, to be chosen once it appears
+let numbersDue = 0;
+
+function drawNumbers() {
+  numbersDue = performance.now() + READABLE;
+  main.classList.toggle("crowded", isCrowd(run.nodes.length));
+  drawFigures(run);
+  inspector.draw(run);
+  drawLink(run, link);
+  table.draw(run);
+  graph.draw(run);
+}
+
+function choose(id, line) {
+  run.chosen = id;
+  drawNumbers();
+  scopes.draw(run);
+  inspector.focusLine(line);
+}
+
+function receive(update) {
+  if (update.reset) {
+    const before = run;
+    run = new Run(update.reset.grid);
+    run.chosen = before.chosen;
+    clearLog();
+  }
+  run.take(update);
+  addToLog(update.entries ?? []);
+  if (run.indexOf(expected) >= 0) [run.chosen, expected] = [expected, null];
+  const changed = update.reset || update.status || update.state !== link.state || update.text !== link.text;
+  link = { state: update.state, text: update.text };
+  if (changed || performance.now() > numbersDue) drawNumbers();
+  scopes.draw(run);
+}
+
+onToggle(byId("enlarge"), (on) => main.classList.toggle("enlarged", on));
+wireDialogs(() => run, (id) => (expected = id));
+new Feed(receive);

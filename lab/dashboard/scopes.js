@@ -1,0 +1,148 @@
+// The two scopes: what they show, and over which range.
+
+import { byId, html, isPressed, onToggle, rem, setText } from "./dom.js";
+import { colour, isCrowd, rounded } from "./format.js";
+import { Scope } from "./scope.js";
+
+const SPANS = [2, 5, 20, 60]; // s on the wall clock; slow motion shows less of the plant's time
+const USUAL_SPAN = 20;
+const FRAME_INTERVAL = 0.05; // s on the wall clock
+
+function markLabel({ do: action, dgu }) {
+  const name = [...(dgu ?? "line")];
+  return `${action} ${name.length > 10 ? `${name.slice(0, 9).join("")}…` : name.join("")}`;
+}
+
+/** At least `least` wide. `from[j]` is when series j begins to count. */
+function extent(frames, lowKey, highKey, least, from = []) {
+  let [low, high] = [Infinity, -Infinity];
+  for (const frame of frames) {
+    const [lows, highs] = [frame[lowKey], frame[highKey]];
+    for (let j = 0; j < lows.length; j++) {
+      if (frame.t < from[j]) continue;
+      if (lows[j] < low) low = lows[j];
+      if (highs[j] > high) high = highs[j];
+    }
+  }
+  if (low > high) return [0, least];
+  const spare = Math.max(0, Math.max(least, 1e-4 * Math.abs(high)) - (high - low)) / 2;
+  return [low - spare, high + spare];
+}
+
+/** The chosen ones come last, and so lie on top. */
+function series(key, count, isChosen, details = {}) {
+  const all = Array.from({ length: count }, (_, index) => {
+    const chosen = isChosen(index);
+    const width = chosen ? 2.6 : isCrowd(count) ? 1 : 1.6;
+    return { key, index, scale: 1, colour: colour(index, count, chosen), width, ...details };
+  });
+  return all.sort((a, b) => a.width - b.width);
+}
+
+export class Scopes {
+  #run = null;
+  #runs = 0;
+  #frozen = null; // the frames as they were
+  #upper = new Scope(byId("upper"), () => this.#redraw());
+  #lower = new Scope(byId("lower"), () => this.#redraw());
+  #font = 12;
+  #last = "";
+
+  constructor() {
+    byId("span").append(...SPANS.map((span) => html("option", { value: span }, `${span} s`)));
+    byId("span").value = USUAL_SPAN;
+    for (const id of ["span", "range", "quantity"]) byId(id).onchange = () => this.#redraw();
+    onToggle(byId("freeze"), (on) => this.#freeze(on));
+  }
+
+  #freeze(on) {
+    this.#frozen = on ? [...(this.#run?.frames ?? [])] : null;
+    setText(byId("freeze"), on ? "Frozen" : "Freeze", on ? "warn" : "plain");
+    this.#redraw();
+  }
+
+  #redraw() {
+    [this.#last, this.#font] = ["", 0.88 * rem()];
+    if (this.#run) this.draw(this.#run);
+  }
+
+  draw(run) {
+    if (run !== this.#run) {
+      [this.#run, this.#runs] = [run, this.#runs + 1];
+      if (isPressed(byId("freeze"))) byId("freeze").click();
+    }
+    const all = run.status ? (this.#frozen ?? run.frames) : [];
+    const end = all.at(-1)?.t ?? 0;
+    const identity = [this.#runs, run.chosen, run.nodes.length, run.status?.lines.length].join();
+    const state = [identity, end, run.marks.at(-1)?.n].join();
+    if (state === this.#last) return;
+    this.#last = state;
+
+    const speed = run.status?.speed ?? 1;
+    for (const option of byId("span").options) setText(option, `${rounded(option.value * speed)} s`);
+    const span = byId("span").value * speed;
+    const frames = all.slice(Math.max(0, all.findLastIndex((frame) => frame.t < end - span)));
+    const realtime = run.status?.clock === "realtime";
+    const interval = realtime ? Math.max(FRAME_INTERVAL * speed, run.status.period) : span;
+    const recent = run.marks.filter(({ t }) => t >= end - span && t <= end);
+    const marks = recent.map((entry) => ({ t: entry.t, label: markLabel(entry) }));
+    const view = { frames, end, span, interval, marks, font: this.#font, identity };
+    const quantity = byId("quantity").value;
+    this.#upper.draw({ ...view, labelled: true, ...this.#voltages(run, frames) });
+    this.#lower.draw({ ...view, identity: identity + quantity, ...this.#other(run, frames, quantity) });
+  }
+
+  #voltages(run, frames) {
+    const { dgus = [], buses = [] } = run.status ?? {};
+    const chosen = run.indexOf(run.chosen);
+    const ofBuses = series("busV", buses.length, (k) => k + dgus.length === chosen).map((bus) => ({
+      ...bus,
+      colour: bus.width > 2 ? "#17212b" : "#7d8791",
+    }));
+    const ofDgus = series("V", dgus.length, (j) => j === chosen, { envelope: true });
+    return { series: [...ofBuses, ...ofDgus], extent: this.#voltageExtent(run, frames) };
+  }
+
+  #voltageExtent(run, frames) {
+    const choice = byId("range").value;
+    if (!frames.length) return [0, 50];
+    const references = run.status.dgus.map((dgu) => dgu.vref);
+    const [lowest, highest] = [Math.min(...references), Math.max(...references)];
+    if (Number(choice)) return [lowest * (1 - choice), highest * (1 + Number(choice))];
+    // Once a DGU has come up, its climb from 0 V would only flatten all that follows.
+    const from = choice === "auto" ? run.arrivals : [];
+    let [low, high] = extent(frames, "low", "high", 0.004 * highest, from);
+    const started = Math.max(0, ...Object.values(from));
+    const settled = frames.filter((frame) => frame.t >= started);
+    if (run.status.buses.length && settled.length) {
+      const ofBuses = extent(settled, "busV", "busV", 0);
+      [low, high] = [Math.min(low, ofBuses[0]), Math.max(high, ofBuses[1])];
+    }
+    return [choice === "full" ? Math.min(0, low) : low, high];
+  }
+
+  #other(run, frames, key) {
+    const { dgus = [], lines = [] } = run.status ?? {};
+    const chosen = run.indexOf(run.chosen);
+    if (key === "lineI") {
+      const isChosen = (k) => lines[k].between.includes(run.chosen);
+      const farEnd = (k) => run.indexOf(lines[k].between.find((id) => id !== run.chosen));
+      // The chosen node's lines take the colour of the node at their far end.
+      const paint = ({ index }) => {
+        if (!isChosen(index)) return colour(0, Infinity, false);
+        return run.isDgu(farEnd(index)) ? colour(farEnd(index), dgus.length, true) : "#17212b";
+      };
+      const ofLines = series(key, lines.length, isChosen).map((s) => ({ ...s, colour: paint(s) }));
+      return { series: ofLines, extent: extent(frames, key, key, 0.2) };
+    }
+    if (key === "age") {
+      const oldest = extent(frames, key, key, 1e-6)[1];
+      const limit = dgus[chosen]?.max_age ?? 0;
+      const ages = series(key, dgus.length, (j) => j === chosen, { scale: 1e3 });
+      return { series: ages, extent: [0, 1e3 * Math.max(oldest, limit)] };
+    }
+    const from = byId("range").value === "full" ? [] : run.arrivals;
+    const values = series(key, dgus.length, (j) => j === chosen);
+    return { series: values, extent: extent(frames, key, key, 0.2, from) };
+  }
+}

@@ -1,0 +1,85 @@
+// A row for each DGU: its state, readings, command age, certificate and gains.
+
+import { byId, html, rove, setAttribute, setText } from "./dom.js";
+import { breaker, colour, gain, hasAgent, milliseconds, reading, stateTone } from "./format.js";
+
+const TEXTS = ["state", "breaker", "V", "vref", "I", "age", "certificate", "k1", "k2", "k3"];
+const NUMBERS = ["V", "vref", "I", "k1", "k2", "k3"];
+const STEPS = { ArrowUp: -1, ArrowDown: 1 };
+
+function ageText(age, limit) {
+  return `${age < 1 ? milliseconds(age) : `${age.toFixed(1)} s`} / ${milliseconds(limit)} ms`;
+}
+
+export class DguTable {
+  #run = null;
+  #rows = [];
+  #chosen = -1;
+
+  constructor(choose) {
+    this.choose = choose;
+  }
+
+  draw(run) {
+    if (run !== this.#run) byId("rows").replaceChildren(...(this.#rows = []));
+    this.#run = run;
+    const dgus = run.status?.dgus ?? [];
+    for (const dgu of dgus.slice(this.#rows.length)) this.#add(dgu.id); // they are never removed
+    const chosen = run.isDgu(run.indexOf(run.chosen)) ? run.indexOf(run.chosen) : -1;
+    dgus.forEach((dgu, j) => this.#fill(this.#rows[j], dgu, j, j === chosen));
+    rove(this.#rows.map((row) => row.button), chosen);
+    if (chosen !== this.#chosen && chosen >= 0) this.#reveal(this.#rows[chosen].row);
+    this.#chosen = chosen;
+  }
+
+  #add(id) {
+    const j = this.#rows.length;
+    const button = html("button", { title: id }, id);
+    const cells = Object.fromEntries(
+      TEXTS.map((name) => [name, html("td", NUMBERS.includes(name) ? { class: "number" } : {})]),
+    );
+    const [gauge, age] = [html("i", { class: "gauge" }), html("span")];
+    cells.age.append(gauge, age);
+    const row = html("tr", {}, html("th", { scope: "row" }, button), ...Object.values(cells));
+    row.onclick = () => this.choose(id);
+    button.onkeydown = (event) => {
+      const next = this.#rows[j + STEPS[event.key]]?.button;
+      if (!next) return;
+      event.preventDefault();
+      next.click();
+      next.focus();
+    };
+    this.#rows.push({ row, button, cells, gauge, age });
+    byId("rows").append(row);
+  }
+
+  #fill({ row, button, cells, gauge, age: ageLabel }, dgu, j, chosen) {
+    const run = this.#run;
+    row.classList.toggle("chosen", chosen);
+    button.style.setProperty("--colour", colour(j, this.#rows.length, chosen));
+    setText(cells.state, dgu.state, stateTone(dgu));
+    setText(cells.breaker, breaker(dgu), dgu.plugged ? "plain" : "warn");
+    setText(cells.V, `${reading(run.voltage(j))} V`);
+    setText(cells.vref, `${reading(dgu.vref)} V`);
+    setText(cells.I, `${reading(run.current(j))} A`);
+
+    const share = dgu.max_age ? run.age(j) / dgu.max_age : 0;
+    setText(ageLabel, dgu.max_age ? ageText(run.age(j), dgu.max_age) : "–");
+    setAttribute(cells.age, "data-tone", share > 1.001 ? "bad" : share > 0.8 ? "warn" : "plain");
+    gauge.style.setProperty("--share", `${Math.round(100 * Math.min(1, share))}%`);
+
+    const missing = hasAgent(dgu) ? "✗ none" : "–";
+    const certificate = dgu.certified ? `✓ ${dgu.tests.join(", ")}` : missing;
+    setText(cells.certificate, certificate, dgu.certified ? "good" : "bad");
+    setAttribute(cells.certificate, "title", dgu.reason);
+    [cells.k1, cells.k2, cells.k3].forEach((cell, i) => setText(cell, dgu.gains ? gain(dgu.gains[i]) : "–"));
+  }
+
+  /** Scroll the table, but never the page. */
+  #reveal(row) {
+    const frame = row.closest(".scroll");
+    const [top, height] = [row.offsetTop, row.offsetHeight];
+    const lowest = top + height - frame.clientHeight;
+    frame.scrollTop = Math.max(lowest, Math.min(frame.scrollTop, top - 1.3 * height));
+  }
+}
