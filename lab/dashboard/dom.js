@@ -2,7 +2,7 @@
 
 export const byId = (id) => document.getElementById(id);
 
-function fill(element, attributes, children) {
+export function fill(element, attributes, children = []) {
   for (const [name, value] of Object.entries(attributes)) element.setAttribute(name, value);
   element.append(...children);
   return element;

@@ -7,6 +7,8 @@ const LATE = 2500; // ms without an answer, after which the numbers are stale
 const LOST = 8000; // and after which the connection is given up
 const RETRY = 700;
 const GOING_AWAY = 1001;
+const PAUSED = { state: "paused", text: "the page was hidden" };
+const UNANSWERED = { state: "server", text: "the dashboard's server does not answer" };
 
 function unpack(buffer) {
   const view = new DataView(buffer);
@@ -30,19 +32,19 @@ export class Feed {
   #timers = [];
   #ended = false;
 
-  /** `receive` gets every update, and one with the state "server" when there is none to be had. */
+  /** `receive` gets every update, and an empty one that says why when there is none to be had. */
   constructor(receive) {
     this.receive = receive;
     document.addEventListener("visibilitychange", () => {
-      if (document.hidden) this.#report("paused while the page was hidden", "paused");
+      if (document.hidden) this.#report(PAUSED);
       else if (!this.#socket) this.#connect();
       else if (this.#asked === null) this.#ask();
     });
     this.#connect();
   }
 
-  #report(text, state = "server") {
-    this.receive({ state, text, frames: [] });
+  #report(link) {
+    this.receive({ ...link, frames: [] });
   }
 
   /** Replace all that was planned by these [delay, action] pairs. */
@@ -53,8 +55,7 @@ export class Feed {
 
   #expect() {
     this.#asked = performance.now();
-    const late = () => this.#report("the dashboard's server does not answer");
-    this.#plan([LATE, late], [LOST, () => this.#lose()]);
+    this.#plan([LATE, () => this.#report(UNANSWERED)], [LOST, () => this.#lose()]);
   }
 
   #connect() {
@@ -78,9 +79,8 @@ export class Feed {
   #take(buffer) {
     const start = performance.now();
     const update = unpack(buffer);
-    if (start - this.#asked > LATE || document.hidden) {
-      Object.assign(update, { state: "server", text: "the dashboard's server is slow to answer" });
-    }
+    if (document.hidden) Object.assign(update, PAUSED);
+    else if (start - this.#asked > LATE) Object.assign(update, UNANSWERED);
     this.#asked = null;
     this.#ended = false;
     this.receive(update);
@@ -94,7 +94,8 @@ export class Feed {
     socket.close();
     this.#socket = null;
     this.#ended ||= code === GOING_AWAY;
-    this.#report(`the dashboard's server ${this.#ended ? "has ended" : "cannot be reached"}`);
+    const text = `the dashboard's server ${this.#ended ? "has ended" : "cannot be reached"}`;
+    this.#report({ state: "server", text });
     this.#plan([RETRY, () => this.#connect()]);
     // A browser does not say why a websocket was refused. A restarted server may have a new token.
     const page = await fetch(".", { method: "HEAD", signal: AbortSignal.timeout(LATE) }).catch(() => null);

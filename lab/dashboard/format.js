@@ -31,8 +31,9 @@ export const milliseconds = (time) => rounded(time * 1e3, 3);
 
 export function gain(value) {
   const size = Math.abs(value);
+  if (!size) return "0";
   const plain = size >= 1e3 && size < 1e6 ? value.toFixed(0) : value.toPrecision(4);
-  return (size && size < 1e-3 ? value.toExponential(2) : plain).replace(/^-/, "−");
+  return (size < 1e-3 ? value.toExponential(2) : plain).replace(/^-/, "−");
 }
 
 export const sentence = (text) => text.charAt(0).toUpperCase() + text.slice(1);

@@ -1,14 +1,16 @@
 // The grid as a graph: buttons for the nodes, over an SVG of the lines.
 
-import { byId, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
+import { byId, fill, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
 import { colour, headline, reading } from "./format.js";
-import { arrange, fit, separate } from "./layout.js";
+import { arrange, fit, placeLabels, separate } from "./layout.js";
 
 // From the richest to the barest. The font is in rem, and the rest in units of the font.
 const LOOKS = [
+  { detail: "full", font: 1.8, width: 5.2, height: 4.1, gap: 3.4 },
   { detail: "full", font: 1.3, width: 5.2, height: 4.1, gap: 2.6 },
   { detail: "full", font: 1.1, width: 5.2, height: 4.1, gap: 2.2 },
   { detail: "full", font: 0.95, width: 5.2, height: 4.1, gap: 1.8 },
+  { detail: "volts", font: 1.1, width: 3.6, height: 2.8, gap: 2 },
   { detail: "volts", font: 1, width: 3.6, height: 2.8, gap: 1.4 },
   { detail: "volts", font: 0.88, width: 3.5, height: 2.7, gap: 0.9 },
   { detail: "volts", font: 0.78, width: 3.4, height: 2.7, gap: 0.6 },
@@ -16,7 +18,14 @@ const LOOKS = [
   { detail: "id", font: 0.7, width: 2.1, height: 1.6, gap: 0.15 },
   { detail: "id", font: 0.3, width: 1.5, height: 1.5, gap: 0.2 },
 ];
+// What the heading says, without and with the lines' labels.
+const UNITS = {
+  full: ["zoom in for currents", ""],
+  volts: ["volts; zoom in for amps", "volts and amps"],
+  id: ["zoom in for numbers"],
+};
 const MOST_MOVED = 0.2; // of a node's box, on average, for a look to count as fitting
+const SMALLEST_LABELLED = 0.85; // rem: no smaller look is taken for the sake of the lines' labels
 const MOST_ZOOM = 12;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
 
@@ -72,69 +81,63 @@ export class Graph {
     if (focused) this.#nodes[run.indexOf(run.chosen)]?.button.focus();
   }
 
-  /** Take the richest look for which the nodes need not move far from their arrangement. */
-  #chooseLook(width, height) {
+  /** Where everything goes with this look, or null if the nodes would have to move too far. */
+  #plan(look, width, height) {
     const [edges, unit] = [this.#lines.map((line) => line.ends), rem()];
+    const [font, last] = [look.font * unit, look === LOOKS.at(-1)];
+    const size = [look.width * font, look.height * font];
+    const box = size.map((length) => length + look.gap * font);
+    if (!last && box[0] * box[1] * this.#nodes.length > width * height) return null;
+    const room = [width - size[0] - 1.5 * unit, height - size[1] - unit];
+    const ideal = fit(this.#points, edges, ...room, this.#placed);
+    const placed = ideal.map((point) => [...point]);
+    const apart = separate(placed, box, ...room);
+    const moves = placed.map(([x, y], j) => Math.hypot(x - ideal[j][0], y - ideal[j][1]));
+    const moved = moves.reduce((sum, move) => sum + move) / moves.length / box[0];
+    if (!last && (!apart || moved > MOST_MOVED)) return null;
+    const labelSize = [(look.detail === "full" ? 3.4 : 1.8) * font, 0.9 * font];
+    const { spots, clear } = placeLabels(placed, edges, size, labelSize, [width, height]);
+    return { look, font, size, placed, spots, labelled: clear && look.detail !== "id" };
+  }
+
+  /** The richest look that has room for the lines' currents, or else the richest of all that fit. */
+  #bestPlan(width, height) {
+    let richest = null;
     for (const look of LOOKS) {
-      const font = look.font * unit;
-      const box = [look.width, look.height].map((size) => (size + look.gap) * font);
-      const last = look === LOOKS.at(-1);
-      if (!last && box[0] * box[1] * this.#nodes.length > width * height) continue;
-      const room = [width - look.width * font - 1.5 * unit, height - look.height * font - unit];
-      const ideal = fit(this.#points, edges, ...room, this.#placed);
-      const placed = ideal.map((point) => [...point]);
-      const clear = separate(placed, box, ...room);
-      const moves = placed.map(([x, y], j) => Math.hypot(x - ideal[j][0], y - ideal[j][1]));
-      const moved = moves.reduce((sum, move) => sum + move) / moves.length / box[0];
-      if (last || (clear && moved < MOST_MOVED)) {
-        [this.#look, this.#font, this.#placed] = [look, font, placed];
-        return;
-      }
+      if (richest && (look.font < SMALLEST_LABELLED || look.detail === "id")) break;
+      const plan = this.#plan(look, width, height);
+      if (plan?.labelled) return plan;
+      richest ??= plan;
     }
+    return richest;
   }
 
   #place() {
     const [sheet, frame] = [this.#sheet, this.#frame];
     const [width, height] = [frame.offsetWidth * this.#zoom, frame.offsetHeight * this.#zoom];
     if (!this.#nodes.length || !width || !height) return;
-    this.#chooseLook(width, height);
-    const [look, font] = [this.#look, this.#font];
-    const size = [look.width * font, look.height * font];
+    const { look, font, size, placed, spots, labelled } = this.#bestPlan(width, height);
+    [this.#look, this.#font, this.#placed] = [look, font, placed];
     Object.assign(sheet.style, { width: `${width}px`, height: `${height}px`, fontSize: `${font}px` });
     sheet.style.setProperty("--width", `${size[0]}px`);
     sheet.style.setProperty("--height", `${size[1]}px`);
-    sheet.dataset.detail = look.detail;
+    Object.assign(sheet.dataset, { detail: look.detail, labels: labelled ? "all" : "pointed" });
+    setText(byId("units"), UNITS[look.detail][Number(labelled)]);
+    byId("zoom-out").disabled = this.#zoom <= 1;
 
-    const at = this.#placed.map(([x, y]) => [Math.round(x + width / 2), Math.round(y + height / 2)]);
+    const onSheet = ([x, y]) => [Math.round(x + width / 2), Math.round(y + height / 2)];
+    const at = placed.map(onSheet);
     this.#nodes.forEach(({ button }, j) => {
       Object.assign(button.style, { left: `${at[j][0]}px`, top: `${at[j][1]}px` });
     });
-    const free = this.#lines.map((line) => this.#placeLine(line, ...line.ends.map((j) => at[j]), size));
-    const roomy = free.filter((length) => length > 2.2 * font).length >= 0.8 * free.length;
-    sheet.dataset.labels = roomy && look.detail !== "id" ? "all" : "pointed";
-    byId("zoom-out").disabled = this.#zoom <= 1;
+    this.#lines.forEach(({ wire, reach, arrow, label, ends }, k) => {
+      const [[x1, y1], [x2, y2], [x, y]] = [at[ends[0]], at[ends[1]], onSheet(spots[k])];
+      const degrees = (Math.atan2(y2 - y1, x2 - x1) * 180) / Math.PI;
+      for (const part of [wire, reach]) fill(part, { x1, y1, x2, y2 });
+      fill(arrow, { transform: `translate(${(x1 + x2) / 2} ${(y1 + y2) / 2}) rotate(${degrees})` });
+      fill(label, { x, y, "font-size": Math.max(0.88 * font, 10) });
+    });
     this.#refresh();
-  }
-
-  /** Returns the length that shows between the two nodes. */
-  #placeLine(line, [x1, y1], [x2, y2], [width, height]) {
-    for (const part of [line.wire, line.reach]) {
-      for (const [name, value] of Object.entries({ x1, y1, x2, y2 })) part.setAttribute(name, value);
-    }
-    const length = Math.hypot(x2 - x1, y2 - y1) || 1;
-    const [cos, sin, font] = [(x2 - x1) / length, (y2 - y1) / length, this.#font];
-    const [x, y] = [(x1 + x2) / 2, (y1 + y2) / 2];
-    line.pose = `translate(${x} ${y}) rotate(${(Math.atan2(sin, cos) * 180) / Math.PI})`;
-    // The label stands beside the arrow: above a level line, and inwards of an upright one.
-    const steep = Math.abs(sin) > 0.7;
-    const inwards = x > this.#sheet.offsetWidth * 0.7 ? 1 : -1;
-    const side = steep ? inwards * Math.sign(sin) : -Math.sign(cos);
-    const reach = this.#look.detail === "full" ? 1.7 : 1;
-    const offset = side * font * (0.55 + reach * Math.abs(sin) + 0.45 * Math.abs(cos));
-    line.label.setAttribute("x", x - sin * offset);
-    line.label.setAttribute("y", y + cos * offset);
-    line.label.setAttribute("font-size", 0.88 * font);
-    return length - Math.min(width / Math.abs(cos), height / Math.abs(sin));
   }
 
   #refresh() {
@@ -157,7 +160,7 @@ export class Graph {
     rove(this.#nodes.map((node) => node.button), chosen);
 
     const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(run.lineCurrent(k))), 0.5);
-    this.#lines.forEach(({ group, wire, arrow, label, ends, pose }, k) => {
+    this.#lines.forEach(({ group, wire, arrow, label, ends }, k) => {
       const [{ live, closed }, I] = [run.status.lines[k], run.lineCurrent(k)];
       const amps = full ? `${reading(Math.abs(I))} A` : reading(Math.abs(I), 1);
       const thickness = live ? 1.5 + Math.round((this.#font * 0.6 * Math.abs(I)) / most) / 2 : 1.5;
@@ -166,7 +169,6 @@ export class Graph {
       setAttribute(group, "class", names.filter((name) => typeof name === "string").join(" "));
       setAttribute(wire, "stroke-width", thickness);
       setText(label, live ? amps : closed ? "" : "open");
-      setAttribute(arrow, "transform", pose ?? "");
       const flowing = live && Math.abs(I) >= 0.005;
       setAttribute(arrow, "d", flowing ? `M${tip} 0L${-tip} ${tip}V${-tip}Z` : "");
     });

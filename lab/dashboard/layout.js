@@ -58,13 +58,20 @@ function classicalScaling(distances) {
   return distances.map((_, i) => [axes[0][i] + Math.cos(2.4 * i) / 20, axes[1][i] + Math.sin(2.4 * i) / 20]);
 }
 
+/** A long ring or chain would be thin, with tiny nodes. With its far ends drawn in, it meanders. */
+function curled(distances) {
+  const side = Math.sqrt(distances.length);
+  if (distances.every((row) => row.every((d) => d <= 2.46 * side))) return distances;
+  return distances.map((row) => row.map((d) => side * Math.tanh(d / side)));
+}
+
 export function arrange(count, edges) {
   if (count > MOST_ARRANGED) {
     const width = Math.ceil(Math.sqrt(count));
     return range(count).map((i) => [i % width, Math.floor(i / width)]);
   }
-  const distances = hops(count, edges);
-  const points = classicalScaling(distances);
+  const plain = hops(count, edges);
+  const [points, distances] = [classicalScaling(plain), curled(plain)];
   for (let round = Math.min(300, 1e7 / count ** 2); round > 0 && count > 1; round--) {
     points.forEach((p, i) => {
       let [x, y, total] = [0, 0, 0];
@@ -106,10 +113,17 @@ function mirrored(points, before) {
   return points.map(([x, y]) => [x * sx, y * sy]);
 }
 
+/** 1 if the nodes lie in the same directions as before. */
+function likeness(points, before) {
+  const [a, b] = [points.slice(0, before.length).flat(), before.flat()];
+  return dot(a, b) / (Math.sqrt(dot(a, a) * dot(b, b)) || 1);
+}
+
 /** Positions about the centre of a rectangle. `before` holds any earlier ones. */
 export function fit(points, edges, width, height, before) {
   let best = null;
-  for (let degrees = 0; degrees < 180; degrees++) {
+  const step = points.length > MOST_ARRANGED ? 90 : 1;
+  for (let degrees = 0; degrees < 180; degrees += step) {
     const angle = (degrees * Math.PI) / 180;
     const { placed, room } = stretched(points, angle, width, height);
     let square = 0; // 1 if every line is level or upright
@@ -117,10 +131,37 @@ export function fit(points, edges, width, height, before) {
       const slope = Math.atan2(points[a][1] - points[b][1], points[a][0] - points[b][0]);
       square += Math.cos(4 * (slope + angle)) / edges.length;
     }
-    const score = room * (1 + 0.15 * square);
-    if (!best || score > best.score) best = { placed, score };
+    const image = mirrored(placed, before);
+    const score = room * (1 + 0.15 * square + 0.2 * likeness(image, before));
+    if (!best || score > best.score) best = { image, score };
   }
-  return mirrored(best.placed, before);
+  return best.image;
+}
+
+/** The space between two boxes, each [x, y, width, height] about its centre; negative if they overlap. */
+const gap = (a, b) => Math.max(...[0, 1].map((i) => Math.abs(a[i] - b[i]) - (a[i + 2] + b[i + 2]) / 2));
+
+/** A spot for each edge's label, beside its middle, and whether nearly all are clear. */
+export function placeLabels(points, edges, nodeSize, size, [width, height]) {
+  const boxes = points.length > MOST_ARRANGED ? [] : points.map((point) => [...point, ...nodeSize]);
+  let covered = 0;
+  const spots = edges.map(([a, b]) => {
+    const [[x1, y1], [x2, y2]] = [points[a], points[b]];
+    const angle = Math.atan2(y2 - y1, x2 - x1);
+    const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
+    const offset = 0.6 * size[1] + (size[0] * Math.abs(sin) + size[1] * Math.abs(cos)) / 2;
+    const usual = -Math.sign(cos + sin) || 1; // above, or to the right
+    const [first, second] = [usual * offset, -usual * offset].map((reach) => {
+      const box = [(x1 + x2) / 2 - sin * reach, (y1 + y2) / 2 + cos * reach, ...size];
+      const inside = [(width - size[0]) / 2 - Math.abs(box[0]), (height - size[1]) / 2 - Math.abs(box[1])];
+      return { box, room: Math.min(...inside, ...boxes.map((other) => gap(box, other))) };
+    });
+    const { box, room } = first.room > Math.min(second.room, size[1] / 10) ? first : second;
+    covered += room < -0.1 * size[1] || !boxes.length;
+    if (boxes.length) boxes.push(box);
+    return box.slice(0, 2);
+  });
+  return { spots, clear: covered <= 0.05 * edges.length };
 }
 
 /** Push apart boxes of size `box` that overlap, within the rectangle. True if none does any more. */

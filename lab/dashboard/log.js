@@ -1,19 +1,46 @@
-// The plant's journal, newest first.
+// The plant's journal, newest first. A string of like entries folds into one, so that a few
+// stalls or fifty joins do not push the events out of sight.
 
-import { byId, html } from "./dom.js";
+import { byId, html, setText } from "./dom.js";
 import { entryTone } from "./format.js";
 
-const MOST_ENTRIES = 500;
+const MOST_ROWS = 300;
+const MOST_FOLDED = 60; // that are kept; all are counted
+
+let top = null; // the newest row
+
+/** What two entries must share to be folded together, if this one may be. */
+function likeness({ kind, text }) {
+  return kind === "hold" || (kind === "join" && text.endsWith(", certified")) ? kind : null;
+}
+
+function addRow(entry) {
+  const [when, text] = [html("span", { class: "when" }), html("div")];
+  const body = html("div", {}, text);
+  byId("log").prepend(html("li", { "data-tone": entryTone(entry) }, when, body));
+  top = { when, text, body, kind: likeness(entry), folded: 0, summary: html("summary") };
+}
+
+function foldTop() {
+  const { when, text, body, summary } = top;
+  if (!top.folded++) body.append(html("details", {}, summary));
+  setText(summary, `and ${top.folded} more like it`);
+  summary.after(html("p", {}, `${when.textContent}: ${text.textContent}`));
+  if (top.folded > MOST_FOLDED) summary.parentElement.lastElementChild.remove();
+}
 
 export function clearLog() {
   byId("log").replaceChildren();
+  top = null;
 }
 
 export function addToLog(entries) {
-  const log = byId("log");
   for (const entry of entries) {
-    const when = html("span", { class: "when" }, `${entry.t.toFixed(2)} s`);
-    log.prepend(html("li", { "data-tone": entryTone(entry) }, when, html("span", {}, entry.text)));
+    if (top?.kind && top.kind === likeness(entry)) foldTop();
+    else addRow(entry);
+    setText(top.when, `${entry.t.toFixed(2)} s`);
+    setText(top.text, entry.text);
   }
-  while (log.childElementCount > MOST_ENTRIES) log.lastElementChild.remove();
+  const log = byId("log");
+  while (log.childElementCount > MOST_ROWS) log.lastElementChild.remove();
 }

@@ -6,6 +6,7 @@ import { fixed } from "./format.js";
 const INK = "#55626f";
 const RULE = "#e6eaee";
 const MARK = "#17212b";
+const LIMIT = "#b01e1e";
 const MARK_ROWS = 2;
 const GAP = 30; // times the usual interval between frames: no trace is drawn across it
 
@@ -44,7 +45,7 @@ export class Scope {
   /**
    * `view` has the frames, the time `end` and `span`, the `extent` of the values, `marks` with their
    * labels, `font` in px, and `series`: {key, index, scale, colour, width, envelope} in drawing order.
-   * Its `identity` must change whenever the series do.
+   * Its `identity` must change whenever the series do. A `limit` is a level line with a label.
    */
   draw(view) {
     const [canvas, ratio] = [this.#canvas, devicePixelRatio];
@@ -71,13 +72,15 @@ export class Scope {
     this.#axes(pen, plot, ticks((edge - plot.width) / rate, edge / rate, plot.width / font / 5), x,
       ticks(low, high, plot.height / font / 1.9), y);
     pen.drawImage(this.#traces, 0, 0);
+    if (view.limit) this.#limit(pen, plot, view.limit, y);
     this.#marks(pen, plot, view, x);
   }
 
   /** Keep the range while the values fill enough of it, so that the axis does not jitter. */
   #settle(low, high) {
     const kept = this.#range;
-    if (!kept || low < kept[0] || high > kept[1] || high - low < 0.5 * (kept[1] - kept[0])) {
+    const size = kept && kept[1] - kept[0];
+    if (!kept || low < kept[0] + size / 100 || high > kept[1] - size / 30 || high - low < size / 2) {
       const margin = 0.1 * (high - low);
       this.#range = [low - (low === 0 ? margin / 4 : margin), high + margin];
     }
@@ -121,8 +124,8 @@ export class Scope {
   #extremes(pen, frame, index, at, y) {
     const [now, low, high] = [frame.V, frame.low, frame.high].map((column) => y(column[index]));
     const before = frame.before ? y(frame.before[index]) : now;
-    if (low > Math.max(now, before) + 1) pen.lineTo(at, low);
-    if (high < Math.min(now, before) - 1) pen.lineTo(at, high);
+    const beyond = [low, high].filter((p) => p > Math.max(now, before) + 1 || p < Math.min(now, before) - 1);
+    if (beyond.length) for (const p of [before, ...beyond]) pen.lineTo(at, p);
   }
 
   #axes(pen, { width, height, font }, times, x, values, y) {
@@ -138,6 +141,12 @@ export class Scope {
       const half = pen.measureText(`${text} s`).width / 2;
       if (x(t) + half < width + font) pen.fillText(`${text} s`, x(t), height + font);
     }
+  }
+
+  #limit(pen, { width, font }, { value, label }, y) {
+    Object.assign(pen, { fillStyle: LIMIT, textAlign: "left" });
+    pen.fillRect(0, Math.round(y(value)), width, 1);
+    pen.fillText(label, font / 2, y(value) + 0.8 * font);
   }
 
   /** Every mark gets its line. Labels take two rows, and the newest have the first claim. */

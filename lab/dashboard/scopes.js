@@ -8,10 +8,12 @@ const SPANS = [2, 5, 20, 60]; // s on the wall clock; slow motion shows less of 
 const USUAL_SPAN = 20;
 const FRAME_INTERVAL = 0.05; // s on the wall clock
 
-function markLabel({ do: action, dgu }) {
-  const name = [...(dgu ?? "line")];
-  return `${action} ${name.length > 10 ? `${name.slice(0, 9).join("")}…` : name.join("")}`;
+function short(id) {
+  const letters = [...id];
+  return letters.length > 10 ? `${letters.slice(0, 9).join("")}…` : id;
 }
+
+const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? "line")}`;
 
 /** At least `least` wide. `from[j]` is when series j begins to count. */
 function extent(frames, lowKey, highKey, least, from = []) {
@@ -137,9 +139,10 @@ export class Scopes {
     }
     if (key === "age") {
       const oldest = extent(frames, key, key, 1e-6)[1];
-      const limit = dgus[chosen]?.max_age ?? 0;
+      const value = 1e3 * (dgus[chosen]?.max_age ?? 0);
+      const limit = value && { value, label: `limit of DGU ${short(run.chosen)}` };
       const ages = series(key, dgus.length, (j) => j === chosen, { scale: 1e3 });
-      return { series: ages, extent: [0, 1e3 * Math.max(oldest, limit)] };
+      return { series: ages, extent: [0, Math.max(1e3 * oldest, value)], limit };
     }
     const from = byId("range").value === "full" ? [] : run.arrivals;
     const values = series(key, dgus.length, (j) => j === chosen);

@@ -36,7 +36,7 @@ export class DguTable {
     const j = this.#rows.length;
     const button = html("button", { title: id }, id);
     const cells = Object.fromEntries(
-      TEXTS.map((name) => [name, html("td", NUMBERS.includes(name) ? { class: "number" } : {})]),
+      TEXTS.map((name) => [name, html("td", { class: NUMBERS.includes(name) ? `${name} number` : name })]),
     );
     const [gauge, age] = [html("i", { class: "gauge" }), html("span")];
     cells.age.append(gauge, age);
