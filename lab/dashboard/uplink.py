@@ -30,12 +30,16 @@ _MOST_QUEUED = 256  # messages from the broker
 _QUIET = logging.Logger(__name__, logging.CRITICAL)  # every failure also arrives as an exception
 
 
-def _cause(error: Exception) -> OSError:
-    """The error that aiomqtt has wrapped."""
-    if isinstance(error, aiomqtt.MqttCodeError):
-        return RefusedError(str(error.rc))
+def _explain(error: Exception, address: Address) -> str:
+    """Why connecting failed, from the error that aiomqtt has wrapped."""
     inner = error if isinstance(error, OSError) else error.__context__
-    return inner if isinstance(inner, OSError) else OSError(str(error))
+    if isinstance(error, aiomqtt.MqttCodeError):
+        inner = RefusedError(str(error.rc))
+    text = explain(inner if isinstance(inner, OSError) else OSError(str(error)), address)
+    if isinstance(inner, TimeoutError):  # which is also how aiomqtt reports a broker that hangs up
+        need = "a client certificate that it trusts" if address.tls else "TLS (mqtts://)"
+        text += f", and whether it needs {need}"
+    return text
 
 
 class Uplink:
@@ -55,7 +59,7 @@ class Uplink:
                     await self._listen(client)
             except (aiomqtt.MqttError, OSError) as error:
                 lost = f"lost the broker at {self._address.url}"
-                trouble = lost if self._client else explain(_cause(error), self._address)
+                trouble = lost if self._client else _explain(error, self._address)
                 if trouble != self._board.trouble:
                     with suppress(OSError):
                         print(f"warning: {trouble}", file=sys.stderr)
