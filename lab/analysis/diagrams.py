@@ -124,7 +124,7 @@ def timing(survey: Survey, max_ages: set[float]) -> Figure:
         axes[1].set(
             xlabel="lag behind the deadline (ms)",
             ylabel="ticks",
-            title="Tick lag; beyond the dashes it is an overrun",
+            title="Tick lag; one period is dashed",
         )
         axes[1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
         axes[1].xaxis.set_minor_formatter(NullFormatter())

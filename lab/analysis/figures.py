@@ -73,6 +73,16 @@ def voltages(survey: Survey) -> Figure:
         _draw(axes, t, V, _dgu_labels(record))
         _finish(axes, record, "voltage (V)", legend=axes is close)
     _close_in(close, survey, t, V)
+    levels = [
+        *V[-1],
+        *(
+            dgu.vref
+            for network in (record.experiment.network, record.final)
+            for dgu in network.dgus
+        ),
+    ]
+    low, high = close.get_ylim()  # a larger swing is left to the upper panel
+    close.set_ylim(max(low, min(levels) - 0.04 * max(levels)), min(high, 1.04 * max(levels)))
     whole.set_title("Whole range")
     close.set(title="Near the references", xlabel="time (s)")
     return figure

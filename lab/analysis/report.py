@@ -87,7 +87,7 @@ def _grid(page: Page, survey: Survey, report: dict[str, Any]) -> None:
 def _link(page: Page, survey: Survey, report: dict[str, Any]) -> None:
     page.heading("Timing and traffic")
     limits = {dgu["max_age"] for dgu in report["dgus"].values() if dgu["max_age"]}
-    caption = "A command that is on time reaches an age of two periods."
+    caption = "A command on time reaches an age of two periods. Red counts all past the limit."
     page.figure(diagrams.timing(survey, limits), "timing", caption)
     traffic = report["traffic"]
     published = [

@@ -23,12 +23,20 @@ def timing_sentence(report: dict[str, Any]) -> str:
     )
 
 
+def _with_own_swing(event: dict[str, Any]) -> str:
+    """A DGU that leaves is not among the plugged ones, but often swings the most."""
+    text: str = event["text"]
+    if event.get("do") == "unplug" and event["dgus"]:
+        text += f" (itself {volts(event['dgus'][event['dgu']]['peak_deviation'])})"
+    return text
+
+
 def event_rows(report: dict[str, Any]) -> Rows:
     events = [{"at": 0.0, "text": "black start", **report["black_start"]}, *report["events"]]
     return [("at", "event", "peak deviation", "worst DGU", "settling time", "final error")] + [
         (
             f"{event['at']:g} s",
-            event["text"],
+            _with_own_swing(event),
             volts(event["peak_deviation"]),
             event["worst_dgu"],
             f"{event['settling_time']:.4g} s" if event["settled"] else "not settled",
