@@ -242,7 +242,7 @@ def test_a_dgu_is_added_to_a_running_grid_and_revoked(tmp_path, spawn, call):
         kept = [entry for entry in passwords.read_text().splitlines() if user not in entry]
         passwords.write_text("\n".join(kept) + "\n")
         broker.send_signal(signal.SIGHUP)
-        wait_for(lambda: agent.output.count("it refused us") == 2, "the agent to be shut out")
+        wait_for(lambda: agent.output.count("it refused us") >= 2, "the agent to be shut out")
         wait_for(lambda: grid.status()["dgus"][new]["state"] == "no agent")
         assert grid.status()["dgus"][first]["pid"] == status["dgus"][first]["pid"]
 
