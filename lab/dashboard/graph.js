@@ -1,8 +1,9 @@
 // The grid as a graph: buttons for the nodes, over an SVG of the lines.
 
+import { arrange } from "./arrange.js";
 import { byId, fill, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
 import { colour, headline, reading } from "./format.js";
-import { arrange, fit, placeLabels, separate } from "./layout.js";
+import { fit, placeLabels, separate } from "./layout.js";
 
 // From the richest to the barest. The font is in rem, and the rest in units of the font.
 const LOOKS = [
@@ -35,6 +36,7 @@ export class Graph {
   #run = null;
   #shape = "";
   #zoom = 1;
+  #aspect = 1;
   #nodes = [];
   #lines = [];
   #points = [];
@@ -116,6 +118,8 @@ export class Graph {
     const [sheet, frame] = [this.#sheet, this.#frame];
     const [width, height] = [frame.offsetWidth * this.#zoom, frame.offsetHeight * this.#zoom];
     if (!this.#nodes.length || !width || !height) return;
+    if (Math.abs(Math.log(width / height / this.#aspect)) > 0.4) this.#placed = []; // free to turn
+    this.#aspect = width / height;
     const { look, font, size, placed, spots, labelled } = this.#bestPlan(width, height);
     [this.#look, this.#font, this.#placed] = [look, font, placed];
     Object.assign(sheet.style, { width: `${width}px`, height: `${height}px`, fontSize: `${font}px` });

@@ -10,6 +10,7 @@ export function drawLink(run, { state, text }) {
   const waiting = live && !run.status.running;
   const over = !live && run.over;
   document.body.classList.toggle("stale", !live);
+  document.body.classList.toggle("over", over);
   document.body.classList.toggle("empty", !run.status);
   for (const button of document.querySelectorAll("[data-live]")) button.toggleAttribute("disabled", !live);
 

@@ -24,6 +24,13 @@ function remarks(dgu) {
   ].filter(Boolean).join("\n");
 }
 
+/** A button turns into its opposite, so a double click would undo itself. */
+function ignoreSecondClick(event) {
+  if (event.detail < 2 || !event.target.matches("[data-live]")) return;
+  event.preventDefault();
+  event.stopPropagation();
+}
+
 export class Inspector {
   #run = null;
   #id = null;
@@ -33,6 +40,7 @@ export class Inspector {
 
   constructor() {
     byId("controls").addEventListener("input", (event) => this.#edited.add(event.target));
+    byId("controls").addEventListener("click", ignoreSecondClick, { capture: true });
     for (const [form, action] of [["load", "load"], ["vref", "vref"], ["impair", "link"]]) {
       onSubmit(byId(form), () => this.#set(byId(form), action));
     }
@@ -127,9 +135,18 @@ export class Inspector {
 
   #drawValues({ load, vref, link }) {
     const values = {
-      load: { r: withUnit(load.r, "Ω"), i: withUnit(load.i, "A"), p: withUnit(load.p, "W"), v_min: withUnit(load.v_min, "V") },
+      load: {
+        r: withUnit(load.r, "Ω"),
+        i: withUnit(load.i, "A"),
+        p: withUnit(load.p, "W"),
+        v_min: withUnit(load.v_min, "V"),
+      },
       vref: { vref: withUnit(vref, "V") },
-      impair: { delay: withUnit(link?.delay, "ms", 1e3), jitter: withUnit(link?.jitter, "ms", 1e3), loss: withUnit(link?.loss, "%", 100) },
+      impair: {
+        delay: withUnit(link?.delay, "ms", 1e3),
+        jitter: withUnit(link?.jitter, "ms", 1e3),
+        loss: withUnit(link?.loss, "%", 100),
+      },
     };
     for (const [form, fields] of Object.entries(values)) {
       for (const [name, value] of Object.entries(fields)) {

@@ -69,8 +69,8 @@ export class Scope {
     pen.clearRect(0, 0, width, height);
     pen.translate(left, top);
     pen.font = `${font}px system-ui, sans-serif`;
-    this.#axes(pen, plot, ticks((edge - plot.width) / rate, edge / rate, plot.width / font / 5), x,
-      ticks(low, high, plot.height / font / 1.9), y);
+    const times = ticks((edge - plot.width) / rate, edge / rate, plot.width / font / 5);
+    this.#axes(pen, plot, times, x, ticks(low, high, plot.height / font / 1.9), y);
     pen.drawImage(this.#traces, 0, 0);
     if (view.limit) this.#limit(pen, plot, view.limit, y);
     this.#marks(pen, plot, view, x);
@@ -98,11 +98,17 @@ export class Scope {
       pen.globalCompositeOperation = "source-over";
     }
     this.#edge = edge;
-    const fresh = frames.slice(Math.max(0, frames.findLastIndex((frame) => frame.t <= this.#drawn)));
+    // The last strip is wiped and drawn again, from a little before it, so that no seam shows.
+    const overlap = Math.ceil(3 * devicePixelRatio);
+    const seam = Math.max(0, Math.floor(x(this.#drawn)) - overlap);
+    const fresh = frames.slice(Math.max(0, frames.findLastIndex((frame) => x(frame.t) < seam - overlap)));
     this.#drawn = frames.at(-1)?.t ?? -Infinity;
-    if (fresh.length < 2) return;
+    pen.save();
+    pen.beginPath();
+    pen.rect(seam, 0, traces.width, height);
+    pen.clip();
+    pen.clearRect(seam, 0, traces.width, height);
     pen.lineJoin = "bevel";
-    pen.lineCap = "round";
     for (const { key: column, index, scale, colour, width: thickness, envelope } of series) {
       pen.beginPath();
       let before = -Infinity;
@@ -118,6 +124,7 @@ export class Scope {
       pen.lineWidth = thickness * devicePixelRatio;
       pen.stroke();
     }
+    pen.restore();
   }
 
   /** Visit the extremes since the frame before, if they lie beyond the two frames' own values. */
@@ -146,7 +153,7 @@ export class Scope {
   #limit(pen, { width, font }, { value, label }, y) {
     Object.assign(pen, { fillStyle: LIMIT, textAlign: "left" });
     pen.fillRect(0, Math.round(y(value)), width, 1);
-    pen.fillText(label, font / 2, y(value) + 0.8 * font);
+    pen.fillText(label, font / 2, y(value) - 0.6 * font);
   }
 
   /** Every mark gets its line. Labels take two rows, and the newest have the first claim. */

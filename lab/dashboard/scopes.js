@@ -138,7 +138,9 @@ export class Scopes {
       return { series: ofLines, extent: extent(frames, key, key, 0.2) };
     }
     if (key === "age") {
-      const oldest = extent(frames, key, key, 1e-6)[1];
+      // A DGU without an agent ages without end, and is left to run off the top.
+      const most = 4 * Math.max(0, ...dgus.map((dgu) => dgu.max_age ?? 0)) || Infinity;
+      const oldest = Math.min(most, extent(frames, key, key, 1e-6)[1]);
       const value = 1e3 * (dgus[chosen]?.max_age ?? 0);
       const limit = value && { value, label: `limit of DGU ${short(run.chosen)}` };
       const ages = series(key, dgus.length, (j) => j === chosen, { scale: 1e3 });
