@@ -4,7 +4,7 @@ A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' =
 """
 
 from collections.abc import Sequence
-from math import isclose, isfinite, sqrt
+from math import isclose, isfinite, pi, sqrt
 
 from .config import Filter, Gains
 from .link_test import largest_age, passes_link_test
@@ -16,6 +16,7 @@ LINK_TEST = "link test"  # holds for resistive lines and loads
 
 _ROUNDING = 1e-9
 _TYPED = 1e-6  # how closely k2 must match -k3 Lt, for gains that went through a keyboard
+_HELD_PEAKS = 4 / pi  # the fundamental of a sine that is sampled at its peaks and held
 
 
 def line_independent(filt: Filter, gains: Gains) -> bool:
@@ -78,14 +79,24 @@ def lyapunov_faults(filt: Filter, gains: Gains, P: Matrix, sigma: float) -> list
 
 
 def _passive_age(filt: Filter, gains: Gains, lt_error: float) -> float:
-    """The age below which gains with k1 = 0 and k2 = -k3 Lt keep the DGU passive, else 0."""
+    """The age below which gains with k1 = 0 and k2 = -k3 Lt keep the DGU passive, else 0.
+
+    A wrong Lt feeds k3 (Lt error) I back, late. Against Rt, a pattern of ages can amplify that.
+    """
     k1, k2, k3 = gains
     if k3 <= 0 or abs(k1) > _ROUNDING:
         return 0.0
     mismatch = abs(-k2 / k3 - filt.lt)
     if mismatch > lt_error + _TYPED * filt.lt:
         return 0.0
-    return max(0.0, 1 / k3 - mismatch / filt.rt)
+    return max(0.0, 1 / k3 - _HELD_PEAKS * mismatch / filt.rt)
+
+
+def passive_age(filt: Filter, gains: Gains) -> float:
+    """The largest command age that passes PASSIVITY, or 0."""
+    if not line_independent(filt, gains):
+        return 0.0
+    return _passive_age(filt, gains, 0.0) * (1 - _ROUNDING)  # the bound is strict
 
 
 def tests_passed(
@@ -109,10 +120,7 @@ def certified_ages(filt: Filter, gains: Gains) -> dict[str, float]:
     """For each test, the largest command age that passes it, or 0."""
     if not line_independent(filt, gains):
         return {PASSIVITY: 0.0, LINK_TEST: 0.0}
-    return {
-        PASSIVITY: _passive_age(filt, gains, 0.0) * (1 - _ROUNDING),  # the bound is strict
-        LINK_TEST: largest_age(filt, gains),
-    }
+    return {PASSIVITY: passive_age(filt, gains), LINK_TEST: largest_age(filt, gains)}
 
 
 def why_uncertified(filt: Filter, gains: Gains, max_age: float) -> str:
