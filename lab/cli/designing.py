@@ -7,6 +7,7 @@ from ...agents.config import Gains
 from ...agents.design import design
 from ..inputs.agent import read_filter, read_gains, read_max_age, read_recipe
 from ..inputs.fields import Flags
+from ..studies.ages import milliseconds
 from .agent import add_filter, add_gains, add_recipe
 from .shared import add_json, print_json, settle
 
@@ -16,8 +17,8 @@ _SCOPE = {PASSIVITY: "any resistive or RL lines", LINK_TEST: "any resistive line
 def _print_ages(ages: dict[str, float]) -> None:
     for test, age in ages.items():
         if age:
-            shown = int(age * 1e6) / 1e3 if age > 1e-5 else age * 1e3  # never rounded up
-            print(f"{test}: stable with {_SCOPE[test]}, for commands up to {shown:g} ms old")
+            shown = milliseconds(age)
+            print(f"{test}: stable with {_SCOPE[test]}, for commands up to {shown} ms old")
     if not any(ages.values()):
         print("no command age is certified")
 
