@@ -1,0 +1,100 @@
+"""`pnpgrid check` and `pnpgrid reproduce`."""
+
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+from typing import Any
+
+from ..studies.ages import milliseconds
+from .shared import add_json, add_scenario, print_json, print_table, warn
+
+_SHOWN = 40  # rows of the table, and warnings
+_HEADER = (
+    *("from", "after", "DGUs", "continuous", "sampled", "age"),
+    *("delay margin", "certified age", "verdict"),
+)
+_LEGEND = (
+    "continuous, sampled: the rightmost eigenvalue in 1/s, without the bus and with it.\n"
+    "delay margin: the oldest commands, the same constant age for all, that this grid bears.\n"
+    "certified age: what the certificates guarantee for any grid and any pattern of ages."
+)
+
+
+def _mode(real: float, imaginary: float) -> str:
+    return f"{real:+.3g}" + (f" ± {imaginary:.0f}j" if imaginary >= 0.5 else "")
+
+
+def _age(age: float | None) -> str:
+    return "-" if age is None else f"{milliseconds(age)} ms" if age else "none"
+
+
+def _row(topology: dict[str, Any], island: dict[str, Any]) -> tuple[str, ...]:
+    from ...plant.network import list_ids
+
+    events, sampled = topology["events"], island["sampled"]
+    after = events[0] + f" (+{len(events) - 1})" * (len(events) > 1) if events else "the start"
+    first = island is topology["islands"][0]
+    return (
+        *((f"{topology['at']:g} s", after) if first else ("", "")),
+        list_ids(island["dgus"]),
+        _mode(*island["continuous"]["eigenvalues"][0]) if sampled else "-",
+        _mode(sampled["growth_rate"], sampled["frequency"]) if sampled else "-",
+        *(_age(island[key]) for key in ("age", "delay_margin", "certified_age")),
+        {True: "stable", False: "UNSTABLE", None: "not analysed"}[island["stable"]],
+    )
+
+
+def _print_check(report: dict[str, Any]) -> None:
+    found = [(t, island) for t in report["topologies"] for island in t["islands"]]
+    urgent = sorted(range(len(found)), key=lambda i: found[i][1]["stable"] is not False)
+    rows = []
+    for i in sorted(urgent[:_SHOWN]):
+        topology, island = found[i]
+        cut = len(found) > _SHOWN  # then every row names its topology
+        rows.append(_row({**topology, "islands": [island]} if cut else topology, island))
+    print_table([_HEADER, *rows])
+    if len(found) > _SHOWN:
+        print(f"and {len(found) - _SHOWN} more, which --json lists")
+    print(f"\n{_LEGEND}\n")
+    notes = dict.fromkeys(island["not_analysed"] for _, island in found if island["not_analysed"])
+    lines = [f"not analysed: {text}" for text in notes]
+    lines += [f"warning: {text}" for text in report["warnings"]]
+    for line in lines[:_SHOWN]:
+        print(line)
+    if len(lines) > _SHOWN:
+        print(f"and {len(lines) - _SHOWN} more, which --json lists")
+    print(report["verdict"])
+
+
+def check_flags(parser: ArgumentParser) -> None:
+    add_scenario(parser)
+    add_json(parser)
+
+
+def check_command(args: Namespace) -> int:
+    from ..inputs.scenario import load_scenario
+    from ..studies.check import check
+
+    scenario = load_scenario(args.scenario)
+    warn(scenario.warnings)
+    report = check(scenario)
+    print_json(report) if args.json else _print_check(report)
+    return int(report["stable"] is False)
+
+
+def reproduce_flags(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--out",
+        metavar="DIR",
+        type=Path,
+        help="for the page, its figures and its numbers (default: a new folder under runs/)",
+    )
+
+
+def reproduce_command(args: Namespace) -> None:
+    from ..studies.reproduce import reproduce
+
+    page, findings = reproduce(args.out, lambda text: print(text, file=sys.stderr))
+    for finding in findings:
+        print(f"- {finding}")
+    print(f"The page is {page}, with its figures and results.json beside it.")
