@@ -19,7 +19,7 @@ from ..bus.topics import Topics
 from .config import AgentConfig
 from .core import Agent, Note
 
-NO_PLANT_NOTICE = 3.0  # s
+NO_ANSWER_NOTICE = 5.0  # s
 
 
 def logging_note(dgu: str, log_file: Path | None, *, echo: bool) -> Note:
@@ -73,17 +73,20 @@ def run_agent(
 def _await_plant(agent: Agent, link: Link, grid: str, patience: float) -> None:
     start = time.monotonic()
     link.wait_connected(patience)
-    problem = f'no plant answers for grid "{grid}" at {link.address.url}; check --grid'
-    notice = time.monotonic() + NO_PLANT_NOTICE
-    while True:
-        _exchange(agent, link)
-        if agent.state != "seeking":
-            return
-        if time.monotonic() > start + patience:
-            raise RunError(problem)
-        if time.monotonic() > notice:
-            agent.note("warning", f"{problem}; still waiting")
-            notice = float("inf")
+    problems = {
+        "seeking": f'no plant answers for grid "{grid}" at {link.address.url}; check --grid',
+        "joining": "the plant does not answer our join; check that the credentials are for this --id",
+    }
+    for state, problem in problems.items():
+        notice = time.monotonic() + NO_ANSWER_NOTICE
+        while agent.state == state:
+            if time.monotonic() > notice:
+                agent.note("warning", f"{problem}; still waiting")
+                notice = float("inf")
+            _exchange(agent, link)
+            if agent.state == state and time.monotonic() > start + patience:
+                raise RunError(problem)
+        start = time.monotonic()  # designing has taken its time
 
 
 def _exchange(agent: Agent, link: Link) -> None:

@@ -11,6 +11,7 @@ import socket
 import ssl
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from io import BytesIO
 from typing import Any
 
@@ -24,6 +25,7 @@ KEEPALIVE = 5  # s; a partition is noticed within twice this
 CONNECT_TIMEOUT = 3.0
 QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _PUBLISH = 0x30
+_READ = 2**16  # more than a TLS record, so that no part of one stays behind in OpenSSL
 _CLOSED = "the broker closed the connection"
 
 
@@ -84,12 +86,16 @@ class Session(mqtt.Client):
         if not readable:
             return False
         try:
-            data = mqtt.Client._sock_recv(self, 65536)  # a whole TLS record: none stays in OpenSSL
+            data = mqtt.Client._sock_recv(self, _READ)
         except BlockingIOError:
             return False
         if not data:
             raise ConnectionError(_CLOSED)
         self._received += data
+        if isinstance(sock, ssl.SSLSocket):  # there a read gives one record, and so one message
+            with suppress(OSError):  # nothing more, or a failure that the next pump meets
+                while len(self._received) < _READ and (data := mqtt.Client._sock_recv(self, _READ)):
+                    self._received += data
         del self._received[: self._split(self._received)]
         return True
 

@@ -32,8 +32,8 @@ def examine(
 
 
 @contextmanager
-def _recording(folder: Path, watcher: Watcher, pace: Pace) -> Iterator[Recorder]:
-    recorder = Recorder(folder, watcher, may_block=pace.clock != "realtime")
+def _recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Iterator[Recorder]:
+    recorder = Recorder(folder, period, watcher, may_block=pace.clock != "realtime")
     try:
         yield recorder
     finally:
@@ -53,7 +53,10 @@ def host_plant(
     broker_patience: float,
     agent_patience: float,
 ) -> None:
-    with _recording(folder, watcher, pace) as recorder, ThreadPoolExecutor(1) as pool:
+    with (
+        _recording(folder, experiment.period, watcher, pace) as recorder,
+        ThreadPoolExecutor(1) as pool,
+    ):
         worker = pool if pace.clock == "realtime" else None
         plant = Plant(experiment, pace, recorder, examine, supervised=supervised, worker=worker)
         with stop_signals(plant.stop):
@@ -63,7 +66,7 @@ def host_plant(
 def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
     """The same cores as over MQTT, with the messages handed from one to the other."""
     pace = Pace("offline")
-    with _recording(folder, watcher, pace) as recorder:
+    with _recording(folder, scenario.experiment.period, watcher, pace) as recorder:
         plant = Plant(scenario.experiment, pace, recorder, examine, supervised=True)
         failure = ""
         try:

@@ -5,6 +5,7 @@ from math import isclose
 from typing import NamedTuple
 
 from ..bus.messages import Join
+from .equilibrium import equilibrium
 from .model import Dgu
 from .network import Network, list_ids
 
@@ -47,17 +48,22 @@ def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Finding:
     return Finding(tests, reason, differences)
 
 
+def load_caveats(network: Network) -> list[str]:
+    """Constant powers that no resistance outweighs, at the voltage where they come to rest."""
+    rest = [0.0] * len(network.buses) + [dgu.vref for dgu in network.dgus]
+    if any(bus.load.p for bus in network.buses):
+        rest = equilibrium(network)[: len(rest)].tolist()
+    return [
+        f"the constant power at {node.id} is not below V²/R of the resistance beside it, so that "
+        "load is not passive and lies outside the guarantee"
+        for node, V in zip(network.nodes, rest, strict=True)
+        if node.load.p and V and not node.load.p < V * V * node.load.conductance
+    ]
+
+
 def caveats(network: Network, tests: Mapping[str, frozenset[str]]) -> list[str]:
-    """What puts a grid outside the guarantee although each DGU in `tests` has been judged."""
+    """Why the certificates in `tests` do not add up to one for this grid."""
     found = []
-    lowest = min(dgu.vref for dgu in network.dgus)
-    for node in network.nodes:
-        V = node.vref if isinstance(node, Dgu) else lowest
-        if node.load.p and node.load.p >= V * V * node.load.conductance:
-            found.append(
-                f"the constant power at {node.id} is not below Vref²/R of the resistance beside "
-                "it, so that load is not passive and lies outside the guarantee"
-            )
     live = [line for line, on in zip(network.lines, network.live, strict=True) if on]
     wired = {end for line in live for end in line.between}
     certified = {dgu: passed for dgu, passed in tests.items() if passed and dgu in wired}

@@ -78,7 +78,7 @@ class Circuit:
         M = self._matrix(entries, size, size)  # storage * state' = M state + inputs
         self.dynamic = np.flatnonzero(storage)
         n = len(self.dynamic)
-        self._storage = storage[self.dynamic]
+        self.storage = storage[self.dynamic]  # the C or L of each entry of z
         self._cutsets = np.zeros((0, n))
         lift = [(int(row), column, 1.0) for column, row in enumerate(self.dynamic)]
         if len(bare := np.flatnonzero(storage[:nodes] == 0)):
@@ -111,7 +111,7 @@ class Circuit:
     def load_rate(self) -> float:
         """A bound on |dw/dV|/C, in 1/s."""
         slope = (self.i + self.p / self.knee) / self.knee
-        return float(np.max(slope / self._storage[self.loaded], initial=0.0))
+        return float(np.max(slope / self.storage[self.loaded], initial=0.0))
 
     def settle(self, state: Array) -> Array:
         """Make a state consistent with this circuit, as ideal switches do at once.
@@ -121,7 +121,7 @@ class Circuit:
         """
         z = state[self.dynamic]
         if len(self._cutsets):
-            scaled = self._cutsets / self._storage
+            scaled = self._cutsets / self.storage
             z = z - scaled.T @ np.linalg.pinv(scaled @ self._cutsets.T) @ (self._cutsets @ z)
         settled: Array = self.lift @ z
         return settled
@@ -150,7 +150,7 @@ class Circuit:
         if floating:
             Z = (group[:, None] == floating).astype(float)
             self._cutsets = Z.T @ coupling
-            rate = self._cutsets / self._storage
+            rate = self._cutsets / self.storage
             rate /= np.maximum(np.abs(rate).max(axis=1, keepdims=True), 1e-300)
             coupling = coupling - (Z / Z.sum(axis=0)) @ self._cutsets + Z @ (rate @ M[z][:, z])
             own = own + Z @ (rate @ M[z][:, bare])

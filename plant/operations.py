@@ -7,7 +7,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..bus.errors import BadInputError, RunError
-from .admission import caveats
+from .admission import caveats, load_caveats
 from .journal import Journal
 from .model import Event
 from .network import Experiment
@@ -75,7 +75,7 @@ class Operations:
         if scripted or roster.changed or self._physics.network is not self._reviewed:
             self._reviewed, roster.changed = self._physics.network, False
             tests = {dgu: member.finding.tests for dgu, member in roster.members.items()}
-            for text in caveats(self._reviewed, tests):
+            for text in load_caveats(self._reviewed) + caveats(self._reviewed, tests):
                 self._journal.once("warning", text)
             self._look_ahead()
 
@@ -126,6 +126,8 @@ class Operations:
 
     def _is_needless(self, event: Event, *, unchanged: bool) -> bool:
         dgu = event.dgu or ""
+        if event.unit and dgu in self._physics.network.node_index:
+            return False
         if event.do in ("kill", "start"):
             running = bool(self._roster.attached(dgu)) or dgu in self._roster.awaited
             member = self._roster.members.get(dgu)

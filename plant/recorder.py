@@ -18,7 +18,7 @@ from .trace import HEADER, Rows, frame, row_width
 
 TRACE = "trace.bin"
 LOGS = "logs"
-FLUSH_EVERY = 0.25  # s: the most that `kill -9` can cost
+FLUSH_EVERY = 0.25  # s, of wall time and of plant time: about what `kill -9` or a full disk costs
 _BLOCK = 2**18  # bytes
 _QUEUE = 4096  # items
 
@@ -26,12 +26,13 @@ Watcher = Callable[[Entry], None]
 
 
 class Recorder:
-    def __init__(self, folder: Path, watcher: Watcher, *, may_block: bool) -> None:
+    def __init__(self, folder: Path, period: float, watcher: Watcher, *, may_block: bool) -> None:
         """`watcher` is shown each entry, on the writer's thread.
 
         Unless the recorder `may_block`, a disk that falls far behind ends the recording.
         """
         self.failure = ""  # why the recording stopped
+        self._period = period
         self._watcher = watcher
         self._may_block = may_block
         self._log = open_log(folder / LOGS / "plant.jsonl")
@@ -53,7 +54,8 @@ class Recorder:
         if block is None or self._used == len(block.data) or block.shape != shape:
             self.flush()
             width = row_width(shape)
-            block = self._block = Rows(tick, shape, np.empty((max(1, _BLOCK // 8 // width), width)))
+            rows = max(1, min(_BLOCK // 8 // width, int(FLUSH_EVERY / self._period)))
+            block = self._block = Rows(tick, shape, np.empty((rows, width)))
         self._used += 1
         row: Array = block.data[self._used - 1]
         return row

@@ -67,9 +67,9 @@ class Pair:
             self.now += period
         self.exchange([])
 
-    def ask(self, do, id=None, **args):
+    def ask(self, do, ticket=None, **args):
         """Make a request, let one tick pass, and return the latest reply to it."""
-        request = m.Request(m.OPERATOR, "test", id or m.new_incarnation(), do, args)
+        request = m.Request(m.OPERATOR, "test", ticket or m.new_incarnation(), do, args)
         self.desk.receive(request)
         self.run(self.scenario.experiment.period)
         return [reply for reply in self.replies if reply.id == request.id][-1]

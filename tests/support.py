@@ -65,6 +65,24 @@ def trio(**changes):
     }
 
 
+def eventful():
+    """The paper's grid with a little of everything."""
+    values = paper(duration=3, seed=7, noise={"v": "5 mV"})
+    values["dgu"][0]["link"] = {"delay": "2 ms", "jitter": "12 ms", "loss": 0.1}
+    values["dgu"][1].update(controller="droop", options={"resistance": 0.05})
+    values["dgu"][2].update(method="lmi", prefilter="10 ms")
+    values["event"] = [
+        {"at": 0.02, "do": "plug", "dgu": 6},
+        {"at": 0.8, "do": "kill", "dgu": 4},
+        {"at": 1.0, "do": "load", "dgu": 4, "load": {"r": 3, "p": 50}},
+        {"at": 1.2, "do": "start", "dgu": 4},
+        {"at": 1.5, "do": "link", "dgu": 5, "link": {"loss": 0.6}},
+        {"at": 2.0, "do": "vref", "dgu": 3, "vref": 47},
+        {"at": 2.5, "do": "unplug", "dgu": 3},
+    ]
+    return values
+
+
 def write(path, values):
     path.write_text(tomli_w.dumps(values), encoding="utf-8")
     return path

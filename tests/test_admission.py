@@ -61,13 +61,13 @@ def test_a_nameplate_within_tolerance_is_reported_and_still_certified():
 def test_the_breaker_waits_for_the_voltage():
     pair = outsider()
     pair.run(0.004)
-    assert pair.ask("plug", id="once", dgu="3").outcome == "pending"
+    assert pair.ask("plug", ticket="once", dgu="3").outcome == "pending"
     assert pair.status("3")["breaker_waiting"]
     pair.run(1)
     (closed,) = [entry["tick"] for entry in pair.entries if entry["kind"] == "event"]
     error = abs(pair.column("V", 2) - 48)
     assert error[closed] <= 0.96 < error[:closed].min()
-    assert pair.ask("plug", id="once", dgu="3").outcome == "done"
+    assert pair.ask("plug", ticket="once", dgu="3").outcome == "done"
 
 
 def test_a_waiting_breaker_gives_up_or_is_cancelled():
@@ -92,12 +92,12 @@ def test_a_dgu_without_an_agent_is_denied():
 def test_requests_are_safe_to_repeat():
     pair = Pair(trio())
     pair.run(1)
-    pair.ask("unplug", id="first", dgu="3")
+    pair.ask("unplug", ticket="first", dgu="3")
     assert "already so" in pair.ask("unplug", dgu="3").text
     for _ in range(2):
         pair.ask("plug", dgu="3", lines=[{"between": ["3", "1"], "r": 0.4}])
         pair.run(0.5)
-    assert pair.ask("unplug", id="first", dgu="3").outcome == "done"  # a late copy of the first
+    assert pair.ask("unplug", ticket="first", dgu="3").outcome == "done"  # a late copy of the first
     assert pair.status("3")["plugged"]
     assert pair.texts("event") == ["unplug DGU 3", "plug DGU 3"]
     assert len(pair.plant.physics.network.lines) == 3
@@ -163,3 +163,10 @@ def test_what_lies_outside_the_guarantee_is_recorded():
     pair.run(0.004)
     (warning,) = pair.texts("warning")
     assert "constant power at 1" in warning
+
+
+def test_a_constant_power_is_judged_at_the_voltage_to_which_its_bus_sags():
+    bus = {"id": "b", "c": 1e-3, "load": {"r": 10, "p": 220}}  # passive at 48 V, but not at 43 V
+    pair = Pair(trio(dgu=[dgu(1)], bus=[bus], line=[line(1, "b", 0.5)]))
+    pair.run(0.004)
+    assert "constant power at b" in pair.texts("warning")[0]

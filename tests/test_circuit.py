@@ -1,13 +1,15 @@
 """The plant's physics against mathematics."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from support import dgu, line, paper, simulate, trio
 
-from pnpgrid.lab.analysis.equilibrium import equilibrium
 from pnpgrid.lab.grids import TOPOLOGIES, generate
 from pnpgrid.plant import circuit
 from pnpgrid.plant.circuit import Circuit
+from pnpgrid.plant.equilibrium import equilibrium
 from pnpgrid.plant.model import Bus, Dgu, Line, Load
 from pnpgrid.plant.network import Network
 from pnpgrid.plant.stepper import Stepper
@@ -57,6 +59,8 @@ def test_equilibrium_with_a_constant_power_bus_solves_its_quadratic():
     network = Network((Dgu("1", 0.2, 1e-3, 1e-3, 48, 100),), (Line(("1", "b"), 0.4),), (bus,))
     V = (48 + np.sqrt(48**2 - 4 * 500 * 0.4)) / 2
     assert equilibrium(network) == pytest.approx([V, 48, 500 / V, 500 / V])
+    overloaded = replace(network, buses=(replace(bus, load=Load(p=5000, v_min=30)),))
+    assert equilibrium(overloaded)[0] == pytest.approx(48 * 0.18 / 0.58)  # 30²/5000 = 0.18 Ω
 
 
 @pytest.mark.parametrize("topology", TOPOLOGIES)

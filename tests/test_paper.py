@@ -17,7 +17,7 @@ def test_link_design(paper_run):
     report = paper_run.report()
     assert_rounds_to(report, [(0.22, 0.72), (1.06, 0.62), (1.38, 0.39)])
     k3 = [dgu["gains"][2] for dgu in report["dgus"].values()]
-    assert k3 == pytest.approx([36.70, 37.50, 32.79, 37.74, 38.84, 38.40], abs=0.006)
+    assert k3 == pytest.approx([36.70, 37.50, 32.79, 37.74, 38.83, 38.40], abs=0.006)
     for dgu in report["dgus"].values():
         assert abs(dgu["final_error"]) < 0.01
         assert (dgu["designs"], dgu["uncertified_time"], dgu["saturated_time"]) == (1, 0, 0)

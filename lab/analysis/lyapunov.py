@@ -13,8 +13,8 @@ import numpy as np
 from ...agents.certificate import line_independent, lyapunov_matrix
 from ...agents.config import Filter, Gains
 from ...plant.circuit import Array
+from ...plant.equilibrium import equilibrium
 from ...plant.network import Network
-from .equilibrium import equilibrium
 from .record import Record, Stretch
 from .waveform import widen
 

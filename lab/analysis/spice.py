@@ -108,7 +108,7 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
     for name, steps in sources.items():
         yield from _source(name, steps)
     probes = " ".join(f"v(n{n})" for n in range(len(network.nodes)))
-    yield ".options method=gear reltol=1e-6 abstol=1e-6 chgtol=1e-6"  # tighter ones stall at a breaker
+    yield ".options method=gear reltol=1e-6 abstol=1e-6 chgtol=1e-6"  # tighter stalls a breaker
     yield f".save {probes}"
     yield f".tran {record.period!r} {record.time(stop - 1)!r} 0 {max_step!r} uic"
     yield from (".control", "run", "linearize", "set wr_singlescale", "set numdgt=12")

@@ -90,8 +90,9 @@ def resample(
     record: Record, step: float | None = None, start: int = 0, stop: int | None = None
 ) -> Iterator[Samples]:
     """The run at t = 0, step, 2 step and so on (by default at its ticks), between two ticks."""
-    ratio = Fraction((step or record.period) / record.period).limit_denominator(_FINEST)
-    if step and abs(ratio * record.period / step - 1) > 1e-9:
+    wanted = (step or record.period) / record.period
+    ratio = Fraction(wanted).limit_denominator(max(_MOST_POINTS, min(ceil(1 / wanted), _FINEST)))
+    if abs(ratio / wanted - 1) > 1e-9:
         raise BadInputError(
             f"a step of {step:g} s does not fit the period of {record.period:g} s; "
             f"choose a simple fraction or multiple of it, down to 1/{_FINEST}"

@@ -7,7 +7,7 @@ from argparse import SUPPRESS, ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ...bus.broker import KINDS, LOOPBACK
+from ...bus.broker import KINDS, LOOPBACK, claim_port
 from ...bus.errors import RunError
 from ..inputs.fields import Flags
 from .shared import (
@@ -86,6 +86,8 @@ def run_command(args: Namespace) -> None:
     address = read_address(args, flags) if given else None
     scenario, pace = read_run_settings(args.scenario, flags)
     warn(scenario.warnings)
+    if port:
+        claim_port(LOOPBACK, port)
     dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
     options = Options(address, kind, dashboard, args.spread)
     folder = execute(scenario, pace, args.out, Console(), options)

@@ -195,8 +195,7 @@ class Table:
         """Complain of every key that no reader has asked for."""
         for key in self._values:
             if key not in self._known:
-                unused = [k for k in self._known if k not in self._values] or self._known
-                self.complain(f"{show(key)} is not a key here; {suggestion(key, unused)}")
+                self.complain(f"{show(key)} is not a key here; {suggestion(key, self._known)}")
 
 
 class Flags(Table):

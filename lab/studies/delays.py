@@ -9,9 +9,9 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from ...agents.certificate import LINK_TEST, PASSIVITY
+from ...plant.equilibrium import equilibrium
 from ...plant.journal import plant_time
 from ...plant.network import Network
-from ..analysis.equilibrium import equilibrium
 from ..analysis.page import Page
 from ..analysis.plotting import colour, panels
 from ..analysis.transients import BAND

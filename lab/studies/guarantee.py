@@ -61,7 +61,7 @@ def _of_dgus(island: Network, stage: Stage, u: Array, period: float) -> Iterator
 
 
 def _of_loads(island: Network, V: Array) -> Iterator[Breach]:
-    """`caveats` judges a load at a reference. A bus sags below that, so its voltage is used."""
+    """What each nonlinear load means for the guarantee, at the voltage where it rests."""
     active: list[str] = []
     passive: list[str] = []
     for node, voltage in zip(island.nodes, V, strict=True):
@@ -96,7 +96,7 @@ def assess(
     breaches = [*_of_dgus(island, stage, u, period), *_of_loads(island, V)]
     agents = {dgu.id: stage.agents[dgu.id] for dgu in island.dgus if dgu.id in stage.agents}
     of_tests = caveats(island, {dgu: agent.tests for dgu, agent in agents.items()})
-    warnings = [text for text, _ in breaches] + [t for t in of_tests if "constant power" not in t]
+    warnings = [text for text, _ in breaches] + of_tests
     if any(fatal for _, fatal in breaches):
         return 0.0, warnings
     ages = common_ages(list(agents.values()))

@@ -11,9 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
 from ...plant.circuit import Array, Shape
+from ...plant.equilibrium import equilibrium
 from ...plant.model import Bus, Dgu, Event, Line
 from ...plant.network import Network
-from ..analysis.equilibrium import equilibrium
 from ..inputs.scenario import Scenario
 from .forecast import Agent, Forecast
 

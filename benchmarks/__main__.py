@@ -1,0 +1,37 @@
+"""python -m benchmarks [ROW...]: all rows take about a quarter of an hour."""
+
+import argparse
+import os
+import platform
+import tempfile
+from pathlib import Path
+
+os.environ["OPENBLAS_NUM_THREADS"] = "1"
+
+from . import live, lockstep, offline
+from .tools import Steal
+
+ROWS = {
+    "lockstep": lockstep.rate,
+    "ceiling": lockstep.ceiling,
+    "paper": live.paper_experiment,
+    "fast": live.fast,
+    "many": live.many,
+    "agent": live.agent,
+    "ngspice": offline.against_ngspice,
+    "scale": offline.scale,
+    "report": offline.report,
+}
+
+parser = argparse.ArgumentParser(description=__doc__)
+parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
+chosen = parser.parse_args().rows or list(ROWS)
+if unknown := set(chosen) - set(ROWS):
+    parser.error(f"no such row: {', '.join(unknown)}")
+print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")
+for name in chosen:
+    print(f"\n{name}: {ROWS[name].__doc__}", flush=True)
+    steal = Steal()
+    with tempfile.TemporaryDirectory() as folder:
+        for line in ROWS[name](Path(folder)):
+            print(f"  {line}  [{steal.lap()}]", flush=True)

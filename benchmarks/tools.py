@@ -1,0 +1,80 @@
+"""What the rows share."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+import tomllib
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import psutil
+import tomli_w
+
+from pnpgrid.lab.children import PNPGRID
+from pnpgrid.lab.inputs.scenario import BUNDLED
+
+_NUMBERS = count()
+
+
+class Steal:
+    """The share of the processors' time that a virtual machine's host gave to someone else."""
+
+    def __init__(self) -> None:
+        self._before = psutil.cpu_times()
+
+    def lap(self) -> str:
+        before, self._before = self._before, psutil.cpu_times()
+        stolen = getattr(self._before, "steal", 0) - getattr(before, "steal", 0)
+        return f"steal {stolen / max(sum(self._before) - sum(before), 0.01):.0%}"
+
+
+class Cost(NamedTuple):
+    seconds: float
+    megabytes: float  # the peak of resident memory
+    output: str
+
+
+def measure(*command: object, cwd: Path | None = None) -> Cost:
+    """Run a command under a small parent, whose own memory is not counted against it."""
+    parent = (
+        "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]); "
+        "print('', resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
+    )
+    start = time.perf_counter()
+    done = subprocess.run(
+        [sys.executable, "-S", "-c", parent, *map(str, command)],
+        capture_output=True,
+        text=True,
+        check=False,
+        cwd=cwd,
+    )
+    if done.returncode:
+        raise RuntimeError(done.stderr[-2000:])
+    output, _, peak = done.stdout.rpartition(" ")
+    unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
+    return Cost(time.perf_counter() - start, int(peak) / unit, output)
+
+
+def paper(**changes: Any) -> dict[str, Any]:
+    return {**tomllib.loads((BUNDLED / "paper.toml").read_text(encoding="utf-8")), **changes}
+
+
+def run_command(folder: Path, values: dict[str, Any], *flags: str) -> list[str]:
+    """`pnpgrid run --json` for a scenario, into a new run folder."""
+    stem = folder / f"run-{next(_NUMBERS)}"
+    stem.with_suffix(".toml").write_text(tomli_w.dumps(values), encoding="utf-8")
+    return [*PNPGRID, "run", f"{stem}.toml", "--out", os.fspath(stem), "--json", *flags]
+
+
+def run(folder: Path, values: dict[str, Any], *flags: str) -> tuple[dict[str, Any], Cost]:
+    cost = measure(*run_command(folder, values, *flags))
+    return json.loads(cost.output), cost
+
+
+def baseline(module: str, *arguments: object) -> float:
+    """Run one of the baselines beside this file, and return the number that it prints last."""
+    command = sys.executable, "-m", f"{__package__}.{module}", *arguments
+    return float(measure(*command, cwd=Path(__file__).parent.parent).output.split()[-1])

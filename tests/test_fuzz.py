@@ -1,0 +1,143 @@
+"""Whatever a reader is given, it returns something sound or its own clear error."""
+
+import math
+import shutil
+import tempfile
+from contextlib import suppress
+from copy import deepcopy
+from pathlib import Path
+
+import msgpack
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from pair import Pair
+from support import eventful, simulate, trio
+from test_scenario import CLEAN, PAPER
+
+from pnpgrid import lab
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.codec import DropError, decode, encode
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.fields import Problems
+from pnpgrid.lab.inputs.resolved import resolved_text
+from pnpgrid.lab.inputs.scenario import load_scenario, parse_scenario
+
+scalars = st.booleans() | st.integers(-(2**63), 2**63 - 1) | st.floats() | st.text(max_size=8)
+values = st.recursive(
+    scalars | st.sampled_from(["1", "2", "auto", "forever", "2 mH", 0, 1e-7, 1e9]),
+    lambda inner: (
+        st.lists(inner, max_size=4)
+        | st.dictionaries(st.sampled_from(["r", "p", "t", "loss", "between"]), inner)
+    ),
+    max_leaves=5,
+)
+splices = st.lists(
+    st.tuples(st.floats(0, 1), st.integers(0, 8), st.binary(max_size=8)), min_size=1, max_size=3
+)
+
+
+def spliced(data, edits):
+    for where, cut, new in edits:
+        at = int(where * len(data))
+        data = data[:at] + new + data[at + cut :]
+    return data
+
+
+def slots(value):
+    for key in list(value) if isinstance(value, dict) else range(len(value)):
+        yield value, key
+        if isinstance(value[key], dict | list):
+            yield from slots(value[key])
+
+
+@settings(max_examples=400)
+@given(st.data(), values)
+def test_scenario_values(data, value):
+    scenario = deepcopy(eventful())
+    places = list(slots(scenario))
+    places += [
+        (scenario["dgu"][0], key) for key in ("profile", "gains", "weights", "options", "tolerance")
+    ]
+    owner, key = places[data.draw(st.integers(0, len(places) - 1))]
+    owner[key] = value
+    with suppress(BadInputError):
+        assert (
+            "nan"
+            not in resolved_text(parse_scenario(scenario, Problems(""), Path("s.toml"))).split(
+                "options"
+            )[0]
+        )
+
+
+@settings(max_examples=200)
+@given(splices, st.booleans())
+def test_scenario_and_table_bytes(edits, table):
+    Path("dgus.csv").write_bytes(spliced(CLEAN.encode(), edits))
+    Path("s.toml").write_bytes(b'dgu = "dgus.csv"' if table else spliced(PAPER.encode(), edits))
+    with suppress(BadInputError):
+        for dgu in load_scenario("s.toml").experiment.network.dgus:
+            assert all(0 < x < math.inf for x in (dgu.rt, dgu.lt, dgu.ct, dgu.vref))
+
+
+@settings(max_examples=300)
+@given(splices)
+def test_message_bytes(edits):
+    sound = encode(m.Measurement(m.PLANT, "p", "a", 7, 48.0, 5.0, 1.0, 4.8, 49.0, False, None))
+    with suppress(DropError):
+        message = decode(spliced(sound, edits))
+        assert decode(encode(message)) == message
+
+
+@settings(max_examples=400)
+@given(st.data(), values)
+def test_no_well_formed_message_breaks_a_core(data, value):
+    pair, seen = Pair(trio(), start=False), []
+    pair.wire = lambda message: seen.append(message) or [message]
+    agent = pair.start(pair.scenario.agents["1"])
+    pair.run(0.008)
+    args = {"dgu": "1", "load": {"r": 1}, "link": {"delay": 1}, "vref": 4, "between": ["1", "2"]}
+    args.update(lines=[{"between": ["1", "3"], "r": 1}], force=True)
+    seen += [m.Request(m.OPERATOR, "c", "i", do, args) for do in ("load", "link", "plug", "open")]
+    seen += [m.Leave(agent.sender, agent.incarnation, "", 2)]
+    seen += [
+        x._replace(agent="new", sender=f"dgu/{n}")
+        for x in seen
+        if isinstance(x, m.Join)
+        for n in "29"
+    ]
+    fields = msgpack.unpackb(encode(data.draw(st.sampled_from(seen))))
+    places = list(slots(fields))
+    owner, key = places[data.draw(st.integers(0, len(places) - 1))]
+    owner[key] = value
+    with suppress(DropError):
+        message = decode(msgpack.packb(fields))
+        if isinstance(message, m.Request):
+            pair.desk.receive(message)
+        else:
+            pair.plant.receive(pair.plant.topics.up(message.sender[4:]), message, pair.now)
+            agent.receive(message, pair.now)
+    pair.run(0.02)
+    assert np.isfinite(pair.plant.physics.state).all()
+    encode(m.Reply(m.PLANT, "p", "i", "done", "", pair.desk.status(0)))
+
+
+@pytest.fixture(scope="module")
+def small_run():
+    with tempfile.TemporaryDirectory() as folder:
+        event = {"at": 0.1, "do": "unplug", "dgu": 3}
+        yield simulate(Path(folder), trio(duration=0.2, event=[event]))
+
+
+@settings(max_examples=200)
+@given(splices, st.sampled_from(["trace.bin", "trace.bin", "run.json", "logs/agent-1.jsonl"]))
+def test_a_run_folder_is_refused_or_read_truly(small_run, edits, name):
+    shutil.copytree(small_run.folder, "copy", dirs_exist_ok=True)
+    Path("copy", name).write_bytes(spliced((small_run.folder / name).read_bytes(), edits))
+    with suppress(BadInputError):
+        run = lab.load("copy")
+        V = run.arrays()["V"]
+        assert np.array_equal(V, small_run.arrays()["V"][: len(V)])
+        assert len(V) == 51 or not run.report()["complete"]
+        assert run.report()["verdict"]

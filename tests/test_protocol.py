@@ -1,0 +1,108 @@
+"""The wire: against a stranger's agent, against paho's own framing, and against its page."""
+
+import os
+import re
+import signal
+import socket
+import sys
+from pathlib import Path
+from typing import get_args
+
+import paho.mqtt.client as mqtt
+import pytest
+from live import Live, is_steady
+from support import BROKERS, ROOT, wait_for
+
+from pnpgrid.bus import link as links
+from pnpgrid.bus import messages as m
+from pnpgrid.bus import session as sessions
+from pnpgrid.bus.link import Link
+from pnpgrid.bus.session import Session
+
+FOREIGN = Path(__file__).with_name("foreign_agent.py")
+
+
+def test_a_minimal_client_joins_and_is_admitted(tmp_path, spawn, broker):
+    assert not re.search(r"(import|from) pnpgrid", FOREIGN.read_text())
+    grid = Live(tmp_path, spawn, broker.address.url)
+    grid.start()
+    spawn(broker.address.host, broker.address.port, "trio", "c", program=[sys.executable, FOREIGN])
+    grid.when_dgu("c", certified=True)
+    with grid.connect() as remote:
+        remote.plug("c", {3: 0.5})
+    assert grid.when(is_steady)["dgus"]["c"]["I"] == pytest.approx((48 - 47.9) / 0.5, abs=2e-3)
+
+
+def test_the_page_names_every_message_and_field():
+    sections = re.split(
+        r"^### ", (ROOT / "docs" / "protocol.md").read_text(encoding="utf-8"), flags=re.MULTILINE
+    )
+    for kind in get_args(m.Message):
+        (section,) = [text for text in sections if text.startswith(f"`{kind.__name__.lower()}`")]
+        assert not [field for field in kind._fields[1:] if f"`{field}`" not in section]
+
+
+def connected(broker, topic):
+    link = Link(broker.address, [topic])
+    link.wait_connected(30)
+    return link
+
+
+@pytest.mark.parametrize("broker", BROKERS, indirect=True)
+def test_our_framing_and_pahos_agree_at_every_length_boundary(broker):
+    other = mqtt.Client(mqtt.CallbackAPIVersion.VERSION2)
+    subscribed = []
+    other.on_subscribe = lambda *_: subscribed.append(True)
+    other.on_message = lambda client, _, message: client.publish("t/é/back", message.payload)
+    other.connect(broker.address.host, broker.address.port)
+    other.subscribe("t/é/out")
+    other.loop_start()
+    wait_for(lambda: subscribed)
+    link, back = connected(broker, "t/é/back"), []
+    sent = [bytes([n]) * (edge - n) for edge in (128, 16_384) for n in range(6, 12)] + [
+        b"x" * 300_000
+    ]
+    link.send([("t/é/out", payload) for payload in sent])
+    wait_for(lambda: back.extend(link.poll(0.05)) or len(back) == len(sent))
+    other.disconnect()
+    other.loop_stop()
+    link.close()
+    assert back == [("t/é/back", payload) for payload in sent]
+
+
+def test_packets_may_arrive_a_byte_at_a_time():
+    sender, receiver = Session(), Session()
+    packets = [("a/b", b"x" * size) for size in (1, 200, 0, 17_000)]
+    for packet in packets:
+        sender.queue(*packet)
+    pending = bytearray()
+    for byte in sender.unsent:
+        pending.append(byte)
+        del pending[: receiver._split(pending)]
+    assert (receiver.inbox, pending) == (packets, b"")
+
+
+def test_without_quickack_an_idle_link_nudges_once(broker, monkeypatch):
+    monkeypatch.setattr(sessions, "QUICKACK", None)
+    link, watcher = connected(broker, "in"), connected(broker, "pnpgrid")
+    assert link._session.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    watcher.send([("in", b"news")])
+    wait_for(lambda: link.poll(0.05))
+    for _ in range(3):
+        link.poll(0.01)
+    link.send([("pnpgrid", b"end")])
+    seen = watcher._session.inbox
+    wait_for(lambda: watcher._session.pump(0.05) and ("pnpgrid", b"end") in seen)
+    assert seen == [("pnpgrid", b""), ("pnpgrid", b"end")]
+    link.close()
+    watcher.close()
+
+
+def test_the_queue_to_a_frozen_broker_is_bounded(broker):
+    link = connected(broker, "in")
+    os.kill(broker.child.pid, signal.SIGSTOP)
+    for _ in range(3000):
+        link.send([("out", bytes(10_000))])
+    assert link.overflow > 0
+    assert len(link._session.unsent) < links.MAX_UNSENT + 10_010
+    link.close()
