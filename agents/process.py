@@ -75,7 +75,7 @@ def _await_plant(agent: Agent, link: Link, grid: str, patience: float) -> None:
     link.wait_connected(patience)
     problems = {
         "seeking": f'no plant answers for grid "{grid}" at {link.address.url}; check --grid',
-        "joining": "the plant does not answer our join; check that the credentials are for this --id",
+        "joining": "the plant does not answer our join; are the credentials for this --id?",
     }
     for state, problem in problems.items():
         notice = time.monotonic() + NO_ANSWER_NOTICE

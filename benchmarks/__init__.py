@@ -1,1 +1,1 @@
-"""Speed and memory, each beside a baseline from the same run. docs/performance.md has the method."""
+"""Speed and memory, each beside a baseline from the same run. See docs/performance.md."""

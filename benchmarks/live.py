@@ -33,7 +33,7 @@ _NO_NETWORK = (
 
 def _punctuality(report: dict[str, Any]) -> str:
     timing = report["timing"]
-    return f"{timing['late_fraction']:.2%} late, {timing['overruns']} of {timing['ticks']} ticks overran"
+    return "{late_fraction:.2%} late, {overruns} of {ticks} ticks overran".format(**timing)
 
 
 def _bare(count: int, period: float, seconds: float) -> str:
@@ -140,4 +140,5 @@ def agent(folder: Path) -> Iterator[str]:
             launcher.communicate()
     bare_time, bare_memory, our_time, our_memory = map(median, zip(*samples, strict=True))
     yield f"bare imports: {bare_time * 1e3:.0f} ms, {bare_memory / 1e6:.0f} MB"
-    yield f"agent: {our_time * 1e3:.0f} ms ({our_time / bare_time:.2f} times), {our_memory / 1e6:.0f} MB"
+    yield f"agent: {our_time * 1e3:.0f} ms, {our_memory / 1e6:.0f} MB"
+    yield f"ratio of the times: {our_time / bare_time:.2f}"

@@ -82,4 +82,7 @@ def report(folder: Path) -> Iterator[str]:
     for duration in (16, 160, 3600):
         made = Path(run(folder, paper(duration=duration), "--clock=offline")[0]["folder"])
         cost, size = measure(*PNPGRID, "report", made), (made / "trace.bin").stat().st_size
-        yield f"{duration} s ({size / 1e6:.0f} MB of trace): {cost.seconds:.1f} s, {cost.megabytes:.0f} MB"
+        yield (
+            f"{duration} s ({size / 1e6:.0f} MB of trace): "
+            f"{cost.seconds:.1f} s, {cost.megabytes:.0f} MB"
+        )

@@ -18,7 +18,7 @@ from .circuit import Array, Circuit
 
 Flow = Callable[[Array], Array]
 
-TOLERANCE = 1e-6  # of the sparse flow, in volts for each volt of disturbance
+TOLERANCE = 5e-6  # of the sparse flow, in volts for each volt of disturbance
 _MOST_SUBSTEPS = 1024
 
 
@@ -79,22 +79,29 @@ def _rational(G: Any, dt: float, substeps: int) -> Flow:
     return flow
 
 
-def make_flow(circuit: Circuit, dt: float) -> Flow:
-    """The matrix exponential for a small grid; a rational form with sparse solves for a large one.
-
-    The rational form halves its substep until a rough random state no longer notices.
-    """
-    if circuit.dense:
-        matrix = transition(circuit, dt)
-        return lambda x: x @ matrix
-    G, rng = _generator(circuit), np.random.default_rng(0)
-    probe = np.zeros(G.shape[0])
-    probe[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
-    probe[-circuit.B.shape[1] :] = rng.uniform(-1, 1, circuit.B.shape[1])
+def _fitted(G: Any, dt: float, probe: Array, voltages: Any) -> Flow:
+    """Halve the substep until the probe's voltages no longer notice."""
     substeps, flow = 1, _rational(G, dt, 1)
     while substeps < _MOST_SUBSTEPS:
         finer = _rational(G, dt, 2 * substeps)
-        if np.abs(finer(probe) - flow(probe))[circuit.V].max() < TOLERANCE:
+        if np.abs(finer(probe) - flow(probe))[voltages].max() < TOLERANCE:
             break
         substeps, flow = 2 * substeps, finer
     return flow
+
+
+def make_flows(circuit: Circuit, dt: float, period: float) -> tuple[Flow, Flow]:
+    """A flow for any state, and one for a calm state: a period or more after the last event.
+
+    For a small grid both are the matrix exponential. For a large one they are rational forms with
+    sparse solves, and the second is cheaper by as much as the lines' fast modes die in a period.
+    """
+    if circuit.dense:
+        exact = transition(circuit, dt).__rmatmul__
+        return exact, exact
+    G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
+    rough = np.zeros(G.shape[0])
+    rough[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
+    calm = _fitted(G, period, rough, circuit.V)(rough)
+    rough[-inputs:] = calm[-inputs:] = rng.uniform(-1, 1, inputs)
+    return _fitted(G, dt, rough, circuit.V), _fitted(G, dt, calm, circuit.V)

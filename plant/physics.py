@@ -71,6 +71,7 @@ class Physics:
         ]
         self._drift = [0.0] * len(network.dgus)  # the voltage noise, integrated
         self._committed = network
+        self._calm = False  # a period has passed since the circuit last changed
         self._adopt()
 
     def apply(self, event: Event) -> None:
@@ -88,7 +89,8 @@ class Physics:
             self._committed = self.network
 
     def step(self, u: Array) -> None:
-        self.state, integral = self._stepper.advance(self.state, u)
+        self.state, integral = self._stepper.advance(self.state, u, calm=self._calm)
+        self._calm = True
         self.V_integral += integral
 
     def sense(self) -> Readings:
@@ -112,6 +114,6 @@ class Physics:
         return readings
 
     def _adopt(self) -> None:
-        self._stepper = self.models.get(self.network)
+        self._stepper, self._calm = self.models.get(self.network), False
         self._conductance = np.array([dgu.load.conductance for dgu in self.network.dgus])
         self.state = self._stepper.circuit.settle(self.state)

@@ -10,7 +10,7 @@ from math import ceil, isclose
 import numpy as np
 
 from .circuit import Array, Circuit
-from .flow import make_flow, transition
+from .flow import Flow, make_flows, transition
 
 LOAD_SUBSTEP = 1e-4  # s
 CELLS = 32  # substeps in a carrier period
@@ -18,9 +18,12 @@ _MOST_LOAD_SUBSTEPS = 10_000
 
 
 class Stepper:
-    def __init__(self, circuit: Circuit, dt: float, switching_frequency: float | None) -> None:
+    def __init__(
+        self, circuit: Circuit, period: float, switching_frequency: float | None, steps: int = 1
+    ) -> None:
+        """It takes `steps` calls of `advance` to cross one period."""
         self.circuit = circuit
-        self._dt = dt
+        self._dt = dt = period / steps
         self._frequency = switching_frequency
         self._nonlinear = len(circuit.loaded) > 0
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
@@ -40,31 +43,35 @@ class Stepper:
             if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
                 self._pulses = self._pulse_responses(round(cycles))
                 self._substeps = 1
-        self._flow = make_flow(circuit, dt / self._substeps)
+        self._flows = make_flows(circuit, dt / self._substeps, period)
 
-    def advance(self, state: Array, u: Array, since_tick: float = 0.0) -> tuple[Array, Array]:
+    def advance(
+        self, state: Array, u: Array, step: int = 0, *, calm: bool = False
+    ) -> tuple[Array, Array]:
         """The state one step later, and each DGU's ∫V dt over the step.
 
-        Both arrays may have a leading axis. `since_tick` is the carrier's phase, in seconds.
+        Both arrays may have a leading axis. `step` counts from the tick, for the carrier's phase.
+        `calm` promises that the last event is at least a period ago.
         """
+        flow = self._flows[calm]
         x = np.zeros((*state.shape[:-1], self._size))
         x[..., self._z] = state[..., self.circuit.dynamic]
         if self._pulses is not None and self._frequency:
             cell = 1 / (self._frequency * CELLS)
             drive = [self._switched(u, j * cell, cell) for j in range(CELLS)]
-            x = self._flow(x) + np.concatenate(drive, axis=-1) @ self._pulses
+            x = flow(x) + np.concatenate(drive, axis=-1) @ self._pulses
         else:
             h = self._dt / self._substeps
             for j in range(self._substeps):
-                x[..., self._u] = self._switched(u, since_tick + j * h, h)
-                x = self._loaded_flow(x) if self._nonlinear else self._flow(x)
+                x[..., self._u] = self._switched(u, step * self._dt + j * h, h)
+                x = self._loaded(flow, x) if self._nonlinear else flow(x)
         return x[..., self._z] @ self._lift, x[..., self._integral]
 
-    def _loaded_flow(self, x: Array) -> Array:
+    def _loaded(self, flow: Flow, x: Array) -> Array:
         circuit = self.circuit
         x[..., self._w] = start = circuit.w(x[..., circuit.loaded])
-        x[..., self._w] = (start + circuit.w(self._flow(x)[..., circuit.loaded])) / 2
-        return self._flow(x)
+        x[..., self._w] = (start + circuit.w(flow(x)[..., circuit.loaded])) / 2
+        return flow(x)
 
     def _switched(self, u: Array, start: float, length: float) -> Array:
         """The converter's mean output over an interval, for the command `u`."""

@@ -165,13 +165,25 @@ def from_sheet(text, encoding="utf-8"):
     ("text", "encoding"),
     [
         (CLEAN, "utf-8"),
-        ("Table 2: converters;;;;;\r\n\r\nDGU;Rt (Ω);Lt (mH);Ct (mF);Vref (V);Load (Ω);\r\n1;0,2;1,8;2,2;47,9;10;\r\n;;;;;;\r\n2;0,3;2;1,9;48;;\r\n", "utf-8-sig"),
-        ("ID\tR_t [ohm]\tL_t / µH\tct_mF\tV_ref\tR load\tNotes\n1.0\t0.2\t1800\t2.2\t47.9\t10\tnew\n2.0\t0.3\t2000\t1.9\t48\t-\n", "utf-16"),
-        ('sep=,\nid,rt,lt,ct,vref,load\n,ohm,mH,µF,V,ohm\n1,"0,2","1,8",2200,"47,9",10\n2,300 mohm,2,1900,48\n', "cp1252"),
-        ("id;rt;lt (mH);ct (mF);vref;load\n1;0,200;1,800;2,200;47,900;10,000\n2;0,300;2,000;1,900;48,000;\n", "utf-8"),
+        (
+            "Table 2: converters;;;;;\r\n\r\nDGU;Rt (Ω);Lt (mH);Ct (mF);Vref (V);Load (Ω);\r\n1;0,2;1,8;2,2;47,9;10;\r\n;;;;;;\r\n2;0,3;2;1,9;48;;\r\n",
+            "utf-8-sig",
+        ),
+        (
+            "ID\tR_t [ohm]\tL_t / µH\tct_mF\tV_ref\tR load\tNotes\n1.0\t0.2\t1800\t2.2\t47.9\t10\tnew\n2.0\t0.3\t2000\t1.9\t48\t-\n",
+            "utf-16",
+        ),
+        (
+            'sep=,\nid,rt,lt,ct,vref,load\n,ohm,mH,µF,V,ohm\n1,"0,2","1,8",2200,"47,9",10\n2,300 mohm,2,1900,48\n',
+            "cp1252",
+        ),
+        (
+            "id;rt;lt (mH);ct (mF);vref;load\n1;0,200;1,800;2,200;47,900;10,000\n2;0,300;2,000;1,900;48,000;\n",
+            "utf-8",
+        ),
     ],
     ids=range(5),
-)  # fmt: skip
+)
 def test_a_table_as_people_save_it_is_the_same_grid(text, encoding):
     network = from_sheet(text, encoding).experiment.network
     assert [(d.id, d.rt, d.lt, d.ct, d.vref, d.load.r) for d in network.dgus] == [

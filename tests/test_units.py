@@ -10,15 +10,35 @@ from pnpgrid.lab.inputs.units import EXAMPLES, QuantityError, parse_quantity
 @pytest.mark.parametrize(
     ("kind", "value", "spellings"),
     [
-        ("inductance", 0.0018, ["1.8 mH", "1.8mh", "1,8 mH", "1800 uH", "1800 µH", "1800 μH", "1.8m", "1.8e-3", " 1.8\u00a0mH ", "1 800 uH", "1.8E-03 H"]),
-        ("resistance", 0.05, ["0.05", ".05 Ω", "0.05 \u2126", "50 mohm", "50 mOhms", "0,050 ohm", "+50mΩ"]),
+        (
+            "inductance",
+            0.0018,
+            [
+                "1.8 mH",
+                "1.8mh",
+                "1,8 mH",
+                "1800 uH",
+                "1800 µH",
+                "1800 μH",
+                "1.8m",
+                "1.8e-3",
+                " 1.8\u00a0mH ",
+                "1 800 uH",
+                "1.8E-03 H",
+            ],
+        ),
+        (
+            "resistance",
+            0.05,
+            ["0.05", ".05 Ω", "0.05 \u2126", "50 mohm", "50 mOhms", "0,050 ohm", "+50mΩ"],
+        ),
         ("resistance", 2e6, ["2 MΩ", "2000 kohm", "2,000,000", "2.000.000,0", "2'000'000"]),
         ("time", 120.0, ["2 min", "120 s", "120000 ms", "120 seconds"]),
         ("frequency", 1e4, ["10 kHz", "10 KHZ"]),
         ("number", 0.05, ["5 %", "5%"]),
         ("voltage", -48.0, ["-48 V", "−48 v"]),
     ],
-)  # fmt: skip
+)
 def test_spellings_give_the_very_same_number(kind, value, spellings):
     assert [parse_quantity(text, kind) for text in spellings] == [value] * len(spellings)
 

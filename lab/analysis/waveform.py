@@ -36,16 +36,17 @@ class Rebuilder:
         self._circuit: Circuit
         self._steppers: dict[int, Stepper] = {}
 
-    def walk(self, network: Network, state: Array, u: Array, points: int) -> Iterator[Array]:
+    def walk(
+        self, network: Network, state: Array, u: Array, points: int, *, calm: bool = False
+    ) -> Iterator[Array]:
         """The states at `points` equal steps through each row's tick; the last is the next tick."""
         if self._network is None or network.circuit_key != self._network.circuit_key:
             self._network, self._circuit, self._steppers = network, Circuit(network), {}
-        dt = self._record.period / points
         if points not in self._steppers:
             frequency = self._record.experiment.switching_frequency
-            self._steppers[points] = Stepper(self._circuit, dt, frequency)
+            self._steppers[points] = Stepper(self._circuit, self._record.period, frequency, points)
         for j in range(points):
-            state, _ = self._steppers[points].advance(state, u, j * dt)
+            state, _ = self._steppers[points].advance(state, u, j, calm=calm)
             yield state
 
     def envelope(self, stretch: Stretch) -> tuple[Array, Array]:
@@ -56,14 +57,15 @@ class Rebuilder:
         points = min(ceil(record.period * _fastest_ringing(network) / _ANGLE), _MOST_POINTS)
         if frequency := record.experiment.switching_frequency:
             points = max(points, _IN_CARRIER * round(record.period * frequency))
-        passes = [(steps, points)]
+        first = min(steps, 1) if events else 0
+        passes = [(slice(first, steps), points, True)]
         if any(event.do in ("plug", "unplug", "open", "close", "trip") for event in events):
-            passes.append((min(steps, 1), min(ceil(record.period / _AFTER_EVENT), _MOST_POINTS)))
-        for count, points in passes:
-            state, u = rows.state[:count], rows.column("u")[:count]
-            for between in self.walk(network, state, u, points) if count else ():
-                np.minimum(low[:count], between[:, rows.shape.V], out=low[:count])
-                np.maximum(high[:count], between[:, rows.shape.V], out=high[:count])
+            points = max(points, min(ceil(record.period / _AFTER_EVENT), _MOST_POINTS))
+        for part, count, calm in (*passes, (slice(first), points, False)):
+            state, u = rows.state[part], rows.column("u")[part]
+            for between in self.walk(network, state, u, count, calm=calm) if len(u) else ():
+                np.minimum(low[part], between[:, rows.shape.V], out=low[part])
+                np.maximum(high[part], between[:, rows.shape.V], out=high[part])
         return low, high
 
 
