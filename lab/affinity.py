@@ -14,9 +14,10 @@ from pathlib import Path
 
 from .children import Child
 
-MOST_COMMANDS = 4000  # a second; no core is expected to carry more
+COMMANDS = (500, 4000)  # a second: fewer are punctual anyway, and no core is expected to carry more
 _LEAST_HEADROOM = 0.1
 _WINDOW = 1.0  # s
+_PATIENCE = 3  # windows in a row without headroom; a single one is more likely a stall
 _SOAK = """
 import os
 os.sched_setscheduler(0, os.SCHED_IDLE, os.sched_param(0))
@@ -24,10 +25,15 @@ while True: os.sched_yield()
 """
 
 
-def _move(threads: Iterable[int], cores: set[int]) -> None:
+def _move(threads: Iterable[int], cores: set[int], policy: int | None = None) -> None:
     for thread in threads:
         with suppress(OSError):  # it has just ended
             os.sched_setaffinity(thread, cores)
+            if policy is not None and os.sched_getscheduler(thread) in (
+                os.SCHED_OTHER,
+                os.SCHED_BATCH,
+            ):
+                os.sched_setscheduler(thread, policy, os.sched_param(0))
 
 
 def threads_of(pid: int) -> list[int]:
@@ -41,22 +47,26 @@ class SharedCore:
         self._core: set[int] = set()
         self._threads: set[int] = set()
         self._mark = 0.0, 0.0
+        self._strikes = _PATIENCE - 1  # a loop that starts without headroom never had any
 
     def claim(self, commands_per_second: float) -> None:
-        if sys.platform != "linux" or commands_per_second > MOST_COMMANDS:
+        if sys.platform != "linux" or not COMMANDS[0] <= commands_per_second <= COMMANDS[1]:
             return
         self._cores = os.sched_getaffinity(0)
         if len(self._cores) > 1:
             self._soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
             self._core = {self._soaker_field(36)}  # the kernel starts it on the idlest core
             self._mark = time.monotonic(), 0.0
-            self.add([self._soaker.pid])
+            self.add([self._soaker.pid], urgent=True)
 
-    def add(self, threads: Iterable[int]) -> None:
-        """A process id stands for its main thread: a recorder's thread is left free."""
+    def add(self, threads: Iterable[int], *, urgent: bool = False) -> None:
+        """A process id stands for its main thread: a recorder's thread is left free.
+
+        Unless they are `urgent`, they do not interrupt each other, which saves context switches.
+        """
         if self._soaker:
             self._threads.update(threads := list(threads))
-            _move(threads, self._core)
+            _move(threads, self._core, None if urgent else os.SCHED_BATCH)
 
     def remove(self, thread: int) -> None:
         self._threads.discard(thread)
@@ -66,12 +76,15 @@ class SharedCore:
         if self._soaker and now - then > _WINDOW:
             soaked = (self._soaker_field(11) + self._soaker_field(12)) / os.sysconf("SC_CLK_TCK")
             self._mark = now, soaked
-            if soaked - before < _LEAST_HEADROOM * (now - then):
+            self._strikes = (
+                self._strikes + 1 if soaked - before < _LEAST_HEADROOM * (now - then) else 0
+            )
+            if self._strikes >= _PATIENCE:
                 self.release()
 
     def release(self) -> None:
         if self._soaker:
-            _move(self._threads, self._cores)
+            _move(self._threads, self._cores, os.SCHED_OTHER)
             self._soaker.reap()
             self._soaker = None
 

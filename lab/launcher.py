@@ -19,8 +19,6 @@ from .folder import SCENARIO, agent_log
 from .inputs.agent import agent_flags
 from .inputs.scenario import Scenario
 
-_HURRIED = 0.02  # s between ticks, below which waking a core matters
-
 
 class Options(NamedTuple):
     address: Address | None = None  # of the user's broker; without one, a private one is started
@@ -68,10 +66,10 @@ class Launcher:
                 end_all([*self._agents.values(), *self._others[1:]])
 
     def _gather(self, plant: Child, speed: float) -> None:
-        if self._period / speed < _HURRIED:
-            self._core.claim(len(self._agents) * speed / self._period)
-            self._core.add(child.pid for child in (plant, *self._agents.values()))
-            self._core.add(threads_of(self._private.child.pid) if self._private else ())
+        self._core.claim(len(self._agents) * speed / self._period)
+        self._core.add([plant.pid], urgent=True)
+        self._core.add(child.pid for child in self._agents.values())
+        self._core.add(threads_of(self._private.child.pid) if self._private else ())
 
     def _stop(self) -> None:
         self._stops += 1

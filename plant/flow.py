@@ -11,8 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.polynomial import Polynomial
 from scipy import sparse
-from scipy.linalg import expm
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import expm, splu
 
 from .circuit import Array, Circuit
 
@@ -38,6 +37,7 @@ def _generator(circuit: Circuit) -> Any:
 
 def transition(circuit: Circuit, dt: float) -> Array:
     """The exact flow of a dense circuit, as the matrix that multiplies x from the right."""
+    # Unlike scipy.linalg.expm, this one lets other threads run, and so the ticks go on meanwhile.
     return np.ascontiguousarray(expm(_generator(circuit) * dt).T)
 
 
