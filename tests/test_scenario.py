@@ -31,7 +31,7 @@ def problems(values):
     [
         (PAPER, "utf-8-sig"),
         (PAPER.replace("\n", "\r\n"), "utf-16"),
-        (PAPER, "utf-16-be"),
+        (PAPER.replace(" = ", "\xa0= "), "utf-16-be"),
         (PAPER.replace("\n", "\r"), "utf-8"),
         (PAPER.replace("uH", "µH"), "cp1252"),
         (re.sub(r"rt = (\S+)", r'Rt = "\1 Ω"', PAPER.replace("uH", "μH")), "utf-8"),
@@ -207,6 +207,8 @@ def test_a_table_as_people_save_it_is_the_same_grid(text, encoding):
         (CLEAN.replace("vref", "vrf"), 'the column "vrf" is unknown; did you mean "vref"?'),
         (CLEAN.replace("load_r", "Rt"), "two columns mean rt"),
         (CLEAN.replace("0.3", ""), "dgus.csv row 3: rt is missing"),
+        (CLEAN + "Total,0.5,0.0038,0.0041,95.9,10\n", "looks like a summary row"),
+        ("rt,id,lt,ct,vref\n#DIV/0!,1,0.002,0.002,48\n", 'rt = "#DIV/0!" is not a number'),
         ("1,0.2,0.0018\n", "no header row"),
         ("PK\x03\x04", "save the sheet as CSV"),
     ],

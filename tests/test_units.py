@@ -47,7 +47,7 @@ def test_spellings_give_the_very_same_number(kind, value, spellings):
     ("value", "kind", "words"),
     [
         ("2.2 mF", "inductance", "is a capacitance"),
-        ("1.8 MH", "inductance", "unknown unit"),
+        ("1.8 MH", "inductance", "M means mega"),
         ("5m", "time", "unknown unit"),
         ("1,800 uH", "inductance", "write 1800 or 1,8000"),
         ("0.2 ?", "resistance", "lost a symbol"),

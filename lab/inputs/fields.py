@@ -1,5 +1,6 @@
 """Reading keys from a table of a file, or from flags, while collecting every problem."""
 
+import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
@@ -214,5 +215,5 @@ def as_name(value: object) -> str | None:
         value = int(value)
     if isinstance(value, bool) or not isinstance(value, str | int):
         return None
-    name = str(value).strip()
+    name = unicodedata.normalize("NFC", str(value)).strip()
     return name if is_name(name) else None

@@ -55,7 +55,9 @@ def load_scenario(name: str | Path) -> Scenario:
         path = BUNDLED / f"{name}.toml"
     problems = Problems(str(name))
     try:
-        values = tomllib.loads(read_text(path, problems))
+        values = tomllib.loads(
+            read_text(path, problems).replace("\xa0", " ")
+        )  # as pasted from a page
     except BadInputError as error:
         hint = f"; the bundled scenarios are {', '.join(bundled_names())}"
         raise BadInputError(f"{error}{'' if path.suffix else hint}") from None

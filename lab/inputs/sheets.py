@@ -56,6 +56,7 @@ SHEETS = {
     ),
 }
 _REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
+_TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
 _EMPTY = ("", "-", "–", "—")
 _HEADER_WITHIN = 30  # rows
 _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:/|,| in )\s*(\S+))")
@@ -132,7 +133,7 @@ def read_sheet(path: Path, what: str, most: int, problems: Problems) -> list[Tab
     except (BadInputError, csv.Error) as error:
         problems.add("" if isinstance(error, BadInputError) else path.name, str(error))
         return []
-    header, body = rows[0][1], [row for row in rows[1:] if not row[1][0].startswith("#")]
+    header, body = rows[0][1], [row for row in rows[1:] if not row[1][0].startswith("# ")]
     headings = _read_header(header, columns, f"{path.name} row {header_at}", problems)
     if body and _is_unit_row(body[0][1], headings):
         for at, unit in enumerate(body.pop(0)[1]):
@@ -148,6 +149,10 @@ def read_sheet(path: Path, what: str, most: int, problems: Problems) -> list[Tab
         ):
             hint = "; decimal commas need semicolons between the cells" * (delimiter == ",")
             problems.add(place, f"has a value in a column without a heading{hint}")
+        elif _letters(cells[0]) in _TOTALS:
+            problems.add(
+                place, f"{show(cells[0])} looks like a summary row; delete it, or rename it"
+            )
         elif cells != header:
             tables.append(Table(_values(cells, headings, decimal), place, problems))
     if not tables and what != "line":

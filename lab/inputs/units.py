@@ -117,6 +117,8 @@ def _wrong_unit(unit: str) -> str:
     for kind in _UNITS:
         if unit_scale(unit, kind) and unit.strip() not in _PREFIXES:
             return f"is {article(kind)}"
+    if unit.strip() in ("MH", "MF", "MS"):
+        return f'has the unit "{unit}", where M means mega (milli is a small m)'
     if "?" in unit:
         return f'has the unit "{unit}", where the file\'s encoding has lost a symbol (write ohm)'
     return f'has the unknown unit "{unit}"'
