@@ -222,11 +222,15 @@ class Agent:
                 raise ValueError(f"command() returned {u}")
         except (Exception, SystemExit) as error:
             self.note("exception", traceback.format_exc(limit=-3).strip())
-            return [self.leave(f"its controller raised {one_line(error)}")._replace(tick=now.tick)]
+            return [
+                self.leave(
+                    f"its controller raised {one_line(error)}; its log has the traceback"
+                )._replace(tick=now.tick)
+            ]
         v = self._controller.v if type(self._controller) is PaperLaw else None
         u = min(max(u, 0.0), self.config.vdc)
         command = m.Command(
-            self.sender, grid.plant, self.incarnation, now.tick, u, v, self._sequence.since
+            self.sender, grid.plant, self.incarnation, now.tick, u, v, self._sequence.missed or None
         )
         self._recent.append(command)
         return [command]

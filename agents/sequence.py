@@ -2,6 +2,8 @@
 
 from ..bus.messages import Measurement
 
+_MOST_GAPS = 500  # as many as surely fit in a message
+
 
 class Sequence:
     """Takes measurements in order, and is not thrown off by one from the past or the future.
@@ -12,7 +14,7 @@ class Sequence:
 
     def __init__(self, reach: int) -> None:
         self.last: int | None = None
-        self.since = 0  # no measurement was missed from this tick on
+        self.missed: list[int] = []  # the gaps that a replay may need, as in `Command`
         self._reach = reach  # the age limit, in ticks
         self._suspect: int | None = None
 
@@ -28,7 +30,12 @@ class Sequence:
                 if measurement.held and abs(tick - last) > self._reach:
                     self._suspect = tick
                 return "reordered" if tick < last else "future"
-        if last is None or tick != last + 1:
-            self.since = tick
+        expected = 0 if last is None else last + 1
+        if tick > expected:
+            self.missed = [*self.missed[-_MOST_GAPS * 2 :], expected, tick]
+        elif tick < expected:
+            self.missed = []
+        if self.missed and self.missed[1] < tick - self._reach:
+            self.missed = self.missed[2:]
         self.last = tick
         return ""

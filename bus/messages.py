@@ -92,7 +92,7 @@ class Command(NamedTuple):
     tick: int  # of the measurement that it was computed from
     u: float
     v: float | None = None  # the integrator's state, for analysis only
-    since: int | None = None  # no measurement was missed from this tick on, for replay only
+    missed: list[int] | None = None  # recent gaps, each as its first tick and the next seen
 
 
 class Leave(NamedTuple):

@@ -57,6 +57,7 @@ def host_plant(
         _recording(folder, experiment.period, watcher, pace) as recorder,
         ThreadPoolExecutor(1) as pool,
     ):
+        pool.submit(int).result()  # its thread starts now, before this one is tied to a core
         worker = pool if pace.clock == "realtime" else None
         plant = Plant(experiment, pace, recorder, examine, supervised=supervised, worker=worker)
         with stop_signals(plant.stop):
@@ -69,8 +70,14 @@ def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
     with _recording(folder, scenario.experiment.period, watcher, pace) as recorder:
         plant = Plant(scenario.experiment, pace, recorder, examine, supervised=True)
         failure = ""
+
+        def stop() -> None:
+            if plant.stopping:  # asked twice: a user's controller may be stuck in a loop
+                raise KeyboardInterrupt
+            plant.stop()
+
         try:
-            with stop_signals(plant.stop):
+            with stop_signals(stop):
                 _Offline(scenario, plant, folder).run(recorder)
         except (RunError, BadInputError) as error:
             failure = str(error)

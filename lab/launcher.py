@@ -42,11 +42,13 @@ class Launcher:
         self._agents: dict[str, Child] = {}
         self._others: list[Child] = []  # the plant, then any dashboard
         self._core = SharedCore()
-        self._begun = False
+        self._starting: set[str] = set()  # agents that have not joined yet
+        self._begun = self._lockstep = False
         self._stops = 0
 
     def run(self, pace: Pace, options: Options) -> None:
         """Follow the run to its end."""
+        self._lockstep = pace.clock == "lockstep"
         with stop_signals(self._stop):
             try:
                 plant = self._spawn_plant(pace)
@@ -95,6 +97,7 @@ class Launcher:
 
     def _start(self, dgu: str) -> None:
         self._kill(dgu)
+        self._starting.add(dgu)
         log = str(agent_log(self._folder, dgu))
         flags = agent_flags(self._configs[dgu])
         self._agents[dgu] = self._spawn("agent", *flags, self._grid, "--log", log)
@@ -123,7 +126,7 @@ class Launcher:
             if child.status is not None:
                 text = f"the agent of DGU {dgu} has ended: {child.last_words()}"
                 self._kill(dgu)
-                if not self._begun:
+                if not self._begun or (self._lockstep and dgu in self._starting):
                     raise RunError(text)
                 self._warn(text)
         for child in self._others[1:]:
@@ -139,6 +142,7 @@ class Launcher:
     def _obey(self, entry: Entry) -> None:
         self._begun |= entry["kind"] == "begin"
         if entry["kind"] == "join" and entry["dgu"] in self._agents:
+            self._starting.discard(entry["dgu"])
             self._core.add([self._agents[entry["dgu"]].pid])
         elif entry["kind"] == "join" and entry["dgu"] not in self._configs:
             self._adopt(entry["dgu"], entry["agent"])

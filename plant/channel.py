@@ -10,7 +10,7 @@ from collections import Counter
 from hashlib import blake2b
 from math import ceil, nan
 
-from ..bus.messages import Command
+from ..bus.messages import Command, Join
 from .model import Impairment
 
 # Flags recorded for each DGU at each tick.
@@ -20,7 +20,7 @@ CERTIFIED = 4  # a certificate covers the interval that starts here
 HELD = 8  # this tick's measurement said "held"
 SATURATED = 16
 
-_SWING = 0.25  # of Vdc: how far from a rail the command must get for its next visit to count
+_SWING = 0.25  # how far from a rail, as a share of its range, a command must get to count again
 
 
 class Channel:
@@ -29,7 +29,7 @@ class Channel:
         self.u = 0.0
         self.v = nan
         self.source = tick - 1  # the tick that `u` was computed from
-        self.since: int | None = None  # from the command in force
+        self.gaps: list[list[int]] = []  # in what the agent saw; the plant takes them to record
         self.limit = 2  # ticks
         self.certified = False
         self.holding = False
@@ -44,16 +44,20 @@ class Channel:
         self._accept_from = 0
         self._inbox: list[Command] = []
         self._delayed: list[tuple[int, Command]] = []
+        self._gaps_until = 0
+        self._started = False  # the 0 V of a black start is no saturation
+        self._swing = _SWING * vdc
         self._swung = False
         self._last_rail = 0.0
         self._last_swing = 0
 
-    def attach(self, first: int, max_age: float, vdc: float, *, certified: bool) -> None:
+    def attach(self, first: int, join: Join, *, certified: bool) -> None:
         self.detach()
-        self.first, self.newest, self.since = first, first - 1, None
-        self.limit = int(max_age / self._period + 1e-6)
+        self.first, self.newest, self._gaps_until = first, first - 1, 0
+        self.limit = int(join.max_age / self._period + 1e-6)
         self.certified, self.swings = certified, 0
-        self._rail = min(vdc, self._vdc)
+        self._rail = min(join.vdc, self._vdc)
+        self._swing = _SWING * min(self._rail, 2 * join.vref)
         self.holding, self._accept_from = first > 0, first
 
     def detach(self) -> None:
@@ -63,6 +67,7 @@ class Channel:
 
     def switch_off(self) -> None:
         self.u, self.v, self.certified, self.swings, self._swung = 0.0, nan, False, 0, False
+        self._started = False
 
     def offer(self, command: Command, measured: int) -> str:
         """Take a command and return "", or say why it is dropped."""
@@ -92,7 +97,10 @@ class Channel:
             elif best.tick >= self._accept_from:
                 self.u = min(max(best.u, 0.0), self._vdc)
                 self.v = nan if best.v is None else best.v
-                self.source, self.since, self.holding = best.tick, best.since, False
+                self.source, self.holding = best.tick, False
+                self._started |= self.u > 0
+                if best.missed:
+                    self._note_gaps(best.missed)
 
         flags = HELD if self.announced_held else 0
         if self.first is not None and tick > self.first:
@@ -104,8 +112,13 @@ class Channel:
         if not 0.0 < self.u < self._rail:
             flags |= self._at_rail(tick)
         elif not self._swung:
-            self._swung = abs(self.u - self._last_rail) > _SWING * self._rail
+            self._swung = abs(self.u - self._last_rail) > self._swing
         return flags
+
+    def _note_gaps(self, missed: list[int]) -> None:
+        pairs = zip(missed[::2], missed[1::2], strict=False)
+        self.gaps = [[start, end] for start, end in pairs if end > self._gaps_until]
+        self._gaps_until = missed[-1]
 
     def _at_rail(self, tick: int) -> int:
         rail = self._rail if self.u else 0.0
@@ -113,7 +126,7 @@ class Channel:
             quiet = tick - self._last_swing > max(1 / self._period, 10 * self.limit)
             self.swings = 1 if quiet else self.swings + 1
             self._swung, self._last_rail, self._last_swing = False, rail, tick
-        return SATURATED if self.swings or rail else 0  # the 0 V of a black start is no saturation
+        return SATURATED if self._started else 0
 
     def _impair(self, command: Command, tick: int, link: Impairment) -> None:
         # Hashed, so that a command's fate does not depend on which others arrived.

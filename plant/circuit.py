@@ -71,6 +71,7 @@ class Circuit:
     def __init__(self, network: Network) -> None:
         self.shape = shape = Shape.of(network)
         self.dense = shape.size <= DENSE_LIMIT
+        self.load_rate = network.load_rate
         self.vdc = np.array([dgu.vdc for dgu in network.dgus])
         size, nodes = shape.size, len(network.nodes)
 
@@ -106,12 +107,6 @@ class Circuit:
         clamped = np.maximum(V, self.knee)
         current: Array = V / clamped * (self.i + self.p / clamped)
         return current
-
-    @property
-    def load_rate(self) -> float:
-        """A bound on |dw/dV|/C, in 1/s."""
-        slope = (self.i + self.p / self.knee) / self.knee
-        return float(np.max(slope / self.storage[self.loaded], initial=0.0))
 
     def settle(self, state: Array) -> Array:
         """Make a state consistent with this circuit, as ideal switches do at once.

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 
 from ..bus import messages as m
+from ..bus.errors import RunError
 from ..bus.topics import Topics
 from .admission import Examiner
 from .channel import EXPECTED, LATE
@@ -57,8 +58,9 @@ class Plant:
         self.journal = Journal(experiment.period, record.entry)
         self.physics = Physics(experiment, worker)
         self.roster = Roster(experiment, self.journal, examine)
+        speed = pace.speed if pace.clock == "realtime" else 0.0
         self.operations = Operations(
-            experiment, self.physics, self.roster, self.journal, supervised=supervised
+            experiment, self.physics, self.roster, self.journal, supervised=supervised, speed=speed
         )
         self.traffic = Traffic(self.topics)
         self.outbox: list[m.Post] = []
@@ -70,7 +72,6 @@ class Plant:
         self._record = record
         self._down: dict[str, str] = {}
         self._owners: dict[str, str | None] = {}
-        self._since: dict[str, int | None] = {}
         self._hold_noted: dict[str, int] = {}
         self._leaving: set[str] = set()
         self._trip_level = np.zeros(0)
@@ -128,6 +129,7 @@ class Plant:
         physics.commit()
         if physics.shape.dgus != len(self._down):
             self._follow_network()
+            self._admit_newcomers()
 
         channels = self.roster.channels.values()
         flags = [
@@ -149,8 +151,6 @@ class Plant:
         else:
             physics.step(row[-4 * n : -3 * n])
             self.journal.tick = self.tick = tick + 1
-            if self.roster.newcomers:
-                self._admit_newcomers()
 
     def stop(self) -> None:
         self.stopping = True
@@ -159,9 +159,8 @@ class Plant:
         members, dropped = self.roster.members, self.traffic.dropped.copy()
         for channel in self.roster.channels.values():
             dropped.update(channel.counts)
-        listening = {dgu: member.join.subscriptions or [] for dgu, member in members.items()}
         return {
-            "agent_to_agent_messages": self.traffic.between_agents(listening),
+            "agent_to_agent_messages": self.traffic.between_agents(self.roster.subscriptions),
             "unattributed_messages": self.traffic.unattributed(),
             "dropped": dict(dropped),
             "dropped_by_agents": {
@@ -253,6 +252,8 @@ class Plant:
     def _protect(self) -> None:
         physics = self.physics
         V = physics.state[physics.shape.V]
+        if not np.isfinite(physics.state).all():  # no known input does this; never record it
+            raise RunError(f"the circuit's solution is no longer finite at tick {self.tick}")
         over = (np.abs(V) > self._trip_level).tolist()
         for j, (dgu, channel) in enumerate(self.roster.channels.items()):
             if channel.swings >= MOST_SWINGS:
@@ -266,10 +267,9 @@ class Plant:
     def _take_stock(self, flags: list[int]) -> None:
         for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):
             self.expected += flag & EXPECTED
-            if channel.since != self._since.get(dgu):
-                self._since[dgu] = channel.since
-                if channel.since is not None:
-                    self.journal.add("gap", "", dgu=dgu, since=channel.since)
+            if channel.gaps:
+                self.journal.add("gap", "", dgu=dgu, missed=channel.gaps)
+                channel.gaps = []
             if flag & LATE:
                 self.late += 1
                 quiet = self.tick >= self._hold_noted.get(dgu, 0)

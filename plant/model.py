@@ -26,6 +26,11 @@ class Load:
     def nonlinear(self) -> bool:
         return bool(self.i or self.p)
 
+    @property
+    def steepest(self) -> float:
+        """A bound on |dI/dV| of the last two parts, in siemens."""
+        return (self.i + self.p / self.v_min) / self.v_min if self.v_min else 0.0
+
 
 @dataclass(frozen=True)
 class Impairment:
@@ -56,6 +61,11 @@ class Dgu:
     plugged: bool = True
     link: Impairment | None = None
     noise: Noise | None = None
+
+    @property
+    def c(self) -> float:
+        """The capacitance at its node, as for a bus."""
+        return self.ct
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,17 @@ from ..bus.errors import BadInputError
 from ..bus.limits import MAX_DGUS, MAX_LINES
 from .model import KNEE, Bus, Dgu, Event, Line, Load
 
-NEEDS_CAPACITANCE = "a constant current or power needs capacitance at its bus; give the bus a c"
+# The rate at which a constant current or power can move its node sets the length of the substeps.
+FASTEST_LOAD = 5e4  # 1/s
+FASTEST_LIVE_LOAD = 4e3  # 1/s; beyond this, the substeps take longer than the time that they cover
+
+
+def _require_capacitance(node: Dgu | Bus) -> None:
+    if node.load.steepest > FASTEST_LOAD * node.c:
+        raise BadInputError(
+            f"the constant current or power at {node.id} needs a capacitance of at least "
+            f"{1.01e6 * node.load.steepest / FASTEST_LOAD:.3g} uF there, to be simulated truly"
+        )
 
 
 def list_ids(ids: Iterable[str]) -> str:
@@ -55,6 +65,11 @@ class Network:
         """Within one run, networks with the same key have the same equations."""
         return self.loads, self.live, tuple((line.r, line.l, line.between) for line in self.lines)
 
+    @cached_property
+    def load_rate(self) -> float:
+        """In 1/s: how fast the quickest constant current or power can move its node."""
+        return max((n.load.steepest / n.c for n in self.nodes if n.load.nonlinear), default=0.0)
+
     def dgu(self, name: str | None) -> Dgu:
         if name not in self.dgu_index:
             raise BadInputError(
@@ -80,6 +95,7 @@ class Network:
         dgu, lines = self.dgu(event.dgu), self.lines
         if event.load:
             dgu = replace(dgu, load=self.with_knee(dgu.id, event.load))
+            _require_capacitance(dgu)
         elif event.vref:
             if event.vref >= dgu.vdc and event.by != "agent":
                 raise BadInputError(
@@ -105,9 +121,8 @@ class Network:
 
     def _with_bus_load(self, at: int, load: Load) -> "Network":
         bus = self.buses[at]
-        if load.nonlinear and not bus.c:
-            raise BadInputError(NEEDS_CAPACITANCE)
         bus = replace(bus, load=self.with_knee(bus.id, load))
+        _require_capacitance(bus)
         return replace(self, buses=(*self.buses[:at], bus, *self.buses[at + 1 :]))
 
     def _switched(self, pair: tuple[str, str], *, closed: bool) -> "Network":

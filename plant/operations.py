@@ -10,12 +10,13 @@ from ..bus.errors import BadInputError, RunError
 from .admission import caveats, load_caveats
 from .journal import Journal
 from .model import Event
-from .network import Experiment
+from .network import FASTEST_LIVE_LOAD, Experiment, Network
 from .physics import Physics
 from .roster import Roster
 from .wire import event_to_map
 
 NEAR = 0.02  # a breaker closes within this share of the reference
+UNLIKE = 0.05  # neighbours whose references differ by more draw a warning
 BREAKER_PATIENCE = 30.0  # s of plant time
 MOST_ORDERS = 256
 
@@ -37,8 +38,13 @@ class Operations:
         journal: Journal,
         *,
         supervised: bool,
+        speed: float,
     ) -> None:
-        """`supervised` says that a launcher follows the journal and can start agents."""
+        """`supervised` says that a launcher follows the journal and can start agents.
+
+        `speed` is that of the real-time clock, or 0 for the others.
+        """
+        self._speed = speed
         self.breakers: list[Order] = []
         self._script = deque(experiment.events)
         self._orders: deque[Order] = deque()
@@ -109,7 +115,7 @@ class Operations:
             if self._is_needless(event, unchanged=after == network):
                 order.answer("done", f"{event.describe()}: already so")
                 return True
-            self._permit(event)
+            self._permit(event, after)
             ready = at_once or self._physics.models.prepare(after)
             if event.do == "plug" and not event.force and not self._is_near(event):
                 self._wait_for_voltage(order, tick)
@@ -126,6 +132,8 @@ class Operations:
 
     def _is_needless(self, event: Event, *, unchanged: bool) -> bool:
         dgu = event.dgu or ""
+        if event.do == "vref" and event.by == "agent" and dgu in self._roster.vrefs:
+            return True
         if event.unit and dgu in self._physics.network.node_index:
             return False
         if event.do in ("kill", "start"):
@@ -138,7 +146,10 @@ class Operations:
             self._roster.vrefs[dgu] = event.vref
         return unchanged and event.by in ("operator", "agent")
 
-    def _permit(self, event: Event) -> None:
+    def _permit(self, event: Event, after: Network) -> None:
+        bearable = max(FASTEST_LIVE_LOAD, self._physics.network.load_rate * self._speed)
+        if event.by == "operator" and event.load and after.load_rate * self._speed > bearable:
+            raise RunError("the plant could not keep to the clock with so large a current or power")
         if event.do == "start" and not self._supervised:
             raise RunError("this plant did not launch the agents; start it on its own machine")
         if event.unit and event.dgu in self._physics.network.node_index:
@@ -183,7 +194,9 @@ class Operations:
         self._physics.apply(event)
         kind = "profile" if event.by == "profile" else "event"
         self._journal.add(kind, event.describe() + remark, **event_to_map(event))
-        if event.do == "add" and event.unit:
+        if event.do == "plug":
+            self._compare_references(dgu)
+        elif event.do == "add" and event.unit:
             roster.add_channel(event.unit, event.tick)
         elif event.vref and event.by != "agent":
             roster.vrefs[dgu] = event.vref
@@ -192,10 +205,25 @@ class Operations:
         elif event.do == "start":
             roster.awaited.add(dgu)
 
+    def _compare_references(self, dgu: str) -> None:
+        network = self._physics.network
+        wired = [line for line, live in zip(network.lines, network.live, strict=True) if live]
+        for line in [line for line in wired if dgu in line.between]:
+            if all(end in network.dgu_index for end in line.between):
+                a, b = (network.dgu(end) for end in line.between)
+                if abs(a.vref - b.vref) > UNLIKE * max(a.vref, b.vref):
+                    text = (
+                        f"DGU {a.id} at {a.vref:g} V is now joined to DGU {b.id} at {b.vref:g} V, "
+                        f"which will drive {abs(a.vref - b.vref) / line.r:.0f} A through their line"
+                    )
+                    self._journal.once("warning", text, dgu=dgu)
+
     def _deny(self, order: Order, reason: str, outcome: str = "denied") -> None:
         event = order.event
         text = (
             f"{event.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
         )
-        self._journal.add("denied", text, do=event.do, dgu=event.dgu, by=event.by, reason=reason)
+        self._journal.add(
+            "denied", text, do=event.do, dgu=event.dgu, by=event.by, reason=reason, outcome=outcome
+        )
         order.answer(outcome, text)

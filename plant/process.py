@@ -71,7 +71,6 @@ class Shell:
             failure = str(error) if isinstance(error, RunError) else one_line(error)
             raise
         finally:
-            plant.traffic.dropped.update(["link_overflow"] * self._link.overflow)
             plant.finish(failure)
             self._send([])
             self._link.close()
@@ -144,7 +143,7 @@ class Shell:
         while not plant.finished:
             if roster.awaited and self._wait(lambda: roster.awaited, START_PATIENCE):
                 text = f"the agent of DGU {list_ids(sorted(roster.awaited))} has not started"
-                plant.journal.add("warning", text)
+                plant.journal.add("leave", text, planned=False)
                 roster.awaited.clear()
             self._in_flight.append(plant.measure())
             self._send(self._in_flight[-1])
@@ -211,6 +210,8 @@ class Shell:
         plant.outbox.clear()
         plant.traffic.sent += len(packets)
         self._link.send(packets)
+        if self._link.overflow:
+            plant.traffic.dropped["link_overflow"] = self._link.overflow
 
     def _chores(self, now: float) -> None:
         plant = self._plant

@@ -46,6 +46,7 @@ class Roster:
         self.newcomers: dict[str, tuple[m.Join, float]] = {}  # waiting for their DGU to be added
         self.requests: list[Event] = []  # changes that joins have called for
         self.awaited: set[str] = set()  # agents that are being started
+        self.subscriptions: dict[str, set[str]] = {}  # all that a DGU's agents have declared
         self.changed = False
         self._experiment = experiment
         self._journal = journal
@@ -144,7 +145,9 @@ class Roster:
         judged = join._replace(vref=dgu.vref) if ruled else join
         finding = judge(judged, dgu, self._experiment.sigma, self._examine)
         self.members[dgu.id] = Member(join, finding, now)
-        self.channels[dgu.id].attach(first, join.max_age, join.vdc, certified=bool(finding.tests))
+        self.channels[dgu.id].attach(first, join, certified=bool(finding.tests))
+        if len(declared := self.subscriptions.setdefault(dgu.id, set())) < _MOST_WAITING:
+            declared.update(join.subscriptions or ())
         self.changed = True
         status = "certified" if finding.tests else f"NOT certified: {finding.reason}"
         self._journal.add(

@@ -14,7 +14,6 @@ from .flow import Flow, make_flows, transition
 
 LOAD_SUBSTEP = 1e-4  # s
 CELLS = 32  # substeps in a carrier period
-_MOST_LOAD_SUBSTEPS = 10_000
 
 
 class Stepper:
@@ -34,8 +33,8 @@ class Stepper:
 
         self._substeps = 1
         if self._nonlinear:
-            wanted = dt * max(1 / LOAD_SUBSTEP, 20 * circuit.load_rate)
-            self._substeps = min(ceil(wanted - 1e-9), _MOST_LOAD_SUBSTEPS)
+            wanted = dt * max(1 / LOAD_SUBSTEP, 10 * circuit.load_rate)
+            self._substeps = ceil(wanted - 1e-9)
         self._pulses: Array | None = None
         if switching_frequency:
             cycles = dt * switching_frequency

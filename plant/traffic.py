@@ -36,7 +36,7 @@ class Traffic:
     def _strays(self, sender: str, topic: str) -> bool:
         return sender.startswith(AGENT) and self._topics.owner(topic) != sender[len(AGENT) :]
 
-    def between_agents(self, subscriptions: Mapping[str, list[str]]) -> int:
+    def between_agents(self, subscriptions: Mapping[str, set[str]]) -> int:
         """Messages that an agent published outside its own subtree, or where another listens."""
         prying = [
             (AGENT + dgu, pattern)

@@ -58,6 +58,13 @@ def test_a_nameplate_within_tolerance_is_reported_and_still_certified():
     assert "lt = 0.002 where the plant has 0.0018" in pair.texts("warning")[0]
 
 
+def test_joining_unlike_references_draws_a_warning():
+    pair = outsider(vref=24.0)
+    pair.run(1)
+    pair.ask("plug", dgu="3")
+    assert "will drive 80 A" in pair.texts("warning")[-1]
+
+
 def test_the_breaker_waits_for_the_voltage():
     pair = outsider()
     pair.run(0.004)
@@ -136,6 +143,13 @@ def test_an_impossible_request_changes_nothing(do, args, words):
         pair.scenario.experiment.network,
     )
     assert words in reply.text
+
+
+def test_a_load_that_would_cost_the_grid_its_clock_is_denied():
+    pair = Pair(trio())
+    pair.run(0.004)
+    assert "keep to the clock" in pair.ask("load", dgu="1", load={"p": 1e5}).text
+    assert pair.ask("load", dgu="1", load={"p": 5e3}).outcome == "done"
 
 
 def test_an_age_limit_under_two_periods_is_refused():

@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pandas
 import pytest
+from pair import Pair
 from scipy.integrate import solve_ivp
 from scipy.io import loadmat
 from support import dgu, line, paper, simulate, trio
@@ -18,6 +19,7 @@ from pnpgrid import lab
 from pnpgrid.lab.analysis.frames import read_frames
 from pnpgrid.lab.analysis.lyapunov import Lyapunov
 from pnpgrid.lab.analysis.record import Record
+from pnpgrid.lab.folder import create_folder
 from pnpgrid.plant import trace
 
 
@@ -87,6 +89,46 @@ def test_what_did_not_settle_is_not_settled(tmp_path):
     assert (first["until"], first["settled"]) == (3.96, True)  # the link event cuts nothing short
     assert (last["settled"], last["settling_time"]) == (False, None)
     assert "did not settle after 1 of 3 events" in report["verdict"]
+
+
+def test_a_collapsed_or_dead_bus_draws_a_warning(tmp_path):
+    buses = [{"id": "far", "c": 1e-3, "load": {"i": 25}}, {"id": "cut", "load": {"r": 5}}]
+    warnings = simulate(tmp_path, trio(dgu=[dgu(1)], bus=buses, line=[line(1, "far", 1)])).report()[
+        "warnings"
+    ]
+    assert ["far ends at 27.5 V" in warnings[0], "bus cut ends at 0 V" in warnings[1]] == [
+        True,
+        True,
+    ]
+
+
+def test_the_final_error_is_that_at_the_windows_end(tmp_path):
+    events = [
+        {"at": at, "do": "load", "dgu": 1, "load": {"r": r}} for at, r in ((1, 3), (1.004, 9))
+    ]
+    run = simulate(tmp_path, trio(dgu=[dgu(1)], line=[], event=events))
+    assert 1 < run.report()["events"][0]["final_error"] == 48 - run.arrays()["V"][251, 0]
+
+
+def test_a_bus_that_oscillates_is_in_the_verdict(tmp_path):
+    values = trio(dgu=[dgu(1, ct=0.02, rt=0.5)], line=[line(1, "b", 0.05, l=2e-4)], duration=1.1)
+    values["bus"] = [{"id": "b", "c": 3e-5, "load": {"r": 20}}]
+    values["event"] = [{"at": 1, "do": "load", "bus": "b", "load": {"r": 20, "p": 150}}]
+    assert "bus b was still moving" in simulate(tmp_path, values).report()["verdict"]
+
+
+def test_a_run_that_loses_messages_both_ways_replays(tmp_path, call):
+    values = trio(max_age=0.2, link={"delay": "20 ms"}, compensator=0.05, prefilter=0.02)
+    pair, rng = Pair(values), np.random.default_rng(1)
+    pair.wire = lambda message: [message] if rng.random() > 0.25 else []
+    for step in range(8):
+        pair.run(0.1)
+        pair.ask("vref", dgu="1", vref=40 + step)
+    folder = create_folder(tmp_path / "run", pair.scenario, pair.plant.pace, None)
+    (folder / "trace.bin").write_bytes(
+        trace.HEADER + b"".join(map(trace.frame, pair.entries + pair.rows))
+    )
+    assert json.loads(call("replay", folder, "--json").out)["commands"] > 250
 
 
 def test_the_lyapunov_function_falls_at_the_rate_that_the_paper_derives(tmp_path):

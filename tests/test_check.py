@@ -174,6 +174,13 @@ def test_what_lies_outside_the_guarantee_is_named(checked, first, words, certifi
     assert bool(last_island(report)["certified_age"]) == certified
 
 
+@pytest.mark.parametrize("changes", [{"link": {"delay": 0.03}}, {"vdc": 48.5}])
+def test_a_stable_grid_that_cannot_regulate_says_so(checked, changes):
+    report = checked(trio(dgu=[dgu(1, **changes)], line=[]))
+    assert not report["topologies"][0]["regulates"]
+    assert "does NOT reach its reference" in report["verdict"]
+
+
 def test_a_delay_up_to_max_age_is_inside_the_guarantee(checked):
     for values in trio(link={"delay": 0.012}), trio(link={"delay": 0.05}, max_age="auto"):
         report = checked(values)

@@ -54,6 +54,15 @@ def test_a_zip_load_is_a_resistance_below_its_knee(V, current):
     assert Circuit(Network((unit,))).w(np.array([V])) == pytest.approx([current])
 
 
+def test_the_stiffest_load_allowed_is_still_its_resistance_below_the_knee(tmp_path):
+    def voltages(name, load):
+        values = trio(duration=0.02, dgu=[dgu(1)], line=[line(1, "b", l=2e-5)])
+        values["bus"] = [{"id": "b", "c": 6e-6, "load": load}]
+        return simulate(tmp_path, values, name).arrays()["bus_V"]
+
+    assert voltages("i", {"i": 10}) == pytest.approx(voltages("r", {"r": 3.36}), abs=1e-3)
+
+
 def test_equilibrium_with_a_constant_power_bus_solves_its_quadratic():
     bus = Bus("b", 1e-3, Load(p=500, v_min=30))
     network = Network((Dgu("1", 0.2, 1e-3, 1e-3, 48, 100),), (Line(("1", "b"), 0.4),), (bus,))

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import dgu, line, simulate, trio, write
+from support import dgu, line, simulate, trio, wait_for, write
 
 FAULTY = """
 from pnpgrid.lab import Nameplate, Sample
@@ -71,11 +71,23 @@ def test_an_exception_ends_only_that_agent(tmp_path, clock):
     run = simulate(tmp_path, values, clock=clock)
     report = run.report()
     assert (report["complete"], report["failures"]) == (True, [])
+    assert "DGU 3 ended without an agent" in report["verdict"]
     assert any("ZeroDivisionError" in warning for warning in report["warnings"])
     assert "my law.py" in (run.folder / "logs" / "agent-3.jsonl").read_text()
     u = run.arrays()["u"]
     assert set(u[60:, 2]) == {48}
     assert len(set(u[60:, 0])) > 1
+
+
+def test_a_second_interrupt_ends_an_offline_run_whose_controller_is_stuck(tmp_path, spawn):
+    stuck = FAULTY.replace("return float(", "print('stuck', flush=True)\n        while 1: float(")
+    (tmp_path / "law.py").write_text(stuck)
+    values = trio()
+    values["dgu"][0].update(controller="law.py:Faulty", options={"until": 0.1, "result": "1"})
+    run = spawn("run", write(tmp_path / "s.toml", values), "--clock=offline", "--out=run")
+    run.await_output("stuck")
+    wait_for(lambda: run.terminate() or run.poll() is not None)
+    assert "pnpgrid: interrupted" in run.output
 
 
 def test_a_command_that_is_not_a_number_never_reaches_the_plant(tmp_path):

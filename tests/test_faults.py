@@ -205,6 +205,9 @@ def test_the_count_of_messages_between_agents_rises_when_one_misbehaves(grid, sp
     grid.agents["1"].await_status(0)
     spawn(*grid.agents["1"].args[3:], program=[sys.executable, "-c", code])
     grid.when(lambda status: status["agent_to_agent_messages"] > 50)
+    with grid.connect() as remote:
+        remote.kill_agent(1)  # the count must outlast the culprit
+    grid.when_dgu("1", pid=grid.start_agent("1").pid)
     report = grid.finish().report()
     assert report["agent_to_agent_messages"] > 50
     assert any("not decentralised" in warning for warning in report["warnings"])

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from pair import Pair
-from support import dgu, simulate, trio
+from support import dgu, line, simulate, trio
 
 from pnpgrid.bus import messages as m
 from pnpgrid.plant.channel import CERTIFIED, LATE
@@ -91,6 +91,21 @@ def test_anti_windup_leaves_saturation_at_once():
     assert pair.column("u")[-5:].min() < 50
     pair.run(1)
     assert pair.column("V")[-1] == pytest.approx(48, abs=0.01)
+
+
+@pytest.mark.parametrize("vdc", [100, 400])
+def test_saturation_at_zero_is_counted_whatever_the_source(tmp_path, vdc):
+    values = trio(dgu=[dgu(1, vdc=vdc), dgu(2, vdc=vdc)], line=[line(1, 2, 0.05)], duration=3)
+    run = simulate(tmp_path, {**values, "event": [{"at": 1, "do": "vref", "dgu": 1, "vref": 30}]})
+    at_zero = (run.arrays()["u"][2:-1, 0] == 0).sum() * 0.004
+    assert 1 < run.report()["dgus"]["1"]["saturated_time"] == pytest.approx(at_zero)
+
+
+def test_a_scripted_reference_beats_the_agents_own_on_the_same_tick():
+    pair = Pair({**alone(), "event": [{"at": 0, "do": "vref", "dgu": 1, "vref": 47}]}, start=False)
+    pair.start(replace(pair.scenario.agents["1"], vref=48.5))
+    pair.run(1)
+    assert (pair.status("1")["vref"], pair.column("V")[-1]) == pytest.approx((47, 47), abs=1e-3)
 
 
 def test_duplicated_reordered_and_future_messages_change_nothing():

@@ -170,6 +170,17 @@ def test_an_agent_that_dies_at_its_start_fails_the_run_at_once(tmp_path):
     assert "no licence here" in error
 
 
+def test_lockstep_fails_when_an_agent_cannot_be_started_again(tmp_path):
+    (tmp_path / "law.py").write_text(
+        "import os, sys\nif 'agent' in sys.argv: os.mkdir('only once')\n"
+        "class Law:\n    def __init__(self, dgu): ...\n    def command(self, now): return 1\n"
+    )
+    values = trio(event=[{"at": 0.1, "do": do, "dgu": 2} for do in ("kill", "start")])
+    values["dgu"][1]["controller"] = "law.py:Law"
+    error = pnpgrid("run", write(tmp_path / "s.toml", values), "--clock=lockstep", status=1).stderr
+    assert "FileExistsError" in error
+
+
 @pytest.mark.parametrize("kind", BROKERS)
 def test_the_broker_command_listens_on_loopback_only(spawn, kind):
     broker = spawn("broker", "--port", "0", "--kind", kind)

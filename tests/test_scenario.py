@@ -3,9 +3,11 @@
 import re
 from pathlib import Path
 
+import numpy as np
 import pytest
 from support import dgu, eventful, line, paper, trio, write
 
+from pnpgrid import lab
 from pnpgrid.bus import limits
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.grids import TOPOLOGIES
@@ -83,7 +85,8 @@ def test_all_problems_are_listed_with_their_places():
         ({"max_age": "6 ms"}, "at least two periods, 8 ms"),
         ({"solver": "osqp"}, "the choices are scs, clarabel"),
         ({"line": [line(1, 1)]}, "to itself"),
-        ({"bus": [{"id": "b", "load": {"p": 5}}]}, "give the bus a c"),
+        ({"bus": [{"id": "b", "load": {"p": 5}}]}, "a capacitance of at least 0.0898 uF"),
+        ({"bus": [{"id": "b", "c": "10 nF", "load": {"i": 10}}]}, "at least 6.02 uF"),
         ({"event": [{"at": 1, "do": "open", "between": [1, 3]}]}, "no line between"),
         ({"event": [{"at": 1, "do": "kill", "dgu": 9}]}, 'no DGU "9"'),
         ({"event": [{"at": 1, "do": "vref", "dgu": 1}]}, "vref is missing"),
@@ -103,6 +106,18 @@ def test_an_implausible_magnitude_draws_a_warning():
     assert (
         warning == 'dgu "1": lt = 1.8 means 1.8 H, which is unusually large; for mH, write "1.8 mH"'
     )
+
+
+def test_a_profile_outlasts_the_files_duration_if_the_run_does():
+    values = trio(duration=1, dgu=[dgu(1, profile=[{"t": 1.5, "r": 2}])], line=[])
+    run = lab.run(write(Path("s.toml"), values), clock="offline", duration=np.int64(3))
+    assert run.report()["dgus"]["1"]["final_current"] == pytest.approx(24, abs=1e-3)
+
+
+def test_a_table_past_the_limit_is_refused_and_not_cut(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_EVENTS", 5)
+    Path("p.csv").write_text("t,r\ns,ohm\n# a\n# b\n" + "".join(f"{n},4\n" for n in range(6)))
+    assert "too many entries" in problems(trio(dgu=[dgu(1, profile="p.csv")], line=[]))
 
 
 def test_files_that_are_no_scenario(call):

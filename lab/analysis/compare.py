@@ -59,6 +59,8 @@ def _figures(report: dict[str, Any]) -> dict[str, Any]:
         figures[f"{name}: peak deviation (V)"] = event["peak_deviation"]
         settling = event["settling_time"] if event["settled"] else "not settled"
         figures[f"{name}: settling time (s)"] = settling
+    for name, bus in report["buses"].items():
+        figures[f"bus {name}: final voltage (V)"] = bus["final_voltage"]
     for name, dgu in report["dgus"].items():
         for label, gain in zip(("k1", "k2", "k3"), dgu["gains"] or (), strict=False):
             figures[f"DGU {name}: {label}"] = gain

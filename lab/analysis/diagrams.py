@@ -57,7 +57,7 @@ def snapshots(record: Record) -> Figure:
             *place[: len(faces)].T, size, faces, edgecolors="0.3", linewidths=0.5, zorder=2
         )
         for (x, y), node in zip(place, network.nodes if count <= _NAMED else (), strict=False):
-            panel.text(x, y, short(node.id), ha="center", va="center_baseline", fontsize=7)
+            panel.text(x, y, short(node.id, 7), ha="center", va="center_baseline", fontsize=7)
         panel.set_title(f"from {record.time(tick):g} s", loc="center")
     return figure
 
@@ -109,7 +109,7 @@ def timing(survey: Survey, max_ages: set[float]) -> Figure:
     colours = [colour(0)] * (limit + 1) + [colour(3)]
     axes[0].bar(np.arange(limit + 2) * tick, counts, 0.8 * tick, color=colours)
     for max_age in sorted(max_ages)[:5]:
-        axes[0].axvline(max_age * 1e3 + tick / 2, color=colour(3), linestyle="--")
+        axes[0].axvline(max_age * 1e3, color=colour(3), linestyle="--")
     axes[0].set(
         xlabel="age reached (ms)",
         ylabel="commands in force",

@@ -72,6 +72,11 @@ def voltages(survey: Survey) -> Figure:
     for axes in (whole, close):
         _draw(axes, t, V, _dgu_labels(record))
         _finish(axes, record, "voltage (V)", legend=axes is close)
+    if record.final.buses:
+        buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
+        _draw(whole, *_trace(survey, "bus_V"), buses, len(record.final.dgus), linestyle="--")
+        if named := whole.get_lines()[-len(buses) :] if len(buses) <= 4 else []:
+            whole.legend(handles=named, loc="upper left", bbox_to_anchor=(1.0, 1.0))
     _close_in(close, survey, t, V)
     levels = [
         *V[-1],
@@ -109,6 +114,8 @@ def currents(survey: Survey) -> Figure:
     for panel, (name, label, labels) in zip(axes, plots, strict=True):
         _draw(panel, *_trace(survey, name), labels)
         _finish(panel, record, label)
+        low, high = panel.get_ylim()
+        panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # rounding is not a signal
     axes[-1].set_xlabel("time (s)")
     return figure
 

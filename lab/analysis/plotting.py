@@ -52,8 +52,8 @@ def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figu
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
 
 
-def short(name: str) -> str:
-    return name if len(name) <= 16 else name[:15] + "…"
+def short(name: str, most: int = 16) -> str:
+    return name if len(name) <= most else name[: most - 1] + "…"
 
 
 def save(figure: Figure, stem: Path) -> Path:

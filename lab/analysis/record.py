@@ -74,7 +74,7 @@ class Record:
         self.final = self.experiment.network
         self._index: list[tuple[int, int]] = []  # each block's first tick and offset
         self._scan(folder / TRACE)
-        self.end = next((entry for entry in self.entries[-1:] if entry["kind"] == "end"), None)
+        self.end = next(iter(self.of_kind("end")), None)
         self.complete = bool(self.end and self.end.get("complete"))
 
     def time(self, tick: int) -> float:
@@ -103,7 +103,7 @@ class Record:
 
     def _scan(self, path: Path) -> None:
         if not path.is_file():
-            raise damaged(self.folder, f"it has no {TRACE}, so the run may never have begun")
+            raise BadInputError(f"{self.folder} has no {TRACE}: the run never began, or it is lost")
         for offset, item in read_frames(path):
             if isinstance(item, Rows):
                 if item.tick != self.rows:

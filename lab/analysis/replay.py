@@ -33,7 +33,7 @@ class _Controller:
         filt = Filter(a["rt"], a["lt"], a["ct"])
         self._law = paper_law(filt, Gains(*a["gains"]), a["vdc"], a["prefilter"], a["compensator"])
         self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(a["max_age"] / period) + 4)
-        self.since: int = join["first"]
+        self.missed: list[list[int]] = []
 
     def show(self, tick: int, sample: Sample) -> None:
         self._unread.append((tick, sample))
@@ -42,8 +42,9 @@ class _Controller:
         u = np.nan
         while self._unread and self._unread[0][0] <= source:
             tick, sample = self._unread.popleft()
-            if tick >= self.since:
+            if not any(start <= tick < end for start, end in self.missed):
                 u = self._law.command(sample)
+        self.missed = [gap for gap in self.missed if gap[1] > source]
         return u
 
 
@@ -97,7 +98,7 @@ class _Replay:
             dgu = entry["dgu"]
             if entry["kind"] == "gap":
                 if controller := self._controllers.get(dgu):
-                    controller.since = entry["since"]
+                    controller.missed += entry["missed"]
             elif entry["agent"]["method"] in _OURS and entry["agent"]["gains"]:
                 self._controllers[dgu] = _Controller(entry, self._record.period)
             else:

@@ -19,7 +19,10 @@ def write_report(survey: Survey, logs: AgentLogs, report: dict[str, Any], folder
     page = Page(f"pnpgrid run: {report['name']}", folder)
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     notes = report["failures"] + report["warnings"]
-    settled = all(part["settled"] for part in (*report["events"], *report["dgus"].values()))
+    settled = all(
+        part["settled"]
+        for part in (*report["events"], *report["dgus"].values(), *report["buses"].values())
+    )
     page.verdict(report["verdict"], good=settled and not notes, details=notes[:30])
     page.text(tables.timing_sentence(report))
     with style():

@@ -9,6 +9,7 @@ from ...plant.network import list_ids
 from .logs import AgentLogs
 from .record import Record
 from .survey import Survey
+from .tables import counted
 from .transients import BAND
 
 FORMAT = 1
@@ -35,12 +36,7 @@ def summarise(survey: Survey, logs: AgentLogs) -> dict[str, Any]:
         "model": "switching" if record.experiment.switching_frequency else "averaged",
         "timing": _timing(survey),
         "dgus": _dgus(survey, joins),
-        "buses": {
-            bus.id: {"final_voltage": V}
-            for bus, V in zip(
-                record.final.buses, survey.last.column("bus_V")[-1].tolist(), strict=True
-            )
-        },
+        "buses": _buses(survey),
         "black_start": survey.transients.after(None),
         "events": _events(survey),
         "denials": [
@@ -74,7 +70,7 @@ def _timing(survey: Survey) -> dict[str, Any]:
     return {
         "clock": clock,
         "speed": speed if paced else None,
-        "real_time": paced and speed == 1 and not survey.overruns,
+        "real_time": paced and speed == 1 and survey.record.rows > 1 and not survey.overruns,
         "ticks": survey.record.rows - 1,
         "wall_time": float(survey.last.wall[-1] - next(survey.record.stretches(0, 1)).rows.wall[0]),
         "commands": commands,
@@ -90,6 +86,8 @@ def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
     for entry in joins:
         agents[entry["dgu"]][entry["agent"]["agent"]] = entry
     V, I = (survey.last.column(name)[-1].tolist() for name in ("V", "I"))
+    latest = {entry.get("dgu"): entry["kind"] for entry in record.of_kind("join", "leave")}
+    present = {dgu for dgu, kind in latest.items() if kind == "join"}
     dgus = {}
     for j, dgu in enumerate(record.final.dgus):
         own = list(agents[dgu.id].values())
@@ -108,6 +106,7 @@ def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
             "saturated_time": record.time(int(survey.saturated[j])),
             "late_fraction": int(survey.late[j]) / max(int(survey.expected[j]), 1),
             "oldest_command": record.time(int(survey.oldest[j])),
+            "has_agent": dgu.id in present,
             "plugged": dgu.plugged,
             "vref": dgu.vref,
             "final_voltage": V[j],
@@ -116,6 +115,15 @@ def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
             "settled": settled[j],
         }
     return dgus
+
+
+def _buses(survey: Survey) -> dict[str, Any]:
+    network = survey.record.final
+    band = BAND * min(dgu.vref for dgu in network.dgus)
+    return {
+        bus.id: {"final_voltage": V[-1], "settled": max(V) - min(V) <= band}
+        for bus, V in zip(network.buses, survey.bus_tail.T.tolist(), strict=True)
+    }
 
 
 def _events(survey: Survey) -> list[dict[str, Any]]:
@@ -151,7 +159,12 @@ def _failures(record: Record, report: dict[str, Any]) -> list[str]:
 
 def _warnings(record: Record, report: dict[str, Any]) -> list[str]:
     timing, dgus = report["timing"], report["dgus"]
-    texts = [entry["text"] for entry in record.of_kind("warning", "refused", "denied")]
+    texts = [entry["text"] for entry in record.of_kind("warning", "refused")]
+    texts += [
+        e["text"]
+        for e in record.of_kind("denied")
+        if e["outcome"] == "denied" or e["by"] != "operator"
+    ]
     texts += [e["text"] for e in record.of_kind("leave") if "killed by" not in e["text"]]
     texts += [entry["text"] for entry in record.of_kind("broker") if not entry["connected"]]
     if timing["overruns"]:
@@ -165,6 +178,12 @@ def _warnings(record: Record, report: dict[str, Any]) -> list[str]:
                 f"DGU {list_ids(affected)} spent {'up to ' * (len(affected) > 1)}"
                 f"{max(affected.values()):g} s {what}, which is outside the guarantee"
             )
+    if count := report["traffic"]["dropped"].get("too_old"):
+        texts.append(
+            f"{counted(count, 'command')} arrived too old to be used; "
+            "a longer max_age, or auto, allows for a slower link"
+        )
+    texts += _starved_loads(record, report)
     if count := report["agent_to_agent_messages"]:
         texts.append(f"{count} messages passed between agents, so control was not decentralised")
     if count := report["unattributed_messages"]:
@@ -177,6 +196,21 @@ def _warnings(record: Record, report: dict[str, Any]) -> list[str]:
     return [text for text in dict.fromkeys(texts) if text not in report["failures"]]
 
 
+def _starved_loads(record: Record, report: dict[str, Any]) -> list[str]:
+    final = {**report["buses"], **report["dgus"]}
+    texts = []
+    for node in record.final.nodes:
+        V = final[node.id]["final_voltage"]
+        if node.load.nonlinear and (node.load.v_min or 0.0) > V:
+            texts.append(
+                f"the voltage at {node.id} ends at {V:z.3g} V, below its load's v_min, "
+                "so that load does not get its current or power"
+            )
+        elif node.id in report["buses"] and node.load.r and abs(V) < 1e-6:
+            texts.append(f"bus {node.id} ends at 0 V: no line feeds its load")
+    return texts
+
+
 def _verdict(report: dict[str, Any]) -> str:
     sentences = []
     if not report["complete"]:
@@ -185,19 +219,23 @@ def _verdict(report: dict[str, Any]) -> str:
         tripped = dict.fromkeys(trip["dgu"] for trip in report["trips"])
         sentences.append(f"The protection tripped DGU {list_ids(tripped)}.")
     dgus = report["dgus"]
+    if orphans := [dgu for dgu, facts in dgus.items() if not facts["has_agent"]]:
+        sentences.append(f"DGU {list_ids(orphans)} ended without an agent.")
     worst = max(abs(facts["final_error"]) for facts in dgus.values())
     if unsettled := [dgu for dgu, facts in dgus.items() if not facts["settled"]]:
         sentences.append(
-            f"DGU {list_ids(unsettled)} had not settled within {BAND:.1%} of its reference by the "
+            f"DGU {list_ids(unsettled)} had not settled within {BAND:.1%} of the reference by the "
             f"end; the largest final error is {worst:.3g} V."
         )
     else:
         sentences.append(
-            f"Every voltage settled, and ended within {worst * 1e3 + 0.05:.1f} mV of its reference."
+            f"Every DGU settled, and ended within {worst * 1e3 + 0.05:.1f} mV of its reference."
         )
+    if moving := [bus for bus, facts in report["buses"].items() if not facts["settled"]]:
+        sentences.append(f"The voltage of bus {list_ids(moving)} was still moving at the end.")
     if count := sum(not event["settled"] for event in report["events"]):
         sentences.append(
-            f"The grid did not settle after {count} of {len(report['events'])} events."
+            f"The grid did not settle after {count} of {counted(len(report['events']), 'event')}."
         )
     if count := len(report["warnings"]):
         sentences.append(

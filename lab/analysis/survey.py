@@ -10,7 +10,7 @@ from ...plant.circuit import Array, Shape
 from ...plant.trace import Rows
 from .lyapunov import Lyapunov
 from .record import Record
-from .transients import Transients
+from .transients import DWELL, Transients
 from .waveform import Rebuilder
 
 MOST_INTERVALS = 1000  # listed for one DGU; their total time is always whole
@@ -52,6 +52,8 @@ class Survey:
         self.intervals: list[list[list[int]]] = [[] for _ in range(shape.dgus)]  # uncertified
         self.ages: Counter[int] = Counter()  # that commands reached, in ticks, while agents ran
         self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # of ticks behind their deadline
+        self.bus_tail = np.zeros((0, shape.buses))  # the last few ticks
+        tail = max(10, ceil(DWELL / record.period))
         self.overruns, self.worst_lag = 0, 0.0
 
         rebuilder, lyapunov = Rebuilder(record), Lyapunov(record)
@@ -63,6 +65,7 @@ class Survey:
             for name in ("I", "u", "bus_V", "line_I"):
                 self.outlines[name].add(rows.tick, rows.column(name))
             self.outlines["lyapunov"].add(rows.tick, lyapunov.along(stretch)[:, None])
+            self.bus_tail = np.concatenate([self.bus_tail, rows.column("bus_V")])[-tail:]
             self._count_commands(rows)
             if record.manifest["clock"] == "realtime":
                 self._count_lags(rows)

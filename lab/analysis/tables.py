@@ -6,7 +6,11 @@ Rows = list[tuple[str, ...]]
 
 
 def volts(value: float) -> str:
-    return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:.2f} mV"
+    return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:z.2f} mV"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
 
 
 def timing_sentence(report: dict[str, Any]) -> str:
@@ -14,29 +18,31 @@ def timing_sentence(report: dict[str, Any]) -> str:
     clock = {"lockstep": "in lockstep", "offline": "offline"}.get(timing["clock"], "in real time")
     if timing["clock"] == "realtime" and not timing["real_time"]:
         clock = f"paced at {timing['speed']:g}× real time"
-        clock += f" with {timing['overruns']} overruns" * bool(timing["overruns"])
+        clock += f" with {counted(timing['overruns'], 'overrun')}" * bool(timing["overruns"])
     between = report["agent_to_agent_messages"]
     return (
-        f"{report['duration']:g} s ({timing['ticks']} ticks) {clock}, taking "
+        f"{report['duration']:g} s ({counted(timing['ticks'], 'tick')}) {clock}, taking "
         f"{timing['wall_time']:.2f} s. {timing['late_fraction']:.2%} of commands were late. "
         f"Messages between agents: {'not counted' if between is None else between}."
     )
 
 
-def _with_own_swing(event: dict[str, Any]) -> str:
-    """A DGU that leaves is not among the plugged ones, but often swings the most."""
+def _described(event: dict[str, Any]) -> str:
+    """With what its figures leave out, as a leaving DGU's own swing, or take in besides."""
     text: str = event["text"]
     if event.get("do") == "unplug" and event["dgus"]:
         text += f" (itself {volts(event['dgus'][event['dgu']]['peak_deviation'])})"
+    if event["profile_steps"]:
+        text += f", and {counted(event['profile_steps'], 'profile step')}"
     return text
 
 
 def event_rows(report: dict[str, Any]) -> Rows:
     events = [{"at": 0.0, "text": "black start", **report["black_start"]}, *report["events"]]
-    return [("at", "event", "peak deviation", "worst DGU", "settling time", "final error")] + [
+    return [("at", "event", "peak deviation", "at DGU", "settling time", "final error")] + [
         (
             f"{event['at']:g} s",
-            _with_own_swing(event),
+            _described(event),
             volts(event["peak_deviation"]),
             event["worst_dgu"],
             f"{event['settling_time']:.4g} s" if event["settled"] else "not settled",
@@ -82,7 +88,7 @@ def comparison_rows(comparison: dict[str, Any]) -> Rows:
 
 
 def difference_rows(comparison: dict[str, Any]) -> Rows:
-    return [("DGU", "largest voltage difference", "RMS")] + [
+    return [("DGU", "largest voltage difference while both ran", "RMS")] + [
         (dgu, f"{gap['largest']:.3g} V", f"{gap['rms']:.3g} V")
         for dgu, gap in comparison["voltage_differences"].items()
     ]

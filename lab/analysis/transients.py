@@ -12,6 +12,7 @@ from ...plant.network import Network
 from .record import Record, Stretch
 
 BAND = 0.001  # of the reference
+DWELL = 0.05  # s: the least time in the band that counts as settled
 ELECTRICAL = ("plug", "unplug", "load", "vref", "open", "close", "trip")
 
 
@@ -26,6 +27,7 @@ class _Span:
     peak: Array
     outside_until: Array  # the tick at which it last came into the band; 0 if it never left
     error: Array
+    profile_steps: int = 0
 
 
 class Transients:
@@ -37,11 +39,16 @@ class Transients:
         network, rows, events = stretch
         vref = np.array([dgu.vref for dgu in network.dgus])
         events = [event for event in events if event.by != "profile"]
+        if events and self._spans:  # the voltages here are those at the end of the span before
+            before = self._spans[-1]
+            references = [dgu.vref for dgu in before.network.dgus]
+            before.error = rows.column("V")[0, : len(references)] - references
         if events or not self._spans:
             electrical = any(event.do in ELECTRICAL for event in events)
             zeros = np.zeros((3, len(vref)))
             self._spans.append(_Span(rows.tick, rows.end, network, electrical, *zeros))
         span = self._spans[-1]
+        span.profile_steps += len(stretch.events) - len(events)
         deviation = np.maximum(high - vref, vref - low)
         outside = deviation > BAND * vref
         span.end, span.error = rows.end, rows.column("V")[-1] - vref
@@ -70,13 +77,17 @@ class Transients:
             "settled": None not in times,
             "settling_time": None if None in times else max(times),
             "final_error": max(abs(figure["final_error"]) for figure in figures),
+            "profile_steps": sum(span.profile_steps for span in window),
             "dgus": each,
         }
 
     def settled_at_end(self) -> list[bool]:
         """For each DGU, whether it ends the run settled."""
         spans = self._spans
-        first = max(i for i, span in enumerate(spans) if span.closes_window or i == 0)
+        last_tick = self._record.rows - 1  # an event there has had no time to act
+        first = max(
+            i for i, s in enumerate(spans) if i == 0 or (s.closes_window and s.start < last_tick)
+        )
         return [
             self._of_dgu(j, [s for s in spans[first:] if j < len(s.peak)])["settling_time"]
             is not None
@@ -87,7 +98,7 @@ class Transients:
         start, end, period = window[0].start, window[-1].end, self._record.period
         inside_from = max(start, *(int(span.outside_until[j]) for span in window))
         # A waveform that is only passing through the band when the window ends has not settled.
-        dwell = min(max(0.1 * (end - start) * period, 0.05), 1.0)
+        dwell = min(max(0.1 * (end - start) * period, DWELL), 1.0)
         settled = (end - inside_from) * period >= dwell
         return {
             "peak_deviation": max(float(span.peak[j]) for span in window),

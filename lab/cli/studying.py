@@ -14,8 +14,9 @@ _HEADER = (
     *("delay margin", "certified age", "verdict"),
 )
 _LEGEND = (
-    "continuous, sampled: the rightmost eigenvalue in 1/s, without the bus and with it.\n"
-    "delay margin: the oldest commands, the same constant age for all, that this grid bears.\n"
+    "continuous, sampled: the rightmost eigenvalue in 1/s, with ideal feedback, and as run.\n"
+    "delay margin: the oldest commands, the same constant age for all, that this grid bears;\n"
+    "  the plant discards those older than max_age, whatever the margin.\n"
     "certified age: what the certificates guarantee for any grid and any pattern of ages."
 )
 

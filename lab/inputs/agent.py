@@ -50,7 +50,9 @@ def read_recipe(table: Table) -> Recipe:
 def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     """`folder` is where a controller's file is looked for. No code is run here."""
     filt = read_filter(table)
-    vref = table.inherit("vref").quantity("vref", "voltage", required=True, usual=(0.5, 1e4))
+    if table.inherit("vref").get("vref") is None:
+        table.get("vref", required=True)
+    vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 1e4))
     vdc = table.inherit("vdc").quantity("vdc", "voltage", usual=(0.5, 2e4))
     if vref and vdc and vdc <= vref:
         table.complain(f"a buck converter needs vdc ({vdc:g} V) above vref ({vref:g} V)")

@@ -2,6 +2,7 @@
 
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from numbers import Integral
 from typing import Any
 
 from ...bus.errors import BadInputError
@@ -14,6 +15,7 @@ _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "0", "falsch", "faux"), False),
 }
+_TOP_LEVEL = ("duration", "period", "sigma", "seed", "model", "max_age", "method")
 _SI = {"resistance": "ohm", "inductance": "H", "capacitance": "F", "voltage": "V", "time": "s"}
 
 
@@ -196,7 +198,10 @@ class Table:
         """Complain of every key that no reader has asked for."""
         for key in self._values:
             if key not in self._known:
-                self.complain(f"{show(key)} is not a key here; {suggestion(key, self._known)}")
+                advice = suggestion(key, self._known)
+                if self.place and key in _TOP_LEVEL:
+                    advice = "it belongs at the top of the file, above the first [[table]]"
+                self.complain(f"{show(key)} is not a key here; {advice}")
 
 
 class Flags(Table):
@@ -213,7 +218,7 @@ def as_name(value: object) -> str | None:
     """An id or a grid's name. Numbers will do: 3, 3.0 and "3" are the same id."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    if isinstance(value, bool) or not isinstance(value, str | int):
+    if isinstance(value, bool) or not isinstance(value, str | Integral):
         return None
     name = unicodedata.normalize("NFC", str(value)).strip()
     return name if is_name(name) else None

@@ -11,7 +11,7 @@ from ...agents.config import AgentConfig, default_max_age
 from ...bus import limits
 from ...bus.errors import BadInputError
 from ...plant.model import Bus, Dgu, Event, Impairment, Line
-from ...plant.network import NEEDS_CAPACITANCE, Experiment, Network, list_ids
+from ...plant.network import Experiment, Network, list_ids
 from .agent import read_agent
 from .events import read_event, read_profile, to_tick
 from .fields import Problems, Table, as_name
@@ -124,6 +124,11 @@ class _Reader:
         ]
         if not dgus:
             return network
+        for node in [node for node in network.nodes if node.load.nonlinear]:
+            try:
+                network.after(Event("load", dgu=node.id, load=node.load))
+            except BadInputError as error:
+                top.complain(str(error))
         seen = set()
         for line in filter(None, lines):
             if (ends := frozenset(line.between)) in seen:
@@ -143,7 +148,6 @@ class _Reader:
             event
             for node, rows in self._profiles.items()
             for event in read_profile(rows, node, network, self.period)
-            if ticks is None or event.tick <= ticks
         ]
         events += filter(None, (read_event(t, network, self.period, ticks) for t in tables))
         return tuple(sorted(events, key=lambda event: event.tick))
@@ -224,8 +228,6 @@ class _Reader:
         name = self._node_id(table, "bus")
         c = table.quantity("c", "capacitance", zero=True, usual=(1e-9, 0.099))
         bus = Bus(name, c or 0.0, read_load(table))
-        if bus.load.nonlinear and not bus.c:
-            table.complain(NEEDS_CAPACITANCE)
         table.finish()
         return bus
 

@@ -5,10 +5,21 @@ from pathlib import Path
 
 from ...bus.errors import BadInputError
 from ...plant.core import CLOCKS, Pace
+from ...plant.network import FASTEST_LIVE_LOAD, Experiment
 from .fields import Table
 from .scenario import MAX_SEED, Scenario, load_scenario
 
 SPEEDS = (1e-4, 1e3)
+
+
+def _load_rate(experiment: Experiment) -> float:
+    network = experiment.network
+    changes = [(e.dgu, e.load) for e in experiment.events if e.dgu and e.load and e.load.nonlinear]
+    rates = [
+        network.with_knee(node, load).steepest / network.nodes[network.node_index[node]].c
+        for node, load in changes
+    ]
+    return max([network.load_rate, *rates])
 
 
 def read_run_settings(
@@ -36,6 +47,17 @@ def read_run_settings(
         raise
     if forever or duration:
         scenario = scenario.lasting(duration)
+    elif (end := scenario.experiment.ticks) and any(
+        e.tick > end for e in scenario.experiment.events
+    ):
+        notice = "a load profile goes on after the end of the run; check the unit of its times"
+        scenario = replace(scenario, warnings=(*scenario.warnings, notice))
+    if clock == "realtime" and _load_rate(scenario.experiment) * (speed or 1.0) > FASTEST_LIVE_LOAD:
+        advice = (
+            "a constant current or power is so large for its node's capacitance that the plant "
+            "cannot keep to the clock; use slow motion, or the lockstep or offline clock"
+        )
+        scenario = replace(scenario, warnings=(*scenario.warnings, advice))
     e = scenario.experiment
     if clock == "offline" and e.ticks is None:
         flags.complain("an offline run needs an end; set a duration")

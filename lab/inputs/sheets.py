@@ -129,7 +129,7 @@ def read_sheet(path: Path, what: str, most: int, problems: Problems) -> list[Tab
             example = ", ".join(column.key for column in columns[:4])
             raise BadInputError(f"{path.name} has no header row with columns such as {example}")
         delimiter, header_at = found
-        rows = list(islice((r for r in _rows(text, delimiter) if r[0] >= header_at), most + 3))
+        rows = [row for row in _rows(text, delimiter) if row[0] >= header_at]
     except (BadInputError, csv.Error) as error:
         problems.add("" if isinstance(error, BadInputError) else path.name, str(error))
         return []
@@ -141,8 +141,10 @@ def read_sheet(path: Path, what: str, most: int, problems: Problems) -> list[Tab
                 headings[at] = headings[at][0], unit.strip("()[]")
     numeric = [at for at, (column, _) in headings.items() if column.kind not in ("id", "word")]
     decimal = _decimal_mark([c[at] for _, c in body for at in numeric if at < len(c)], delimiter)
-    tables = []
+    tables: list[Table] = []
     for number, cells in body:
+        if len(tables) > most:  # enough for the caller to refuse
+            break
         place = f"{path.name} row {number}"
         if any(
             cell and not (at < len(header) and header[at]) for at, cell in enumerate(cells) if at

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from math import isfinite
+from numbers import Real
 
 EXAMPLES = {
     "resistance": "0.2 ohm",
@@ -94,8 +95,8 @@ def _plain_digits(digits: str, decimal: str) -> str:
 def parse_quantity(value: object, kind: str, key: str = "it") -> float:
     """Return the value in SI units, or raise QuantityError. Its range is not checked here."""
     wanted = f'{key} is {article(kind)}, such as "{EXAMPLES[kind]}"'
-    if isinstance(value, int | float) and not isinstance(value, bool):
-        number = float(min(max(value, -1e300), 1e300)) if isinstance(value, int) else value
+    if isinstance(value, Real) and not isinstance(value, bool):  # NumPy's numbers too
+        number = float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
     else:
         text = unicodedata.normalize("NFKC", value[:200]) if isinstance(value, str) else ""
         match = _QUANTITY.fullmatch(text.replace("−", "-").replace("’", "'").strip())

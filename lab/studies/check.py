@@ -94,6 +94,10 @@ def _island(island: Network, stage: Stage, period: float) -> Facts:
         "dgus": list(island.dgu_index),
         "buses": [bus.id for bus in island.buses],
         **_dynamics(island, stage, V, period),
+        "regulates": all(
+            dgu.id not in stage.held and 0 <= command <= dgu.vdc
+            for dgu, command in zip(island.dgus, u, strict=True)
+        ),
         "certified_age": certified_age,
         "warnings": warnings,
     }
@@ -125,6 +129,7 @@ def _topology(stage: Stage, period: float, known: dict[Any, Facts]) -> Facts:
         "at": plant_time(stage.tick, period),
         "events": [event.describe() for event in stage.events],
         "stable": _all_stable(part["stable"] for part in parts),
+        "regulates": all(part["regulates"] for part in parts),
         "delay_margin": _least(part["delay_margin"] for part in parts),
         "certified_age": min(part["certified_age"] for part in parts),
         "islands": parts,
@@ -159,6 +164,9 @@ def _verdict(report: Facts) -> str:
         text = f"All {total} topologies are {next(iter(found))}."
     else:
         text = f"Of {total} topologies: {', '.join(f'{n} {word}' for word, n in found.items())}."
+    if count := sum(not topology["regulates"] for topology in report["topologies"]):
+        where = f"In {count} of them, some" if total > 1 else "But some"
+        text += f" {where} DGU does NOT reach its reference: its command is held or saturates."
     if count := len(report["warnings"]):
         text += f" There {'are' if count > 1 else 'is'} {count} warning{'s' * (count > 1)}."
     return text
