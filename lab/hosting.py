@@ -115,7 +115,6 @@ class _Offline:
 
     def _deliver(self, agent: Agent, topic: str, message: m.Message, now: float) -> None:
         plant = self._plant
-        plant.traffic.sent += 1
         plant.traffic.see(m.PLANT, topic)
         for answer in agent.receive(message, now):
             plant.receive(agent.up, answer, now)

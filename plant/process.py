@@ -6,8 +6,6 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterable
 
-import msgpack
-
 from ..bus import messages as m
 from ..bus.address import Address
 from ..bus.codec import DropError, decode, encode
@@ -47,8 +45,6 @@ class Shell:
         self._recorder = recorder
         self._desk = Desk(plant)
         self._link = Link(address, [plant.topics.everything], notify=self._on_link)
-        # Every message of this plant starts with these fields, so its echo needs no decoding.
-        self._signature = b"".join(map(msgpack.packb, (m.PLANT, "plant", plant.incarnation)))
         self._in_flight: deque[list[m.Post]] = deque(maxlen=2)
         self._rival = False
         self._announcing = self._linked = False
@@ -175,12 +171,11 @@ class Shell:
         return False
 
     def _listen(self, timeout: float) -> None:
-        plant, signature = self._plant, self._signature
+        plant = self._plant
         packets = self._link.poll(timeout)
         now = time.monotonic()
         for topic, payload in packets:
-            if payload.startswith(signature, 8):
-                plant.traffic.see(m.PLANT, topic)
+            if plant.traffic.is_echo(topic, payload):
                 continue
             try:
                 self._dispatch(topic, decode(payload), now)
@@ -200,6 +195,7 @@ class Shell:
                     self._desk.receive(message)
         elif message.sender == m.PLANT:
             plant.traffic.see(UNKNOWN, topic)
+            plant.traffic.dropped["wrong_sender"] += 1
             self._rival |= topic == plant.topics.reply(plant.incarnation)
         elif self._announcing:
             plant.receive(topic, message, now)
@@ -208,7 +204,8 @@ class Shell:
         plant = self._plant
         packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
         plant.outbox.clear()
-        plant.traffic.sent += len(packets)
+        if self._link.connected:
+            plant.traffic.expect_echoes(packets)
         self._link.send(packets)
         if self._link.overflow:
             plant.traffic.dropped["link_overflow"] = self._link.overflow

@@ -1,11 +1,11 @@
 """Who published what, counted from all that is seen under the grid's topics.
 
 MQTT does not name a message's publisher, so a message is credited to its `sender`. What has no
-readable sender, or bears the plant's name more often than the plant has sent, is unattributed.
+readable sender, or bears the plant's name without being its echo, is unattributed.
 """
 
-from collections import Counter
-from collections.abc import Mapping
+from collections import Counter, OrderedDict
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from paho.mqtt.client import topic_matches_sub
@@ -20,9 +20,9 @@ _MOST_ROWS = 20_000
 class Traffic:
     def __init__(self, topics: Topics) -> None:
         self.seen: Counter[tuple[str, str]] = Counter()  # by sender and topic
-        self.sent = 0  # by the plant
         self.dropped: Counter[str] = Counter()  # by cause
         self._topics = topics
+        self._unechoed: OrderedDict[int, int] = OrderedDict()  # counts, by a packet's hash
         self._overflow = 0  # agents' messages outside their subtree that found the table full
 
     def see(self, sender: str, topic: str) -> None:
@@ -32,6 +32,22 @@ class Traffic:
         else:
             self.seen[UNKNOWN, "(other topics)"] += 1
             self._overflow += self._strays(sender, topic)
+
+    def expect_echoes(self, packets: Iterable[tuple[str, bytes]]) -> None:
+        """The plant hears all that it sends. Knowing its own packets also saves decoding them."""
+        unechoed = self._unechoed
+        for key in map(hash, packets):
+            unechoed[key] = unechoed.get(key, 0) + 1
+        while len(unechoed) > _MOST_ROWS:  # these went down with a connection
+            unechoed.popitem(last=False)
+
+    def is_echo(self, topic: str, payload: bytes) -> bool:
+        key = hash((topic, payload))
+        if count := self._unechoed.pop(key, 0):
+            self.see(PLANT, topic)
+            if count > 1:
+                self._unechoed[key] = count - 1
+        return count > 0
 
     def _strays(self, sender: str, topic: str) -> bool:
         return sender.startswith(AGENT) and self._topics.owner(topic) != sender[len(AGENT) :]
@@ -55,10 +71,7 @@ class Traffic:
         )
 
     def unattributed(self) -> int:
-        senders: Counter[str] = Counter()
-        for (sender, _), count in self.seen.items():
-            senders[sender] += count
-        return senders[UNKNOWN] + max(0, senders[PLANT] - self.sent)
+        return sum(count for (sender, _), count in self.seen.items() if sender == UNKNOWN)
 
     def table(self) -> list[dict[str, Any]]:
         return [

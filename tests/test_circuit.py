@@ -98,7 +98,7 @@ def test_switching_ripple_has_the_textbook_size_around_the_averaged_waveform(tmp
 
 
 def test_a_profile_sets_only_the_parts_of_a_load_that_it_names(tmp_path):
-    (tmp_path / "day.csv").write_text("t (ms),P (W)\n0,0\n1000,96\n3000,48\n9000,1\n")
+    (tmp_path / "day.csv").write_text("t (ms),P (W)\n0,0\n1000,96\n3000,48\n")
     run = simulate(tmp_path, trio(duration=5, dgu=[dgu(1, profile="day.csv")], line=[]))
     I = run.arrays()["I"][:, 0]
     assert I[[249, 749, -1]] == pytest.approx([4.8, 6.8, 5.8], abs=1e-3)

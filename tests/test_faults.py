@@ -167,7 +167,7 @@ def test_bad_messages_are_counted_and_dropped(grid, broker):
     grid.when(is_steady)
     run = grid.finish()
     assert movement(run, before["t"]) < STILL
-    assert run.report()["unattributed_messages"] >= 10
+    assert run.report()["unattributed_messages"] == 8 + 5  # all down, and the unreadable up
 
 
 # The real agent, but it also tells DGU 2 each of its commands, or listens to DGU 2's.
