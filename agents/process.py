@@ -1,4 +1,4 @@
-"""The agent's process: its core, a link to the broker, and a log."""
+"""The agent's process: its core, a connection to the broker, and a log."""
 
 import gc
 import signal
@@ -12,8 +12,8 @@ from typing import Any
 from ..bus import messages as m
 from ..bus.address import Address
 from ..bus.codec import DropError, decode, encode
+from ..bus.connection import Connection
 from ..bus.errors import RunError
-from ..bus.link import Link
 from ..bus.log import open_log
 from ..bus.topics import Topics
 from .config import AgentConfig
@@ -47,34 +47,38 @@ def run_agent(
     if config.recipe.method == "lmi" and not (config.gains or config.controller):
         from . import lmi  # noqa: F401, PLC0415 (now, or the broker would time out meanwhile)
 
-    def on_link(connected: bool, text: str) -> None:
+    def on_connection(connected: bool, text: str) -> None:
         agent.note("broker" if connected else "warning", text)
         agent.due = 0.0
 
     will = m.Leave(agent.sender, agent.incarnation, "its connection to the broker broke")
-    link = Link(
-        address, agent.subscriptions, will=(agent.up, encode(will)), nudge=agent.up, notify=on_link
+    connection = Connection(
+        address,
+        agent.subscriptions,
+        will=(agent.up, encode(will)),
+        nudge=agent.up,
+        notify=on_connection,
     )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     gc.freeze()  # collections would walk every imported module, in the middle of a tick
     try:
-        _await_plant(agent, link, grid, patience)
+        _await_plant(agent, connection, grid, patience)
         while agent.state != "ended":
-            _exchange(agent, link)
+            _exchange(agent, connection)
         raise RunError(f"DGU {config.id}: {agent.ending}")
     except KeyboardInterrupt:
         signal.signal(signal.SIGTERM, signal.SIG_IGN)
-        _send(agent, link, [agent.leave("it was stopped")])
+        _send(agent, connection, [agent.leave("it was stopped")])
     finally:
         agent.note("ended", f"ended: {agent.ending or 'it failed'}", dropped=dict(agent.dropped))
-        link.close()
+        connection.close()
 
 
-def _await_plant(agent: Agent, link: Link, grid: str, patience: float) -> None:
+def _await_plant(agent: Agent, connection: Connection, grid: str, patience: float) -> None:
     start = time.monotonic()
-    link.wait_connected(patience)
+    connection.wait_connected(patience)
     problems = {
-        "seeking": f'no plant answers for grid "{grid}" at {link.address.url}; check --grid',
+        "seeking": f'no plant answers for grid "{grid}" at {connection.address.url}; check --grid',
         "joining": "the plant does not answer our join; are the credentials for this --id?",
     }
     for state, problem in problems.items():
@@ -83,25 +87,25 @@ def _await_plant(agent: Agent, link: Link, grid: str, patience: float) -> None:
             if time.monotonic() > notice:
                 agent.note("warning", f"{problem}; still waiting")
                 notice = float("inf")
-            _exchange(agent, link)
+            _exchange(agent, connection)
             if agent.state == state and time.monotonic() > start + patience:
                 raise RunError(problem)
         start = time.monotonic()  # designing has taken its time
 
 
-def _exchange(agent: Agent, link: Link) -> None:
+def _exchange(agent: Agent, connection: Connection) -> None:
     now = time.monotonic()
     if now >= agent.due:
-        _send(agent, link, agent.poll(now))
+        _send(agent, connection, agent.poll(now))
     answers: list[m.Message] = []
-    for _topic, payload in link.poll(max(0.0, agent.due - now)):
+    for _topic, payload in connection.poll(max(0.0, agent.due - now)):
         try:
             answers += agent.receive(decode(payload), time.monotonic())
         except DropError as fault:
             agent.dropped[str(fault)] += 1
     if answers:
-        _send(agent, link, answers)
+        _send(agent, connection, answers)
 
 
-def _send(agent: Agent, link: Link, messages: Iterable[m.Message]) -> None:
-    link.send([(agent.up, encode(message)) for message in messages])
+def _send(agent: Agent, connection: Connection, messages: Iterable[m.Message]) -> None:
+    connection.send([(agent.up, encode(message)) for message in messages])

@@ -8,8 +8,8 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from . import live, lockstep, offline
-from .tools import Steal
+from pnpgrid.benchmarks import live, lockstep, offline
+from pnpgrid.benchmarks.tools import Steal
 
 ROWS = {
     "lockstep": lockstep.rate,

@@ -14,16 +14,15 @@ import numpy as np
 import psutil
 
 from pnpgrid import lab
+from pnpgrid.benchmarks.tools import baseline, paper, run, run_command
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.broker import KINDS, LOOPBACK, claim_port, find_mosquitto
 from pnpgrid.bus.codec import decode
-from pnpgrid.bus.link import Link
+from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.analysis.record import Record
-from pnpgrid.lab.children import PNPGRID, Broker
-from pnpgrid.lab.grids import generate
-
-from .tools import baseline, paper, run, run_command
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import PNPGRID, Broker
 
 _PIPES: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
 _NO_NETWORK = (
@@ -114,8 +113,8 @@ def agent(folder: Path) -> Iterator[str]:
     samples = []
     with Broker() as broker:
         where = f"--broker={broker.address.url}"
-        link = Link(broker.address, [Topics("paper").up("new")])
-        link.wait_connected()
+        connection = Connection(broker.address, [Topics("paper").up("new")])
+        connection.wait_connected()
         with (
             subprocess.Popen(run_command(folder, values, where, "--spread"), **_PIPES) as launcher,
             lab.connect(broker.address.url, timeout=60) as grid,
@@ -128,11 +127,13 @@ def agent(folder: Path) -> Iterator[str]:
                 ) as bare:
                     bare.stdout.read(1)
                     sample = [time.perf_counter() - start, bare.memory_info().rss]
-                while link.poll(0.1):
+                while connection.poll(0.1):
                     pass
                 start = time.perf_counter()
                 with psutil.Popen([*PNPGRID, "agent", *flags, where], **_PIPES) as ours:
-                    while not any(isinstance(decode(data), m.Command) for _, data in link.poll(1)):
+                    while not any(
+                        isinstance(decode(data), m.Command) for _, data in connection.poll(1)
+                    ):
                         pass
                     samples.append([*sample, time.perf_counter() - start, ours.memory_info().rss])
                     ours.terminate()

@@ -10,10 +10,9 @@ from statistics import median
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.lab.children import Broker
-from pnpgrid.lab.grids import generate
-
-from .tools import baseline, paper, run, run_command
+from pnpgrid.benchmarks.tools import baseline, paper, run, run_command
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import Broker
 
 REPEATS = 5
 ROUNDS = 2000

@@ -10,12 +10,11 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 from pnpgrid import lab
+from pnpgrid.benchmarks.tools import measure, paper, run
 from pnpgrid.lab.analysis.record import Record
-from pnpgrid.lab.children import PNPGRID
-from pnpgrid.lab.grids import generate
-from pnpgrid.plant.circuit import Circuit
-
-from .tools import measure, paper, run
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import PNPGRID
+from pnpgrid.plant.emulator.circuit import Circuit
 
 
 def against_ngspice(folder: Path) -> Iterator[str]:

@@ -13,8 +13,8 @@ from typing import Any, NamedTuple
 import psutil
 import tomli_w
 
-from pnpgrid.lab.children import PNPGRID
 from pnpgrid.lab.inputs.scenario import BUNDLED
+from pnpgrid.lab.running.children import PNPGRID
 
 _NUMBERS = count()
 

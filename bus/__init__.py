@@ -1,1 +1,1 @@
-"""What crosses the wire: messages, topics, the MQTT link and broker start-up. Private."""
+"""What crosses the wire: messages, topics, the MQTT connection and broker start-up. Private."""

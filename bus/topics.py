@@ -2,7 +2,7 @@
 
 from urllib.parse import quote, unquote
 
-NUDGE = "pnpgrid"  # nobody listens here; see `Link`
+NUDGE = "pnpgrid"  # nobody listens here; see `Connection`
 
 
 def encode_name(name: str) -> str:

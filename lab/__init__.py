@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from ..bus.errors import BadInputError, RunError
     from .analysis.run import Run, load
     from .remote import Grid, connect
-    from .runner import run
+    from .running.runner import run
 
 __all__ = [
     "BadInputError",
@@ -36,7 +36,7 @@ _HOMES = {
     "..bus.errors": ("BadInputError", "RunError"),
     ".analysis.run": ("Run", "load"),
     ".remote": ("Grid", "connect"),
-    ".runner": ("run",),
+    ".running.runner": ("run",),
 }
 
 

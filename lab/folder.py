@@ -11,7 +11,7 @@ from pathlib import Path
 from ..bus.errors import BadInputError
 from ..bus.topics import encode_name
 from ..plant.core import Pace
-from ..plant.recorder import LOGS
+from ..plant.recording.writer import LOGS
 from .inputs.resolved import resolved_text
 from .inputs.scenario import Scenario
 

@@ -9,9 +9,9 @@ from typing import Any, Self
 from ..bus import messages as m
 from ..bus.address import Address, resolve
 from ..bus.codec import DropError, decode, encode
+from ..bus.connection import Connection
 from ..bus.errors import BadInputError, RunError
 from ..bus.limits import MAX_MESSAGE, MAX_REPORT
-from ..bus.link import Link
 from ..bus.topics import Topics
 from .inputs.fields import Problems, Table, as_name, show
 from .inputs.parts import line_values, link_values, load_values
@@ -45,8 +45,8 @@ class Grid:
         self._topics = Topics(grid)
         self._client = m.new_incarnation()
         self._timeout = timeout
-        self._link = Link(address, [self._topics.reply(self._client)])
-        self._link.wait_connected()
+        self._connection = Connection(address, [self._topics.reply(self._client)])
+        self._connection.wait_connected()
 
     def __enter__(self) -> Self:
         return self
@@ -55,7 +55,7 @@ class Grid:
         self.disconnect()
 
     def disconnect(self) -> None:
-        self._link.close()
+        self._connection.close()
 
     def status(self) -> dict[str, Any]:
         """What `pnpgrid status --json` prints."""
@@ -145,19 +145,20 @@ class Grid:
             raise BadInputError("the request is too long; wire the lines in several requests")
         deadline, repeat = time.monotonic() + self._timeout, -inf
         while (now := time.monotonic()) < deadline:
-            if now > repeat and self._link.connected:
-                self._link.send([(self._topics.request, payload)])
+            if now > repeat and self._connection.connected:
+                self._connection.send([(self._topics.request, payload)])
                 repeat = now + REPEAT
-            for _topic, answer in self._link.poll(0.05):
+            for _topic, answer in self._connection.poll(0.05):
                 with suppress(DropError):
                     reply = decode(answer, MAX_REPORT)
                     if isinstance(reply, m.Reply) and reply.id == request.id:
                         if reply.outcome != "pending":
                             return reply
                         deadline = time.monotonic() + self._timeout
+        url = self._connection.address.url
         raise RunError(
-            self._link.trouble
-            or f'no plant answers for grid "{self._topics.grid}" at {self._link.address.url}; '
+            self._connection.trouble
+            or f'no plant answers for grid "{self._topics.grid}" at {url}; '
             "check that it is running, and check the grid's name (--grid)"
         )
 

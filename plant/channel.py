@@ -11,7 +11,7 @@ from hashlib import blake2b
 from math import ceil, nan
 
 from ..bus.messages import Command, Join
-from .model import Impairment
+from .grid.parts import Impairment
 
 # Flags recorded for each DGU at each tick.
 EXPECTED = 1  # an agent owed a command for this tick

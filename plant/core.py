@@ -1,6 +1,6 @@
 """The plant as a state machine: messages in, messages out, and no I/O of its own.
 
-A shell calls `measure` and then `step` once a tick, and `receive` at any time between the two.
+Its host calls `measure` and then `step` once a tick, and `receive` at any time between the two.
 A measurement depends on nothing that `step` decides at the same tick. So lockstep can keep two
 ticks in flight, and every clock gives the same numbers when every command is on time.
 """
@@ -13,13 +13,13 @@ import numpy as np
 from ..bus import messages as m
 from ..bus.errors import RunError
 from ..bus.topics import Topics
-from .admission import Examiner
 from .channel import EXPECTED, LATE
-from .circuit import Array, Shape
-from .journal import Entry, Journal
-from .network import Experiment
+from .emulator.circuit import Array, Shape
+from .emulator.physics import Physics
+from .grid.coverage import Examiner
+from .grid.network import Experiment
 from .operations import Operations
-from .physics import Physics
+from .recording.journal import Entry, Journal
 from .roster import Roster
 from .traffic import Traffic
 
@@ -33,7 +33,7 @@ class Pace(NamedTuple):
     speed: float = 1.0
 
 
-class Record(Protocol):
+class Recording(Protocol):
     def row(self, tick: int, shape: Shape) -> Array: ...
     def entry(self, entry: Entry) -> None: ...
     def flush(self) -> None: ...
@@ -44,7 +44,7 @@ class Plant:
         self,
         experiment: Experiment,
         pace: Pace,
-        record: Record,
+        recording: Recording,
         examine: Examiner,
         *,
         supervised: bool = False,
@@ -55,7 +55,7 @@ class Plant:
         self.supervised = supervised
         self.incarnation = m.new_incarnation()
         self.topics = Topics(experiment.name)
-        self.journal = Journal(experiment.period, record.entry)
+        self.journal = Journal(experiment.period, recording.entry)
         self.physics = Physics(experiment, worker)
         self.roster = Roster(experiment, self.journal, examine)
         speed = pace.speed if pace.clock == "realtime" else 0.0
@@ -69,7 +69,7 @@ class Plant:
         self.finished = False
         self.stopping = False  # the next tick is the last
         self.expected = self.late = self.overruns = 0
-        self._record = record
+        self._recording = recording
         self._down: dict[str, str] = {}
         self._owners: dict[str, str | None] = {}
         self._hold_noted: dict[str, int] = {}
@@ -136,7 +136,7 @@ class Plant:
             c.select(tick, d.link) for c, d in zip(channels, physics.network.dgus, strict=True)
         ]
         self._take_stock(flags)
-        row, n, size = self._record.row(tick, physics.shape), len(flags), physics.shape.size
+        row, n, size = self._recording.row(tick, physics.shape), len(flags), physics.shape.size
         row[0] = wall
         row[1 : 1 + size] = physics.state
         row[1 + size : -4 * n] = physics.V_integral
@@ -174,7 +174,7 @@ class Plant:
     def finish(self, failure: str = "") -> None:
         """Close the journal. The run is complete if it reached its end, or had none."""
         self.operations.abandon()
-        self._record.flush()  # the last entry vouches for every row before it
+        self._recording.flush()  # the last entry vouches for every row before it
         self.note_traffic()
         ticks = self.experiment.ticks
         complete = self.finished and not failure and ticks in (None, self.tick)

@@ -7,25 +7,25 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..bus.errors import BadInputError, RunError
-from .admission import caveats, load_caveats
-from .journal import Journal
-from .model import Event
-from .network import FASTEST_LIVE_LOAD, Experiment, Network
-from .physics import Physics
+from .emulator.physics import Physics
+from .grid.coverage import caveats, load_caveats
+from .grid.fields import event_to_map
+from .grid.network import FASTEST_LIVE_LOAD, Experiment, Network
+from .grid.parts import Event
+from .recording.journal import Journal
 from .roster import Roster
-from .wire import event_to_map
 
 NEAR = 0.02  # a breaker closes within this share of the reference
 UNLIKE = 0.05  # neighbours whose references differ by more draw a warning
 BREAKER_PATIENCE = 30.0  # s of plant time
 MOST_ORDERS = 256
 
-Answer = Callable[[str, str], None]  # told the outcome and a sentence
+Respond = Callable[[str, str], None]  # told the outcome and a sentence
 
 
 class Order(NamedTuple):
     event: Event
-    answer: Answer = lambda _outcome, _text: None
+    answer: Respond = lambda _outcome, _text: None
     waiting_since: int | None = None  # for its breaker
 
 

@@ -1,4 +1,4 @@
-"""The plant's process: its core, a link to the broker, and the real-time or lockstep clock."""
+"""The plant's process: its core, a connection to the broker, and the clock that paces it."""
 
 import gc
 import sys
@@ -9,13 +9,13 @@ from collections.abc import Callable, Iterable
 from ..bus import messages as m
 from ..bus.address import Address
 from ..bus.codec import DropError, decode, encode
+from ..bus.connection import Connection
 from ..bus.errors import RunError, one_line
-from ..bus.link import Link
 from .core import Plant
-from .desk import Desk
-from .journal import Entry, plant_time
-from .network import list_ids
-from .recorder import Recorder
+from .grid.network import list_ids
+from .recording.journal import Entry, plant_time
+from .recording.writer import TraceWriter
+from .requests import Requests
 from .traffic import UNKNOWN
 
 TELEMETRY_EVERY = 0.05  # s of wall time, like all that follow
@@ -39,15 +39,18 @@ def progress(plant: Plant) -> Entry:
     }
 
 
-class Shell:
-    def __init__(self, plant: Plant, recorder: Recorder, address: Address) -> None:
+class PlantProcess:
+    def __init__(self, plant: Plant, writer: TraceWriter, address: Address) -> None:
         self._plant = plant
-        self._recorder = recorder
-        self._desk = Desk(plant)
-        self._link = Link(address, [plant.topics.everything], notify=self._on_link)
+        self._url = address.url
+        self._writer = writer
+        self._requests = Requests(plant)
+        self._connection = Connection(
+            address, [plant.topics.everything], notify=self._on_connection
+        )
         self._in_flight: deque[list[m.Post]] = deque(maxlen=2)
         self._rival = False
-        self._announcing = self._linked = False
+        self._announcing = self._was_connected = False
         self._telemetry_due = self._chores_due = self._traffic_due = 0.0
         self._oddities: object = None
 
@@ -69,20 +72,20 @@ class Shell:
         finally:
             plant.finish(failure)
             self._send([])
-            self._link.close()
+            self._connection.close()
 
     def _connect(self, patience: float) -> None:
         plant, deadline = self._plant, time.monotonic() + patience
-        while not (self._link.connected or plant.stopping):
-            self._link.poll(0.1)
-            if self._link.trouble and time.monotonic() > deadline:
-                raise RunError(self._link.trouble)
+        while not (self._connection.connected or plant.stopping):
+            self._connection.poll(0.1)
+            if self._connection.trouble and time.monotonic() > deadline:
+                raise RunError(self._connection.trouble)
         question = m.Request(m.OPERATOR, plant.incarnation, "anyone", "status", {})
-        self._link.send([(plant.topics.request, encode(question))])
+        self._connection.send([(plant.topics.request, encode(question))])
         self._wait(lambda: not self._rival, LISTEN_FIRST)
         if self._rival:
             raise RunError(
-                f'grid "{plant.experiment.name}" already has a plant at {self._link.address.url}; '
+                f'grid "{plant.experiment.name}" already has a plant at {self._url}; '
                 "stop it, or give this one another name with --grid"
             )
         self._announcing, self._chores_due = True, 0.0
@@ -102,7 +105,7 @@ class Shell:
         def complaint() -> str:
             return (
                 f"no agent has appeared for DGU {list_ids(absent())}; start it with `pnpgrid agent "
-                f"--broker {self._link.address.url} --grid {plant.experiment.name} --id ...`"
+                f"--broker {self._url} --grid {plant.experiment.name} --id ...`"
             )
 
         deadline = time.monotonic() + patience
@@ -151,7 +154,7 @@ class Shell:
 
     def _step(self, wall: float) -> None:
         self._plant.step(wall)
-        self._desk.watch()
+        self._requests.watch()
         self._chores(time.monotonic())
 
     def _wait(self, unmet: Callable[[], object], patience: float) -> bool:
@@ -172,7 +175,7 @@ class Shell:
 
     def _listen(self, timeout: float) -> None:
         plant = self._plant
-        packets = self._link.poll(timeout)
+        packets = self._connection.poll(timeout)
         now = time.monotonic()
         for topic, payload in packets:
             if plant.traffic.is_echo(topic, payload):
@@ -192,7 +195,7 @@ class Shell:
             if message.client != plant.incarnation:
                 plant.traffic.see(message.sender, topic)
                 if self._announcing:
-                    self._desk.receive(message)
+                    self._requests.receive(message)
         elif message.sender == m.PLANT:
             plant.traffic.see(UNKNOWN, topic)
             plant.traffic.dropped["wrong_sender"] += 1
@@ -204,24 +207,24 @@ class Shell:
         plant = self._plant
         packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
         plant.outbox.clear()
-        if self._link.connected:
+        if self._connection.connected:
             plant.traffic.expect_echoes(packets)
-        self._link.send(packets)
-        if self._link.overflow:
-            plant.traffic.dropped["link_overflow"] = self._link.overflow
+        self._connection.send(packets)
+        if self._connection.overflow:
+            plant.traffic.dropped["link_overflow"] = self._connection.overflow
 
     def _chores(self, now: float) -> None:
         plant = self._plant
         if now < self._telemetry_due or not self._announcing:
             return
         self._telemetry_due = now + TELEMETRY_EVERY
-        self._recorder.flush_if_due(now)
-        posts: list[m.Post] = [(plant.topics.telemetry, self._desk.telemetry())]
+        self._writer.flush_if_due(now)
+        posts: list[m.Post] = [(plant.topics.telemetry, self._requests.telemetry())]
         if now >= self._chores_due:
             self._chores_due = now + CHORES_EVERY
             posts.append((plant.topics.sigma, plant.sigma()))
             if plant.measured >= 0:
-                self._recorder.entry(progress(plant))
+                self._writer.entry(progress(plant))
             self._review(now)
         self._send(posts)
 
@@ -238,8 +241,8 @@ class Shell:
             self._traffic_due, self._oddities = now + TRAFFIC_EVERY, oddities
             plant.note_traffic()
 
-    def _on_link(self, connected: bool, text: str) -> None:
-        if self._linked or not connected:
+    def _on_connection(self, connected: bool, text: str) -> None:
+        if self._was_connected or not connected:
             self._plant.journal.add("broker", text, connected=connected)
-        self._linked = True
+        self._was_connected = True
         self._chores_due = 0.0

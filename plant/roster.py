@@ -15,12 +15,12 @@ from dataclasses import dataclass, field
 from ..bus import messages as m
 from ..bus.errors import BadInputError
 from ..bus.limits import MAX_GAIN, in_range
-from .admission import Examiner, Finding, judge
 from .channel import Channel
-from .journal import Journal
-from .model import Dgu, Event
-from .network import Experiment, Network
-from .wire import newcomer
+from .grid.coverage import Examiner, Finding, judge
+from .grid.fields import newcomer
+from .grid.network import Experiment, Network
+from .grid.parts import Dgu, Event
+from .recording.journal import Journal
 
 SILENCE = 3.0  # s of wall time; agents have a heartbeat of 1 s
 _CHALLENGE = 0.3  # s: longer than anything that a dead agent sent stays in flight

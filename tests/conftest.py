@@ -6,8 +6,8 @@ import pytest
 from hypothesis import HealthCheck, settings
 from support import PNPGRID, Process, paper, simulate
 
-from pnpgrid.lab.children import Broker
 from pnpgrid.lab.cli import main
+from pnpgrid.lab.running.children import Broker
 
 settings.register_profile(
     "seeded",

@@ -7,12 +7,12 @@ import numpy as np
 from pnpgrid.agents.core import Agent
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
-from pnpgrid.lab.hosting import examine
 from pnpgrid.lab.inputs.fields import Problems
 from pnpgrid.lab.inputs.scenario import parse_scenario
+from pnpgrid.lab.running.hosting import examine
 from pnpgrid.plant.core import Pace, Plant
-from pnpgrid.plant.desk import Desk
-from pnpgrid.plant.trace import Rows, row_width
+from pnpgrid.plant.recording.trace import Rows, row_width
+from pnpgrid.plant.requests import Requests
 
 
 class Pair:
@@ -20,7 +20,7 @@ class Pair:
         self.scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
         self.entries, self.rows, self.notes, self.replies = [], [], [], []
         self.plant = Plant(self.scenario.experiment, Pace(), self, examine)
-        self.desk = Desk(self.plant)
+        self.requests = Requests(self.plant)
         self.agents = []
         self.now = 0.0
         self.wire = lambda message: [message]  # what arrives, for each message sent
@@ -70,7 +70,7 @@ class Pair:
     def ask(self, do, ticket=None, **args):
         """Make a request, let one tick pass, and return the latest reply to it."""
         request = m.Request(m.OPERATOR, "test", ticket or m.new_incarnation(), do, args)
-        self.desk.receive(request)
+        self.requests.receive(request)
         self.run(self.scenario.experiment.period)
         return [reply for reply in self.replies if reply.id == request.id][-1]
 
@@ -78,7 +78,7 @@ class Pair:
         return np.array([rows.column(name)[0, dgu] for rows in self.rows])
 
     def status(self, dgu):
-        return self.desk.status(0)["dgus"][dgu]
+        return self.requests.status(0)["dgus"][dgu]
 
     def texts(self, kind):
         return [entry["text"] for entry in self.entries if entry["kind"] == kind]

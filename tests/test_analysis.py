@@ -16,11 +16,11 @@ from scipy.io import loadmat
 from support import dgu, line, paper, simulate, trio
 
 from pnpgrid import lab
-from pnpgrid.lab.analysis.frames import read_frames
 from pnpgrid.lab.analysis.lyapunov import Lyapunov
 from pnpgrid.lab.analysis.record import Record
 from pnpgrid.lab.folder import create_folder
-from pnpgrid.plant import trace
+from pnpgrid.plant.recording import trace
+from pnpgrid.plant.recording.reader import read_frames
 
 
 @pytest.fixture

@@ -15,10 +15,11 @@ from pnpgrid.bus import messages as m
 
 
 def imported_parts(package):
-    for path in (ROOT / package).glob("*.py"):
+    for path in (ROOT / package).rglob("*.py"):
+        home = ".".join(("pnpgrid", *path.relative_to(ROOT).parent.parts))
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                module = resolve_name("." * node.level + (node.module or ""), f"pnpgrid.{package}")
+                module = resolve_name("." * node.level + (node.module or ""), home)
                 yield from (f"{module}.{alias.name}" for alias in node.names)
             elif isinstance(node, ast.Import):
                 yield from (alias.name for alias in node.names)

@@ -8,12 +8,12 @@ from floquet import growth_rate, random_grid, spread
 from support import LABORATORY_GAINS, dgu, line, paper, simulate, trio, write
 
 from pnpgrid.agents.config import Gains
+from pnpgrid.lab.checking.delay_margin import longest_stable_lag
+from pnpgrid.lab.checking.linear_model import Law, Loop, multipliers
+from pnpgrid.lab.checking.stability import check
 from pnpgrid.lab.inputs.scenario import load_scenario
-from pnpgrid.lab.studies.check import check
-from pnpgrid.lab.studies.loop import Law, Loop, multipliers
-from pnpgrid.lab.studies.margin import longest_stable_lag
-from pnpgrid.plant.model import Dgu, Line, Load
-from pnpgrid.plant.network import Network
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu, Line, Load
 
 LINK_ONLY = {"gains": [-0.01, -0.04, 20]}  # passes the link test at 8 ms
 PASSIVE_ONLY = {"ct": 1e-6, "load": {"r": 2}}  # its design fails the link test
@@ -250,7 +250,7 @@ def test_a_large_grid_gets_its_certified_age_and_the_limit(checked):
 
 
 def test_a_long_profile_is_cut_to_its_least_damped_loads(checked, monkeypatch):
-    monkeypatch.setattr("pnpgrid.lab.studies.check.MOST_TOPOLOGIES", 20)
+    monkeypatch.setattr("pnpgrid.lab.checking.stability.MOST_TOPOLOGIES", 20)
     rows = [{"t": 1 + n, "p": 900 if n == 50 else n % 30} for n in range(60)]
     report = checked(trio(dgu=[dgu(1, profile=rows)], line=[], duration=100))
     assert (len(report["topologies"]), report["skipped"]) == (20, 11)

@@ -6,13 +6,13 @@ import numpy as np
 import pytest
 from support import dgu, line, paper, simulate, trio
 
-from pnpgrid.lab.grids import TOPOLOGIES, generate
-from pnpgrid.plant import circuit
-from pnpgrid.plant.circuit import Circuit
-from pnpgrid.plant.equilibrium import equilibrium
-from pnpgrid.plant.model import Bus, Dgu, Line, Load
-from pnpgrid.plant.network import Network
-from pnpgrid.plant.stepper import Stepper
+from pnpgrid.lab.inputs.generated import TOPOLOGIES, generate
+from pnpgrid.plant.emulator import circuit
+from pnpgrid.plant.emulator.circuit import Circuit
+from pnpgrid.plant.emulator.stepper import Stepper
+from pnpgrid.plant.grid.equilibrium import equilibrium
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Bus, Dgu, Line, Load
 
 
 def test_step_response_and_its_integral_match_the_closed_form():

@@ -233,13 +233,13 @@ def test_the_history_is_bounded_and_keeps_the_newest(board, dgus):
 def test_a_backlog_or_a_broken_status_is_not_live(board):
     board.take_telemetry(telemetry(0.1), now=60)
     board.take_status("first", status(), after=0, asked=0)  # read a minute after it was asked for
-    assert board.link(now=60)[0] == "plant"
+    assert board.state(now=60)[0] == "plant"
     for broken in (None, {}, {**status(), "t": nan}, {**status(), "dgus": [1]}, status("one")):
         board.take_status("first", broken, after=0, asked=60)
-    assert board.link(now=60)[0] == "plant"
+    assert board.state(now=60)[0] == "plant"
     board.take_status("first", status(), after=0, asked=60)
-    assert board.link(now=60)[0] == "live"
-    assert board.link(now=63) == ("plant", "the plant is silent")
+    assert board.state(now=60)[0] == "live"
+    assert board.state(now=63) == ("plant", "the plant is silent")
 
 
 def test_a_newcomer_is_read_like_a_scenarios_dgu():

@@ -11,8 +11,8 @@ from playwright.sync_api import expect, sync_playwright
 from support import DEADLINE, dgu, line, needs, trio, wait_for, write
 
 from pnpgrid.bus.broker import LOOPBACK, claim_port
-from pnpgrid.lab.children import end_all
-from pnpgrid.lab.grids import generate
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import end_all
 
 pytestmark = needs("chromium")
 

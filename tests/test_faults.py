@@ -11,7 +11,7 @@ from support import BROKERS, pnpgrid, wait_for
 from pnpgrid import lab
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
-from pnpgrid.bus.link import Link
+from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.topics import Topics
 
 STILL = 0.0005
@@ -126,9 +126,11 @@ def test_two_grids_share_a_broker_but_not_a_name(tmp_path, spawn, grid):
     assert (status["dgus"]["1"]["vref"], status["agent_to_agent_messages"]) == (48, 0)
 
 
-def eavesdrop(link, kind):
+def eavesdrop(connection, kind):
     def heard():
-        found = [x for x in (decode(payload) for _, payload in link.poll(0.1)) if type(x) is kind]
+        found = [
+            x for x in (decode(payload) for _, payload in connection.poll(0.1)) if type(x) is kind
+        ]
         return found and found[-1]
 
     return wait_for(heard)
@@ -136,11 +138,11 @@ def eavesdrop(link, kind):
 
 def test_bad_messages_are_counted_and_dropped(grid, broker):
     before, topics = grid.start(), Topics("trio")
-    link = Link(broker.address, [topics.up("1"), topics.down("1")])
-    link.wait_connected()
+    connection = Connection(broker.address, [topics.up("1"), topics.down("1")])
+    connection.wait_connected()
     for topic, real in (
-        (topics.up("1"), eavesdrop(link, m.Command)),
-        (topics.down("1"), eavesdrop(link, m.Measurement)),
+        (topics.up("1"), eavesdrop(connection, m.Command)),
+        (topics.down("1"), eavesdrop(connection, m.Measurement)),
     ):
         fields = msgpack.unpackb(encode(real))
         payloads = [
@@ -153,10 +155,10 @@ def test_bad_messages_are_counted_and_dropped(grid, broker):
             encode(real._replace(tick=real.tick + 10**6, u=0.0)),
             encode(real),
         ]
-        link.send([(topic, payload) for payload in payloads])
-    wait_for(lambda: link.poll(0.1) and not link._session.unsent)
+        connection.send([(topic, payload) for payload in payloads])
+    wait_for(lambda: connection.poll(0.1) and not connection._session.unsent)
     status = grid.when(lambda status: status["dropped_by_agents"].get("1", 0) >= 8)
-    link.close()
+    connection.close()
     dropped = status["dropped"]
     assert dropped["malformed"] >= 2
     assert (
@@ -176,10 +178,10 @@ import sys
 from pnpgrid.agents import process
 from pnpgrid.lab.cli import main
 
-def send(agent, link, messages, honest=process._send):
+def send(agent, connection, messages, honest=process._send):
     messages = list(messages)
-    honest(agent, link, messages)
-    link.send([("pnpgrid/trio/dgu/2/down", process.encode(message)) for message in messages])
+    honest(agent, connection, messages)
+    connection.send([("pnpgrid/trio/dgu/2/down", process.encode(message)) for message in messages])
 
 process._send = send
 main(sys.argv[1:])

@@ -114,13 +114,13 @@ def test_no_well_formed_message_breaks_a_core(data, value):
     with suppress(DropError):
         message = decode(msgpack.packb(fields))
         if isinstance(message, m.Request):
-            pair.desk.receive(message)
+            pair.requests.receive(message)
         else:
             pair.plant.receive(pair.plant.topics.up(message.sender[4:]), message, pair.now)
             agent.receive(message, pair.now)
     pair.run(0.02)
     assert np.isfinite(pair.plant.physics.state).all()
-    encode(m.Reply(m.PLANT, "p", "i", "done", "", pair.desk.status(0)))
+    encode(m.Reply(m.PLANT, "p", "i", "done", "", pair.requests.status(0)))
 
 
 @pytest.fixture(scope="module")

@@ -13,10 +13,10 @@ import pytest
 from live import Live, is_steady
 from support import BROKERS, ROOT, wait_for
 
-from pnpgrid.bus import link as links
+from pnpgrid.bus import connection
 from pnpgrid.bus import messages as m
 from pnpgrid.bus import session as sessions
-from pnpgrid.bus.link import Link
+from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.session import Session
 
 FOREIGN = Path(__file__).with_name("foreign_agent.py")
@@ -43,9 +43,9 @@ def test_the_page_names_every_message_and_field():
 
 
 def connected(broker, topic):
-    link = Link(broker.address, [topic])
-    link.wait_connected(30)
-    return link
+    ours = Connection(broker.address, [topic])
+    ours.wait_connected(30)
+    return ours
 
 
 @pytest.mark.parametrize("broker", BROKERS, indirect=True)
@@ -58,15 +58,15 @@ def test_our_framing_and_pahos_agree_at_every_length_boundary(broker):
     other.subscribe("t/é/out")
     other.loop_start()
     wait_for(lambda: subscribed)
-    link, back = connected(broker, "t/é/back"), []
+    ours, back = connected(broker, "t/é/back"), []
     sent = [bytes([n]) * (edge - n) for edge in (128, 16_384) for n in range(6, 12)] + [
         b"x" * 300_000
     ]
-    link.send([("t/é/out", payload) for payload in sent])
-    wait_for(lambda: back.extend(link.poll(0.05)) or len(back) == len(sent))
+    ours.send([("t/é/out", payload) for payload in sent])
+    wait_for(lambda: back.extend(ours.poll(0.05)) or len(back) == len(sent))
     other.disconnect()
     other.loop_stop()
-    link.close()
+    ours.close()
     assert back == [("t/é/back", payload) for payload in sent]
 
 
@@ -82,27 +82,27 @@ def test_packets_may_arrive_a_byte_at_a_time():
     assert (receiver.inbox, pending) == (packets, b"")
 
 
-def test_without_quickack_an_idle_link_nudges_once(broker, monkeypatch):
+def test_without_quickack_an_idle_connection_nudges_once(broker, monkeypatch):
     monkeypatch.setattr(sessions, "QUICKACK", None)
-    link, watcher = connected(broker, "in"), connected(broker, "pnpgrid")
-    assert link._session.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
+    ours, watcher = connected(broker, "in"), connected(broker, "pnpgrid")
+    assert ours._session.socket().getsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY)
     watcher.send([("in", b"news")])
-    wait_for(lambda: link.poll(0.05))
+    wait_for(lambda: ours.poll(0.05))
     for _ in range(3):
-        link.poll(0.01)
-    link.send([("pnpgrid", b"end")])
+        ours.poll(0.01)
+    ours.send([("pnpgrid", b"end")])
     seen = watcher._session.inbox
     wait_for(lambda: watcher._session.pump(0.05) and ("pnpgrid", b"end") in seen)
     assert seen == [("pnpgrid", b""), ("pnpgrid", b"end")]
-    link.close()
+    ours.close()
     watcher.close()
 
 
 def test_the_queue_to_a_frozen_broker_is_bounded(broker):
-    link = connected(broker, "in")
+    ours = connected(broker, "in")
     os.kill(broker.child.pid, signal.SIGSTOP)
     for _ in range(3000):
-        link.send([("out", bytes(10_000))])
-    assert link.overflow > 0
-    assert len(link._session.unsent) < links.MAX_UNSENT + 10_010
-    link.close()
+        ours.send([("out", bytes(10_000))])
+    assert ours.overflow > 0
+    assert len(ours._session.unsent) < connection.MAX_UNSENT + 10_010
+    ours.close()

@@ -9,8 +9,8 @@ from support import paper, pnpgrid, simulate
 
 from pnpgrid.agents.config import Filter, Gains
 from pnpgrid.lab.inputs.scenario import load_scenario
-from pnpgrid.lab.studies.feasibility import outcome
-from pnpgrid.lab.studies.printed_lmi import Answer
+from pnpgrid.lab.paper.appendix_b1 import outcome
+from pnpgrid.lab.paper.printed_lmi import Solution
 
 
 @pytest.fixture(scope="module")
@@ -93,8 +93,8 @@ def test_appendix_b1(results):
 
 def test_an_answer_is_not_judged_by_its_status():
     filt, P = Filter(0.2, 1.8e-3, 2.2e-3), np.eye(3).tolist()
-    assert outcome(filt, Answer("optimal", Gains(0, 0, -36), P)) == "unstable"
-    assert outcome(filt, Answer("optimal", Gains(0, 0, 36), P)) == "gains_only"
+    assert outcome(filt, Solution("optimal", Gains(0, 0, -36), P)) == "unstable"
+    assert outcome(filt, Solution("optimal", Gains(0, 0, 36), P)) == "gains_only"
 
 
 def test_appendix_b2(results):

@@ -10,7 +10,7 @@ from support import dgu, eventful, line, paper, trio, write
 from pnpgrid import lab
 from pnpgrid.bus import limits
 from pnpgrid.bus.errors import BadInputError
-from pnpgrid.lab.grids import TOPOLOGIES
+from pnpgrid.lab.inputs.generated import TOPOLOGIES
 from pnpgrid.lab.inputs.resolved import resolved_text
 from pnpgrid.lab.inputs.scenario import BUNDLED, bundled_names, load_scenario
 

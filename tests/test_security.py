@@ -15,8 +15,8 @@ from support import DEADLINE, dgu, line, needs, wait_for, write
 
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import encode
+from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.errors import RunError
-from pnpgrid.bus.link import Link
 from pnpgrid.bus.session import explain, open_session
 from pnpgrid.bus.topics import Topics
 
@@ -30,9 +30,9 @@ def connect():
     with ExitStack() as stack:
 
         def connect(address, *subscriptions, **options):
-            link = stack.enter_context(closing(Link(address, subscriptions, **options)))
-            link.wait_connected(DEADLINE)
-            return link
+            connection = stack.enter_context(closing(Connection(address, subscriptions, **options)))
+            connection.wait_connected(DEADLINE)
+            return connection
 
         yield connect
 
@@ -43,12 +43,12 @@ def remove_acl(bundle):
     config.write_text(config.read_text().replace("acl_file", "# acl_file"))
 
 
-def heard_before(link, last):
+def heard_before(connection, last):
     """The topics on which anything came before the payload `last`. MQTT keeps a sender's order."""
     packets = []
 
     def ended():
-        while more := link.poll(0.0):
+        while more := connection.poll(0.0):
             packets.extend(more)
         return any(payload == last for _, payload in packets)
 
@@ -62,8 +62,11 @@ def grid_topics(topics, ids):
 
 
 def refusal(address):
-    with closing(Link(address, ["pnpgrid"])) as link, pytest.raises(RunError) as failure:
-        link.wait_connected()
+    with (
+        closing(Connection(address, ["pnpgrid"])) as connection,
+        pytest.raises(RunError) as failure,
+    ):
+        connection.wait_connected()
     return str(failure.value)
 
 
@@ -126,7 +129,7 @@ def test_an_agent_cannot_command_another_dgu_or_operate_the_grid(tmp_path, spawn
         victim = json.loads((tmp_path / "1.jsonl").read_text().splitlines()[-1])
         before = grid.status()
         tick = round(before["t"] / before["period"])
-        link = connect(bundle.agent_address("2"), topics.down("2"))
+        connection = connect(bundle.agent_address("2"), topics.down("2"))
         request = m.Request(m.OPERATOR, "me", "r", "vref", {"dgu": "1", "vref": 47.0})
         command = m.Command("dgu/1", victim["plant"], victim["agent"], tick + 10**6, 0.0)
         posts = [
@@ -134,8 +137,8 @@ def test_an_agent_cannot_command_another_dgu_or_operate_the_grid(tmp_path, spawn
             (topics.up("1"), command),  # future-dated, so the plant counts it if it arrives
             (topics.up("2"), m.Hello("dgu/2", 1)),
         ]
-        link.send((topic, encode(message)) for topic, message in posts)
-        wait_for(lambda: link.poll(0.05), "the plant to have read all three")
+        connection.send((topic, encode(message)) for topic, message in posts)
+        wait_for(lambda: connection.poll(0.05), "the plant to have read all three")
         grid.wait_until(grid.status()["t"] + 0.1)
         after = grid.status()
     assert after["dgus"]["1"]["vref"] == (48.0 if acl else 47.0)

@@ -13,7 +13,7 @@ from support import paper, pnpgrid, wait_for, write
 
 from pnpgrid import lab
 from pnpgrid.bus.address import resolve
-from pnpgrid.bus.link import Link
+from pnpgrid.bus.connection import Connection
 
 IDS = list("123456")
 
@@ -22,7 +22,7 @@ class Chaos:
     def __init__(self, grid, launcher, url):
         self.grid, self.launcher, self.rng = grid, psutil.Process(launcher.pid), random.Random(2016)
         self.lines = [line["between"] for line in paper()["line"]]
-        self.vandal = Link(resolve(url), ["pnpgrid/nothing"])
+        self.vandal = Connection(resolve(url), ["pnpgrid/nothing"])
         self.seen = set()
 
     def children(self, *words):

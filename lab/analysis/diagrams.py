@@ -8,11 +8,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
-from ...plant.model import Dgu
-from ...plant.network import Network
+from ...plant.grid.network import Network
+from ...plant.grid.parts import Dgu
 from .plotting import colour, panels, short
 from .record import Record
-from .survey import LAG_EDGES, Survey
+from .statistics import LAG_EDGES, Statistics
 
 MOST_SNAPSHOTS = 8
 _NAMED = 24  # nodes
@@ -62,9 +62,9 @@ def snapshots(record: Record) -> Figure:
     return figure
 
 
-def timeline(survey: Survey) -> Figure:
+def timeline(stats: Statistics) -> Figure:
     """For each DGU: when it was plugged, and when it was uncertified."""
-    record, dgus = survey.record, survey.record.final.dgus
+    record, dgus = stats.record, stats.record.final.dgus
     figure, (axes,) = panels(1, 1, 1.0 + 0.2 * min(len(dgus), _NAMED))
     spans: dict[str, list[list[tuple[float, int]]]] = {
         "plugged": [],
@@ -78,7 +78,7 @@ def timeline(survey: Survey) -> Figure:
         for j, dgu in enumerate(network.dgus):
             segment = [(record.time(start), j), (record.time(end), j)]
             spans["plugged" if dgu.plugged else "unplugged"].append(segment)
-    for j, intervals in enumerate(survey.intervals):
+    for j, intervals in enumerate(stats.intervals):
         spans["uncertified"] += [[(record.time(a), j), (record.time(b), j)] for a, b in intervals]
     colours = {"plugged": "#8fc1e3", "unplugged": "0.88", "uncertified": colour(3)}
     width = min(9.0, 250 / len(dgus))
@@ -98,13 +98,13 @@ def timeline(survey: Survey) -> Figure:
     return figure
 
 
-def timing(survey: Survey, max_ages: set[float]) -> Figure:
-    record, paced = survey.record, survey.record.manifest["clock"] == "realtime"
+def timing(stats: Statistics, max_ages: set[float]) -> Figure:
+    record, paced = stats.record, stats.record.manifest["clock"] == "realtime"
     figure, axes = panels(1, 1 + paced, 2.4)
     tick = record.period * 1e3
     limit = max(round(max(max_ages, default=0) / record.period), 2)
     counts = np.zeros(limit + 2)  # the last bar takes all that are older than every limit
-    for age, count in survey.ages.items():
+    for age, count in stats.ages.items():
         counts[min(age, limit + 1)] += count
     colours = [colour(0)] * (limit + 1) + [colour(3)]
     axes[0].bar(np.arange(limit + 2) * tick, counts, 0.8 * tick, color=colours)
@@ -117,10 +117,10 @@ def timing(survey: Survey, max_ages: set[float]) -> Figure:
     )
     if paced:
         edges = np.clip(LAG_EDGES, 7.5e-6, 133) * 1e3
-        axes[1].stairs(survey.lags, edges, fill=True, color=colour(0))
+        axes[1].stairs(stats.lags, edges, fill=True, color=colour(0))
         interval = tick / record.manifest["speed"]
         axes[1].axvline(interval, color=colour(3), linestyle="--")
-        axes[1].set(xscale="log", xlim=(edges[0], 3 * max(interval, survey.worst_lag * 1e3)))
+        axes[1].set(xscale="log", xlim=(edges[0], 3 * max(interval, stats.worst_lag * 1e3)))
         axes[1].set(
             xlabel="lag behind the deadline (ms)",
             ylabel="ticks",

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.circuit import Array
+from ...plant.emulator.circuit import Array
 from .record import Record
 from .waveform import Samples, gather, resample
 

@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ...plant.circuit import Array
+from ...plant.emulator.circuit import Array
 from .plotting import COLOURS, colour, panels, short, style
 from .record import Record
-from .survey import Survey
+from .statistics import Statistics
 from .transients import BAND
 from .waveform import gather, resample
 
@@ -21,11 +21,11 @@ _ZOOMED_DGUS = 3
 _ZOOM_POINTS = 3000
 
 
-def _trace(survey: Survey, name: str) -> tuple[Array, Array]:
+def _trace(stats: Statistics, name: str) -> tuple[Array, Array]:
     """A line that visits each bin's lowest and highest value, so that no peak is lost."""
-    outline = survey.outlines[name]
+    outline = stats.outlines[name]
     values = np.stack([outline.low, outline.high], axis=1).reshape(2 * len(outline.low), -1)
-    t = np.arange(len(values)) * outline.ticks_in_bin * survey.record.period / 2
+    t = np.arange(len(values)) * outline.ticks_in_bin * stats.record.period / 2
     return t, values
 
 
@@ -54,9 +54,9 @@ def _dgu_labels(record: Record) -> list[str]:
     return [f"DGU {short(dgu.id)}" for dgu in record.final.dgus]
 
 
-def _close_in(axes: Any, survey: Survey, t: Array, V: Array) -> None:
+def _close_in(axes: Any, stats: Statistics, t: Array, V: Array) -> None:
     """Fit the voltage axis to what happens once each DGU has come up from 0 V."""
-    vref = np.array([dgu.vref for dgu in survey.record.final.dgus])
+    vref = np.array([dgu.vref for dgu in stats.record.final.dgus])
     risen = np.maximum.accumulate(np.nan_to_num(V) > 0.99 * vref, axis=0) | ~(0.99 * vref < V).any(
         0
     )
@@ -65,19 +65,19 @@ def _close_in(axes: Any, survey: Survey, t: Array, V: Array) -> None:
         axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
 
-def voltages(survey: Survey) -> Figure:
-    record = survey.record
+def voltages(stats: Statistics) -> Figure:
+    record = stats.record
     figure, (whole, close) = panels(2, 1, 4.4, sharex=True, height_ratios=(1, 2))
-    t, V = _trace(survey, "V")
+    t, V = _trace(stats, "V")
     for axes in (whole, close):
         _draw(axes, t, V, _dgu_labels(record))
         _finish(axes, record, "voltage (V)", legend=axes is close)
     if record.final.buses:
         buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
-        _draw(whole, *_trace(survey, "bus_V"), buses, len(record.final.dgus), linestyle="--")
+        _draw(whole, *_trace(stats, "bus_V"), buses, len(record.final.dgus), linestyle="--")
         if named := whole.get_lines()[-len(buses) :] if len(buses) <= 4 else []:
             whole.legend(handles=named, loc="upper left", bbox_to_anchor=(1.0, 1.0))
-    _close_in(close, survey, t, V)
+    _close_in(close, stats, t, V)
     levels = [
         *V[-1],
         *(
@@ -93,14 +93,14 @@ def voltages(survey: Survey) -> Figure:
     return figure
 
 
-def save_voltages(survey: Survey, path: Path) -> Path:
+def save_voltages(stats: Statistics, path: Path) -> Path:
     with style():
-        voltages(survey).savefig(path)
+        voltages(stats).savefig(path)
     return path
 
 
-def currents(survey: Survey) -> Figure:
-    record = survey.record
+def currents(stats: Statistics) -> Figure:
+    record = stats.record
     lines = [" → ".join(map(short, line.between)) for line in record.final.lines]
     buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
     plots = [
@@ -112,7 +112,7 @@ def currents(survey: Survey) -> Figure:
     plots = [plot for plot in plots if plot[2]]
     figure, axes = panels(len(plots), 1, 1.9 * len(plots), sharex=True)
     for panel, (name, label, labels) in zip(axes, plots, strict=True):
-        _draw(panel, *_trace(survey, name), labels)
+        _draw(panel, *_trace(stats, name), labels)
         _finish(panel, record, label)
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # rounding is not a signal
@@ -120,14 +120,14 @@ def currents(survey: Survey) -> Figure:
     return figure
 
 
-def lyapunov(survey: Survey) -> Figure | None:
-    t, values = _trace(survey, "lyapunov")
+def lyapunov(stats: Statistics) -> Figure | None:
+    t, values = _trace(stats, "lyapunov")
     if not (values > 0).any():
         return None
     figure, (axes,) = panels(1, 1, 2.4)
     floor = np.nanmax(values) * 1e-20
     axes.plot(t, np.log10(np.maximum(values[:, 0], floor)), color=colour(0))
-    _finish(axes, survey.record, "log₁₀ of the Lyapunov function")
+    _finish(axes, stats.record, "log₁₀ of the Lyapunov function")
     axes.set_xlabel("time (s)")
     return figure
 
@@ -161,14 +161,14 @@ def zoom(record: Record, event: dict[str, Any]) -> Figure:
     return figure
 
 
-def overlay(a: Survey, b: Survey, dgus: Sequence[str]) -> Figure:
+def overlay(a: Statistics, b: Statistics, dgus: Sequence[str]) -> Figure:
     figure, axes = panels(len(dgus), 1, 0.6 + 1.2 * len(dgus), sharex=True)
     for panel, dgu in zip(axes, dgus, strict=True):
         limits = []
-        for survey, label, width, index in ((a, "A", 1.6, 0), (b, "B", 0.8, 1)):
-            (t, V), j = _trace(survey, "V"), survey.record.final.dgu_index[dgu]
+        for stats, label, width, index in ((a, "A", 1.6, 0), (b, "B", 0.8, 1)):
+            (t, V), j = _trace(stats, "V"), stats.record.final.dgu_index[dgu]
             panel.plot(t, V[:, j], color=colour(index), linewidth=width, label=label)
-            _close_in(panel, survey, t, np.where(np.arange(V.shape[1]) == j, V, np.nan))
+            _close_in(panel, stats, t, np.where(np.arange(V.shape[1]) == j, V, np.nan))
             limits += panel.get_ylim()
         panel.set_ylim(min(limits), max(limits))
         _finish(panel, a.record, f"DGU {short(dgu)} (V)", legend=panel is axes[0])

@@ -4,8 +4,8 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ...plant.journal import BOOKKEEPING
-from ...plant.recorder import LOGS
+from ...plant.recording.journal import BOOKKEEPING
+from ...plant.recording.writer import LOGS
 from .record import Record
 
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from ...agents.certificate import line_independent, lyapunov_matrix
 from ...agents.config import Filter, Gains
-from ...plant.circuit import Array
-from ...plant.equilibrium import equilibrium
-from ...plant.network import Network
+from ...plant.emulator.circuit import Array
+from ...plant.grid.equilibrium import equilibrium
+from ...plant.grid.network import Network
 from .record import Record, Stretch
 from .waveform import widen
 

@@ -9,18 +9,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.circuit import Shape
-from ...plant.journal import Entry, plant_time
-from ...plant.model import Event
-from ...plant.network import Network
-from ...plant.recorder import TRACE
-from ...plant.trace import Rows
-from ...plant.wire import event_from_map
+from ...plant.emulator.circuit import Shape
+from ...plant.grid.fields import event_from_map
+from ...plant.grid.network import Network
+from ...plant.grid.parts import Event
+from ...plant.recording.journal import Entry, plant_time
+from ...plant.recording.reader import damaged, read_frames
+from ...plant.recording.trace import Rows
+from ...plant.recording.writer import TRACE
 from ..folder import FORMAT, MANIFEST, SCENARIO, fingerprint
 from ..inputs.fields import Problems
 from ..inputs.scenario import load_scenario
 from ..inputs.text import read_text
-from .frames import damaged, read_frames
 
 _STRETCH = 2**18  # numbers
 

@@ -15,9 +15,9 @@ from ...agents.config import Filter, Gains
 from ...agents.core import paper_law
 from ...agents.law import Sample
 from ...plant.channel import HELD
-from ...plant.circuit import Array
-from ...plant.journal import Entry
-from ...plant.physics import Physics
+from ...plant.emulator.circuit import Array
+from ...plant.emulator.physics import Physics
+from ...plant.recording.journal import Entry
 from .export import line_names
 from .record import Record
 

@@ -8,14 +8,14 @@ from . import diagrams, figures, tables
 from .logs import AgentLogs
 from .page import Page
 from .plotting import style
-from .survey import Survey
+from .statistics import Statistics
 from .transients import BAND, ELECTRICAL
 
 MOST_ZOOMS = 12
 MOST_OVERLAID = 8
 
 
-def write_report(survey: Survey, logs: AgentLogs, report: dict[str, Any], folder: Path) -> Path:
+def write_report(stats: Statistics, logs: AgentLogs, report: dict[str, Any], folder: Path) -> Path:
     page = Page(f"pnpgrid run: {report['name']}", folder)
     (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
     notes = report["failures"] + report["warnings"]
@@ -27,21 +27,21 @@ def write_report(survey: Survey, logs: AgentLogs, report: dict[str, Any], folder
     page.text(tables.timing_sentence(report))
     with style():
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
-        page.figure(figures.voltages(survey), "voltages", caption)
-        _events(page, survey, report)
-        _grid(page, survey, report)
-        _link(page, survey, report)
+        page.figure(figures.voltages(stats), "voltages", caption)
+        _events(page, stats, report)
+        _grid(page, stats, report)
+        _link(page, stats, report)
     page.heading("Log")
     page.text("The plant's journal and the agents' own logs, merged on the plant's time.")
     timeline = [(f"{r.t:.3f} s", r.who, r.kind, r.text) for r in logs.timeline()]
     page.table([("at", "who", "kind", ""), *timeline], folded=f"{len(timeline)} entries")
-    manifest = survey.record.manifest
+    manifest = stats.record.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
     return page.write("report.html")
 
 
-def _events(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+def _events(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
     page.heading("Events")
     page.table(tables.event_rows(report))
     page.text(
@@ -51,23 +51,23 @@ def _events(page: Page, survey: Survey, report: dict[str, Any]) -> None:
     electrical = [(n, e) for n, e in enumerate(report["events"], 1) if e["do"] in ELECTRICAL]
     for number, event in electrical[:MOST_ZOOMS]:
         caption = f"At {event['at']:g} s: {event['text']}."
-        page.figure(figures.zoom(survey.record, event), f"event-{number}", caption)
+        page.figure(figures.zoom(stats.record, event), f"event-{number}", caption)
     if len(electrical) > MOST_ZOOMS:
         page.text(
             f"Only the first {MOST_ZOOMS} of {len(electrical)} electrical events are plotted."
         )
 
 
-def _grid(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+def _grid(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
     page.heading("DGUs and topology")
     page.table(tables.dgu_rows(report))
-    count = len(diagrams.topologies(survey.record))
+    count = len(diagrams.topologies(stats.record))
     caption = "The topology over time. White DGUs are unplugged, and dotted lines carry no current."
     if count > diagrams.MOST_SNAPSHOTS:
         caption += f" These are the first {diagrams.MOST_SNAPSHOTS} of {count}."
-    page.figure(diagrams.snapshots(survey.record), "topology", caption)
+    page.figure(diagrams.snapshots(stats.record), "topology", caption)
     caption = "Uncertified means without a certificate, or under a command older than its limit."
-    page.figure(diagrams.timeline(survey), "timeline", caption)
+    page.figure(diagrams.timeline(stats), "timeline", caption)
     intervals = [
         (name, f"{start:g} s", f"{end:g} s")
         for name, dgu in report["dgus"].items()
@@ -76,8 +76,8 @@ def _grid(page: Page, survey: Survey, report: dict[str, Any]) -> None:
     if intervals:
         page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
     page.heading("Currents and stability")
-    page.figure(figures.currents(survey), "currents", "Currents and commands, at the ticks.")
-    if figure := figures.lyapunov(survey):
+    page.figure(figures.currents(stats), "currents", "Currents and commands, at the ticks.")
+    if figure := figures.lyapunov(stats):
         caption = (
             "The collective Lyapunov function. It jumps when an event moves the equilibrium. "
             "Delay lets it rise for a moment; it is blank while a DGU has no P."
@@ -87,11 +87,11 @@ def _grid(page: Page, survey: Survey, report: dict[str, Any]) -> None:
         page.text("There is no collective Lyapunov function, since some DGU never had a P.")
 
 
-def _link(page: Page, survey: Survey, report: dict[str, Any]) -> None:
+def _link(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
     page.heading("Timing and traffic")
     limits = {dgu["max_age"] for dgu in report["dgus"].values() if dgu["max_age"]}
     caption = "A command on time reaches an age of two periods. Red counts all past the limit."
-    page.figure(diagrams.timing(survey, limits), "timing", caption)
+    page.figure(diagrams.timing(stats, limits), "timing", caption)
     traffic = report["traffic"]
     published = [
         (row["sender"], row["topic"], str(row["messages"])) for row in traffic["published"]
@@ -111,7 +111,9 @@ def _link(page: Page, survey: Survey, report: dict[str, Any]) -> None:
         page.table([("dropped by", "cause", "messages"), *dropped])
 
 
-def write_comparison(a: Survey, b: Survey, comparison: dict[str, Any], folder: Path) -> Path:
+def write_comparison(
+    a: Statistics, b: Statistics, comparison: dict[str, Any], folder: Path
+) -> Path:
     page = Page("pnpgrid: two runs compared", folder)
     page.table([("run", "folder"), *zip("AB", comparison["runs"], strict=True)])
     gaps = comparison["voltage_differences"]

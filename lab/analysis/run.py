@@ -10,8 +10,8 @@ from ..inputs.fields import Problems, Table
 from .export import arrays, columns
 from .logs import AgentLogs
 from .record import Record
+from .statistics import Statistics
 from .summary import summarise
-from .survey import Survey
 from .waveform import gather, resample
 
 
@@ -53,7 +53,7 @@ class Run:
 
     @cached_property
     def _report(self) -> dict[str, Any]:
-        return summarise(Survey(self._record), AgentLogs(self._record))
+        return summarise(Statistics(self._record), AgentLogs(self._record))
 
 
 def load(folder: str | os.PathLike[str]) -> Run:

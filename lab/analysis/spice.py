@@ -8,7 +8,7 @@ import re
 from collections import defaultdict
 from collections.abc import Iterator
 
-from ...plant.model import Line
+from ...plant.grid.parts import Line
 from .record import Record
 
 _EDGE = 1e-9  # s that a step takes

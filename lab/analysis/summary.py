@@ -4,11 +4,11 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
-from ...plant.journal import Entry
-from ...plant.network import list_ids
+from ...plant.grid.network import list_ids
+from ...plant.recording.journal import Entry
 from .logs import AgentLogs
 from .record import Record
-from .survey import Survey
+from .statistics import Statistics
 from .tables import counted
 from .transients import BAND
 
@@ -16,14 +16,14 @@ FORMAT = 1
 _DETAILED = 200_000  # events times DGUs, up to which each event lists every DGU
 
 
-def analyse(folder: Path) -> tuple[Survey, AgentLogs, dict[str, Any]]:
+def analyse(folder: Path) -> tuple[Statistics, AgentLogs, dict[str, Any]]:
     record = Record(folder)
-    survey, logs = Survey(record), AgentLogs(record)
-    return survey, logs, summarise(survey, logs)
+    stats, logs = Statistics(record), AgentLogs(record)
+    return stats, logs, summarise(stats, logs)
 
 
-def summarise(survey: Survey, logs: AgentLogs) -> dict[str, Any]:
-    record = survey.record
+def summarise(stats: Statistics, logs: AgentLogs) -> dict[str, Any]:
+    record = stats.record
     traffic, joins = record.traffic, record.of_kind("join")
     report = {
         "format": FORMAT,
@@ -34,11 +34,11 @@ def summarise(survey: Survey, logs: AgentLogs) -> dict[str, Any]:
         "duration": record.time(record.rows - 1),
         "period": record.period,
         "model": "switching" if record.experiment.switching_frequency else "averaged",
-        "timing": _timing(survey),
-        "dgus": _dgus(survey, joins),
-        "buses": _buses(survey),
-        "black_start": survey.transients.after(None),
-        "events": _events(survey),
+        "timing": _timing(stats),
+        "dgus": _dgus(stats, joins),
+        "buses": _buses(stats),
+        "black_start": stats.transients.after(None),
+        "events": _events(stats),
         "denials": [
             {"at": entry["t"], **{key: entry[key] for key in ("do", "dgu", "by", "reason")}}
             for entry in record.of_kind("denied")
@@ -64,28 +64,28 @@ def summarise(survey: Survey, logs: AgentLogs) -> dict[str, Any]:
     return report
 
 
-def _timing(survey: Survey) -> dict[str, Any]:
-    clock, speed = (survey.record.manifest[key] for key in ("clock", "speed"))
-    paced, commands = clock == "realtime", int(survey.expected.sum())
+def _timing(stats: Statistics) -> dict[str, Any]:
+    clock, speed = (stats.record.manifest[key] for key in ("clock", "speed"))
+    paced, commands = clock == "realtime", int(stats.expected.sum())
     return {
         "clock": clock,
         "speed": speed if paced else None,
-        "real_time": paced and speed == 1 and survey.record.rows > 1 and not survey.overruns,
-        "ticks": survey.record.rows - 1,
-        "wall_time": float(survey.last.wall[-1] - next(survey.record.stretches(0, 1)).rows.wall[0]),
+        "real_time": paced and speed == 1 and stats.record.rows > 1 and not stats.overruns,
+        "ticks": stats.record.rows - 1,
+        "wall_time": float(stats.last.wall[-1] - next(stats.record.stretches(0, 1)).rows.wall[0]),
         "commands": commands,
-        "late_fraction": int(survey.late.sum()) / max(commands, 1),
-        "overruns": survey.overruns,
-        "worst_lag": survey.worst_lag,
+        "late_fraction": int(stats.late.sum()) / max(commands, 1),
+        "overruns": stats.overruns,
+        "worst_lag": stats.worst_lag,
     }
 
 
-def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
-    record, settled = survey.record, survey.transients.settled_at_end()
+def _dgus(stats: Statistics, joins: list[Entry]) -> dict[str, Any]:
+    record, settled = stats.record, stats.transients.settled_at_end()
     agents: dict[str, dict[str, Entry]] = defaultdict(dict)  # one that reconnects counts once
     for entry in joins:
         agents[entry["dgu"]][entry["agent"]["agent"]] = entry
-    V, I = (survey.last.column(name)[-1].tolist() for name in ("V", "I"))
+    V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
     latest = {entry.get("dgu"): entry["kind"] for entry in record.of_kind("join", "leave")}
     present = {dgu for dgu, kind in latest.items() if kind == "join"}
     dgus = {}
@@ -101,11 +101,11 @@ def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
             "certified": bool(last["tests"]),
             "tests": last["tests"],
             "reason": last["reason"],
-            "uncertified_time": record.time(int(survey.uncertified[j])),
-            "uncertified_intervals": [list(map(record.time, pair)) for pair in survey.intervals[j]],
-            "saturated_time": record.time(int(survey.saturated[j])),
-            "late_fraction": int(survey.late[j]) / max(int(survey.expected[j]), 1),
-            "oldest_command": record.time(int(survey.oldest[j])),
+            "uncertified_time": record.time(int(stats.uncertified[j])),
+            "uncertified_intervals": [list(map(record.time, pair)) for pair in stats.intervals[j]],
+            "saturated_time": record.time(int(stats.saturated[j])),
+            "late_fraction": int(stats.late[j]) / max(int(stats.expected[j]), 1),
+            "oldest_command": record.time(int(stats.oldest[j])),
             "has_agent": dgu.id in present,
             "plugged": dgu.plugged,
             "vref": dgu.vref,
@@ -117,17 +117,17 @@ def _dgus(survey: Survey, joins: list[Entry]) -> dict[str, Any]:
     return dgus
 
 
-def _buses(survey: Survey) -> dict[str, Any]:
-    network = survey.record.final
+def _buses(stats: Statistics) -> dict[str, Any]:
+    network = stats.record.final
     band = BAND * min(dgu.vref for dgu in network.dgus)
     return {
         bus.id: {"final_voltage": V[-1], "settled": max(V) - min(V) <= band}
-        for bus, V in zip(network.buses, survey.bus_tail.T.tolist(), strict=True)
+        for bus, V in zip(network.buses, stats.bus_tail.T.tolist(), strict=True)
     }
 
 
-def _events(survey: Survey) -> list[dict[str, Any]]:
-    record = survey.record
+def _events(stats: Statistics) -> list[dict[str, Any]]:
+    record = stats.record
     events = [event for event in record.events if event.by != "profile"]
     detailed = len(events) * len(record.final.dgus) <= _DETAILED
     return [
@@ -139,7 +139,7 @@ def _events(survey: Survey) -> list[dict[str, Any]]:
             "by": event.by,
             "forced": event.force,
             "text": event.describe(),
-            **survey.transients.after(event),
+            **stats.transients.after(event),
             **({} if detailed else {"dgus": None}),
         }
         for event in events

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-Rows = list[tuple[str, ...]]
+TextTable = list[tuple[str, ...]]
 
 
 def volts(value: float) -> str:
@@ -37,7 +37,7 @@ def _described(event: dict[str, Any]) -> str:
     return text
 
 
-def event_rows(report: dict[str, Any]) -> Rows:
+def event_rows(report: dict[str, Any]) -> TextTable:
     events = [{"at": 0.0, "text": "black start", **report["black_start"]}, *report["events"]]
     return [("at", "event", "peak deviation", "at DGU", "settling time", "final error")] + [
         (
@@ -52,7 +52,7 @@ def event_rows(report: dict[str, Any]) -> Rows:
     ]
 
 
-def dgu_rows(report: dict[str, Any]) -> Rows:
+def dgu_rows(report: dict[str, Any]) -> TextTable:
     header = (
         "DGU",
         "final V",
@@ -76,7 +76,7 @@ def dgu_rows(report: dict[str, Any]) -> Rows:
     ]
 
 
-def comparison_rows(comparison: dict[str, Any]) -> Rows:
+def comparison_rows(comparison: dict[str, Any]) -> TextTable:
     def cell(value: Any) -> str:
         return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
 
@@ -87,7 +87,7 @@ def comparison_rows(comparison: dict[str, Any]) -> Rows:
     ]
 
 
-def difference_rows(comparison: dict[str, Any]) -> Rows:
+def difference_rows(comparison: dict[str, Any]) -> TextTable:
     return [("DGU", "largest voltage difference while both ran", "RMS")] + [
         (dgu, f"{gap['largest']:.3g} V", f"{gap['rms']:.3g} V")
         for dgu, gap in comparison["voltage_differences"].items()

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from ...plant.circuit import Array
-from ...plant.model import Event
-from ...plant.network import Network
+from ...plant.emulator.circuit import Array
+from ...plant.grid.network import Network
+from ...plant.grid.parts import Event
 from .record import Record, Stretch
 
 BAND = 0.001  # of the reference

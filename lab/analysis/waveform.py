@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.circuit import Array, Circuit, Shape
-from ...plant.network import Network
-from ...plant.stepper import Stepper
+from ...plant.emulator.circuit import Array, Circuit, Shape
+from ...plant.emulator.stepper import Stepper
+from ...plant.grid.network import Network
 from .record import Record, Stretch
 
 _ANGLE = 0.1  # rad of the fastest ringing between two points: a peak is missed by 0.13 % at most

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags
-from .shared import add_broker, add_grid, read_address, read_patience, settle
+from .flags import add_broker, add_grid, read_address, read_patience, settle
 
 
 def add_filter(parser: ArgumentParser) -> None:

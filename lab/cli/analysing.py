@@ -7,14 +7,15 @@ from typing import Any
 from ...bus.errors import RunError
 from ..analysis import tables
 from ..inputs.fields import Flags
-from .shared import add_json, print_json, print_table, settle, warn
+from .flags import add_json, settle
+from .output import print_json, print_table, warn
 
 _SHOWN = 20  # rows of a table
 _SUFFIXES = (".csv", ".parquet", ".mat", ".cir")
 _SPICE_STEP = 1e-5  # s
 
 
-def _print_some(rows: tables.Rows) -> None:
+def _print_some(rows: tables.TextTable) -> None:
     print()
     print_table(rows[: _SHOWN + 1])
     if len(rows) > _SHOWN + 1:
@@ -49,12 +50,12 @@ def report_flags(parser: ArgumentParser) -> None:
 def report_command(args: Namespace) -> None:
     from ..analysis.summary import analyse
 
-    survey, logs, report = analyse(args.folder)
+    stats, logs, report = analyse(args.folder)
     print_json(report) if args.json else print_summary(report)
     if args.out or not args.json:
         from ..analysis.report import write_report
 
-        page = write_report(survey, logs, report, args.out or args.folder / "report")
+        page = write_report(stats, logs, report, args.out or args.folder / "report")
         if not args.json:
             print(f"\nThe report is {page}, with its figures beside it as SVG, PDF and PNG.")
 
@@ -113,7 +114,7 @@ def replay_flags(parser: ArgumentParser) -> None:
 
 
 def replay_command(args: Namespace) -> None:
-    from ...plant.network import list_ids
+    from ...plant.grid.network import list_ids
     from ..analysis.record import Record
     from ..analysis.replay import replay
 

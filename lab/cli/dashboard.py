@@ -9,7 +9,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from ...bus.broker import LOOPBACK
 from ..inputs.fields import Flags, show
-from .shared import add_broker, add_grid, read_address, settle
+from .flags import add_broker, add_grid, read_address, settle
 
 TOKEN_VARIABLE = "PNPGRID_DASHBOARD_TOKEN"
 _TOKEN = re.compile(r"[!-~]{12,256}")

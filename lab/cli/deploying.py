@@ -17,7 +17,8 @@ from ..inputs.agent import read_agent
 from ..inputs.fields import Flags, show
 from ..inputs.scenario import load_scenario
 from .agent import add_filter
-from .shared import add_scenario, print_table, settle, warn
+from .flags import add_scenario, settle
+from .output import print_table, warn
 
 PORT = 8883
 _SITE = ("grid", "host", "listen", "port", "image")

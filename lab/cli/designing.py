@@ -7,9 +7,10 @@ from ...agents.config import Gains
 from ...agents.design import design
 from ..inputs.agent import read_filter, read_gains, read_max_age, read_recipe
 from ..inputs.fields import Flags
-from ..studies.ages import milliseconds
+from ..wording import milliseconds
 from .agent import add_filter, add_gains, add_recipe
-from .shared import add_json, print_json, settle
+from .flags import add_json, settle
+from .output import print_json
 
 _SCOPE = {PASSIVITY: "any resistive or RL lines", LINK_TEST: "any resistive lines"}
 

@@ -5,9 +5,9 @@ from argparse import ArgumentParser, Namespace
 import tomli_w
 
 from ...bus.limits import MAX_DGUS
-from ..grids import TOPOLOGIES, generate
 from ..inputs.fields import Flags
-from .shared import settle
+from ..inputs.generated import TOPOLOGIES, generate
+from .flags import settle
 
 
 def generate_flags(parser: ArgumentParser) -> None:

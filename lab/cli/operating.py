@@ -7,7 +7,8 @@ from typing import Any
 from ..inputs.fields import Flags, Table, show
 from ..inputs.parts import line_values, link_values, load_values
 from ..remote import Grid
-from .shared import add_broker, add_grid, add_json, print_json, print_table, read_address, settle
+from .flags import add_broker, add_grid, add_json, read_address, settle
+from .output import print_json, print_table
 
 Step = tuple[str, Callable[[Grid], float]]  # what it achieves, and how
 

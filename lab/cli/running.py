@@ -10,16 +10,8 @@ from typing import Any
 from ...bus.broker import KINDS, LOOPBACK, claim_port
 from ...bus.errors import RunError
 from ..inputs.fields import Flags
-from .shared import (
-    add_broker,
-    add_json,
-    add_scenario,
-    print_json,
-    read_address,
-    read_patience,
-    settle,
-    warn,
-)
+from .flags import add_broker, add_json, add_scenario, read_address, read_patience, settle
+from .output import print_json, warn
 
 AGENT_PATIENCE = 30.0  # s
 
@@ -41,12 +33,12 @@ def _conclude(folder: Path, *, as_json: bool) -> None:
     from ..analysis.summary import analyse
     from .analysing import print_summary
 
-    survey, _, report = analyse(folder)
+    stats, _, report = analyse(folder)
     if as_json:
         print_json({**report, "folder": str(folder)})
     else:
         print_summary(report)
-    plot = save_voltages(survey, folder / "voltages.png")
+    plot = save_voltages(stats, folder / "voltages.png")
     if not as_json:
         print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
     if report["failures"]:
@@ -70,10 +62,10 @@ def run_flags(parser: ArgumentParser) -> None:
 
 
 def run_command(args: Namespace) -> None:
-    from ..console import Console
     from ..inputs.settings import read_run_settings
-    from ..launcher import Options
-    from ..runner import execute
+    from ..running.console import Console
+    from ..running.launcher import Options
+    from ..running.runner import execute
 
     flags = Flags(vars(args))
     kind = flags.choice("private_broker", KINDS)
@@ -112,11 +104,11 @@ def _print_entry(entry: dict[str, Any]) -> None:
 
 
 def plant_command(args: Namespace) -> None:
-    from ..console import Console
     from ..folder import create_folder, require_unused
-    from ..hosting import host_plant
     from ..inputs.settings import read_run_settings
-    from ..runner import reach
+    from ..running.console import Console
+    from ..running.hosting import host_plant
+    from ..running.runner import reach
 
     flags = Flags(vars(args))
     address, patience = read_address(args, flags), read_patience(flags)
@@ -158,7 +150,7 @@ def broker_flags(parser: ArgumentParser) -> None:
 def broker_command(args: Namespace) -> None:
     from ipaddress import IPv4Address
 
-    from ..children import Broker, stop_signals
+    from ..running.children import Broker, stop_signals
 
     flags = Flags(vars(args))
     port, kind = flags.whole("port", 0, 65535), flags.choice("kind", KINDS)

@@ -5,8 +5,9 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 from typing import Any
 
-from ..studies.ages import milliseconds
-from .shared import add_json, add_scenario, print_json, print_table, warn
+from ..wording import milliseconds
+from .flags import add_json, add_scenario
+from .output import print_json, print_table, warn
 
 _SHOWN = 40  # rows of the table, and warnings
 _HEADER = (
@@ -30,7 +31,7 @@ def _age(age: float | None) -> str:
 
 
 def _row(topology: dict[str, Any], island: dict[str, Any]) -> tuple[str, ...]:
-    from ...plant.network import list_ids
+    from ...plant.grid.network import list_ids
 
     events, sampled = topology["events"], island["sampled"]
     after = events[0] + f" (+{len(events) - 1})" * (len(events) > 1) if events else "the start"
@@ -73,8 +74,8 @@ def check_flags(parser: ArgumentParser) -> None:
 
 
 def check_command(args: Namespace) -> int:
+    from ..checking.stability import check
     from ..inputs.scenario import load_scenario
-    from ..studies.check import check
 
     scenario = load_scenario(args.scenario)
     warn(scenario.warnings)
@@ -93,7 +94,7 @@ def reproduce_flags(parser: ArgumentParser) -> None:
 
 
 def reproduce_command(args: Namespace) -> None:
-    from ..studies.reproduce import reproduce
+    from ..paper.reproduce import reproduce
 
     page, findings = reproduce(args.out, lambda text: print(text, file=sys.stderr))
     for finding in findings:

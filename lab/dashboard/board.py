@@ -102,7 +102,7 @@ class Board:
         status = self._status
         return {node["id"] for node in status["dgus"] + status["buses"]} if status else set()
 
-    def link(self, now: float) -> tuple[str, str]:
+    def state(self, now: float) -> tuple[str, str]:
         """The state, which is "live" or names what is missing, and a sentence about it."""
         if self.trouble:
             return "broker", self.trouble
@@ -120,7 +120,7 @@ class Board:
     def update(self, cursor: Cursor, now: float) -> bytes:
         """All that is new since `cursor`, which is moved on."""
         count = self._count
-        state, text = self.link(now)
+        state, text = self.state(now)
         head: dict[str, Any] = {"state": state, "text": text}
         if cursor.run != count.run:
             vars(cursor).update(vars(Cursor(count.run)))

@@ -43,8 +43,8 @@ export class Feed {
     this.#connect();
   }
 
-  #report(link) {
-    this.receive({ ...link, frames: [] });
+  #report(connection) {
+    this.receive({ ...connection, frames: [] });
   }
 
   /** Replace all that was planned by these [delay, action] pairs. */

@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...bus.errors import BadInputError
-from ...plant.model import ACTIONS
+from ...plant.grid.parts import ACTIONS
 from ..inputs.agent import read_agent
 from ..inputs.fields import Problems, Table, show
 from ..inputs.parts import line_values, link_values, load_values, read_pair

@@ -5,7 +5,7 @@ import { rounded, sentence } from "./format.js";
 
 const LABELS = { server: "No server", broker: "No broker", plant: "No plant", paused: "Paused" };
 
-export function drawLink(run, { state, text }) {
+export function drawConnection(run, { state, text }) {
   const [live, banner] = [state === "live", byId("banner")];
   const waiting = live && !run.status.running;
   const over = !live && run.over;

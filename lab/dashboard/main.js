@@ -5,7 +5,7 @@ import { byId, onToggle } from "./dom.js";
 import { Feed } from "./feed.js";
 import { isCrowd } from "./format.js";
 import { Graph } from "./graph.js";
-import { drawFigures, drawLink } from "./header.js";
+import { drawFigures, drawConnection } from "./header.js";
 import { Inspector } from "./inspector.js";
 import { addToLog, clearLog } from "./log.js";
 import { Run } from "./run.js";
@@ -18,7 +18,7 @@ const main = document.querySelector("main");
 const [graph, table] = [new Graph(choose), new DguTable(choose)];
 const [inspector, scopes] = [new Inspector(), new Scopes()];
 let run = new Run("");
-let link = { state: "server", text: "" };
+let connection = { state: "server", text: "" };
 let expected = null; // a newcomer, to be chosen once it appears
 let numbersDue = 0;
 
@@ -27,7 +27,7 @@ function drawNumbers() {
   main.classList.toggle("crowded", isCrowd(run.nodes.length));
   drawFigures(run);
   inspector.draw(run);
-  drawLink(run, link);
+  drawConnection(run, connection);
   table.draw(run);
   graph.draw(run);
 }
@@ -49,8 +49,8 @@ function receive(update) {
   run.take(update);
   addToLog(update.entries ?? []);
   if (run.indexOf(expected) >= 0) [run.chosen, expected] = [expected, null];
-  const changed = update.reset || update.status || update.state !== link.state || update.text !== link.text;
-  link = { state: update.state, text: update.text };
+  const changed = update.reset || update.status || update.state !== connection.state || update.text !== connection.text;
+  connection = { state: update.state, text: update.text };
   if (changed || performance.now() > numbersDue) drawNumbers();
   scopes.draw(run);
 }

@@ -18,8 +18,8 @@ from ...bus.address import Address
 from ...bus.errors import BadInputError, RunError
 from .access import Gate
 from .board import Board, Cursor
+from .client import PlantClient
 from .forms import read_form
-from .uplink import Uplink
 
 USUAL_PORT = 8050
 MOST_VIEWERS = 200
@@ -64,10 +64,10 @@ def _give_way() -> None:
             os.sched_setscheduler(0, os.SCHED_BATCH, os.sched_param(0))
 
 
-class Site:
-    def __init__(self, board: Board, uplink: Uplink, gate: Gate) -> None:
+class WebApp:
+    def __init__(self, board: Board, plant: PlantClient, gate: Gate) -> None:
         self._board = board
-        self._uplink = uplink
+        self._plant = plant
         self._viewers: set[web.WebSocketResponse] = set()
         self._files = {
             path.name: (path.read_bytes(), _TYPES[path.suffix])
@@ -112,7 +112,7 @@ class Site:
         warnings: list[str] = []
         try:
             do, args, warnings = read_form(_parse(await request.read()), self._board.ids())
-            reply = await self._uplink.request(do, args)
+            reply = await self._plant.request(do, args)
             outcome, text = reply.outcome, reply.text
         except BadInputError as error:
             outcome, text = "invalid", str(error)
@@ -146,13 +146,13 @@ async def serve(
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
     board = Board(grid, address.url)
-    uplink = Uplink(address, grid, board)
-    runner = web.AppRunner(Site(board, uplink, gate).app, access_log=None, shutdown_timeout=0.5)
+    plant = PlantClient(address, grid, board)
+    runner = web.AppRunner(WebApp(board, plant, gate).app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     await web.SockSite(runner, listener).start()
     _give_way()
     ready()
-    jobs = (uplink.stay_connected(), uplink.poll_status(), stopped.wait())
+    jobs = (plant.stay_connected(), plant.poll_status(), stopped.wait())
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
         for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:

@@ -5,8 +5,8 @@ from dataclasses import replace
 from math import ceil
 
 from ...bus.errors import BadInputError
-from ...plant.model import ACTIONS, Event
-from ...plant.network import Network
+from ...plant.grid.network import Network
+from ...plant.grid.parts import ACTIONS, Event
 from .fields import Table
 from .parts import load_values, read_link, read_load, read_pair
 

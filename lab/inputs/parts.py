@@ -1,6 +1,6 @@
 """The small tables that scenarios, flags and the API share: loads, links and pairs of ids."""
 
-from ...plant.model import Impairment, Line, Load, Noise
+from ...plant.grid.parts import Impairment, Line, Load, Noise
 from .fields import Table, as_name
 
 

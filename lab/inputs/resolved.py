@@ -5,8 +5,8 @@ from typing import Any
 
 import tomli_w
 
-from ...plant.journal import plant_time
-from ...plant.model import Bus, Dgu, Event
+from ...plant.grid.parts import Bus, Dgu, Event
+from ...plant.recording.journal import plant_time
 from .agent import agent_keys
 from .scenario import FORMAT, Scenario
 

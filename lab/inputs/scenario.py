@@ -10,8 +10,8 @@ from typing import Any
 from ...agents.config import AgentConfig, default_max_age
 from ...bus import limits
 from ...bus.errors import BadInputError
-from ...plant.model import Bus, Dgu, Event, Impairment, Line
-from ...plant.network import Experiment, Network, list_ids
+from ...plant.grid.network import Experiment, Network, list_ids
+from ...plant.grid.parts import Bus, Dgu, Event, Impairment, Line
 from .agent import read_agent
 from .events import read_event, read_profile, to_tick
 from .fields import Problems, Table, as_name

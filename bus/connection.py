@@ -1,0 +1,154 @@
+"""A connection to the broker that heals by itself and never blocks its owner.
+
+An untuned broker keeps a small packet back until the one before is acknowledged, and the receiver
+delays that acknowledgement by 40 ms. So the connection never waits while it owes one. Where
+TCP_QUICKACK exists it uses that; elsewhere it publishes an empty "nudge", which carries it.
+"""
+
+import threading
+import time
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+
+import paho.mqtt.client as mqtt
+
+from . import session as sessions
+from .address import Address
+from .errors import RunError
+from .session import Session
+from .topics import NUDGE
+
+Packet = tuple[str, bytes]
+
+MAX_UNSENT = 2**20  # bytes; beyond this, new messages are dropped instead of queued
+RETRY = 0.25  # s
+NUDGE_AFTER = 0.0003  # s
+
+
+class Connection:
+    def __init__(
+        self,
+        address: Address,
+        subscriptions: Sequence[str],
+        *,
+        will: Packet | None = None,
+        nudge: str = NUDGE,
+        notify: Callable[[bool, str], None] = lambda _connected, _text: None,
+    ) -> None:
+        """Start to connect. `notify` hears of every change, on the owner's thread."""
+        self.address = address
+        self.overflow = 0  # messages dropped because the broker did not take them
+        self._subscriptions = subscriptions
+        self._will = will
+        self._nudge = nudge
+        self._notify = notify
+        self._session: Session | None = None
+        self._outcome: Session | OSError | None = None  # handed over by the dialling thread
+        self._dialled = threading.Event()
+        self._closed = False
+        self.trouble = ""  # why the last attempt to connect failed
+        self._owes_ack = False
+        self._next_keepalive = 0.0
+        self._dial(0.0)
+
+    @property
+    def connected(self) -> bool:
+        return self._session is not None
+
+    def wait_connected(self, patience: float = 0.0) -> None:
+        """Keep trying for `patience` seconds, at least once, or raise RunError with the cause."""
+        deadline = time.monotonic() + patience
+        while not self.connected:
+            self._adopt(0.1)
+            if self.trouble and time.monotonic() >= deadline:
+                self.close()
+                raise RunError(self.trouble)
+
+    def send(self, packets: Iterable[Packet]) -> None:
+        """Publish at QoS 0. While it is down, messages are dropped: they would be stale."""
+        session = self._session
+        if session is None:
+            return
+        for topic, payload in packets:
+            if len(session.unsent) < MAX_UNSENT:
+                session.queue(topic, payload)
+                self._owes_ack = False
+            else:
+                self.overflow += 1
+        try:
+            session.flush()
+        except OSError as error:
+            self._lose(error)
+
+    def poll(self, timeout: float) -> list[Packet]:
+        """Return what has arrived, waiting up to `timeout` seconds for the first message."""
+        session = self._session
+        if session is None:
+            self._adopt(timeout)
+            return []
+        try:
+            if self._owes_ack and sessions.QUICKACK is not None:
+                session.acknowledge()
+                self._owes_ack = False
+            elif self._owes_ack and timeout > NUDGE_AFTER and not session.pump(NUDGE_AFTER):
+                self.send([(self._nudge, b"")])
+                timeout -= NUDGE_AFTER
+            if not session.inbox:
+                self._owes_ack |= session.pump(timeout)
+            if (now := time.monotonic()) > self._next_keepalive:
+                self._next_keepalive = now + 0.5
+                if session.loop_misc() != mqtt.MQTT_ERR_SUCCESS:
+                    raise TimeoutError("it stopped answering")
+        except OSError as error:
+            self._lose(error)
+        packets = [packet for packet in session.inbox if packet[1]]  # but for others' nudges
+        session.inbox.clear()
+        return packets
+
+    def close(self) -> None:
+        self._closed = True
+        for session in (self._session, self._outcome):
+            if isinstance(session, Session):
+                with suppress(OSError):
+                    session.disconnect()
+                session.abandon()
+        self._session = self._outcome = None
+
+    def _dial(self, delay: float) -> None:
+        """Connect on another thread, since name look-ups, TCP and TLS all block."""
+
+        def dial() -> None:
+            time.sleep(delay)
+            if self._closed:
+                return
+            try:
+                self._outcome = sessions.open_session(self.address, self._subscriptions, self._will)
+            except OSError as error:
+                self._outcome = error
+            self._dialled.set()
+            if self._closed:
+                self.close()
+
+        threading.Thread(target=dial, daemon=True, name="dial").start()
+
+    def _adopt(self, timeout: float) -> None:
+        if not self._dialled.wait(timeout):
+            return
+        self._dialled.clear()
+        outcome, self._outcome = self._outcome, None
+        if isinstance(outcome, Session):
+            self._session, self.trouble = outcome, ""
+            self._notify(True, f"connected to the broker at {self.address.url}")
+        elif outcome is not None:
+            trouble = sessions.explain(outcome, self.address)
+            if trouble != self.trouble:
+                self.trouble = trouble
+                self._notify(False, trouble)
+            self._dial(RETRY)
+
+    def _lose(self, error: OSError) -> None:
+        if self._session is not None:
+            self._session.abandon()
+            self._session = None
+            self._notify(False, f"lost the broker at {self.address.url}: {error}")
+            self._dial(RETRY / 5)

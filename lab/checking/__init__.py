@@ -1,0 +1,1 @@
+"""Judging any scenario without running it: its linear model, its margins and its coverage."""

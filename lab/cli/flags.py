@@ -1,0 +1,68 @@
+"""Flags that several commands share."""
+
+import os
+from argparse import ArgumentParser, Namespace
+from math import inf
+
+from ...bus.address import DEFAULT_URL, Address, resolve
+from ...bus.errors import BadInputError
+from ..inputs.fields import Flags
+from .output import warn
+
+
+def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}") -> None:
+    group = parser.add_argument_group(
+        "broker",
+        "These can also come from PNPGRID_BROKER, PNPGRID_USERNAME and so on. "
+        "The password itself can be in PNPGRID_PASSWORD.",
+    )
+    group.add_argument("--broker", metavar="URL", help=f"mqtt:// or mqtts://HOST:PORT ({default})")
+    group.add_argument("--username", metavar="NAME")
+    group.add_argument("--password-file", metavar="FILE", help="its first line is the password")
+    group.add_argument(
+        "--ca", metavar="FILE", help="the authority that signed the broker's certificate"
+    )
+    group.add_argument("--cert", metavar="FILE", help="our client certificate")
+    group.add_argument("--key", metavar="FILE", help="its private key")
+
+
+def add_grid(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--grid",
+        metavar="NAME",
+        default=os.environ.get("PNPGRID_GRID") or "paper",
+        help="the scenario's name (default: PNPGRID_GRID, else paper)",
+    )
+
+
+def add_scenario(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "scenario",
+        nargs="?",
+        default="paper",
+        metavar="SCENARIO",
+        help="a TOML file, or the name of a bundled scenario (default: paper)",
+    )
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
+
+
+def read_address(args: Namespace, flags: Flags) -> Address:
+    """A problem is added to those of `flags`, so settle them before using the result."""
+    keys = ("username", "password_file", "ca", "cert", "key")
+    try:
+        return resolve(args.broker, **{key: getattr(args, key) for key in keys})
+    except BadInputError as error:
+        flags.complain(str(error))
+        return Address("", 0)
+
+
+def read_patience(flags: Flags) -> float | None:
+    return inf if flags.is_word("wait", "forever") else flags.quantity("wait", "time", zero=True)
+
+
+def settle(flags: Flags) -> None:
+    flags.problems.settle()
+    warn(flags.problems.warnings)

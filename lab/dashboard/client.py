@@ -1,0 +1,149 @@
+"""The dashboard's MQTT client: it feeds the board, and carries requests to the plant."""
+
+import asyncio
+import logging
+import socket
+import sys
+import time
+from contextlib import suppress
+from math import inf
+from typing import Any
+
+import aiomqtt
+
+from ...bus import messages as m
+from ...bus.address import Address
+from ...bus.codec import DropError, decode, encode
+from ...bus.errors import BadInputError, RunError
+from ...bus.limits import MAX_MESSAGE, MAX_REPORT
+from ...bus.session import CONNECT_TIMEOUT, KEEPALIVE, RefusedError, explain
+from ...bus.topics import Topics
+from ..remote import REPEAT, TIMEOUT
+from .board import Board
+
+POLL = 0.5  # s between status requests
+RETRY = 0.5  # s between attempts to connect
+MOST_WAITING = 32  # requests
+_STATUS_PATIENCE = 2.0  # s
+_MOST_QUEUED = 256  # messages from the broker
+
+_QUIET = logging.Logger(__name__, logging.CRITICAL)  # every failure also arrives as an exception
+
+
+def _explain(error: Exception, address: Address) -> str:
+    """Why connecting failed, from the error that aiomqtt has wrapped."""
+    inner = error if isinstance(error, OSError) else error.__context__
+    if isinstance(error, aiomqtt.MqttCodeError):
+        inner = RefusedError(str(error.rc))
+    text = explain(inner if isinstance(inner, OSError) else OSError(str(error)), address)
+    if isinstance(inner, TimeoutError):  # which is also how aiomqtt reports a broker that hangs up
+        need = "a client certificate that it trusts" if address.tls else "TLS (mqtts://)"
+        text += f", and whether it needs {need}"
+    return text
+
+
+class PlantClient:
+    def __init__(self, address: Address, grid: str, board: Board) -> None:
+        self._address = address
+        self._topics = Topics(grid)
+        self._board = board
+        self._name = m.new_incarnation()
+        self._client: aiomqtt.Client | None = None
+        self._waiting: dict[str, asyncio.Queue[m.Reply]] = {}
+        self._changed = asyncio.Event()  # a request has been answered, so the status is out of date
+
+    async def stay_connected(self) -> None:
+        while True:
+            try:
+                async with self._new_client() as client:
+                    await self._listen(client)
+            except (aiomqtt.MqttError, OSError) as error:
+                lost = f"lost the broker at {self._address.url}"
+                trouble = lost if self._client else _explain(error, self._address)
+                if trouble != self._board.trouble:
+                    with suppress(OSError):
+                        print(f"warning: {trouble}", file=sys.stderr)
+                self._client, self._board.trouble = None, trouble
+            await asyncio.sleep(RETRY)
+
+    async def poll_status(self) -> None:
+        board = self._board
+        while True:
+            after, asked = board.after, time.monotonic()
+            self._changed.clear()
+            with suppress(RunError):
+                # The plant answers each repeat of this in full, so a slow one gets none.
+                reply = await self._ask("status", {"after": after}, _STATUS_PATIENCE, repeat=inf)
+                board.take_status(reply.plant, reply.data, after, asked)
+            await asyncio.sleep(POLL / 5)
+            with suppress(TimeoutError):
+                async with asyncio.timeout(asked + POLL - time.monotonic()):
+                    await self._changed.wait()
+
+    async def request(self, do: str, args: dict[str, Any]) -> m.Reply:
+        """Return the plant's final reply, or raise RunError if there is none."""
+        state, text = self._board.state(time.monotonic())
+        if state != "live":
+            raise RunError(f"nothing was sent: {text}")
+        if len(self._waiting) > MOST_WAITING:
+            raise RunError("too many requests are waiting; try again")
+        try:
+            return await self._ask(do, args, TIMEOUT, repeat=REPEAT)
+        finally:
+            self._changed.set()
+
+    def _new_client(self) -> aiomqtt.Client:
+        address = self._address
+        return aiomqtt.Client(
+            address.host,
+            address.port,
+            username=address.username,
+            password=address.password,
+            identifier=f"pnpgrid{m.new_incarnation()}",
+            tls_context=address.tls_context(),
+            keepalive=KEEPALIVE,
+            timeout=CONNECT_TIMEOUT,
+            max_queued_incoming_messages=_MOST_QUEUED,
+            socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
+            logger=_QUIET,
+        )
+
+    async def _listen(self, client: aiomqtt.Client) -> None:
+        for topic in (self._topics.telemetry, self._topics.reply(self._name)):
+            for code in await client.subscribe(topic):
+                if getattr(code, "is_failure", False):
+                    raise RefusedError(f"no subscription to {topic}")
+        self._client, self._board.trouble = client, ""
+        async for packet in client.messages:
+            with suppress(DropError):
+                message = decode(packet.payload, MAX_REPORT)
+                if isinstance(message, m.Telemetry):
+                    self._board.take_telemetry(message, time.monotonic())
+                elif isinstance(message, m.Reply) and message.id in self._waiting:
+                    with suppress(asyncio.QueueFull):  # a repeat brings it again
+                        self._waiting[message.id].put_nowait(message)
+
+    async def _ask(self, do: str, args: dict[str, Any], patience: float, repeat: float) -> m.Reply:
+        request = m.Request(m.OPERATOR, self._name, m.new_incarnation(), do, args)
+        payload, plant = encode(request), self._board.plant
+        if len(payload) > MAX_MESSAGE:
+            raise BadInputError("the request is too long; wire the lines in several requests")
+        replies = self._waiting[request.id] = asyncio.Queue[m.Reply](8)
+        deadline = time.monotonic() + patience
+        try:
+            # The next run's plant would not know a repeat for one, and would carry it out.
+            while (left := deadline - time.monotonic()) > 0 and plant == self._board.plant:
+                if self._client is None:
+                    await asyncio.sleep(0.05)
+                    continue
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(min(left, repeat)):
+                        with suppress(aiomqtt.MqttError):
+                            await self._client.publish(self._topics.request, payload, timeout=inf)
+                        while (reply := await replies.get()).outcome == "pending":
+                            deadline = time.monotonic() + patience
+                        return reply
+        finally:
+            del self._waiting[request.id]
+        cause = self._board.trouble or "the plant did not answer"
+        raise RunError(f"{cause}; the event log will show whether the request was carried out")

@@ -1,0 +1,1 @@
+"""`pnpgrid reproduce`: one file for each part of the paper."""

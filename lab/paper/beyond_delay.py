@@ -1,0 +1,175 @@
+"""Beyond the paper: stability and settling against the age of commands, on the paper's grid."""
+
+from collections.abc import Mapping
+from math import log
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from scipy import sparse
+
+from ...agents.certificate import LINK_TEST, PASSIVITY
+from ...plant.grid.equilibrium import equilibrium
+from ...plant.grid.network import Network
+from ...plant.recording.journal import plant_time
+from ..analysis.page import Page
+from ..analysis.plotting import colour, panels
+from ..analysis.transients import BAND
+from ..checking.delay_margin import longest_stable_lag
+from ..checking.forecast import walk
+from ..checking.linear_model import Law, Loop, close, multipliers
+from ..checking.planned_agents import common_ages
+from ..inputs.scenario import BUNDLED, load_scenario
+from ..wording import milliseconds
+from .common import Study
+from .printed import LABORATORY_GAINS
+
+LABELS = {"laboratory": "Laboratory gains", "link": "Link design"}
+PERIODS = {"laboratory": 1e-4, "link": 1e-3}  # s: fine enough to resolve each one's margin
+WATCHED = 8.0  # s after the load step
+_POINTS = 14
+_PERIOD_STEP = 1e-4  # s
+
+
+def step_response(
+    before: Network, after: Network, laws: Mapping[str, Law], period: float, lag: int
+) -> tuple[float, float | None]:
+    """The peak deviation and the settling time at the ticks, after a change of linear loads."""
+    vref = np.array([dgu.vref for dgu in after.dgus])
+    loop, lags = Loop(after, laws, vref), [lag] * len(laws)
+    tick = close(loop.sampled(period), lags)
+    tick = sparse.csr_array(tick) if len(tick) > 100 else tick
+    x = loop.at_rest(equilibrium(before), lags) - loop.at_rest(equilibrium(after), lags)
+    states = np.empty((round(WATCHED / period), loop.voltages.shape[1]))
+    for row in states:
+        row[:] = x[: len(row)]
+        x = tick @ x
+    deviation = np.abs(states @ loop.voltages.T)
+    inside_from = int(np.flatnonzero((deviation > BAND * vref).any(axis=1)).max(initial=-1)) + 1
+    settled = inside_from < 0.9 * len(states)
+    return float(deviation.max()), plant_time(inside_from, period) if settled else None
+
+
+def _sweep(
+    before: Network, after: Network, laws: Mapping[str, Law], period: float
+) -> dict[str, Any]:
+    loop = Loop(after, laws, np.array([dgu.vref for dgu in after.dgus]))
+    system = loop.sampled(period)
+    longest = longest_stable_lag(system)
+    spread = np.linspace(1, 1.25 * longest + 1, _POINTS).round().astype(int).tolist()
+    points = []
+    for lag in sorted({*spread, *range(max(longest - 2, 1), longest + 2)}):
+        growth = log(abs(multipliers(system, [lag] * len(laws))[0])) / period
+        peak, time = step_response(before, after, laws, period, lag) if growth < 0 else (None, None)
+        age = plant_time(lag + 1, period)
+        points.append(
+            {"age": age, "growth_rate": growth, "peak_deviation": peak, "settling_time": time}
+        )
+    return {
+        "period": period,
+        "delay_margin": plant_time(longest + 1, period) if longest else 0.0,
+        "points": points,
+    }
+
+
+def _limits(networks: list[Network], laws: Mapping[str, Law], period: float) -> dict[str, Any]:
+    """Of the weakest among these grids."""
+    loops = [Loop(n, laws, np.array([dgu.vref for dgu in n.dgus])) for n in networks]
+    lag = min(longest_stable_lag(loop.sampled(period)) for loop in loops)
+    unstable_periods = (
+        plant_time(n, _PERIOD_STEP)
+        for n in range(1, 1000)
+        for loop in loops
+        if abs(multipliers(loop.sampled(n * _PERIOD_STEP), [1] * len(laws))[0]) >= 1
+    )
+    return {
+        "least_delay_margin": plant_time(lag + 1, period) if lag else 0.0,
+        "first_unstable_period": next(unstable_periods, None),
+    }
+
+
+def _figure(numbers: dict[str, Any]) -> Figure:
+    figure, axes = panels(2, 2, 4.4, sharex="col")
+    slowest = max(p["settling_time"] or 0 for case in numbers.values() for p in case["points"])
+    for column, (name, label) in enumerate(LABELS.items()):
+        case, (growth, settling) = numbers[name], axes[column::2]
+        ages = [point["age"] * 1e3 for point in case["points"]]
+        for panel, key in ((growth, "growth_rate"), (settling, "settling_time")):
+            values = np.array([point[key] for point in case["points"]], float)
+            panel.plot(ages, values, "o-", color=colour(0), markersize=3)
+            edge, limit = case["delay_margin"] * 1e3, ages[-1] * 1.03
+            panel.axvspan(edge, limit, color=colour(3), alpha=0.15, lw=0, label="past the margin")
+            if certified := case["certified_age"] * 1e3:
+                panel.axvspan(0, certified, color=colour(2), alpha=0.15, lw=0, label="certified")
+            panel.set_xlim(0, limit)
+        growth.axhline(0, color="0.3", linewidth=0.6)
+        growth.set_yscale("symlog", linthresh=1)
+        growth.yaxis.set_major_formatter("{x:g}")
+        growth.set(title=f"{label}, period {case['period'] * 1e3:g} ms")
+        growth.set_ylim(-2, 2 * max(point["growth_rate"] for point in case["points"]))
+        settling.set(xlabel="age of the commands (ms)", ylim=(0, 1.1 * slowest))
+    axes[0].set_ylabel("growth rate (1/s)")
+    axes[2].set_ylabel("settling time (s)")
+    figure.legend(*axes[1].get_legend_handles_labels(), loc="outside upper center", ncols=2)
+    return figure
+
+
+def _ms(time: float | None) -> str:
+    return f"{milliseconds(time, 3)} ms" if time else "none"
+
+
+def study() -> Study:
+    stages = list(walk(load_scenario(BUNDLED / "paper.toml")))
+    at = next(i for i, stage in enumerate(stages) if any(e.do == "load" for e in stage.events))
+    before, after, designed = stages[at - 1].network, stages[at].network, stages[at].agents.values()
+    agents = {
+        "laboratory": [
+            a._replace(gains=k) for a, k in zip(designed, LABORATORY_GAINS, strict=True)
+        ],
+        "link": list(designed),
+    }
+    numbers = {}
+    for name, members in agents.items():
+        laws = {agent.config.id: Law(agent.gains) for agent in members if agent.gains}
+        ages = common_ages(members)
+        numbers[name] = _sweep(before, after, laws, PERIODS[name])
+        numbers[name] |= _limits([stage.network for stage in stages], laws, PERIODS[name])
+        numbers[name] |= {"certified_age": ages[PASSIVITY], "link_test_age": ages[LINK_TEST]}
+    laboratory, link = numbers["laboratory"], numbers["link"]
+    finding = (
+        "Delay: at a constant delay, the paper's experiment bears commands up to "
+        f"{_ms(laboratory['least_delay_margin'])} old with the laboratory's gains, and "
+        f"{_ms(link['least_delay_margin'])} with the link design, of which "
+        f"{_ms(link['certified_age'])} is certified for any grid."
+    )
+
+    def show(page: Page) -> None:
+        page.heading("5. Beyond the paper: stability and settling against delay")
+        page.text(
+            "These come from the exact sampled model, with the same constant delay for all DGUs. "
+            "The table is for the weakest of the experiment's topologies. Its last column raises "
+            "the period in steps of 0.1 ms with every command on time, at an age of two periods. "
+            "The link test holds for resistive lines only."
+        )
+        columns = {
+            "period": "period",
+            "delay margin": "least_delay_margin",
+            "certified age": "certified_age",
+            "link test": "link_test_age",
+            "first unstable period": "first_unstable_period",
+        }
+        page.table(
+            [("gains", *columns)]
+            + [
+                (label, *(_ms(numbers[name][key]) for key in columns.values()))
+                for name, label in LABELS.items()
+            ]
+        )
+        caption = (
+            "All six DGUs plugged, after the load step: the growth rate of the least damped mode, "
+            f"and the time to settle within {BAND:.1%}. A missing point had not settled in "
+            f"{WATCHED:g} s. Note the two scales of age."
+        )
+        page.figure(_figure(numbers), "delay", caption)
+
+    return Study(numbers, finding, show)

@@ -1,0 +1,66 @@
+"""`pnpgrid reproduce`: the paper's results computed afresh, as one page and as JSON."""
+
+import json
+import platform
+from collections.abc import Callable
+from datetime import datetime
+from importlib.metadata import version
+from pathlib import Path
+
+from ...bus.errors import BadInputError
+from ..analysis.page import Page
+from ..analysis.plotting import style
+from ..folder import require_unused
+from . import appendix_a, appendix_b1, appendix_b2, beyond_delay, section_4
+from .common import Study
+from .printed import CREDIT
+
+FORMAT = 1
+_PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel")
+
+
+def _claim(out: Path | None) -> Path:
+    folder = out or Path("runs") / f"reproduce-{datetime.now().astimezone():%Y%m%d-%H%M%S-%f}"
+    try:
+        require_unused(folder)
+        (folder / "scenarios").mkdir(parents=True)  # of two that race for a folder, one fails here
+    except OSError as error:
+        raise BadInputError(
+            f"cannot make the folder {folder}: {error.strerror}; choose another --out"
+        ) from None
+    return folder
+
+
+def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[str]]:
+    """Return the page and its findings. `say` is told of the progress."""
+    folder = _claim(out)
+    studies: dict[str, tuple[str, Callable[[], Study]]] = {
+        "section_4": ("section 4, five runs", lambda: section_4.study(folder / "scenarios")),
+        "appendix_a": ("appendix A", lambda: appendix_a.study(folder / "scenarios")),
+        "appendix_b1": ("appendix B.1", appendix_b1.study),
+        "appendix_b2": ("appendix B.2", appendix_b2.study),
+        "delay": ("stability against delay", beyond_delay.study),
+    }
+    parts = {}
+    for number, (key, (title, study)) in enumerate(studies.items(), 1):
+        say(f"{number} of {len(studies)}: {title}")
+        parts[key] = study()
+    findings = [part.finding for part in parts.values()]
+    versions = {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}}
+    results = {"format": FORMAT, "versions": versions, "findings": findings}
+    text = json.dumps(results | {k: p.numbers for k, p in parts.items()}, indent=2, allow_nan=False)
+    (folder / "results.json").write_text(text + "\n", encoding="utf-8")
+    with style():
+        page = Page("The paper's results, computed afresh", folder)
+        page.text(
+            f"Printed values are from {CREDIT}. The laboratory gains are from its authors' public "
+            "simulations (GitHub, DecodEPFL). The link design is pnpgrid's default: the repaired "
+            "LMI, constrained to bear commands up to 20 ms old. The numbers are in results.json, "
+            "and each run's scenario is in scenarios/."
+        )
+        page.verdict("Findings", good=False, details=findings)
+        for part in parts.values():
+            part.show(page)
+        page.heading("Versions")
+        page.text(", ".join(f"{name} {number}" for name, number in versions.items()))
+        return page.write("index.html"), findings

@@ -1,0 +1,175 @@
+"""The paper's section 4: a plug-in, a load step and an unplugging, for three sets of gains."""
+
+from pathlib import Path
+from typing import Any
+
+from matplotlib.figure import Figure
+
+from ...agents.certificate import PASSIVITY
+from ..analysis.page import Page
+from ..analysis.plotting import colour, panels
+from ..analysis.record import Record
+from ..analysis.transients import BAND
+from ..analysis.waveform import Samples, gather, resample
+from .common import Study
+from .printed import LABORATORY_GAINS, PLOTTED
+from .trials import bundled, trial
+
+EVENTS = ("plug-in", "load step", "unplug")
+LABELS = {
+    "link": "Link design, 4 ms",
+    "link_switching": "Link design, 4 ms, switching at 10 kHz",
+    "fast_lmi": "LMI without link constraints, 0.1 ms",
+    "laboratory_fast": "Laboratory gains, 0.1 ms",
+    "laboratory": "Laboratory gains, 4 ms",
+}
+_BEFORE, _AFTER, _STEP = 0.008, 0.12, 5e-5  # s, of the waveforms that are drawn
+
+Waves = dict[str, list[Samples]]
+
+
+def _cases() -> dict[str, dict[str, Any]]:
+    quick = {"period": 1e-4, "max_age": 2e-4}
+    cases = {
+        "link": bundled("paper"),
+        "link_switching": bundled("paper", model="switching", switching_frequency=1e4),
+        "fast_lmi": bundled(
+            "paper", **quick, link_constraints=False, weights=[10, 10, 0.1, 1], duration=4
+        ),
+        "laboratory_fast": bundled("paper", **quick),
+        "laboratory": bundled("paper", duration=4, event=[]),
+    }
+    for at, event in enumerate(cases["fast_lmi"]["event"], 1):  # it needs no 4 s between them
+        event["at"] = at
+    for name in ("fast_lmi", "laboratory_fast"):
+        cases[name]["event"][0]["force"] = True
+    for name in ("laboratory_fast", "laboratory"):
+        for dgu, gains in zip(cases[name]["dgu"], LABORATORY_GAINS, strict=True):
+            dgu["gains"] = list(gains)
+    return cases
+
+
+def _around(record: Record, at: float) -> Samples:
+    start, stop = (round((at + offset) / record.period) for offset in (-_BEFORE, _AFTER))
+    samples = gather(resample(record, _STEP, start, stop))
+    vref = [dgu.vref for dgu in record.final.dgus]
+    return samples._replace(t=(samples.t - at) * 1e3, V=samples.V - vref)
+
+
+def _numbers(report: dict[str, Any]) -> dict[str, Any]:
+    keys = ("at", "do", "dgu", "peak_deviation", "worst_dgu", "settling_time")
+    dgus = report["dgus"]
+    return {
+        "period": report["period"],
+        "model": report["model"],
+        "events": [
+            {key: event[key] for key in keys}
+            for event in report["events"]
+            if event["by"] == "scenario"
+        ],
+        "first_trip": report["trips"][0]["at"] if report["trips"] else None,
+        "gains": {dgu: facts["gains"] for dgu, facts in dgus.items()},
+        "most_designs": max(facts["designs"] for facts in dgus.values()),
+        "black_start_error": report["black_start"]["final_error"],
+        "tests": sorted(set.intersection(*(set(facts["tests"]) for facts in dgus.values()))),
+        "warnings": report["warnings"],
+    }
+
+
+def _models_figure(waves: Waves) -> Figure:
+    figure, axes = panels(3, 3, 5.2, sharex=True)
+    for row, dgus in enumerate(PLOTTED):
+        for panel, dgu in zip(axes[3 * row :], dgus, strict=False):
+            for i, (name, label) in enumerate(
+                (("link_switching", "switching"), ("link", "averaged"))
+            ):
+                wave = waves[name][row]
+                look = {"color": colour(1 - i), "linewidth": 0.8, "label": label}
+                panel.plot(wave.t, wave.V[:, int(dgu) - 1], **look)
+            panel.set_title(f"{EVENTS[row].capitalize()}, DGU {dgu}")
+        axes[3 * row].set_ylabel("V − Vref (V)")
+    axes[-1].axis("off")
+    axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
+    axes[5].tick_params(labelbottom=True)
+    figure.supxlabel("time after the event (ms)", fontsize=9)
+    return figure
+
+
+def _gains_figure(waves: Waves, numbers: dict[str, Any]) -> Figure:
+    figure, axes = panels(1, 3, 2.6)
+    for i, (panel, event) in enumerate(zip(axes, numbers["link"]["events"], strict=True)):
+        dgu = event["worst_dgu"]
+        for shade, name in zip((0, 2, 3), ("link", "fast_lmi", "laboratory_fast"), strict=True):
+            wave = waves[name][i]
+            panel.plot(wave.t, wave.V[:, int(dgu) - 1], color=colour(shade), label=LABELS[name])
+        panel.set(title=f"{EVENTS[i].capitalize()}, DGU {dgu}", xlabel="time after it (ms)")
+    axes[0].set_ylabel("V − Vref (V)")
+    figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    return figure
+
+
+def _row(name: str, case: dict[str, Any]) -> tuple[str, ...]:
+    cells = [
+        f"{event['peak_deviation']:.2f} V, "
+        + ("not settled" if event["settling_time"] is None else f"{event['settling_time']:.2f} s")
+        for event in case["events"]
+    ]
+    if case["first_trip"] is not None:
+        cells = [f"unstable; trips at {case['first_trip']:.2f} s"]
+    certified = "link test only" if case["tests"] else "no"
+    if PASSIVITY in case["tests"]:
+        certified = "yes" if case["model"] == "averaged" else "its mean"
+    return (LABELS[name], *[*cells, "", "", ""][:3], certified)
+
+
+def study(scenarios: Path) -> Study:
+    numbers: dict[str, Any] = {}
+    waves: Waves = {}
+    for name, values in _cases().items():
+        with trial(values, scenarios / f"section-4-{name.replace('_', '-')}.toml") as run:
+            numbers[name] = _numbers(run[1])
+            waves[name] = [_around(run[0], event["at"]) for event in numbers[name]["events"]]
+    link, switching = numbers["link"], numbers["link_switching"]
+    peaks = [event["peak_deviation"] for event in link["events"]]
+    gap = max(abs(p - e["peak_deviation"]) for p, e in zip(peaks, switching["events"], strict=True))
+    finding = (
+        f"Section 4: the link design deviates by {peaks[0]:.2f} V at the plug-in, {peaks[1]:.2f} V "
+        f"at the load step and {peaks[2]:.2f} V at the unplugging. Switching converters change "
+        f"these peaks by {gap * 1e3:.1f} mV at most."
+    )
+
+    def show(page: Page) -> None:
+        page.heading("1. Section 4: plug-in, load step and unplug")
+        page.text(
+            "The paper shows plots from PSCAD, and prints no gains and no numbers for these "
+            "transients. So its statements stand beside our numbers, and the match is qualitative."
+        )
+        page.table(
+            [
+                ("the paper reports", "recomputed, with the link design"),
+                ("little deviation when DGU 6 plugs in", f"{peaks[0]:.2f} V of 48 V"),
+                ("a brief deviation when its load doubles", f"{peaks[1]:.2f} V"),
+                ("a small deviation when DGU 3 leaves", f"{peaks[2]:.2f} V"),
+                ("no controller is retuned", f"most designs by one DGU: {link['most_designs']}"),
+            ]
+        )
+        page.text(
+            "Each cell has the peak deviation of the worst connected DGU, between ticks too, and "
+            f"the time to settle within {BAND:.1%}. Runs are offline, from a black start. The LMI "
+            "without link constraints has the weights 10, 10, 0.1, 1 and its events 1 s apart. "
+            "At 0.1 ms the plug-in is forced, and DGUs are examined for an age of 0.2 ms."
+        )
+        header = ("gains and period", *EVENTS, "certified")
+        page.table([header, *(_row(name, case) for name, case in numbers.items())])
+        page.text(
+            "The link test assumes resistive lines, so it does not cover this grid's RL lines. "
+            "With the laboratory's gains the black start is still "
+            f"{numbers['laboratory_fast']['black_start_error']:.2f} V from rest at the plug-in, "
+            "so that cell also depends on the start and its anti-windup."
+        )
+        caption = "The voltages that the paper plots, with the link design. The band is ripple."
+        page.figure(_models_figure(waves), "section-4", caption)
+        caption = "The three sets of gains, at the DGU that the link design disturbs most."
+        page.figure(_gains_figure(waves, numbers), "section-4-gains", caption)
+
+    return Study(numbers, finding, show)

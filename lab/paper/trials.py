@@ -1,0 +1,33 @@
+"""Offline runs of bundled scenarios, changed as a study needs."""
+
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import tomli_w
+
+from ...bus.errors import RunError
+from ...plant.core import Pace
+from ..analysis.record import Record
+from ..analysis.summary import analyse
+from ..inputs.scenario import BUNDLED, load_scenario
+from ..running.runner import execute
+
+
+def bundled(name: str, **changes: Any) -> dict[str, Any]:
+    return {**tomllib.loads((BUNDLED / f"{name}.toml").read_text(encoding="utf-8")), **changes}
+
+
+@contextmanager
+def trial(values: dict[str, Any], path: Path) -> Iterator[tuple[Record, dict[str, Any]]]:
+    """Save a scenario as `path` and run it. Its record lasts as long as the block."""
+    path.write_text(tomli_w.dumps(values), encoding="utf-8")
+    with TemporaryDirectory(prefix="trace-", dir=path.parent) as scratch:
+        folder = execute(load_scenario(path), Pace("offline"), Path(scratch))
+        stats, _, report = analyse(folder)
+        if not report["complete"]:
+            raise RunError(f"the run of {path} is incomplete: {report['ended']}")
+        yield stats.record, report

@@ -1,0 +1,1 @@
+"""Starting, hosting and watching the processes of a run."""

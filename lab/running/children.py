@@ -1,0 +1,142 @@
+"""Child processes that cannot outlive this one, and the signals that end this one in order."""
+
+import ctypes
+import os
+import signal
+import socket
+import subprocess
+import sys
+import tempfile
+import threading
+import time
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import IO, Any, Self
+
+from ...bus.address import Address
+from ...bus.broker import LOOPBACK, broker_command, choose_kind, claim_port
+from ...bus.errors import RunError
+
+PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
+GRACE = 5.0  # s between asking a child to end and killing it
+BROKER_START = 20.0  # s
+
+_PR_SET_PDEATHSIG = 1
+_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
+
+
+@contextmanager
+def stop_signals(stop: Callable[[], None]) -> Iterator[None]:
+    """Turn Ctrl-C, a termination and a closed terminal into a call of `stop`."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # which is how nohup works
+        numbers.append(signal.SIGHUP)
+    if threading.current_thread() is not threading.main_thread():
+        numbers = []
+    before = {number: signal.signal(number, lambda *_: stop()) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+class Child:
+    def __init__(
+        self, command: Sequence[str], environment: Mapping[str, str], *, piped: bool = False
+    ) -> None:
+        """With `piped`, read its output from `stdout`. Otherwise that joins our standard error."""
+        parent = os.getpid()
+
+        def die_with_parent() -> None:  # this covers even our own `kill -9`
+            if _prctl:
+                _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+            if os.getppid() != parent:
+                os._exit(1)
+
+        self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `reap`)
+        self._process = subprocess.Popen(
+            command,
+            env={**os.environ, **environment},
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE if piped else 2,
+            stderr=self._errors,
+            process_group=0,  # Ctrl-C reaches only us, and we end the run in order
+            preexec_fn=die_with_parent,  # noqa: PLW1509 (it takes no lock)
+        )
+        self.pid = self._process.pid
+        self.stdout: IO[bytes] | None = self._process.stdout
+
+    @property
+    def status(self) -> int | None:
+        return self._process.poll()
+
+    def wait(self, patience: float = GRACE) -> int | None:
+        with suppress(subprocess.TimeoutExpired):
+            self._process.wait(patience)
+        return self.status
+
+    def last_words(self) -> str:
+        """Why it ended, as far as it said."""
+        status = self.status or 0
+        if status < 0:
+            return f"it was ended by {signal.Signals(-status).name}"
+        size = os.fstat(self._errors.fileno()).st_size
+        text = os.pread(self._errors.fileno(), 2000, max(0, size - 2000)).decode(errors="replace")
+        if "pnpgrid: " in text:
+            return text.rpartition("pnpgrid: ")[2].strip()
+        return text.strip().rpartition("\n")[2] or f"it ended with status {status}"
+
+    def terminate(self) -> None:
+        self._process.terminate()
+        self._process.send_signal(signal.SIGCONT)  # it may have been frozen
+
+    def reap(self, grace: float = 0.0) -> None:
+        """Wait up to `grace` for it to end, then kill it."""
+        self.wait(grace)
+        self._process.kill()
+        self._process.wait()
+        self._errors.close()
+        if self.stdout:
+            self.stdout.close()
+
+
+def end_all(children: Sequence[Child]) -> None:
+    deadline = time.monotonic() + GRACE
+    for child in children:
+        child.terminate()
+    for child in children:
+        child.reap(max(0.0, deadline - time.monotonic()))
+
+
+class Broker:
+    """An anonymous broker in a child process, for as long as the `with` block lasts."""
+
+    def __init__(self, kind: str | None = None, host: str = LOOPBACK, port: int = 0) -> None:
+        self.kind = choose_kind(kind)
+        self._listen = host
+        self.address = Address(LOOPBACK if host == "0.0.0.0" else host, claim_port(host, port))
+        self.child: Child
+
+    def __enter__(self) -> Self:
+        self.start()
+        return self
+
+    def __exit__(self, *_: Any) -> None:
+        end_all([self.child])
+
+    def start(self) -> None:
+        """Return once it listens."""
+        address = self.address
+        with tempfile.TemporaryDirectory() as folder:
+            command = broker_command(self.kind, self._listen, address.port, Path(folder))
+            self.child = Child(command, {})
+            deadline = time.monotonic() + BROKER_START
+            while self.child.status is None and time.monotonic() < deadline:
+                with suppress(OSError), socket.create_connection((address.host, address.port), 1):
+                    return
+                time.sleep(0.01)
+        cause = "it does not listen" if self.child.status is None else self.child.last_words()
+        self.child.reap()
+        raise RunError(f"{self.kind} did not start on port {address.port}: {cause}")

@@ -1,0 +1,137 @@
+"""Hosting a plant in this process: behind a broker, or offline together with its agents."""
+
+import time
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from pathlib import Path
+
+from ...agents.certificate import tests_passed, why_uncertified
+from ...agents.config import Filter, Gains
+from ...agents.core import Agent
+from ...agents.process import logging_note
+from ...bus import messages as m
+from ...bus.address import Address
+from ...bus.errors import BadInputError, RunError
+from ...plant.core import Pace, Plant
+from ...plant.grid.network import Experiment
+from ...plant.process import CHORES_EVERY, PlantProcess, progress
+from ...plant.recording.writer import TraceWriter, Watcher
+from ..folder import agent_log
+from ..inputs.scenario import Scenario
+from .children import stop_signals
+
+
+def examine(
+    parameters: tuple[float, float, float], gains: list[float], max_age: float, lt_error: float
+) -> tuple[frozenset[str], str]:
+    """The agents' mathematics, in the form in which the plant's admission takes it."""
+    case = Filter(*parameters), Gains(*gains), max_age
+    tests = tests_passed(*case, lt_error)
+    return tests, "" if tests else why_uncertified(*case)
+
+
+@contextmanager
+def _recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Iterator[TraceWriter]:
+    writer = TraceWriter(folder, period, watcher, may_block=pace.clock != "realtime")
+    try:
+        yield writer
+    finally:
+        writer.close()
+    if writer.failure:
+        raise RunError(f"{folder} is incomplete, as the recording stopped: {writer.failure}")
+
+
+def host_plant(
+    experiment: Experiment,
+    pace: Pace,
+    address: Address,
+    folder: Path,
+    watcher: Watcher,
+    *,
+    supervised: bool,
+    broker_patience: float,
+    agent_patience: float,
+) -> None:
+    with (
+        _recording(folder, experiment.period, watcher, pace) as writer,
+        ThreadPoolExecutor(1) as pool,
+    ):
+        pool.submit(int).result()  # its thread starts now, before this one is tied to a core
+        worker = pool if pace.clock == "realtime" else None
+        plant = Plant(experiment, pace, writer, examine, supervised=supervised, worker=worker)
+        with stop_signals(plant.stop):
+            PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
+
+
+def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
+    """The same cores as over MQTT, with the messages handed from one to the other."""
+    pace = Pace("offline")
+    with _recording(folder, scenario.experiment.period, watcher, pace) as writer:
+        plant = Plant(scenario.experiment, pace, writer, examine, supervised=True)
+        failure = ""
+
+        def stop() -> None:
+            if plant.stopping:  # asked twice: a user's controller may be stuck in a loop
+                raise KeyboardInterrupt
+            plant.stop()
+
+        try:
+            with stop_signals(stop):
+                _Offline(scenario, plant, folder).run(writer)
+        except (RunError, BadInputError) as error:
+            failure = str(error)
+            raise
+        finally:
+            plant.finish(failure)
+
+
+class _Offline:
+    def __init__(self, scenario: Scenario, plant: Plant, folder: Path) -> None:
+        self._scenario = scenario
+        self._plant = plant
+        self._folder = folder
+        self._agents: dict[str, Agent] = {}  # by the topic on which each listens
+
+    def run(self, writer: TraceWriter) -> None:
+        plant, agents = self._plant, self._agents
+        for dgu in self._scenario.agents:
+            if plant.stopping:
+                raise RunError("it was stopped before it began")
+            self._start(dgu)
+        plant.journal.add("begin", "the run begins", plant=plant.incarnation)
+        start = due = time.monotonic()
+        while not plant.finished:
+            for dgu in sorted(plant.roster.awaited):
+                self._start(dgu)
+            now = time.monotonic()
+            for topic, measurement in plant.measure():
+                self._deliver(agents[topic], topic, measurement, now)
+            plant.step(now - start)
+            if now >= due:
+                due = now + CHORES_EVERY
+                writer.flush()
+                writer.entry(progress(plant))
+
+    def _deliver(self, agent: Agent, topic: str, message: m.Message, now: float) -> None:
+        plant = self._plant
+        plant.traffic.see(m.PLANT, topic)
+        for answer in agent.receive(message, now):
+            plant.receive(agent.up, answer, now)
+
+    def _start(self, dgu: str) -> None:
+        plant = self._plant
+        note = logging_note(dgu, agent_log(self._folder, dgu), echo=False)
+        agent = Agent(self._scenario.agents[dgu], plant.topics, note)
+        self._agents[plant.topics.down(dgu)] = agent
+        try:
+            while agent.state in ("seeking", "joining"):
+                now = max(agent.due, 0.0)  # no time needs to pass for the agent's next message
+                for message in agent.poll(now):
+                    plant.receive(agent.up, message, now)
+                while plant.outbox:
+                    self._deliver(agent, *plant.outbox.pop(0), now)
+        except RunError as error:
+            raise RunError(f"DGU {dgu}: {error}") from None
+        if agent.state == "ended":
+            raise RunError(f"DGU {dgu}: {agent.ending}")

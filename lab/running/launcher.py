@@ -1,0 +1,171 @@
+"""Launching the plant and one process for each agent, with the commands that a user would type."""
+
+import json
+import os
+import select
+from collections.abc import Iterator
+from pathlib import Path
+from typing import NamedTuple
+
+from ...agents.config import AgentConfig, Filter
+from ...bus.address import Address
+from ...bus.errors import RunError
+from ...plant.core import Pace
+from ...plant.recording.journal import Entry
+from ...plant.recording.writer import Watcher
+from ..folder import SCENARIO, agent_log
+from ..inputs.agent import agent_flags
+from ..inputs.scenario import Scenario
+from .affinity import SharedCore, threads_of
+from .children import PNPGRID, Broker, Child, end_all, stop_signals
+
+
+class Options(NamedTuple):
+    address: Address | None = None  # of the user's broker; without one, a private one is started
+    broker_kind: str | None = None  # of that private one
+    dashboard: list[str] | None = None  # that command's flags, if it is wanted
+    spread: bool = False  # never gather the loop on one core
+
+
+class Launcher:
+    def __init__(
+        self, scenario: Scenario, broker: Address | Broker, folder: Path, watcher: Watcher
+    ) -> None:
+        """`broker` is the user's by its address, or a private one, which is kept alive."""
+        self._configs = dict(scenario.agents)
+        self._period = scenario.experiment.period
+        self._grid = f"--grid={scenario.experiment.name}"
+        self._private = broker if isinstance(broker, Broker) else None
+        self._address = broker.address if isinstance(broker, Broker) else broker
+        self._folder = folder.absolute()
+        self._watcher = watcher
+        self._agents: dict[str, Child] = {}
+        self._others: list[Child] = []  # the plant, then any dashboard
+        self._core = SharedCore()
+        self._starting: set[str] = set()  # agents that have not joined yet
+        self._begun = self._lockstep = False
+        self._stops = 0
+
+    def run(self, pace: Pace, options: Options) -> None:
+        """Follow the run to its end."""
+        self._lockstep = pace.clock == "lockstep"
+        with stop_signals(self._stop):
+            try:
+                plant = self._spawn_plant(pace)
+                if options.dashboard is not None:
+                    self._others.append(self._spawn("dashboard", self._grid, *options.dashboard))
+                for dgu in self._configs:
+                    self._start(dgu)
+                for entry in self._follow(plant):
+                    if entry["kind"] == "begin" and pace.clock == "realtime" and not options.spread:
+                        self._gather(plant, pace.speed)
+                    self._watcher(entry)
+                    self._obey(entry)
+                self._conclude(plant)
+            finally:
+                self._core.release()
+                end_all(self._others[:1])  # the plant first, so that it records no agent's leaving
+                end_all([*self._agents.values(), *self._others[1:]])
+
+    def _gather(self, plant: Child, speed: float) -> None:
+        self._core.claim(len(self._agents) * speed / self._period)
+        self._core.add([plant.pid], urgent=True)
+        self._core.add(child.pid for child in self._agents.values())
+        self._core.add(threads_of(self._private.child.pid) if self._private else ())
+
+    def _stop(self) -> None:
+        self._stops += 1
+        if self._others:
+            self._others[0].terminate()
+
+    def _spawn(self, *arguments: str, piped: bool = False) -> Child:
+        command = [*PNPGRID, *arguments, "--broker", self._address.url]
+        return Child(command, self._address.environment(), piped=piped)
+
+    def _spawn_plant(self, pace: Pace) -> Child:
+        patience = 20 + 3 * len(self._configs)
+        plant = self._spawn(
+            *("plant", str(self._folder / SCENARIO), "--supervised", "--out", str(self._folder)),
+            *("--clock", pace.clock, "--wait", str(patience)),
+            *(("--speed", repr(pace.speed)) if pace.clock == "realtime" else ()),
+            piped=True,
+        )
+        self._others.append(plant)
+        if self._stops:
+            plant.terminate()
+        return plant
+
+    def _start(self, dgu: str) -> None:
+        self._kill(dgu)
+        self._starting.add(dgu)
+        log = str(agent_log(self._folder, dgu))
+        flags = agent_flags(self._configs[dgu])
+        self._agents[dgu] = self._spawn("agent", *flags, self._grid, "--log", log)
+
+    def _kill(self, dgu: str) -> None:
+        if child := self._agents.pop(dgu, None):
+            self._core.remove(child.pid)
+            child.reap()
+
+    def _follow(self, plant: Child) -> Iterator[Entry]:
+        """The plant's journal, which it writes to its standard output."""
+        assert plant.stdout is not None
+        rest = b""
+        while self._stops < 2:  # a second Ctrl-C does not wait for the plant's answer
+            if select.select([plant.stdout], [], [], 0.2)[0]:
+                data = os.read(plant.stdout.fileno(), 2**16)
+                if not data:
+                    return
+                *lines, rest = (rest + data).split(b"\n")
+                yield from map(json.loads, lines)
+            self._inspect()
+            self._core.review()
+
+    def _inspect(self) -> None:
+        for dgu, child in list(self._agents.items()):
+            if child.status is not None:
+                text = f"the agent of DGU {dgu} has ended: {child.last_words()}"
+                self._kill(dgu)
+                if not self._begun or (self._lockstep and dgu in self._starting):
+                    raise RunError(text)
+                self._warn(text)
+        for child in self._others[1:]:
+            if child.status is not None:
+                self._warn(f"the dashboard has ended: {child.last_words()}")
+                self._others.remove(child)
+                child.reap()
+        if (private := self._private) and private.child.status is not None:
+            self._warn(f"restarting the private broker: {private.child.last_words()}")
+            private.child.reap()
+            private.start()
+
+    def _obey(self, entry: Entry) -> None:
+        self._begun |= entry["kind"] == "begin"
+        if entry["kind"] == "join" and entry["dgu"] in self._agents:
+            self._starting.discard(entry["dgu"])
+            self._core.add([self._agents[entry["dgu"]].pid])
+        elif entry["kind"] == "join" and entry["dgu"] not in self._configs:
+            self._adopt(entry["dgu"], entry["agent"])
+        elif entry["kind"] == "event" and entry["do"] == "kill":
+            self._kill(entry["dgu"])
+        elif entry["kind"] == "event" and entry["do"] == "start":
+            if "unit" in entry:
+                self._adopt(entry["dgu"], entry["unit"])
+            self._start(entry["dgu"])
+
+    def _adopt(self, dgu: str, plate: Entry) -> None:
+        """Learn how to start the agent of a DGU that the scenario does not list."""
+        filt = Filter(plate["rt"], plate["lt"], plate["ct"])
+        self._configs[dgu] = AgentConfig(
+            dgu, filt, plate["vref"], plate["vdc"], plate.get("max_age")
+        )
+
+    def _conclude(self, plant: Child) -> None:
+        status = plant.wait()
+        if self._stops and not self._begun:
+            raise RunError("the run was stopped before it began")
+        if status:
+            raise RunError(f"the plant failed: {plant.last_words()}")
+
+    def _warn(self, text: str) -> None:
+        self._watcher({"kind": "warning", "text": text, "t": None})

@@ -1,0 +1,119 @@
+"""The grid's electrical state and its sensors. Runs and replays both go through this class."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ..grid.network import Experiment, Network
+from ..grid.parts import Event
+from .circuit import Array, Circuit, Shape
+from .stepper import Stepper
+
+_KEPT = 8  # models
+
+
+class Models:
+    """Steppers for recent and coming networks. With a `worker` they are built off the clock."""
+
+    def __init__(self, build: Callable[[Network], Stepper], worker: Executor | None) -> None:
+        self._build = build
+        self._worker = worker
+        self._cache: dict[Any, Future[Stepper]] = {}
+
+    def prepare(self, network: Network) -> bool:
+        """Start to build a network's model, and say whether `get` may be called for it now."""
+        return self._worker is None or self._find(network, self._worker).done()
+
+    def get(self, network: Network) -> Stepper:
+        return self._find(network, None).result()
+
+    def _find(self, network: Network, worker: Executor | None) -> Future[Stepper]:
+        key = network.circuit_key
+        future = self._cache.pop(key, None)
+        if future is None and worker:
+            future = worker.submit(self._build, network)
+        elif future is None:
+            future = Future()
+            future.set_result(self._build(network))
+        self._cache[key] = future  # last, as the most recently used
+        if len(self._cache) > (_KEPT if self._worker else 1):
+            del self._cache[next(iter(self._cache))]
+        return future
+
+
+class Readings(NamedTuple):
+    """What the sensors say, for each DGU."""
+
+    V: list[float]
+    I: list[float]
+    V_integral: list[float]
+    I_load: list[float]
+
+
+class Physics:
+    """Starts from zero. Each tick: `sense`, `apply` any events, `commit`, then `step`."""
+
+    def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
+        self.network = network = experiment.network
+        self.shape = Shape.of(network)
+        self.state = np.zeros(self.shape.size)
+        self.V_integral = np.zeros(self.shape.dgus)
+        self._period = period = experiment.period
+        self.models = Models(
+            lambda n: Stepper(Circuit(n), period, experiment.switching_frequency), worker
+        )
+        self._noisy = [
+            (j, dgu.noise, np.random.default_rng([experiment.seed, j]))
+            for j, dgu in enumerate(network.dgus)
+            if dgu.noise
+        ]
+        self._drift = [0.0] * len(network.dgus)  # the voltage noise, integrated
+        self._committed = network
+        self._calm = False  # a period has passed since the circuit last changed
+        self._adopt()
+
+    def apply(self, event: Event) -> None:
+        self.network = self.network.after(event)
+        if (shape := Shape.of(self.network)) != self.shape:
+            self.state = self.shape.grow(self.state, shape)
+            self.V_integral = np.pad(self.V_integral, (0, shape.dgus - self.shape.dgus))
+            self.shape = shape
+
+    def commit(self) -> None:
+        """Let the events of this tick act on the circuit, all at once."""
+        if self.network is not self._committed:
+            if self.network.circuit_key != self._committed.circuit_key:
+                self._adopt()
+            self._committed = self.network
+
+    def step(self, u: Array) -> None:
+        self.state, integral = self._stepper.advance(self.state, u, calm=self._calm)
+        self._calm = True
+        self.V_integral += integral
+
+    def sense(self) -> Readings:
+        """Read the sensors. Call it once a tick: it draws that tick's noise."""
+        V, circuit = self.state[self.shape.V], self._stepper.circuit
+        I_load = self._conductance * V
+        if len(circuit.loaded):
+            w = np.zeros(len(circuit.dynamic))
+            w[circuit.loaded] = circuit.w(self.state[circuit.dynamic[circuit.loaded]])
+            I_load += w[circuit.V]
+        readings = Readings(
+            V.tolist(), self.state[self.shape.I].tolist(), self.V_integral.tolist(), I_load.tolist()
+        )
+        for j, noise, rng in self._noisy:
+            on_V, on_I, on_load = rng.standard_normal(3).tolist()
+            self._drift[j] += noise.v * on_V * self._period
+            readings.V[j] += noise.v * on_V
+            readings.V_integral[j] += self._drift[j]
+            readings.I[j] += noise.i * on_I
+            readings.I_load[j] += noise.i * on_load
+        return readings
+
+    def _adopt(self) -> None:
+        self._stepper, self._calm = self.models.get(self.network), False
+        self._conductance = np.array([dgu.load.conductance for dgu in self.network.dgus])
+        self.state = self._stepper.circuit.settle(self.state)

@@ -1,0 +1,99 @@
+"""Moving a state on in time: exactly if the circuit is linear, else in exact substeps.
+
+Nonlinear loads are held constant over a substep, at the mean of their currents at its two ends.
+A switching converter's pulses are centred in their carrier period, so a tick falls on the mean of
+the current ripple. An edge inside a substep is smeared over that substep, with its volt-seconds.
+"""
+
+from math import ceil, isclose
+
+import numpy as np
+
+from .circuit import Array, Circuit
+from .transition import Flow, make_flows, transition
+
+LOAD_SUBSTEP = 1e-4  # s
+CELLS = 32  # substeps in a carrier period
+
+
+class Stepper:
+    def __init__(
+        self, circuit: Circuit, period: float, switching_frequency: float | None, steps: int = 1
+    ) -> None:
+        """It takes `steps` calls of `advance` to cross one period."""
+        self.circuit = circuit
+        self._dt = dt = period / steps
+        self._frequency = switching_frequency
+        self._nonlinear = len(circuit.loaded) > 0
+        n, dgus = len(circuit.dynamic), circuit.shape.dgus
+        self._z, self._integral = slice(0, n), slice(n, n + dgus)
+        self._u, self._w = slice(n + dgus, n + 2 * dgus), slice(n + 2 * dgus, None)
+        self._size = n + dgus + circuit.B.shape[1]
+        self._lift = circuit.lift.T
+
+        self._substeps = 1
+        if self._nonlinear:
+            wanted = dt * max(1 / LOAD_SUBSTEP, 10 * circuit.load_rate)
+            self._substeps = ceil(wanted - 1e-9)
+        self._pulses: Array | None = None
+        if switching_frequency:
+            cycles = dt * switching_frequency
+            self._substeps = max(self._substeps, ceil(cycles * CELLS - 1e-6))
+            if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
+                self._pulses = self._pulse_responses(round(cycles))
+                self._substeps = 1
+        self._flows = make_flows(circuit, dt / self._substeps, period)
+
+    def advance(
+        self, state: Array, u: Array, step: int = 0, *, calm: bool = False
+    ) -> tuple[Array, Array]:
+        """The state one step later, and each DGU's ∫V dt over the step.
+
+        Both arrays may have a leading axis. `step` counts from the tick, for the carrier's phase.
+        `calm` promises that the last event is at least a period ago.
+        """
+        flow = self._flows[calm]
+        x = np.zeros((*state.shape[:-1], self._size))
+        x[..., self._z] = state[..., self.circuit.dynamic]
+        if self._pulses is not None and self._frequency:
+            cell = 1 / (self._frequency * CELLS)
+            drive = [self._switched(u, j * cell, cell) for j in range(CELLS)]
+            x = flow(x) + np.concatenate(drive, axis=-1) @ self._pulses
+        else:
+            h = self._dt / self._substeps
+            for j in range(self._substeps):
+                x[..., self._u] = self._switched(u, step * self._dt + j * h, h)
+                x = self._loaded(flow, x) if self._nonlinear else flow(x)
+        return x[..., self._z] @ self._lift, x[..., self._integral]
+
+    def _loaded(self, flow: Flow, x: Array) -> Array:
+        circuit = self.circuit
+        x[..., self._w] = start = circuit.w(x[..., circuit.loaded])
+        x[..., self._w] = (start + circuit.w(flow(x)[..., circuit.loaded])) / 2
+        return flow(x)
+
+    def _switched(self, u: Array, start: float, length: float) -> Array:
+        """The converter's mean output over an interval, for the command `u`."""
+        if not self._frequency:
+            return u
+        duty = u / self.circuit.vdc
+
+        def on(t: float) -> Array:  # carrier periods spent at Vdc since the tick
+            whole, part = divmod(t, 1.0)
+            total: Array = whole * duty + np.minimum(np.maximum(part - (1 - duty) / 2, 0.0), duty)
+            return total
+
+        a, b = start * self._frequency, (start + length) * self._frequency
+        mean: Array = self.circuit.vdc * (on(b) - on(a)) / (b - a)
+        return mean
+
+    def _pulse_responses(self, cycles: int) -> Array:
+        """What a volt in each cell of every carrier period adds to x by the end of the step."""
+        cell = transition(self.circuit, self._dt / (cycles * CELLS))
+        response = cell[self._u].copy()
+        response[:, self._u] = 0.0  # the pulse has ended
+        responses = np.zeros((CELLS, *response.shape))
+        for cells_left in range(cycles * CELLS):
+            responses[-1 - cells_left % CELLS] += response
+            response = response @ cell
+        return responses.reshape(-1, self._size)

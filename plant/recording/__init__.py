@@ -1,0 +1,1 @@
+"""What a run leaves behind: the trace and its journal, with their writer and their reader."""

@@ -1,0 +1,60 @@
+"""Reading the frames of a trace file; plant/recording/trace.py has the format."""
+
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import msgpack
+import numpy as np
+
+from ...bus.errors import BadInputError
+from ..emulator.circuit import Shape
+from . import trace
+from .journal import Entry
+from .trace import Rows
+
+
+def damaged(path: Path, what: str) -> BadInputError:
+    return BadInputError(f"{path} is damaged: {what}")
+
+
+def _content(fields: Any) -> Rows | Entry:
+    if "entry" in fields:
+        entry: Entry = dict(fields["entry"])
+        if not (isinstance(entry["tick"], int) and isinstance(entry["kind"], str)):
+            raise TypeError
+        return entry
+    shape = Shape(*map(int, fields["shape"]))
+    data = np.frombuffer(fields["rows"], "<f8").reshape(-1, trace.row_width(shape))
+    return Rows(int(fields["tick"]), shape, data)
+
+
+def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry]]:
+    """Each frame with its offset. A last frame that was cut short is left out, and is no error."""
+    with path.open("rb") as file:
+        header = file.read(len(trace.HEADER))
+        if not trace.HEADER.startswith(header):
+            if header.startswith(trace.MAGIC):
+                raise BadInputError(f"{path} is in a newer format; upgrade pnpgrid to read it")
+            raise damaged(path, "it does not start like a trace")
+        offset = file.seek(offset or len(trace.HEADER))
+        while len(prefix := file.read(trace.PREFIX.size)) == trace.PREFIX.size:
+            length, length_check, check = trace.PREFIX.unpack(prefix)
+            fault = f"the frame at byte {offset} is corrupt. A copy cut off at that byte will open"
+            if length_check != trace.length_check(length) or length > trace.MAX_FRAME:
+                rest = iter(lambda: file.read(2**20), b"")
+                if any(prefix) or any(chunk.strip(b"\0") for chunk in rest):
+                    raise damaged(path, fault)
+                return  # a power cut can leave zeros at the end of a file
+            body = file.read(length)
+            if len(body) < length:
+                return
+            if zlib.crc32(body) != check:
+                raise damaged(path, fault)
+            try:
+                content = _content(msgpack.unpackb(body))
+            except (ValueError, TypeError, LookupError, OverflowError):
+                raise damaged(path, fault) from None
+            yield offset, content
+            offset += trace.PREFIX.size + length

@@ -1,0 +1,72 @@
+"""The trace file: a header, then frames that are only ever appended.
+
+    header   b"pnpgrid trace\\n", then the format version as a uint16
+    frame    three uint32: the body's length, the CRC-32 of that, the CRC-32 of the body;
+             then the body, in msgpack. All numbers are little-endian.
+
+A frame is a journal entry, {"entry": {...}}, or a block of rows, {"tick": first, "shape": [buses,
+DGUs, lines], "rows": float64 bytes}. An entry always precedes the row of its tick.
+"""
+
+import struct
+import zlib
+from typing import Any, NamedTuple
+
+import msgpack
+
+from ..emulator.circuit import Array, Shape
+
+FORMAT = 1
+MAGIC = b"pnpgrid trace\n"
+HEADER = MAGIC + struct.pack("<H", FORMAT)
+PREFIX = struct.Struct("<III")
+MAX_FRAME = 64 * 2**20
+
+_PER_DGU = ("V_integral", "u", "source", "v", "flags")
+
+
+def row_width(shape: Shape) -> int:
+    return 1 + shape.size + len(_PER_DGU) * shape.dgus
+
+
+class Rows(NamedTuple):
+    """Consecutive ticks. A row holds the wall time, the state after that tick's events, and for
+    each DGU ∫V dt and the command that is in force from then on."""
+
+    tick: int
+    shape: Shape
+    data: Array
+
+    @property
+    def end(self) -> int:
+        return self.tick + len(self.data)
+
+    @property
+    def wall(self) -> Array:
+        """Seconds since the first tick."""
+        return self.data[:, 0]
+
+    @property
+    def state(self) -> Array:
+        return self.data[:, 1 : 1 + self.shape.size]
+
+    def column(self, name: str) -> Array:
+        """A part of the state (V, I, bus_V, line_I), or V_integral, u, source, v or flags."""
+        if name not in _PER_DGU:
+            return self.state[:, getattr(self.shape, name)]
+        start = 1 + self.shape.size + _PER_DGU.index(name) * self.shape.dgus
+        return self.data[:, start : start + self.shape.dgus]
+
+
+def frame(item: Rows | dict[str, Any]) -> bytes:
+    if isinstance(item, Rows):
+        data = item.data.astype("<f8", copy=False).tobytes()
+        body = msgpack.packb({"tick": item.tick, "shape": list(item.shape), "rows": data})
+    else:
+        body = msgpack.packb({"entry": item})
+    return PREFIX.pack(len(body), length_check(len(body)), zlib.crc32(body)) + bytes(body)
+
+
+def length_check(length: int) -> int:
+    """Tells a damaged length from a frame that was cut short."""
+    return zlib.crc32(length.to_bytes(4, "little"))
