@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 PLANT = "plant"
 OPERATOR = "operator"
 AGENT = "dgu/"  # followed by the id
+NAMEPLATE = ("rt", "lt", "ct", "vdc", "vref")  # what describes a DGU, in a Join and to users
 
 
 def new_incarnation() -> str:

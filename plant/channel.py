@@ -8,23 +8,18 @@ in force passes the limit it is *held*, and only a command that starts from it c
 import struct
 from collections import Counter
 from hashlib import blake2b
-from math import ceil, nan
+from math import nan
 
 from ..bus.messages import Command, Join
-from .grid.parts import Impairment
-
-# Flags recorded for each DGU at each tick.
-EXPECTED = 1  # an agent owed a command for this tick
-LATE = 2  # and it did not come in time
-CERTIFIED = 4  # a certificate covers the interval that starts here
-HELD = 8  # this tick's measurement said "held"
-SATURATED = 16
+from .grid.converter import Converter
+from .grid.link import Impairment, age_limit
+from .recording.trace import CERTIFIED, EXPECTED, HELD, LATE, SATURATED
 
 _SWING = 0.25  # how far from a rail, as a share of its range, a command must get to count again
 
 
 class Channel:
-    def __init__(self, key: str, vdc: float, period: float, tick: int) -> None:
+    def __init__(self, key: str, converter: Converter, period: float, tick: int) -> None:
         """`key` seeds the impairments. The converter starts at 0 V, as if just commanded to."""
         self.u = 0.0
         self.v = nan
@@ -39,14 +34,15 @@ class Channel:
         self.swings = 0  # separate runs into saturation, close together
         self.counts: Counter[str] = Counter()
         self._key = key
-        self._vdc = self._rail = vdc
+        self._converter = converter
+        self._rail = converter.vdc
         self._period = period
         self._accept_from = 0
         self._inbox: list[Command] = []
         self._delayed: list[tuple[int, Command]] = []
         self._gaps_until = 0
         self._started = False  # the 0 V of a black start is no saturation
-        self._swing = _SWING * vdc
+        self._swing = _SWING * converter.vdc
         self._swung = False
         self._last_rail = 0.0
         self._last_swing = 0
@@ -54,9 +50,9 @@ class Channel:
     def attach(self, first: int, join: Join, *, certified: bool) -> None:
         self.detach()
         self.first, self.newest, self._gaps_until = first, first - 1, 0
-        self.limit = int(join.max_age / self._period + 1e-6)
+        self.limit = age_limit(join.max_age, self._period)
         self.certified, self.swings = certified, 0
-        self._rail = min(join.vdc, self._vdc)
+        self._rail = min(join.vdc, self._converter.vdc)
         self._swing = _SWING * min(self._rail, 2 * join.vref)
         self.holding, self._accept_from = first > 0, first
 
@@ -95,7 +91,7 @@ class Channel:
             if tick + 1 - best.tick > self.limit:
                 self.counts["too_old"] += 1
             elif best.tick >= self._accept_from:
-                self.u = min(max(best.u, 0.0), self._vdc)
+                self.u = self._converter.clip(best.u)
                 self.v = nan if best.v is None else best.v
                 self.source, self.holding = best.tick, False
                 self._started |= self.u > 0
@@ -132,7 +128,7 @@ class Channel:
         # Hashed, so that a command's fate does not depend on which others arrived.
         digest = blake2b(f"{self._key}/{command.tick}".encode(), digest_size=8).digest()
         chance, spread = (n / 2**32 for n in struct.unpack("<II", digest))
-        due = tick + ceil((link.delay + spread * link.jitter) / self._period - 1e-9)
+        due = tick + link.ticks_late(self._period, spread)
         if chance < link.loss:
             self.counts["lost_on_link"] += 1
         elif due + 1 - command.tick > self.limit:

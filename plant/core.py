@@ -6,25 +6,34 @@ ticks in flight, and every clock gives the same numbers when every command is on
 """
 
 from concurrent.futures import Executor
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from ..bus import messages as m
 from ..bus.errors import RunError
 from ..bus.topics import Topics
-from .channel import EXPECTED, LATE
-from .emulator.circuit import Array, Shape
 from .emulator.physics import Physics
-from .grid.coverage import Examiner
-from .grid.network import Experiment
+from .grid.certificate import Examiner
+from .grid.converter import OVERVOLTAGE
+from .grid.experiment import Experiment, plant_time
+from .grid.state import Array, Shape
 from .operations import Operations
-from .recording.journal import Entry, Journal
+from .recording.journal import (
+    Began,
+    Ended,
+    Entry,
+    Gap,
+    Held,
+    Journal,
+    MessageCounts,
+    TrafficCounted,
+)
+from .recording.trace import EXPECTED, LATE, fill_row
 from .roster import Roster
 from .traffic import Traffic
 
 CLOCKS = ("realtime", "lockstep", "offline")
-OVERVOLTAGE = 1.5  # times Vdc
 MOST_SWINGS = 10
 
 
@@ -136,12 +145,10 @@ class Plant:
             c.select(tick, d.link) for c, d in zip(channels, physics.network.dgus, strict=True)
         ]
         self._take_stock(flags)
-        row, n, size = self._recording.row(tick, physics.shape), len(flags), physics.shape.size
-        row[0] = wall
-        row[1 : 1 + size] = physics.state
-        row[1 + size : -4 * n] = physics.V_integral
-        row[-4 * n :] = (
-            [c.u for c in channels] + [c.source for c in channels] + [c.v for c in channels] + flags
+        u, source = [c.u for c in channels], [c.source for c in channels]
+        row = self._recording.row(tick, physics.shape)
+        fill_row(
+            row, wall, physics.state, physics.V_integral, u, source, [c.v for c in channels], flags
         )
         if self.pace.clock == "realtime":
             self.overruns += wall * self.pace.speed > (tick + 1) * self.experiment.period
@@ -149,27 +156,39 @@ class Plant:
         if tick == self.experiment.ticks or self.stopping:
             self.finished = True
         else:
-            physics.step(row[-4 * n : -3 * n])
+            physics.step(np.array(u))
             self.journal.tick = self.tick = tick + 1
 
     def stop(self) -> None:
         self.stopping = True
 
-    def counters(self) -> dict[str, Any]:
+    @property
+    def time(self) -> float:
+        return plant_time(self.tick, self.experiment.period)
+
+    @property
+    def late_fraction(self) -> float:
+        return self.late / max(1, self.expected)
+
+    def message_counts(self) -> MessageCounts:
         members, dropped = self.roster.members, self.traffic.dropped.copy()
         for channel in self.roster.channels.values():
             dropped.update(channel.counts)
-        return {
-            "agent_to_agent_messages": self.traffic.between_agents(self.roster.subscriptions),
-            "unattributed_messages": self.traffic.unattributed(),
-            "dropped": dict(dropped),
-            "dropped_by_agents": {
+        return MessageCounts(
+            agent_to_agent_messages=self.traffic.between_agents(self.roster.subscriptions),
+            unattributed_messages=self.traffic.unattributed(),
+            dropped=dict(dropped),
+            dropped_by_agents={
                 dgu: member.join.dropped for dgu, member in members.items() if member.join.dropped
             },
-        }
+        )
+
+    def begin(self) -> None:
+        self.journal.add(Began("the run begins", plant=self.incarnation))
 
     def note_traffic(self) -> None:
-        self.journal.add("traffic", "", **self.counters(), published=self.traffic.table())
+        counts = vars(self.message_counts())
+        self.journal.add(TrafficCounted(**counts, published=self.traffic.table()))
 
     def finish(self, failure: str = "") -> None:
         """Close the journal. The run is complete if it reached its end, or had none."""
@@ -180,7 +199,7 @@ class Plant:
         complete = self.finished and not failure and ticks in (None, self.tick)
         stopped = "it was stopped" + ("" if ticks is None else " before its end")
         reason = failure or ("it reached its end" if ticks == self.tick else stopped)
-        self.journal.add("end", f"the run has ended: {reason}", complete=complete, reason=reason)
+        self.journal.add(Ended(f"the run has ended: {reason}", complete=complete, reason=reason))
 
     def _on_command(self, dgu: str, command: m.Command, now: float) -> str:
         member = self.roster.members.get(dgu)
@@ -197,7 +216,7 @@ class Plant:
         network = self.physics.network
         if isinstance(message, m.Hello):
             link = network.dgu(dgu).link if dgu in network.dgu_index else None
-            delay = link.delay + link.jitter if link else 0.0
+            delay = link.longest_delay if link else 0.0
             self.outbox.append((self.topics.down(dgu), self.sigma(message.echo, delay)))
         elif isinstance(message, m.Join):
             if message.plant != self.incarnation:
@@ -247,7 +266,7 @@ class Plant:
         dgus = self.physics.network.dgus
         self._down = {dgu.id: self.topics.down(dgu.id) for dgu in dgus}
         self._owners = {self.topics.up(dgu.id): dgu.id for dgu in dgus}
-        self._trip_level = OVERVOLTAGE * np.array([dgu.vdc for dgu in dgus])
+        self._trip_level = np.array([dgu.converter.trip_voltage for dgu in dgus])
 
     def _protect(self) -> None:
         physics = self.physics
@@ -268,7 +287,7 @@ class Plant:
         for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):
             self.expected += flag & EXPECTED
             if channel.gaps:
-                self.journal.add("gap", "", dgu=dgu, missed=channel.gaps)
+                self.journal.add(Gap(dgu=dgu, missed=channel.gaps))
                 channel.gaps = []
             if flag & LATE:
                 self.late += 1
@@ -276,4 +295,4 @@ class Plant:
                 if channel.holding and not channel.announced_held and quiet:
                     self._hold_noted[dgu] = self.tick + round(1 / self.experiment.period)
                     text = f"DGU {dgu} has no command within its age limit; the last one is held"
-                    self.journal.add("hold", text, dgu=dgu)
+                    self.journal.add(Held(text, dgu=dgu))

@@ -8,11 +8,23 @@ from typing import NamedTuple
 
 from ..bus.errors import BadInputError, RunError
 from .emulator.physics import Physics
+from .grid.admission import objection
 from .grid.coverage import caveats, load_caveats
-from .grid.fields import event_to_map
-from .grid.network import FASTEST_LIVE_LOAD, Experiment, Network
-from .grid.parts import Event
-from .recording.journal import Journal
+from .grid.events import (
+    AddDgu,
+    Event,
+    KillAgent,
+    Plug,
+    SetLoad,
+    SetReference,
+    StartAgent,
+    Trip,
+    Unplug,
+    node_of,
+)
+from .grid.experiment import Experiment
+from .grid.network import FASTEST_LIVE_LOAD, Network
+from .recording.journal import Denied, Happened, Journal, ProfileStep, Waiting, Warned
 from .roster import Roster
 
 NEAR = 0.02  # a breaker closes within this share of the reference
@@ -80,14 +92,14 @@ class Operations:
             self._orders.popleft()
         if scripted or roster.changed or self._physics.network is not self._reviewed:
             self._reviewed, roster.changed = self._physics.network, False
-            tests = {dgu: member.finding.tests for dgu, member in roster.members.items()}
+            tests = {dgu: member.certificate.tests for dgu, member in roster.members.items()}
             for text in load_caveats(self._reviewed) + caveats(self._reviewed, tests):
-                self._journal.once("warning", text)
+                self._journal.once(Warned(text))
             self._look_ahead()
 
     def trip(self, dgu: str, cause: str, tick: int) -> None:
         """Open a DGU's breaker and switch its converter off, until a new agent starts it."""
-        self._carry_out(Event("trip", tick, "protection", dgu), f": {cause}")
+        self._carry_out(Trip(dgu, tick=tick, by="protection"), f": {cause}")
         self._roster.dismiss(dgu, "tripped", f"the protection tripped, as {cause}")
         self._roster.channels[dgu].switch_off()
 
@@ -102,23 +114,23 @@ class Operations:
             if event.tick != self._script[0].tick:
                 break
             with suppress(BadInputError):
-                network = network.after(event)
+                network = event.apply(network)
         self._physics.models.prepare(network)
 
     def _attempt(self, order: Order, tick: int, *, at_once: bool = False) -> bool:
         """Deal with an order. False means that it must come again, once its model is built."""
         event, network = replace(order.event, tick=tick), self._physics.network
         try:
-            after = network.after(event)
-            if event.do in ("unplug", "trip"):
+            after = event.apply(network)
+            if isinstance(event, Unplug):
                 self._cancel_breakers(event.dgu)
             if self._is_needless(event, unchanged=after == network):
                 order.answer("done", f"{event.describe()}: already so")
                 return True
             self._permit(event, after)
             ready = at_once or self._physics.models.prepare(after)
-            if event.do == "plug" and not event.force and not self._is_near(event):
-                self._wait_for_voltage(order, tick)
+            if isinstance(event, Plug) and not event.force and not self._is_near(event.dgu):
+                self._wait_for_voltage(order, event.dgu, tick)
             elif not ready:
                 return False
             else:
@@ -131,84 +143,85 @@ class Operations:
         return True
 
     def _is_needless(self, event: Event, *, unchanged: bool) -> bool:
-        dgu = event.dgu or ""
-        if event.do == "vref" and event.by == "agent" and dgu in self._roster.vrefs:
-            return True
-        if event.unit and dgu in self._physics.network.node_index:
-            return False
-        if event.do in ("kill", "start"):
-            running = bool(self._roster.attached(dgu)) or dgu in self._roster.awaited
-            member = self._roster.members.get(dgu)
-            if event.do == "kill":  # one that is merely silent may be frozen, and can be killed
-                return not running and (member is None or member.dismissal is not None)
-            return running
-        if event.do == "vref" and event.by != "agent" and unchanged and event.vref:
-            self._roster.vrefs[dgu] = event.vref
+        roster = self._roster
+        match event:
+            case SetReference(by="agent") if event.dgu in roster.vrefs:
+                return True
+            case SetReference() if unchanged and event.by != "agent":
+                roster.vrefs[event.dgu] = event.vref
+            case StartAgent() | AddDgu() if self._takes_an_id(event):
+                return False
+            case StartAgent():
+                return roster.is_running(event.dgu)
+            case KillAgent():  # one that is merely silent may be frozen, and can be killed
+                member = roster.members.get(event.dgu)
+                return not roster.is_running(event.dgu) and not (member and not member.dismissal)
         return unchanged and event.by in ("operator", "agent")
 
+    def _takes_an_id(self, event: StartAgent | AddDgu) -> bool:
+        return bool(event.unit) and event.dgu in self._physics.network.node_index
+
     def _permit(self, event: Event, after: Network) -> None:
-        bearable = max(FASTEST_LIVE_LOAD, self._physics.network.load_rate * self._speed)
-        if event.by == "operator" and event.load and after.load_rate * self._speed > bearable:
-            raise RunError("the plant could not keep to the clock with so large a current or power")
-        if event.do == "start" and not self._supervised:
-            raise RunError("this plant did not launch the agents; start it on its own machine")
-        if event.unit and event.dgu in self._physics.network.node_index:
-            raise BadInputError(f'the id "{event.dgu}" is taken')
-        if event.do == "plug" and not event.force and (objection := self._objection(event)):
-            raise RunError(f"{objection}; force overrides this")
+        match event:
+            case SetLoad(by="operator"):
+                bearable = max(FASTEST_LIVE_LOAD, self._physics.network.load_rate * self._speed)
+                if after.load_rate * self._speed > bearable:
+                    raise RunError(
+                        "the plant could not keep to the clock with so large a current or power"
+                    )
+            case StartAgent() if not self._supervised:
+                raise RunError("this plant did not launch the agents; start it on its own machine")
+            case StartAgent() if self._takes_an_id(event):
+                raise BadInputError(f'the id "{event.dgu}" is taken')
+            case Plug(force=False) if against := self._objection(event):
+                raise RunError(f"{against}; force overrides this")
 
-    def _objection(self, event: Event) -> str:
-        member = self._roster.attached(event.dgu or "")
-        if member is None:
-            return "it has no agent, and so no certificate"
-        return (
-            "" if member.finding.tests else f"it has no valid certificate: {member.finding.reason}"
-        )
+    def _objection(self, plug: Plug) -> str:
+        return objection(plug, self._roster.certificates())
 
-    def _is_near(self, event: Event) -> bool:
+    def _is_near(self, name: str) -> bool:
         physics = self._physics
-        dgu = physics.network.dgu(event.dgu)
-        V = physics.state[physics.shape.V][physics.network.dgu_index[dgu.id]]
-        return bool(abs(V - dgu.vref) <= NEAR * dgu.vref)
+        vref = physics.network.dgu(name).vref
+        return bool(abs(physics.state[physics.network.node_index[name]] - vref) <= NEAR * vref)
 
-    def _wait_for_voltage(self, order: Order, tick: int) -> None:
+    def _wait_for_voltage(self, order: Order, dgu: str, tick: int) -> None:
         wanted = f"its voltage to come within {NEAR:.0%} of its reference"
         if order.waiting_since is None:
-            text = f"the breaker of DGU {order.event.dgu} waits for {wanted}"
-            self._journal.add("waiting", text, dgu=order.event.dgu)
+            text = f"the breaker of DGU {dgu} waits for {wanted}"
+            self._journal.add(Waiting(text, dgu=dgu))
             order.answer("pending", text)
             order = order._replace(waiting_since=tick)
         elif tick - order.waiting_since > self._patience:
             raise RunError(f"the breaker waited {BREAKER_PATIENCE:g} s in vain for {wanted}")
         self.breakers.append(order)
 
-    def _cancel_breakers(self, dgu: str | None) -> None:
-        for order in [order for order in self.breakers if order.event.dgu == dgu]:
+    def _cancel_breakers(self, dgu: str) -> None:
+        for order in [order for order in self.breakers if node_of(order.event) == dgu]:
             self.breakers.remove(order)
             self._deny(order, "it was unplugged while its breaker waited")
 
     def _carry_out(self, event: Event, remark: str = "") -> None:
-        roster, dgu = self._roster, event.dgu or ""
-        if event.force and (objection := self._objection(event)):
-            remark = f", although {objection}"
+        roster = self._roster
+        if isinstance(event, Plug) and event.force and (against := self._objection(event)):
+            remark = f", although {against}"
         self._physics.apply(event)
-        kind = "profile" if event.by == "profile" else "event"
-        self._journal.add(kind, event.describe() + remark, **event_to_map(event))
-        if event.do == "plug":
-            self._compare_references(dgu)
-        elif event.do == "add" and event.unit:
-            roster.add_channel(event.unit, event.tick)
-        elif event.vref and event.by != "agent":
-            roster.vrefs[dgu] = event.vref
-        elif event.do == "kill":
-            roster.dismiss(dgu, "killed", f"it was killed by the {event.by}")
-        elif event.do == "start":
-            roster.awaited.add(dgu)
+        kind = ProfileStep if event.by == "profile" else Happened
+        self._journal.add(kind(event.describe() + remark, event=event))
+        match event:  # what an event does beyond the network
+            case Plug():
+                self._compare_references(event.dgu)
+            case AddDgu():
+                roster.add_channel(event.unit, event.tick)
+            case SetReference() if event.by != "agent":
+                roster.vrefs[event.dgu] = event.vref
+            case KillAgent():
+                roster.dismiss(event.dgu, "killed", f"it was killed by the {event.by}")
+            case StartAgent():
+                roster.awaited.add(event.dgu)
 
     def _compare_references(self, dgu: str) -> None:
         network = self._physics.network
-        wired = [line for line, live in zip(network.lines, network.live, strict=True) if live]
-        for line in [line for line in wired if dgu in line.between]:
+        for line in [line for line in network.live_lines if dgu in line.between]:
             if all(end in network.dgu_index for end in line.between):
                 a, b = (network.dgu(end) for end in line.between)
                 if abs(a.vref - b.vref) > UNLIKE * max(a.vref, b.vref):
@@ -216,14 +229,12 @@ class Operations:
                         f"DGU {a.id} at {a.vref:g} V is now joined to DGU {b.id} at {b.vref:g} V, "
                         f"which will drive {abs(a.vref - b.vref) / line.r:.0f} A through their line"
                     )
-                    self._journal.once("warning", text, dgu=dgu)
+                    self._journal.once(Warned(text, dgu=dgu))
 
     def _deny(self, order: Order, reason: str, outcome: str = "denied") -> None:
-        event = order.event
-        text = (
-            f"{event.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
-        )
+        e = order.event
+        text = f"{e.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
         self._journal.add(
-            "denied", text, do=event.do, dgu=event.dgu, by=event.by, reason=reason, outcome=outcome
+            Denied(text, do=e.do, dgu=node_of(e), by=e.by, reason=reason, outcome=outcome)
         )
         order.answer(outcome, text)

@@ -13,9 +13,10 @@ from ..bus.connection import Connection
 from ..bus.errors import RunError, one_line
 from .core import Plant
 from .grid.network import list_ids
-from .recording.journal import Entry, plant_time
+from .recording.journal import BrokerChanged, Left, Waiting
 from .recording.writer import TraceWriter
 from .requests import Requests
+from .telemetry import Telemeter, progress
 from .traffic import UNKNOWN
 
 TELEMETRY_EVERY = 0.05  # s of wall time, like all that follow
@@ -29,22 +30,13 @@ START_PATIENCE = 60.0  # for an agent that is being started
 ALERT = 0.25  # the last part of each period, in which the plant wakes for every message
 
 
-def progress(plant: Plant) -> Entry:
-    physics = plant.physics
-    return {
-        "kind": "progress",
-        "t": plant_time(plant.tick, plant.experiment.period),
-        "V": dict(zip(plant.roster.channels, physics.state[physics.shape.V].tolist(), strict=True)),
-        "late_fraction": plant.late / max(1, plant.expected),
-    }
-
-
 class PlantProcess:
     def __init__(self, plant: Plant, writer: TraceWriter, address: Address) -> None:
         self._plant = plant
         self._url = address.url
         self._writer = writer
         self._requests = Requests(plant)
+        self._telemeter = Telemeter(plant)
         self._connection = Connection(
             address, [plant.topics.everything], notify=self._on_connection
         )
@@ -64,7 +56,7 @@ class PlantProcess:
             self._gather(agent_patience)
             gc.collect()
             gc.freeze()  # collections would walk every imported module, in the middle of a tick
-            plant.journal.add("begin", "the run begins", plant=plant.incarnation)
+            plant.begin()
             self._realtime() if plant.pace.clock == "realtime" else self._lockstep()
         except Exception as error:
             failure = str(error) if isinstance(error, RunError) else one_line(error)
@@ -110,7 +102,7 @@ class PlantProcess:
 
         deadline = time.monotonic() + patience
         if self._wait(absent, min(patience, 3.0)) and not plant.supervised:
-            plant.journal.add("waiting", complaint())
+            plant.journal.add(Waiting(complaint()))
         if self._wait(absent, deadline - time.monotonic()) and not plant.stopping:
             raise RunError(f"after {patience:g} s, {complaint()}")
         self._wait(lambda: absent(everyone), STRAGGLERS)
@@ -142,7 +134,7 @@ class PlantProcess:
         while not plant.finished:
             if roster.awaited and self._wait(lambda: roster.awaited, START_PATIENCE):
                 text = f"the agent of DGU {list_ids(sorted(roster.awaited))} has not started"
-                plant.journal.add("leave", text, planned=False)
+                plant.journal.add(Left(text, planned=False))
                 roster.awaited.clear()
             self._in_flight.append(plant.measure())
             self._send(self._in_flight[-1])
@@ -154,7 +146,7 @@ class PlantProcess:
 
     def _step(self, wall: float) -> None:
         self._plant.step(wall)
-        self._requests.watch()
+        self._telemeter.watch()
         self._chores(time.monotonic())
 
     def _wait(self, unmet: Callable[[], object], patience: float) -> bool:
@@ -219,7 +211,7 @@ class PlantProcess:
             return
         self._telemetry_due = now + TELEMETRY_EVERY
         self._writer.flush_if_due(now)
-        posts: list[m.Post] = [(plant.topics.telemetry, self._requests.telemetry())]
+        posts: list[m.Post] = [(plant.topics.telemetry, self._telemeter.telemetry())]
         if now >= self._chores_due:
             self._chores_due = now + CHORES_EVERY
             posts.append((plant.topics.sigma, plant.sigma()))
@@ -235,14 +227,14 @@ class PlantProcess:
             plant.roster.drop_silent(now, LOCKSTEP_PATIENCE)
         elif plant.pace.clock == "realtime":
             plant.roster.drop_silent(now)
-        counters = plant.counters()
-        oddities = counters["agent_to_agent_messages"], counters["unattributed_messages"]
+        counts = plant.message_counts()
+        oddities = counts.agent_to_agent_messages, counts.unattributed_messages
         if now >= self._traffic_due or oddities != self._oddities:
             self._traffic_due, self._oddities = now + TRAFFIC_EVERY, oddities
             plant.note_traffic()
 
     def _on_connection(self, connected: bool, text: str) -> None:
         if self._was_connected or not connected:
-            self._plant.journal.add("broker", text, connected=connected)
+            self._plant.journal.add(BrokerChanged(text, connected=connected))
         self._was_connected = True
         self._chores_due = 0.0

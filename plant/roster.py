@@ -8,6 +8,14 @@
                                   otherwise                                  left to ask again
 
 An agent is gone when it leaves, when its will arrives, or after SILENCE without a word.
+
+    a DGU that is     when                                          becomes
+    no agent          an agent is attached                          holding; controlling at tick 0
+    holding           a command arrives that starts from the held   controlling
+    controlling       its command outlives the age limit            holding
+    either of those   its agent is gone, or killed                  no agent, under the last command
+    any               the protection trips                          tripped: unplugged, at u = 0
+    tripped           a new agent is attached                       holding
 """
 
 from dataclasses import dataclass, field
@@ -16,11 +24,12 @@ from ..bus import messages as m
 from ..bus.errors import BadInputError
 from ..bus.limits import MAX_GAIN, in_range
 from .channel import Channel
-from .grid.coverage import Examiner, Finding, judge
-from .grid.fields import newcomer
-from .grid.network import Experiment, Network
-from .grid.parts import Dgu, Event
-from .recording.journal import Journal
+from .grid.certificate import Certificate, Examiner, judge, nameplate_differences
+from .grid.events import AddDgu, Event, SetReference
+from .grid.experiment import Experiment
+from .grid.network import Network
+from .grid.parts import Dgu
+from .recording.journal import Joined, Journal, Left, Refused, Warned
 
 SILENCE = 3.0  # s of wall time; agents have a heartbeat of 1 s
 _CHALLENGE = 0.3  # s: longer than anything that a dead agent sent stays in flight
@@ -30,7 +39,8 @@ _MOST_WAITING = 256
 @dataclass
 class Member:
     join: m.Join
-    finding: Finding
+    certificate: Certificate
+    nameplate_differs: str
     heard: float
     attached: bool = True
     dismissal: tuple[str, str] | None = None  # the outcome and the reason
@@ -56,11 +66,25 @@ class Roster:
 
     def add_channel(self, dgu: Dgu, tick: int) -> None:
         seed, period = self._experiment.seed, self._experiment.period
-        self.channels[dgu.id] = Channel(f"{seed}/{dgu.id}", dgu.vdc, period, tick)
+        self.channels[dgu.id] = Channel(f"{seed}/{dgu.id}", dgu.converter, period, tick)
 
     def attached(self, dgu: str) -> Member | None:
         member = self.members.get(dgu)
         return member if member and member.attached else None
+
+    def is_running(self, dgu: str) -> bool:
+        return bool(self.attached(dgu)) or dgu in self.awaited
+
+    def certificates(self) -> dict[str, Certificate]:
+        """Of the agents that are attached."""
+        return {dgu: member.certificate for dgu, member in self.members.items() if member.attached}
+
+    def state(self, dgu: str) -> str:
+        """Where a DGU is in its life, as the second table above has it."""
+        if self.attached(dgu):
+            return "holding" if self.channels[dgu].holding else "controlling"
+        dismissal = self.members[dgu].dismissal if dgu in self.members else None
+        return "tripped" if dismissal and dismissal[0] == "tripped" else "no agent"
 
     def on_join(
         self, dgu: str, join: m.Join, network: Network, first: int, now: float
@@ -75,7 +99,7 @@ class Roster:
                 return member.dismissal
             if member.attached:
                 member.heard, member.join = now, member.join._replace(dropped=join.dropped)
-                return "accepted", member.finding.reason
+                return "accepted", member.certificate.reason
         try:
             unit = self._check(dgu, join, network)
             if member and member.attached:
@@ -83,7 +107,7 @@ class Roster:
                 return None
         except BadInputError as error:
             text = f"refused an agent of DGU {dgu} (pid {join.pid}): {error}"
-            self._journal.once("refused", text, dgu=dgu)
+            self._journal.once(Refused(text, dgu=dgu))
             return "refused", str(error)
         if dgu in network.dgu_index:
             return "accepted", self._attach(network.dgu(dgu), join, first, now).reason
@@ -91,7 +115,7 @@ class Roster:
             self.newcomers[dgu] = join, now
         elif len(self.newcomers) < _MOST_WAITING:
             self.newcomers[dgu] = join, now
-            self.requests.append(Event("add", by="agent", dgu=dgu, unit=unit))
+            self.requests.append(AddDgu(dgu, unit, by="agent"))
         return None
 
     def detach(self, dgu: str, reason: str, *, planned: bool) -> None:
@@ -99,7 +123,7 @@ class Roster:
             member.attached, member.leaving = False, None
             self.channels[dgu].detach()
             text = f"DGU {dgu} has lost its agent: {reason}"
-            self._journal.add("leave", text, dgu=dgu, planned=planned)
+            self._journal.add(Left(text, dgu=dgu, planned=planned))
 
     def dismiss(self, dgu: str, outcome: str, reason: str) -> None:
         """End an agent for good. If its process lives on, it learns at its next heartbeat."""
@@ -114,9 +138,9 @@ class Roster:
                 self.detach(dgu, f"nothing was heard from it for {silence:g} s", planned=False)
 
     def _check(self, dgu: str, join: m.Join, network: Network) -> Dgu:
-        unit, period = newcomer(dgu, join._asdict()), self._experiment.period
+        unit, period = Dgu.newcomer(dgu, join._asdict()), self._experiment.period
         if dgu not in network.dgu_index:
-            network.after(Event("add", unit=unit))
+            AddDgu(dgu, unit).apply(network)
         if not in_range(join.max_age, "time") or join.max_age < 2 * period * (1 - 1e-9):
             raise BadInputError(
                 f"its max age of {join.max_age * 1e3:g} ms must be at least two periods; "
@@ -138,33 +162,35 @@ class Roster:
                 "stop that one, or choose another --id"
             )
 
-    def _attach(self, dgu: Dgu, join: m.Join, first: int, now: float) -> Finding:
+    def _attach(self, dgu: Dgu, join: m.Join, first: int, now: float) -> Certificate:
         self.newcomers.pop(dgu.id, None)
         self.awaited.discard(dgu.id)
         ruled = dgu.id in self.vrefs
         judged = join._replace(vref=dgu.vref) if ruled else join
-        finding = judge(judged, dgu, self._experiment.sigma, self._examine)
-        self.members[dgu.id] = Member(join, finding, now)
-        self.channels[dgu.id].attach(first, join, certified=bool(finding.tests))
+        certificate = judge(judged, dgu, self._experiment.sigma, self._examine)
+        differences = nameplate_differences(judged, dgu)
+        self.members[dgu.id] = Member(join, certificate, differences, now)
+        self.channels[dgu.id].attach(first, join, certified=bool(certificate.tests))
         if len(declared := self.subscriptions.setdefault(dgu.id, set())) < _MOST_WAITING:
             declared.update(join.subscriptions or ())
         self.changed = True
-        status = "certified" if finding.tests else f"NOT certified: {finding.reason}"
+        status = "certified" if certificate.tests else f"NOT certified: {certificate.reason}"
         self._journal.add(
-            "join",
-            f"the agent of DGU {dgu.id} has joined, {status}",
-            dgu=dgu.id,
-            first=first,
-            tests=sorted(finding.tests),
-            reason=finding.reason,
-            agent=join._asdict(),
+            Joined(
+                f"the agent of DGU {dgu.id} has joined, {status}",
+                dgu=dgu.id,
+                first=first,
+                tests=sorted(certificate.tests),
+                reason=certificate.reason,
+                agent=join,
+            )
         )
-        if finding.differences:
-            text = f"the nameplate of DGU {dgu.id} differs: {finding.differences}"
-            self._journal.once("warning", text, dgu=dgu.id)
-        if not finding.tests and dgu.plugged:
-            text = f"DGU {dgu.id} is plugged without a certificate: {finding.reason}"
-            self._journal.once("warning", text, dgu=dgu.id)
+        if differences:
+            text = f"the nameplate of DGU {dgu.id} differs: {differences}"
+            self._journal.once(Warned(text, dgu=dgu.id))
+        if not certificate.tests and dgu.plugged:
+            text = f"DGU {dgu.id} is plugged without a certificate: {certificate.reason}"
+            self._journal.once(Warned(text, dgu=dgu.id))
         if not ruled and join.vref != dgu.vref:
-            self.requests.append(Event("vref", by="agent", dgu=dgu.id, vref=join.vref))
-        return finding
+            self.requests.append(SetReference(dgu.id, join.vref, by="agent"))
+        return certificate

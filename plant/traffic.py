@@ -6,12 +6,12 @@ readable sender, or bears the plant's name without being its echo, is unattribut
 
 from collections import Counter, OrderedDict
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 from paho.mqtt.client import topic_matches_sub
 
 from ..bus.messages import AGENT, PLANT
 from ..bus.topics import Topics
+from .recording.journal import Published
 
 UNKNOWN = "unknown"
 _MOST_ROWS = 20_000
@@ -73,8 +73,5 @@ class Traffic:
     def unattributed(self) -> int:
         return sum(count for (sender, _), count in self.seen.items() if sender == UNKNOWN)
 
-    def table(self) -> list[dict[str, Any]]:
-        return [
-            {"sender": sender, "topic": topic, "messages": count}
-            for (sender, topic), count in sorted(self.seen.items())
-        ]
+    def table(self) -> list[Published]:
+        return [Published(*key, count) for key, count in sorted(self.seen.items())]

@@ -9,10 +9,12 @@ from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
 from pnpgrid.lab.inputs.fields import Problems
 from pnpgrid.lab.inputs.scenario import parse_scenario
+from pnpgrid.lab.plain_data import as_data
 from pnpgrid.lab.running.hosting import examine
 from pnpgrid.plant.core import Pace, Plant
 from pnpgrid.plant.recording.trace import Rows, row_width
 from pnpgrid.plant.requests import Requests
+from pnpgrid.plant.telemetry import status
 
 
 class Pair:
@@ -78,7 +80,7 @@ class Pair:
         return np.array([rows.column(name)[0, dgu] for rows in self.rows])
 
     def status(self, dgu):
-        return self.requests.status(0)["dgus"][dgu]
+        return as_data(status(self.plant, 0))["dgus"][dgu]
 
     def texts(self, kind):
-        return [entry["text"] for entry in self.entries if entry["kind"] == kind]
+        return [entry.text for entry in self.entries if entry.kind == kind]

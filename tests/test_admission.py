@@ -71,7 +71,7 @@ def test_the_breaker_waits_for_the_voltage():
     assert pair.ask("plug", ticket="once", dgu="3").outcome == "pending"
     assert pair.status("3")["breaker_waiting"]
     pair.run(1)
-    (closed,) = [entry["tick"] for entry in pair.entries if entry["kind"] == "event"]
+    (closed,) = [entry.tick for entry in pair.entries if entry.kind == "event"]
     error = abs(pair.column("V", 2) - 48)
     assert error[closed] <= 0.96 < error[:closed].min()
     assert pair.ask("plug", ticket="once", dgu="3").outcome == "done"

@@ -12,8 +12,11 @@ from pnpgrid.lab.checking.delay_margin import longest_stable_lag
 from pnpgrid.lab.checking.linear_model import Law, Loop, multipliers
 from pnpgrid.lab.checking.stability import check
 from pnpgrid.lab.inputs.scenario import load_scenario
+from pnpgrid.lab.plain_data import as_data
+from pnpgrid.plant.grid.converter import Converter
+from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
-from pnpgrid.plant.grid.parts import Dgu, Line, Load
+from pnpgrid.plant.grid.parts import Dgu, Line
 
 LINK_ONLY = {"gains": [-0.01, -0.04, 20]}  # passes the link test at 8 ms
 PASSIVE_ONLY = {"ct": 1e-6, "load": {"r": 2}}  # its design fails the link test
@@ -21,7 +24,7 @@ PASSIVE_ONLY = {"ct": 1e-6, "load": {"r": 2}}  # its design fails the link test
 
 @pytest.fixture
 def checked(tmp_path):
-    return lambda values: check(load_scenario(write(tmp_path / "checked.toml", values)))
+    return lambda values: as_data(check(load_scenario(write(tmp_path / "checked.toml", values))))
 
 
 def last_island(report):
@@ -61,7 +64,10 @@ def test_growth_and_margin_agree_with_an_independent_model_on_random_grids():
         ]
         units = enumerate(zip(grid.filters, grid.loads, strict=True))
         network = Network(
-            tuple(Dgu(str(j), *f, 48, 100, Load(1 / g if g else None)) for j, (f, g) in units),
+            tuple(
+                Dgu(str(j), Converter(*f, 100), 48, Load(1 / g if g else None))
+                for j, (f, g) in units
+            ),
             tuple(Line((str(a), str(b)), r, l) for a, b, r, l in grid.lines),
         )
         laws = {str(j): Law(k) for j, k in enumerate(gains)}

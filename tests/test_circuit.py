@@ -10,14 +10,16 @@ from pnpgrid.lab.inputs.generated import TOPOLOGIES, generate
 from pnpgrid.plant.emulator import circuit
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
-from pnpgrid.plant.grid.equilibrium import equilibrium
+from pnpgrid.plant.grid.converter import Converter
+from pnpgrid.plant.grid.equilibrium import state_at_rest
+from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
-from pnpgrid.plant.grid.parts import Bus, Dgu, Line, Load
+from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 
 
 def test_step_response_and_its_integral_match_the_closed_form():
     R, L, C, t = 0.2, 1.8e-3, 2.2e-3, 0.0137
-    stepper = Stepper(Circuit(Network((Dgu("1", R, L, C, 48, 100),))), t, None)
+    stepper = Stepper(Circuit(Network((Dgu("1", Converter(R, L, C, 100), 48),))), t, None)
     (V, I), (integral,) = stepper.advance(np.zeros(2), np.array([10.0]))
     decay = R / (2 * L)
     w = np.sqrt(1 / (L * C) - decay**2)
@@ -50,7 +52,7 @@ def test_two_lines_through_a_bare_junction_are_one_line(tmp_path):
     ("V", "current"), [(0, 0), (10, 2 + 2.5), (20, 4 + 5), (50, 4 + 2), (-10, -4.5)]
 )
 def test_a_zip_load_is_a_resistance_below_its_knee(V, current):
-    unit = Dgu("1", 0.2, 1e-3, 1e-3, 48, 100, Load(None, 4, 100, 20))
+    unit = Dgu("1", Converter(0.2, 1e-3, 1e-3, 100), 48, Load(None, 4, 100, 20))
     assert Circuit(Network((unit,))).w(np.array([V])) == pytest.approx([current])
 
 
@@ -65,11 +67,13 @@ def test_the_stiffest_load_allowed_is_still_its_resistance_below_the_knee(tmp_pa
 
 def test_equilibrium_with_a_constant_power_bus_solves_its_quadratic():
     bus = Bus("b", 1e-3, Load(p=500, v_min=30))
-    network = Network((Dgu("1", 0.2, 1e-3, 1e-3, 48, 100),), (Line(("1", "b"), 0.4),), (bus,))
+    network = Network(
+        (Dgu("1", Converter(0.2, 1e-3, 1e-3, 100), 48),), (Line(("1", "b"), 0.4),), (bus,)
+    )
     V = (48 + np.sqrt(48**2 - 4 * 500 * 0.4)) / 2
-    assert equilibrium(network) == pytest.approx([V, 48, 500 / V, 500 / V])
+    assert state_at_rest(network) == pytest.approx([V, 48, 500 / V, 500 / V])
     overloaded = replace(network, buses=(replace(bus, load=Load(p=5000, v_min=30)),))
-    assert equilibrium(overloaded)[0] == pytest.approx(48 * 0.18 / 0.58)  # 30²/5000 = 0.18 Ω
+    assert state_at_rest(overloaded)[0] == pytest.approx(48 * 0.18 / 0.58)  # 30²/5000 = 0.18 Ω
 
 
 @pytest.mark.parametrize("topology", TOPOLOGIES)

@@ -23,6 +23,8 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.fields import Problems
 from pnpgrid.lab.inputs.resolved import resolved_text
 from pnpgrid.lab.inputs.scenario import load_scenario, parse_scenario
+from pnpgrid.lab.plain_data import as_data
+from pnpgrid.plant.telemetry import status
 
 scalars = st.booleans() | st.integers(-(2**63), 2**63 - 1) | st.floats() | st.text(max_size=8)
 values = st.recursive(
@@ -78,7 +80,7 @@ def test_scenario_and_table_bytes(edits, table):
     Path("s.toml").write_bytes(b'dgu = "dgus.csv"' if table else spliced(PAPER.encode(), edits))
     with suppress(BadInputError):
         for dgu in load_scenario("s.toml").experiment.network.dgus:
-            assert all(0 < x < math.inf for x in (dgu.rt, dgu.lt, dgu.ct, dgu.vref))
+            assert all(0 < x < math.inf for x in dgu.nameplate.values())
 
 
 @settings(max_examples=300)
@@ -120,7 +122,7 @@ def test_no_well_formed_message_breaks_a_core(data, value):
             agent.receive(message, pair.now)
     pair.run(0.02)
     assert np.isfinite(pair.plant.physics.state).all()
-    encode(m.Reply(m.PLANT, "p", "i", "done", "", pair.requests.status(0)))
+    encode(m.Reply(m.PLANT, "p", "i", "done", "", as_data(status(pair.plant, 0))))
 
 
 @pytest.fixture(scope="module")

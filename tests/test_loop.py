@@ -8,7 +8,7 @@ from pair import Pair
 from support import dgu, line, simulate, trio
 
 from pnpgrid.bus import messages as m
-from pnpgrid.plant.channel import CERTIFIED, LATE
+from pnpgrid.plant.recording.trace import CERTIFIED, LATE
 
 
 def alone(**changes):

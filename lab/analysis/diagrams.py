@@ -8,6 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 from matplotlib.ticker import FuncFormatter, NullFormatter
 
+from ...plant.grid.events import AddDgu
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu
 from .plotting import colour, panels, short
@@ -22,8 +23,8 @@ def topologies(record: Record) -> list[tuple[int, Network]]:
     """Each topology that the run passed through, with the tick at which it began."""
     found = [(0, network := record.experiment.network)]
     for event in record.events:
-        if event.do in ("plug", "unplug", "trip", "open", "close", "add"):
-            network = network.after(event)
+        if event.switches or isinstance(event, AddDgu):
+            network = event.apply(network)
             if found[-1][0] == event.tick:
                 found.pop()
             found.append((event.tick, network))

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.emulator.circuit import Array
+from ...plant.grid.state import Array
 from .record import Record
 from .waveform import Samples, gather, resample
 

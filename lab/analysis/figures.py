@@ -9,9 +9,10 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
-from ...plant.emulator.circuit import Array
+from ...plant.grid.state import Array
 from .plotting import COLOURS, colour, panels, short, style
 from .record import Record
+from .results import EventResult
 from .statistics import Statistics
 from .transients import BAND
 from .waveform import gather, resample
@@ -132,21 +133,21 @@ def lyapunov(stats: Statistics) -> Figure | None:
     return figure
 
 
-def zoom(record: Record, event: dict[str, Any]) -> Figure:
+def zoom(record: Record, event: EventResult) -> Figure:
     """The DGUs that an event disturbed most, each on its own axes as in the paper."""
-    at, period, each = event["at"], record.period, event["dgus"] or {event["worst_dgu"]: {}}
-    length = max(1.3 * event["settling_time"], 25 * period) if event["settled"] else np.inf
-    ticks = ceil(min(length, event["until"] - at, _ZOOM_POINTS * period) / period)
+    at, period, each = event.at, record.period, event.dgus or {}
+    length = (
+        max(1.3 * event.settling_time, 25 * period) if event.settling_time is not None else np.inf
+    )
+    ticks = ceil(min(length, event.until - at, _ZOOM_POINTS * period) / period)
     tick = round(at / period)
     points = min(max(_ZOOM_POINTS // max(ticks, 1), 4), 100)
     samples = gather(
         resample(record, period / points, max(0, tick - ticks // 10 - 1), tick + ticks + 1)
     )
     network = next(record.stretches(tick, tick + 1)).network
-    ranked = sorted(
-        each, key=lambda dgu: (dgu != event["worst_dgu"], -each[dgu].get("peak_deviation", 0))
-    )
-    chosen = sorted(network.dgu_index[dgu] for dgu in ranked[:_ZOOMED_DGUS])
+    ranked = sorted(each, key=lambda dgu: (dgu != event.worst_dgu, -each[dgu].peak_deviation))
+    chosen = sorted(network.dgu_index[dgu] for dgu in ranked[:_ZOOMED_DGUS] or [event.worst_dgu])
     figure, axes = panels(1, len(chosen), 2.0, sharex=True)
     for panel, j in zip(axes, chosen, strict=True):
         dgu = network.dgus[j]

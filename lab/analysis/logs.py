@@ -4,7 +4,7 @@ import json
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from ...plant.recording.journal import BOOKKEEPING
+from ...plant.recording.journal import Joined
 from ...plant.recording.writer import LOGS
 from .record import Record
 
@@ -22,27 +22,25 @@ class AgentLogs:
     def __init__(self, record: Record) -> None:
         self.unreadable = 0
         self._record = record
-        joins = record.of_kind("join")
-        joined = {entry["agent"]["agent"]: entry for entry in reversed(joins)}
-        plants = {entry["agent"]["plant"] for entry in joins}
+        joins = record.of_kind(Joined)
+        joined = {entry.agent.agent: entry for entry in reversed(joins)}
+        plants = {entry.agent.plant for entry in joins}
         remarks: dict[tuple[Any, ...], Remark] = {}  # a log that was copied twice counts once
         seen = set()
         for line in self._lines():
             join = joined.get(line["agent"])
             # Before it has found a plant, an agent's log cannot name one.
             if line["plant"] in plants or (join and line["plant"] is None):
-                t = line["t"] if line["t"] is not None else join["t"] if join else 0.0
+                t = line["t"] if line["t"] is not None else record.time(join.tick) if join else 0.0
                 key = line["agent"], line["timestamp"], line["event"]
                 remarks[key] = Remark(t, f"DGU {line['dgu']}", line["event"], line["text"])
                 seen.add(line["agent"])
         self.remarks = list(remarks.values())
-        self.missing = list(
-            dict.fromkeys(e["dgu"] for e in joins if e["agent"]["agent"] not in seen)
-        )
+        self.missing = list(dict.fromkeys(e.dgu for e in joins if e.agent.agent not in seen))
 
     def timeline(self) -> list[Remark]:
-        entries = [entry for entry in self._record.entries if entry["kind"] not in BOOKKEEPING]
-        plant = [Remark(entry["t"], "plant", entry["kind"], entry["text"]) for entry in entries]
+        entries = [entry for entry in self._record.entries if entry.shown]
+        plant = [Remark(self._record.time(e.tick), "plant", e.kind, e.text) for e in entries]
         return sorted([*self.remarks, *plant], key=lambda remark: remark.t)
 
     def _lines(self) -> Iterator[dict[str, Any]]:

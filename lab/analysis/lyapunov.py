@@ -12,9 +12,10 @@ import numpy as np
 
 from ...agents.certificate import line_independent, lyapunov_matrix
 from ...agents.config import Filter, Gains
-from ...plant.emulator.circuit import Array
-from ...plant.grid.equilibrium import equilibrium
+from ...plant.grid.equilibrium import state_at_rest
 from ...plant.grid.network import Network
+from ...plant.grid.state import Array
+from ...plant.recording.journal import Joined
 from .record import Record, Stretch
 from .waveform import widen
 
@@ -25,10 +26,9 @@ class Lyapunov:
     def __init__(self, record: Record) -> None:
         self._record = record
         self._gains: dict[str, list[tuple[int, Gains | None]]] = defaultdict(list)
-        for entry in record.of_kind("join"):
-            gains = entry["agent"]["gains"]
-            usable = gains and not entry["agent"]["compensator"]
-            self._gains[entry["dgu"]].append((entry["first"], Gains(*gains) if usable else None))
+        for entry in record.of_kind(Joined):
+            gains = None if entry.agent.compensator else entry.agent.gains
+            self._gains[entry.dgu].append((entry.first, Gains(*gains) if gains else None))
         self._integrals = np.zeros((0, 0))
         self._network: Network | None = None
         self._rest = np.zeros(0)
@@ -38,7 +38,7 @@ class Lyapunov:
         network, rows, _ = stretch
         shape, sigma = rows.shape, self._record.experiment.sigma
         if network is not self._network:
-            self._network, self._rest = network, equilibrium(network)
+            self._network, self._rest = network, state_at_rest(network)
         rest, error = self._rest, rows.state - self._rest
         total: Array = sigma * (
             error[:, shape.line_I] ** 2 @ np.array([line.l for line in network.lines])
@@ -46,7 +46,8 @@ class Lyapunov:
         )
         v, source = self._integrators(stretch), rows.column("source")
         for j, dgu in enumerate(network.dgus):
-            filt, eras = Filter(dgu.rt, dgu.lt, dgu.ct), self._gains[dgu.id]
+            c = dgu.converter
+            filt, eras = Filter(c.rt, c.lt, c.ct), self._gains[dgu.id]
             V, I = rest[shape.V][j], rest[shape.I][j]
             term = np.full(len(total), np.nan)
             first = max(0, bisect_right(eras, source[0, j], key=lambda era: era[0]) - 1)
@@ -56,7 +57,7 @@ class Lyapunov:
                 own = source[:, j] >= tick
                 term[own] = np.nan
                 if gains and line_independent(filt, gains):
-                    v_rest = (V + dgu.rt * I - gains.k1 * V - gains.k2 * I) / gains.k3
+                    v_rest = (c.steady_command(V, I) - gains.k1 * V - gains.k2 * I) / gains.k3
                     x = np.array(
                         [error[:, shape.V][:, j], error[:, shape.I][:, j], v[:, j] - v_rest]
                     )

@@ -4,16 +4,15 @@ import json
 from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.emulator.circuit import Shape
-from ...plant.grid.fields import event_from_map
+from ...plant.grid.events import Event
+from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
-from ...plant.grid.parts import Event
-from ...plant.recording.journal import Entry, plant_time
+from ...plant.recording.journal import Ended, Entry, Happened, TrafficCounted
 from ...plant.recording.reader import damaged, read_frames
 from ...plant.recording.trace import Rows
 from ...plant.recording.writer import TRACE
@@ -23,6 +22,7 @@ from ..inputs.scenario import load_scenario
 from ..inputs.text import read_text
 
 _STRETCH = 2**18  # numbers
+_Kind = TypeVar("_Kind", bound=Entry)
 
 
 class Stretch(NamedTuple):
@@ -69,19 +69,19 @@ class Record:
         self.period = self.experiment.period
         self.rows = 0
         self.entries: list[Entry] = []  # all but the traffic counts
-        self.traffic: Entry = {}  # the latest of them
+        self.traffic: TrafficCounted | None = None  # the latest of them
         self.events: list[Event] = []  # as they happened
         self.final = self.experiment.network
         self._index: list[tuple[int, int]] = []  # each block's first tick and offset
         self._scan(folder / TRACE)
-        self.end = next(iter(self.of_kind("end")), None)
-        self.complete = bool(self.end and self.end.get("complete"))
+        self.end = next(iter(self.of_kind(Ended)), None)
+        self.complete = bool(self.end and self.end.complete)
 
     def time(self, tick: int) -> float:
         return plant_time(tick, self.period)
 
-    def of_kind(self, *kinds: str) -> list[Entry]:
-        return [entry for entry in self.entries if entry["kind"] in kinds]
+    def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
+        return [entry for entry in self.entries if isinstance(entry, kind)]
 
     def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
         """The ticks from `start` up to `stop`, in pieces of a bounded size."""
@@ -91,10 +91,10 @@ class Record:
             while tick < block.end:
                 fresh = []
                 while at < len(events) and events[at].tick <= tick:
-                    network = network.after(events[at])
+                    network = events[at].apply(network)
                     fresh += [events[at]] if events[at].tick == tick else []
                     at += 1
-                if Shape.of(network) != block.shape:
+                if network.shape != block.shape:
                     raise damaged(self.folder, f"its trace does not fit its {SCENARIO}")
                 end = min(block.end, events[at].tick) if at < len(events) else block.end
                 data = block.data[tick - block.tick : end - block.tick]
@@ -110,20 +110,19 @@ class Record:
                     raise damaged(path, f"tick {self.rows} is followed by tick {item.tick}")
                 self._index.append((item.tick, offset))
                 self.rows = item.end
-            elif item["kind"] == "traffic":
+            elif isinstance(item, TrafficCounted):
                 self.traffic = item
             else:
                 self.entries.append(item)
         if not self.rows:
-            why = "".join(f" ({entry.get('reason')})" for entry in self.of_kind("end"))
+            why = "".join(f" ({entry.reason})" for entry in self.of_kind(Ended))
             raise BadInputError(f"{self.folder} holds no tick: the run ended before it began{why}")
         try:
-            for entry in self.of_kind("event", "profile"):
-                if entry["tick"] < self.rows:
-                    event = event_from_map(entry["do"], entry, tick=entry["tick"], by=entry["by"])
-                    self.final = self.final.after(event)
-                    self.events.append(event)
-        except (BadInputError, KeyError) as error:
+            for entry in self.of_kind(Happened):
+                if entry.tick < self.rows:
+                    self.final = entry.event.apply(self.final)
+                    self.events.append(entry.event)
+        except BadInputError as error:
             raise damaged(path, f"an event does not fit the scenario: {error}") from None
 
     def _blocks(self, start: int, stop: int) -> Iterator[Rows]:

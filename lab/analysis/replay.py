@@ -14,10 +14,12 @@ import numpy as np
 from ...agents.config import Filter, Gains
 from ...agents.core import paper_law
 from ...agents.law import Sample
-from ...plant.channel import HELD
-from ...plant.emulator.circuit import Array
+from ...bus.messages import Join
 from ...plant.emulator.physics import Physics
-from ...plant.recording.journal import Entry
+from ...plant.grid.events import Trip
+from ...plant.grid.state import Array
+from ...plant.recording.journal import Gap, Joined
+from ...plant.recording.trace import HELD
 from .export import line_names
 from .record import Record
 
@@ -28,11 +30,10 @@ _OURS = ("lmi", "explicit", "gains")
 class _Controller:
     """One incarnation of an agent, run again."""
 
-    def __init__(self, join: Entry, period: float) -> None:
-        a = join["agent"]
-        filt = Filter(a["rt"], a["lt"], a["ct"])
-        self._law = paper_law(filt, Gains(*a["gains"]), a["vdc"], a["prefilter"], a["compensator"])
-        self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(a["max_age"] / period) + 4)
+    def __init__(self, join: Join, gains: Gains, period: float) -> None:
+        filt = Filter(join.rt, join.lt, join.ct)
+        self._law = paper_law(filt, gains, join.vdc, join.prefilter, join.compensator)
+        self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(join.max_age / period) + 4)
         self.missed: list[list[int]] = []
 
     def show(self, tick: int, sample: Sample) -> None:
@@ -49,7 +50,7 @@ class _Controller:
 
 
 @dataclass
-class Outcome:
+class ReplayResult:
     ticks: int = 0
     commands: int = 0
     largest_difference: float = 0.0
@@ -59,16 +60,17 @@ class Outcome:
 
 class _Replay:
     def __init__(self, record: Record, tolerance: float) -> None:
-        self.outcome = Outcome()
+        self.outcome = ReplayResult()
         self._record = record
         self._tolerance = tolerance
         self._physics = Physics(record.experiment)
         self._controllers: dict[str, _Controller | None] = {}
         self._u: dict[str, float] = defaultdict(float)
         self._source: dict[str, float] = {}
-        self._due: dict[int, list[Entry]] = defaultdict(list)
-        for entry in record.of_kind("join", "gap"):
-            self._due[entry["first" if entry["kind"] == "join" else "tick"]].append(entry)
+        self._due: dict[int, list[Joined | Gap]] = defaultdict(list)
+        for entry in record.entries:
+            if isinstance(entry, Joined | Gap):
+                self._due[entry.first if isinstance(entry, Joined) else entry.tick].append(entry)
 
     def run(self) -> None:
         physics = self._physics
@@ -81,8 +83,8 @@ class _Replay:
                 self._measure(tick, flags.tolist())
                 for event in events if tick == rows.tick else ():
                     physics.apply(event)
-                    if event.do == "trip":
-                        self._u[event.dgu or ""] = 0.0
+                    if isinstance(event, Trip):
+                        self._u[event.dgu] = 0.0
                 physics.commit()
                 commands = self._commands(tick, source.tolist(), u.tolist())
                 recorded = np.concatenate([state, u, integral])
@@ -95,12 +97,13 @@ class _Replay:
 
     def _meet_agents(self, tick: int) -> None:
         for entry in self._due.pop(tick, ()):
-            dgu = entry["dgu"]
-            if entry["kind"] == "gap":
+            dgu = entry.dgu
+            if isinstance(entry, Gap):
                 if controller := self._controllers.get(dgu):
-                    controller.missed += entry["missed"]
-            elif entry["agent"]["method"] in _OURS and entry["agent"]["gains"]:
-                self._controllers[dgu] = _Controller(entry, self._record.period)
+                    controller.missed += entry.missed
+            elif entry.agent.method in _OURS and entry.agent.gains:
+                gains = Gains(*entry.agent.gains)
+                self._controllers[dgu] = _Controller(entry.agent, gains, self._record.period)
             else:
                 self._controllers[dgu] = None
                 if dgu not in self.outcome.not_recomputed:
@@ -125,7 +128,7 @@ class _Replay:
             if source == self._source.setdefault(dgu.id, tick - 1):
                 computed.append(self._u[dgu.id])
             elif controller:
-                computed.append(min(controller.command(int(source)), dgu.vdc))
+                computed.append(dgu.converter.clip(controller.command(int(source))))
                 self.outcome.commands += 1
             else:
                 computed.append(u)
@@ -155,7 +158,7 @@ class _Replay:
         return True
 
 
-def replay(record: Record, tolerance: float = TOLERANCE) -> Outcome:
+def replay(record: Record, tolerance: float = TOLERANCE) -> ReplayResult:
     again = _Replay(record, tolerance)
     again.run()
     return again.outcome

@@ -2,28 +2,34 @@
 
 import json
 from pathlib import Path
-from typing import Any
 
+from ..plain_data import as_data
 from . import diagrams, figures, tables
 from .logs import AgentLogs
 from .page import Page
 from .plotting import style
+from .results import Comparison, Report
 from .statistics import Statistics
-from .transients import BAND, ELECTRICAL
+from .transients import BAND
 
 MOST_ZOOMS = 12
 MOST_OVERLAID = 8
 
 
-def write_report(stats: Statistics, logs: AgentLogs, report: dict[str, Any], folder: Path) -> Path:
-    page = Page(f"pnpgrid run: {report['name']}", folder)
-    (folder / "report.json").write_text(json.dumps(report, indent=2) + "\n", encoding="utf-8")
-    notes = report["failures"] + report["warnings"]
-    settled = all(
-        part["settled"]
-        for part in (*report["events"], *report["dgus"].values(), *report["buses"].values())
+def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Path) -> Path:
+    page = Page(f"pnpgrid run: {report.name}", folder)
+    (folder / "report.json").write_text(
+        json.dumps(as_data(report), indent=2) + "\n", encoding="utf-8"
     )
-    page.verdict(report["verdict"], good=settled and not notes, details=notes[:30])
+    notes = report.failures + report.warnings
+    settled = all(
+        [
+            *(e.settled for e in report.events),
+            *(d.settled for d in report.dgus.values()),
+            *(b.settled for b in report.buses.values()),
+        ]
+    )
+    page.verdict(report.verdict, good=settled and not notes, details=notes[:30])
     page.text(tables.timing_sentence(report))
     with style():
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
@@ -41,16 +47,17 @@ def write_report(stats: Statistics, logs: AgentLogs, report: dict[str, Any], fol
     return page.write("report.html")
 
 
-def _events(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
+def _events(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("Events")
     page.table(tables.event_rows(report))
     page.text(
         "Each figure is the worst among the plugged DGUs, up to the next electrical event. "
         f"Settled means within {BAND:.1%} of the reference, which is the grey band below."
     )
-    electrical = [(n, e) for n, e in enumerate(report["events"], 1) if e["do"] in ELECTRICAL]
+    happened = [event for event in stats.record.events if event.by != "profile"]
+    electrical = [(n, e) for n, e in enumerate(report.events, 1) if happened[n - 1].electrical]
     for number, event in electrical[:MOST_ZOOMS]:
-        caption = f"At {event['at']:g} s: {event['text']}."
+        caption = f"At {event.at:g} s: {event.text}."
         page.figure(figures.zoom(stats.record, event), f"event-{number}", caption)
     if len(electrical) > MOST_ZOOMS:
         page.text(
@@ -58,7 +65,7 @@ def _events(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
         )
 
 
-def _grid(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
+def _grid(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("DGUs and topology")
     page.table(tables.dgu_rows(report))
     count = len(diagrams.topologies(stats.record))
@@ -70,8 +77,8 @@ def _grid(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
     page.figure(diagrams.timeline(stats), "timeline", caption)
     intervals = [
         (name, f"{start:g} s", f"{end:g} s")
-        for name, dgu in report["dgus"].items()
-        for start, end in dgu["uncertified_intervals"]
+        for name, dgu in report.dgus.items()
+        for start, end in dgu.uncertified_intervals
     ]
     if intervals:
         page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
@@ -87,38 +94,32 @@ def _grid(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
         page.text("There is no collective Lyapunov function, since some DGU never had a P.")
 
 
-def _link(page: Page, stats: Statistics, report: dict[str, Any]) -> None:
+def _link(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("Timing and traffic")
-    limits = {dgu["max_age"] for dgu in report["dgus"].values() if dgu["max_age"]}
+    limits = {dgu.max_age for dgu in report.dgus.values() if dgu.max_age}
     caption = "A command on time reaches an age of two periods. Red counts all past the limit."
     page.figure(diagrams.timing(stats, limits), "timing", caption)
-    traffic = report["traffic"]
-    published = [
-        (row["sender"], row["topic"], str(row["messages"])) for row in traffic["published"]
-    ]
+    traffic = report.traffic
+    published = [(row.sender, row.topic, str(row.messages)) for row in traffic.published]
     page.table(
         [("sender", "topic", "messages"), *published], folded="Who published what, as observed"
     )
-    subscribed = [
-        (dgu, ", ".join(t or ["not declared"])) for dgu, t in traffic["subscribed"].items()
-    ]
+    subscribed = [(dgu, ", ".join(t or ["not declared"])) for dgu, t in traffic.subscribed.items()]
     page.table(
         [("DGU", "topics"), *subscribed], folded="Who subscribed to what, as each agent declared"
     )
-    dropped = [("plant", cause, str(count)) for cause, count in traffic["dropped"].items()]
-    dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic["dropped_by_agents"].items()]
+    dropped = [("plant", cause, str(count)) for cause, count in traffic.dropped.items()]
+    dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic.dropped_by_agents.items()]
     if dropped:
         page.table([("dropped by", "cause", "messages"), *dropped])
 
 
-def write_comparison(
-    a: Statistics, b: Statistics, comparison: dict[str, Any], folder: Path
-) -> Path:
+def write_comparison(a: Statistics, b: Statistics, comparison: Comparison, folder: Path) -> Path:
     page = Page("pnpgrid: two runs compared", folder)
-    page.table([("run", "folder"), *zip("AB", comparison["runs"], strict=True)])
-    gaps = comparison["voltage_differences"]
+    page.table([("run", "folder"), *zip("AB", comparison.runs, strict=True)])
+    gaps = comparison.voltage_differences
     if gaps:
-        most = sorted(gaps, key=lambda dgu: -gaps[dgu]["largest"])[:MOST_OVERLAID]
+        most = sorted(gaps, key=lambda dgu: -gaps[dgu].largest)[:MOST_OVERLAID]
         with style():
             figure = figures.overlay(a, b, [dgu for dgu in gaps if dgu in most])
             page.figure(figure, "overlay", "The voltages of the DGUs that differ most.")

@@ -1,15 +1,16 @@
 """A recorded run, for Python programs."""
 
 import os
-from copy import deepcopy
 from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 from ..inputs.fields import Problems, Table
+from ..plain_data import as_data
 from .export import arrays, columns
 from .logs import AgentLogs
 from .record import Record
+from .results import Report
 from .statistics import Statistics
 from .summary import summarise
 from .waveform import gather, resample
@@ -34,7 +35,7 @@ class Run:
 
     def report(self) -> dict[str, Any]:
         """What `pnpgrid report --json` prints."""
-        return deepcopy(self._report)
+        return as_data(self._report)
 
     def arrays(self, step: float | str | None = None) -> dict[str, Any]:
         """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.
@@ -52,7 +53,7 @@ class Run:
         return pandas.DataFrame(columns(self._record, samples, lines=True))
 
     @cached_property
-    def _report(self) -> dict[str, Any]:
+    def _report(self) -> Report:
         return summarise(Statistics(self._record), AgentLogs(self._record))
 
 

@@ -58,9 +58,9 @@ def _waveforms(record: Record, stop: int) -> tuple[dict[str, Steps], list[tuple[
                 for cycle in range(round(period * frequency)):
                     middle, half = (
                         tick * period + (cycle + 0.5) / frequency,
-                        u / dgu.vdc / frequency / 2,
+                        u / dgu.converter.vdc / frequency / 2,
                     )
-                    _note(steps, middle - half, dgu.vdc)
+                    _note(steps, middle - half, dgu.converter.vdc)
                     _note(steps, middle + half, 0.0)
     return sources, list(branches)
 
@@ -85,9 +85,11 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
         yield f"* n{n} is {'the bus' if j < 0 else 'DGU'} {node.id}"
         if j >= 0:
             dgu = network.dgus[j]
-            yield from (f"Rt{j} u{j} f{j} {dgu.rt!r}", f"Lt{j} f{j} n{n} {dgu.lt!r}")
-        c = network.buses[n].c if j < 0 else network.dgus[j].ct
-        yield f"C{n} n{n} 0 {c!r}" if c else f"Rleak{n} n{n} 0 1e9"
+            yield from (
+                f"Rt{j} u{j} f{j} {dgu.converter.rt!r}",
+                f"Lt{j} f{j} n{n} {dgu.converter.lt!r}",
+            )
+        yield f"C{n} n{n} 0 {node.c!r}" if node.c else f"Rleak{n} n{n} 0 1e9"
         g, i, p, knee = (signal(f"{key}{n}") for key in ("g", "ci", "cp", "knee"))
         clamped = f"max(V(n{n}), max({knee}, 1e-9))"
         if (i, p) != ("0.0", "0.0"):

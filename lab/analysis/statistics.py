@@ -5,8 +5,8 @@ from math import ceil
 
 import numpy as np
 
-from ...plant import channel
-from ...plant.emulator.circuit import Array, Shape
+from ...plant.grid.state import Array
+from ...plant.recording import trace
 from ...plant.recording.trace import Rows
 from .lyapunov import Lyapunov
 from .record import Record
@@ -38,7 +38,7 @@ class Outline:
 class Statistics:
     def __init__(self, record: Record) -> None:
         self.record = record
-        shape = Shape.of(record.final)
+        shape = record.final.shape
         ticks_in_bin = ceil(record.rows / min(max(400_000 // shape.size, 100), 2000))
         widths = {"V": shape.dgus, "I": shape.dgus, "u": shape.dgus, "bus_V": shape.buses}
         self.outlines = {
@@ -72,17 +72,17 @@ class Statistics:
 
     def _count_commands(self, rows: Rows) -> None:
         flags, n = rows.column("flags").astype(int), rows.shape.dgus
-        expected = (flags & channel.EXPECTED) > 0
+        expected = (flags & trace.EXPECTED) > 0
         self.expected[:n] += expected.sum(axis=0)
-        self.late[:n] += ((flags & channel.LATE) > 0).sum(axis=0)
+        self.late[:n] += ((flags & trace.LATE) > 0).sum(axis=0)
         age = np.arange(rows.tick, rows.end)[:, None] + 1 - rows.column("source").astype(int)
         self.oldest[:n] = np.maximum(self.oldest[:n], (age * expected).max(axis=0))
         values, counts = np.unique(age[expected], return_counts=True)
         self.ages.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 
         flags = flags[: self.record.rows - 1 - rows.tick]  # no time passes after the last row
-        self.saturated[:n] += ((flags & channel.SATURATED) > 0).sum(axis=0)
-        uncertified = (flags & channel.CERTIFIED) == 0
+        self.saturated[:n] += ((flags & trace.SATURATED) > 0).sum(axis=0)
+        uncertified = (flags & trace.CERTIFIED) == 0
         self.uncertified[:n] += uncertified.sum(axis=0)
         for j in np.flatnonzero(uncertified.any(axis=0)):
             edges = np.flatnonzero(np.diff(uncertified[:, j], prepend=False, append=False))

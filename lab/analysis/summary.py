@@ -4,33 +4,44 @@ from collections import defaultdict
 from pathlib import Path
 from typing import Any
 
+import msgspec
+
+from ...plant.grid.events import KillAgent, Plug, Trip, node_of
 from ...plant.grid.network import list_ids
-from ...plant.recording.journal import Entry
+from ...plant.recording.journal import (
+    BrokerChanged,
+    Denied,
+    Happened,
+    Joined,
+    Left,
+    Refused,
+    Warned,
+)
 from .logs import AgentLogs
 from .record import Record
+from .results import FORMAT, Report
 from .statistics import Statistics
 from .tables import counted
 from .transients import BAND
 
-FORMAT = 1
 _DETAILED = 200_000  # events times DGUs, up to which each event lists every DGU
 
 
-def analyse(folder: Path) -> tuple[Statistics, AgentLogs, dict[str, Any]]:
+def analyse(folder: Path) -> tuple[Statistics, AgentLogs, Report]:
     record = Record(folder)
     stats, logs = Statistics(record), AgentLogs(record)
     return stats, logs, summarise(stats, logs)
 
 
-def summarise(stats: Statistics, logs: AgentLogs) -> dict[str, Any]:
+def summarise(stats: Statistics, logs: AgentLogs) -> Report:
     record = stats.record
-    traffic, joins = record.traffic, record.of_kind("join")
+    traffic, joins = record.traffic.fields() if record.traffic else {}, record.of_kind(Joined)
     report = {
         "format": FORMAT,
         "name": record.experiment.name,
         "verdict": "",
         "complete": record.complete,
-        "ended": record.end["reason"] if record.end else "it was cut off, or is still running",
+        "ended": record.end.reason if record.end else "it was cut off, or is still running",
         "duration": record.time(record.rows - 1),
         "period": record.period,
         "model": "switching" if record.experiment.switching_frequency else "averaged",
@@ -40,19 +51,19 @@ def summarise(stats: Statistics, logs: AgentLogs) -> dict[str, Any]:
         "black_start": stats.transients.after(None),
         "events": _events(stats),
         "denials": [
-            {"at": entry["t"], **{key: entry[key] for key in ("do", "dgu", "by", "reason")}}
-            for entry in record.of_kind("denied")
+            {"at": entry.t, **{key: getattr(entry, key) for key in ("do", "dgu", "by", "reason")}}
+            for entry in record.of_kind(Denied)
         ],
         "trips": [
-            {"at": entry["t"], "dgu": entry["dgu"], "text": entry["text"]}
-            for entry in record.of_kind("event")
-            if entry["do"] == "trip"
+            {"at": entry.t, "dgu": entry.event.dgu, "text": entry.text}
+            for entry in record.of_kind(Happened)
+            if isinstance(entry.event, Trip)
         ],
         **{key: traffic.get(key) for key in ("agent_to_agent_messages", "unattributed_messages")},
         "traffic": {
             "counted_until": traffic.get("t"),
             "published": traffic.get("published", []),
-            "subscribed": {entry["dgu"]: entry["agent"]["subscriptions"] for entry in joins},
+            "subscribed": {entry.dgu: entry.agent.subscriptions for entry in joins},
             "dropped": traffic.get("dropped", {}),
             "dropped_by_agents": traffic.get("dropped_by_agents", {}),
         },
@@ -61,7 +72,7 @@ def summarise(stats: Statistics, logs: AgentLogs) -> dict[str, Any]:
     report["failures"] = _failures(record, report)
     report["warnings"] = _warnings(record, report)
     report["verdict"] = _verdict(report)
-    return report
+    return msgspec.convert(report, Report)
 
 
 def _timing(stats: Statistics) -> dict[str, Any]:
@@ -80,24 +91,26 @@ def _timing(stats: Statistics) -> dict[str, Any]:
     }
 
 
-def _dgus(stats: Statistics, joins: list[Entry]) -> dict[str, Any]:
+def _dgus(stats: Statistics, joins: list[Joined]) -> dict[str, Any]:
     record, settled = stats.record, stats.transients.settled_at_end()
-    agents: dict[str, dict[str, Entry]] = defaultdict(dict)  # one that reconnects counts once
+    agents: dict[str, dict[str, Joined]] = defaultdict(dict)  # one that reconnects counts once
     for entry in joins:
-        agents[entry["dgu"]][entry["agent"]["agent"]] = entry
+        agents[entry.dgu][entry.agent.agent] = entry
     V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
-    latest = {entry.get("dgu"): entry["kind"] for entry in record.of_kind("join", "leave")}
+    latest = {e.dgu: e.kind for e in record.entries if isinstance(e, Joined | Left)}
     present = {dgu for dgu, kind in latest.items() if kind == "join"}
     dgus = {}
     for j, dgu in enumerate(record.final.dgus):
         own = list(agents[dgu.id].values())
-        last: Entry = (
-            own[-1] if own else {"agent": {}, "tests": [], "reason": "it never had an agent"}
+        last: dict[str, Any] = (
+            own[-1].fields()
+            if own
+            else {"agent": {}, "tests": [], "reason": "it never had an agent"}
         )
         dgus[dgu.id] = {
             **{key: last["agent"].get(key) for key in ("gains", "method", "max_age")},
-            "designs": sum(entry["agent"]["designs"] for entry in own),
-            "pids": [entry["agent"]["pid"] for entry in own],
+            "designs": sum(entry.agent.designs for entry in own),
+            "pids": [entry.agent.pid for entry in own],
             "certified": bool(last["tests"]),
             "tests": last["tests"],
             "reason": last["reason"],
@@ -134,10 +147,10 @@ def _events(stats: Statistics) -> list[dict[str, Any]]:
         {
             "at": record.time(event.tick),
             "do": event.do,
-            "dgu": event.dgu,
-            "between": list(event.between) if event.between else None,
+            "dgu": node_of(event),
+            "between": event.fields().get("between"),
             "by": event.by,
-            "forced": event.force,
+            "forced": isinstance(event, Plug) and event.force,
             "text": event.describe(),
             **stats.transients.after(event),
             **({} if detailed else {"dgus": None}),
@@ -153,20 +166,17 @@ def _failures(record: Record, report: dict[str, Any]) -> list[str]:
             f"the record is incomplete after {report['duration']:g} s: {report['ended']}"
         )
     if record.manifest["clock"] == "lockstep":  # its numbers are no longer those of an offline run
-        failures += [entry["text"] for entry in record.of_kind("leave") if not entry["planned"]]
+        failures += [entry.text for entry in record.of_kind(Left) if not entry.planned]
     return failures
 
 
 def _warnings(record: Record, report: dict[str, Any]) -> list[str]:
     timing, dgus = report["timing"], report["dgus"]
-    texts = [entry["text"] for entry in record.of_kind("warning", "refused")]
-    texts += [
-        e["text"]
-        for e in record.of_kind("denied")
-        if e["outcome"] == "denied" or e["by"] != "operator"
-    ]
-    texts += [e["text"] for e in record.of_kind("leave") if "killed by" not in e["text"]]
-    texts += [entry["text"] for entry in record.of_kind("broker") if not entry["connected"]]
+    texts = [entry.text for entry in record.entries if isinstance(entry, Warned | Refused)]
+    texts += [e.text for e in record.of_kind(Denied) if e.outcome == "denied" or e.by != "operator"]
+    killed = {(e.tick, e.dgu) for e in record.events if isinstance(e, KillAgent)}
+    texts += [e.text for e in record.of_kind(Left) if (e.tick, e.dgu) not in killed]
+    texts += [entry.text for entry in record.of_kind(BrokerChanged) if not entry.connected]
     if timing["overruns"]:
         texts.append(
             f"{timing['overruns']} of {timing['ticks']} ticks began more than a period late (the "
@@ -201,7 +211,7 @@ def _starved_loads(record: Record, report: dict[str, Any]) -> list[str]:
     texts = []
     for node in record.final.nodes:
         V = final[node.id]["final_voltage"]
-        if node.load.nonlinear and (node.load.v_min or 0.0) > V:
+        if node.load.is_starved(V):
             texts.append(
                 f"the voltage at {node.id} ends at {V:z.3g} V, below its load's v_min, "
                 "so that load does not get its current or power"

@@ -6,14 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from ...plant.emulator.circuit import Array
+from ...plant.grid.events import Event, NodeEvent, Unplug
 from ...plant.grid.network import Network
-from ...plant.grid.parts import Event
+from ...plant.grid.state import Array
 from .record import Record, Stretch
 
 BAND = 0.001  # of the reference
 DWELL = 0.05  # s: the least time in the band that counts as settled
-ELECTRICAL = ("plug", "unplug", "load", "vref", "open", "close", "trip")
 
 
 @dataclass
@@ -44,7 +43,7 @@ class Transients:
             references = [dgu.vref for dgu in before.network.dgus]
             before.error = rows.column("V")[0, : len(references)] - references
         if events or not self._spans:
-            electrical = any(event.do in ELECTRICAL for event in events)
+            electrical = any(event.electrical for event in events)
             zeros = np.zeros((3, len(vref)))
             self._spans.append(_Span(rows.tick, rows.end, network, electrical, *zeros))
         span = self._spans[-1]
@@ -66,8 +65,9 @@ class Transients:
         network = window[0].network
         each = {dgu.id: self._of_dgu(j, window) for j, dgu in enumerate(network.dgus)}
         judged = [dgu.id for dgu in network.dgus if event is None or dgu.plugged]
-        if event and event.dgu in each and not (judged and event.do in ("unplug", "trip")):
-            judged.append(event.dgu or "")
+        named = isinstance(event, NodeEvent) and event.dgu
+        if named and named in each and not (judged and isinstance(event, Unplug)):
+            judged.append(named)
         figures = [each[dgu] for dgu in judged or each]
         times = [figure["settling_time"] for figure in figures]
         return {

@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ...plant.emulator.circuit import Array, Circuit, Shape
+from ...plant.emulator.circuit import Circuit
 from ...plant.emulator.stepper import Stepper
 from ...plant.grid.network import Network
+from ...plant.grid.state import Array
 from .record import Record, Stretch
 
 _ANGLE = 0.1  # rad of the fastest ringing between two points: a peak is missed by 0.13 % at most
@@ -23,8 +24,8 @@ _BLOCK = 2**21  # numbers
 
 def _fastest_ringing(network: Network) -> float:
     """In rad/s: the filters' resonances, and those of lightly damped lines."""
-    rates = [1 / sqrt(dgu.lt * dgu.ct) for dgu in network.dgus]
-    c = min(dgu.ct for dgu in network.dgus) / 2
+    rates = [dgu.converter.resonance for dgu in network.dgus]
+    c = min(dgu.c for dgu in network.dgus) / 2
     rates += [1 / sqrt(w.l * c) for w in network.lines if w.l and w.r * sqrt(c / w.l) < 0.6]
     return max(rates)
 
@@ -59,7 +60,7 @@ class Rebuilder:
             points = max(points, _IN_CARRIER * round(record.period * frequency))
         first = min(steps, 1) if events else 0
         passes = [(slice(first, steps), points, True)]
-        if any(event.do in ("plug", "unplug", "open", "close", "trip") for event in events):
+        if any(event.switches for event in events):
             points = max(points, min(ceil(record.period / _AFTER_EVENT), _MOST_POINTS))
         for part, count, calm in (*passes, (slice(first), points, False)):
             state, u = rows.state[part], rows.column("u")[part]
@@ -105,7 +106,7 @@ def resample(
 def _resample(
     record: Record, every: int, points: int, start: int, stop: int | None
 ) -> Iterator[Samples]:
-    rebuilder, final = Rebuilder(record), Shape.of(record.final)
+    rebuilder, final = Rebuilder(record), record.final.shape
     for network, rows, _ in record.stretches(start, stop):
         shape = rows.shape
         count = max(1, _BLOCK // (points * shape.size))

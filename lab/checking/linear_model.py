@@ -19,9 +19,9 @@ from scipy import sparse
 from scipy.linalg import expm, orth
 
 from ...agents.config import Gains
-from ...plant.emulator.circuit import Array, Circuit
+from ...plant.emulator.circuit import Circuit
 from ...plant.grid.network import Network
-from ...plant.grid.parts import Load
+from ...plant.grid.state import Array
 
 Spectrum = NDArray[np.complex128]
 
@@ -35,15 +35,6 @@ class System(NamedTuple):
     A: Array
     B: Array
     C: Array
-
-
-def load_slope(load: Load, V: float) -> float:
-    """dI/dV of a load at the voltage V."""
-    if not load.nonlinear or not load.v_min:
-        return load.conductance
-    if load.v_min > V:
-        return load.conductance + (load.i + load.p / load.v_min) / load.v_min
-    return load.conductance - load.p / (V * V)
 
 
 def rightmost_first(values: Spectrum) -> Spectrum:
@@ -64,7 +55,7 @@ class Loop:
         """V has each node's voltage at the equilibrium. A DGU without a law holds its command."""
         circuit = Circuit(network)
         shape, dynamic = circuit.shape, circuit.dynamic
-        slopes = [load_slope(*pair) for pair in zip(network.loads, V, strict=True)]
+        slopes = [load.slope(at) for load, at in zip(network.loads, V, strict=True)]
         A, B = _dense(circuit.A), _dense(circuit.B)
         for column, at in enumerate(circuit.loaded, shape.dgus):
             node = dynamic[at]
@@ -99,8 +90,8 @@ class Loop:
             if tau:
                 A[row, :n], A[row, row] = slope * self.voltages[j], -1.0
                 A[row] *= -expm1(-period / tau) if period else 1 / tau
-                b = dgu.rt - k2
-                C[i] += (dgu.lt / period + b if period else dgu.lt) * A[row]
+                b = dgu.converter.rt - k2
+                C[i] += (dgu.converter.lt / period + b if period else dgu.converter.lt) * A[row]
                 C[i, row] += b
                 row += 1
         return System(A, B, C)
@@ -126,7 +117,7 @@ class Loop:
         V, I = state[self._shape.V], state[self._shape.I]
         u, v = [], []
         for j, dgu, ((k1, k2, k3), _), _ in self._controlled:
-            u.append(V[j] + dgu.rt * I[j])
+            u.append(dgu.converter.steady_command(V[j], I[j]))
             v.append((u[-1] - k1 * V[j] - k2 * I[j]) / k3)
         return np.concatenate([self._basis.T @ state[self._dynamic], v, np.repeat(u, lags)])
 

@@ -10,7 +10,7 @@ from ...agents.link_test import largest_age, passes_link_test
 from ...agents.probe import choose_max_age
 from ...bus import messages as m
 from ...bus.errors import RunError
-from ...plant.grid.coverage import judge
+from ...plant.grid.certificate import Certificate, judge
 from ...plant.grid.parts import Dgu
 from ..inputs.scenario import Scenario
 from ..running.hosting import examine
@@ -22,8 +22,7 @@ class PlannedAgent(NamedTuple):
     config: AgentConfig
     max_age: float
     gains: Gains | None  # None for the user's class, and for a design that was left out
-    tests: frozenset[str]  # that it passes at its max_age
-    reason: str  # why it passes none
+    certificate: Certificate
 
 
 class AgentPlanner:
@@ -42,21 +41,20 @@ class AgentPlanner:
         c, e = self._scenario.agents[dgu.id], self._scenario.experiment
         max_age = c.max_age or default_max_age(e.period)
         if c.measure_age:  # what it finds on a broker without delay
-            delay = dgu.link.delay + dgu.link.jitter if dgu.link else 0.0
+            delay = dgu.link.longest_delay if dgu.link else 0.0
             max_age = choose_max_age(m.Sigma("", "", e.sigma, e.period, "offline", 1, 0, delay), 0)
         gains = c.gains
         if not (gains or c.controller):
             by_construction = c.recipe.link_constraints and not c.compensator
             if self._too_many and c.recipe.method == "lmi" and by_construction:
-                return PlannedAgent(c, max_age, None, frozenset({PASSIVITY}), "")
+                return PlannedAgent(c, max_age, None, Certificate(frozenset({PASSIVITY}), ""))
             gains = self._design(c, max_age)
         join = m.Join(
             *("", "", "", *c.filter, dgu.vref, c.vdc, c.sigma or e.sigma, max_age),
             gains=list(gains) if gains else None,
             compensator=c.compensator,
         )
-        tests, reason, _ = judge(join, dgu, e.sigma, examine)
-        return PlannedAgent(c, max_age, gains, tests, reason)
+        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, examine))
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
         key = config.filter, max_age, config.recipe

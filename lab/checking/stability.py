@@ -4,19 +4,21 @@ from collections.abc import Iterable, Sequence
 from math import log
 from typing import Any
 
+import msgspec
 import numpy as np
 
-from ...plant.emulator.circuit import Array
+from ...plant.grid.experiment import plant_time
+from ...plant.grid.link import age_limit
 from ...plant.grid.network import Network, list_ids
-from ...plant.recording.journal import plant_time
+from ...plant.grid.state import Array
 from ..inputs.scenario import Scenario
 from .delay_margin import LONGEST_LAG, longest_stable_lag
-from .forecast import Stage, age_limit, islands, lag_range, steady_state, walk
-from .linear_model import Law, Loop, load_slope, multipliers, pairs
+from .forecast import Stage, lags, steady_state, walk
+from .linear_model import Law, Loop, multipliers, pairs
 from .planned_agents import MOST_DESIGNS, PlannedAgent
+from .results import FORMAT, Check
 from .warnings import assess
 
-FORMAT = 1
 MOST_STATES = 1200  # of an island's sampled loop
 MOST_IN_MARGIN = 64  # DGUs in an island whose delay margin is found
 MOST_TOPOLOGIES = 200
@@ -27,13 +29,13 @@ _FEWEST = 20
 Facts = dict[str, Any]
 
 
-def _obstacle(island: Network, stage: Stage, V: Array, lags: Sequence[int]) -> str:
+def _obstacle(island: Network, stage: Stage, V: Array, longest: Sequence[int]) -> str:
     """Why an island has no eigenvalues, or "" if it has."""
     agents = [stage.agents[dgu.id] for dgu in island.dgus if dgu.id not in stage.held]
     if own := [agent.config.id for agent in agents if agent.config.controller]:
         return f"DGU {list_ids(own)} runs the user's own class, which has no linear model; run it"
     states = len(island.nodes) + len(island.dgus) + sum(bool(line.l) for line in island.lines)
-    states += sum(1 + bool(agent.config.compensator) for agent in agents) + sum(lags)
+    states += sum(1 + bool(agent.config.compensator) for agent in agents) + sum(longest)
     if states > MOST_STATES:
         return (
             f"its sampled loop has {states:,} states, and dense eigenvalues are limited to "
@@ -48,8 +50,8 @@ def _obstacle(island: Network, stage: Stage, V: Array, lags: Sequence[int]) -> s
 
 def _dynamics(island: Network, stage: Stage, V: Array, period: float) -> Facts:
     controlled = [(d, stage.agents[d.id]) for d in island.dgus if d.id not in stage.held]
-    shortest = [lag_range(dgu, period)[0] for dgu, _ in controlled]
-    longest = [min(lag_range(d, period)[1], age_limit(a, period) - 1) for d, a in controlled]
+    shortest = [lags(dgu, period)[0] for dgu, _ in controlled]
+    longest = [min(lags(d, period)[1], age_limit(a.max_age, period) - 1) for d, a in controlled]
     facts: Facts = dict.fromkeys(("stable", "continuous", "sampled", "delay_margin"))
     facts["age"] = plant_time(max(longest) + 1, period) if controlled else None
     if obstacle := _obstacle(island, stage, V, longest):
@@ -62,7 +64,7 @@ def _dynamics(island: Network, stage: Stage, V: Array, period: float) -> Facts:
         return {**facts, "stable": False, "not_analysed": "it overflows within one period"}
     poles = loop.eigenvalues()
     choices = {tuple(shortest), tuple(longest)}  # jitter is judged at the worse of its two ends
-    values = max((multipliers(system, lags) for lags in choices), key=lambda z: abs(z[0]))
+    values = max((multipliers(system, each) for each in choices), key=lambda z: abs(z[0]))
     radius = float(abs(values[0]))
     facts |= {"stable": radius < 1, "not_analysed": ""}
     facts["continuous"] = {
@@ -95,7 +97,7 @@ def _island(island: Network, stage: Stage, period: float) -> Facts:
         "buses": [bus.id for bus in island.buses],
         **_dynamics(island, stage, V, period),
         "regulates": all(
-            dgu.id not in stage.held and 0 <= command <= dgu.vdc
+            dgu.id not in stage.held and 0 <= command <= dgu.converter.vdc
             for dgu, command in zip(island.dgus, u, strict=True)
         ),
         "certified_age": certified_age,
@@ -121,7 +123,7 @@ def _least(values: Iterable[float | None]) -> float | None:
 
 def _topology(stage: Stage, period: float, known: dict[Any, Facts]) -> Facts:
     parts = []
-    for island in islands(stage.network):
+    for island in stage.network.islands:
         if (key := _key(island, stage)) not in known:
             known[key] = _island(island, stage, period)
         parts.append(known[key])
@@ -142,7 +144,7 @@ def _choose(stages: list[Stage], most: int) -> list[Stage]:
     def rank(stage: Stage) -> tuple[bool, float]:
         V = min(dgu.vref for dgu in stage.network.dgus)
         from_profile = all(event.by == "profile" for event in stage.events) and stage.tick > 0
-        return from_profile, sum(load_slope(load, V) for load in stage.network.loads)
+        return from_profile, sum(load.slope(V) for load in stage.network.loads)
 
     if len(stages) <= most:
         return stages
@@ -172,7 +174,7 @@ def _verdict(report: Facts) -> str:
     return text
 
 
-def check(scenario: Scenario) -> Facts:
+def check(scenario: Scenario) -> Check:
     """Raises RunError if a design fails, as it would in a run."""
     e = scenario.experiment
     distinct: dict[Any, Stage] = {}
@@ -214,7 +216,7 @@ def check(scenario: Scenario) -> Facts:
             dgu: {
                 "gains": a.gains and list(a.gains),
                 "max_age": a.max_age,
-                "tests": sorted(a.tests),
+                "tests": sorted(a.certificate.tests),
             }
             for dgu, a in agents.items()
         },
@@ -223,4 +225,4 @@ def check(scenario: Scenario) -> Facts:
         "denials": denials,
         "warnings": warnings,
     }
-    return {**report, "verdict": _verdict(report)}
+    return msgspec.convert({**report, "verdict": _verdict(report)}, Check)

@@ -18,6 +18,12 @@ def add_filter(parser: ArgumentParser) -> None:
     parser.add_argument("--ct", metavar="FARAD", help="the filter's capacitance, such as 2.2mF")
 
 
+def add_nameplate(parser: ArgumentParser) -> None:
+    add_filter(parser)
+    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
+    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+
+
 def add_gains(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
@@ -47,9 +53,7 @@ def agent_flags(parser: ArgumentParser) -> None:
     parser.epilog = "@FILE reads more arguments from a file, one on each line."
     add_grid(parser)
     parser.add_argument("--id", help="this DGU's id")
-    add_filter(parser)
-    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
-    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+    add_nameplate(parser)
     parser.add_argument(
         "--max-age",
         metavar="TIME|auto",

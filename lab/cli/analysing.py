@@ -2,11 +2,12 @@
 
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
 from ...bus.errors import RunError
 from ..analysis import tables
+from ..analysis.results import Report
 from ..inputs.fields import Flags
+from ..plain_data import as_data
 from .flags import add_json, settle
 from .output import print_json, print_table, warn
 
@@ -22,14 +23,14 @@ def _print_some(rows: tables.TextTable) -> None:
         print(f"and {len(rows) - 1 - _SHOWN} more")
 
 
-def print_summary(report: dict[str, Any]) -> None:
-    print(f"\n{report['verdict']}\n{tables.timing_sentence(report)}")
-    for text in report["warnings"][:_SHOWN]:
+def print_summary(report: Report) -> None:
+    print(f"\n{report.verdict}\n{tables.timing_sentence(report)}")
+    for text in report.warnings[:_SHOWN]:
         print(f"  warning: {text}")
     _print_some(tables.event_rows(report))
     _print_some(tables.dgu_rows(report))
-    for name, bus in list(report["buses"].items())[:_SHOWN]:
-        print(f"bus {name}: {bus['final_voltage']:.3f} V")
+    for name, bus in list(report.buses.items())[:_SHOWN]:
+        print(f"bus {name}: {bus.final_voltage:.3f} V")
 
 
 def _add_folder(parser: ArgumentParser) -> None:
@@ -51,7 +52,7 @@ def report_command(args: Namespace) -> None:
     from ..analysis.summary import analyse
 
     stats, logs, report = analyse(args.folder)
-    print_json(report) if args.json else print_summary(report)
+    print_json(as_data(report)) if args.json else print_summary(report)
     if args.out or not args.json:
         from ..analysis.report import write_report
 
@@ -165,7 +166,7 @@ def compare_command(args: Namespace) -> None:
     (a, _, first), (b, _, second) = map(analyse, args.folders)
     comparison = compare((a.record, b.record), (first, second))
     if args.json:
-        print_json(comparison)
+        print_json(as_data(comparison))
     else:
         print(f"A is {args.folders[0]}\nB is {args.folders[1]}\n")
         print_table(tables.comparison_rows(comparison))

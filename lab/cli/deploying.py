@@ -10,19 +10,19 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from ...bus.broker import LOOPBACK
+from ...bus.messages import NAMEPLATE
 from ..bundle.containers import IMAGE_USER
 from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
 from ..bundle.writing import add_agent, write_bundle
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags, show
 from ..inputs.scenario import load_scenario
-from .agent import add_filter
+from .agent import add_nameplate
 from .flags import add_scenario, settle
 from .output import print_table, warn
 
 PORT = 8883
 _SITE = ("grid", "host", "listen", "port", "image")
-_NAMEPLATE = ("rt", "lt", "ct", "vref", "vdc")
 _HOST_NAME = r"([a-z0-9][a-z0-9_-]{0,62}\.)*(?!\d+$)[a-z0-9][a-z0-9_-]{0,62}"
 
 
@@ -49,9 +49,7 @@ def bundle_flags(parser: ArgumentParser) -> None:
         help="instead, add to the bundle at --out a DGU that its scenario does not list, "
         "with the nameplate that the following flags give",
     )
-    add_filter(parser)
-    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
-    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+    add_nameplate(parser)
 
 
 def bundle_command(args: Namespace) -> None:
@@ -110,7 +108,7 @@ def _owner() -> str:
 
 
 def _create(args: Namespace, flags: Flags) -> None:
-    for key in _NAMEPLATE:
+    for key in NAMEPLATE:
         if flags.get(key) is not None:
             flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
     hosts, listen = _read_hosts(args, flags)

@@ -4,6 +4,10 @@ from argparse import ArgumentParser, Namespace
 from collections.abc import Callable
 from typing import Any
 
+import msgspec
+
+from ...bus.errors import RunError
+from ...plant.status import DguStatus, LineStatus, Status
 from ..inputs.fields import Flags, Table, show
 from ..inputs.parts import line_values, link_values, load_values
 from ..remote import Grid
@@ -148,37 +152,39 @@ def stop_command(args: Namespace) -> None:
 
 def status_command(args: Namespace) -> None:
     with _connect(args, Flags(vars(args))) as grid:
-        status = grid.status()
+        data = grid.status()
     if args.json:
-        print_json(status)
+        print_json(data)
         return
-    when = f"t = {status['t']:.2f} s" if status["running"] else "waiting for its first agents"
+    try:
+        status = msgspec.convert(data, Status)
+    except msgspec.ValidationError as error:
+        raise RunError(f"the plant's reply is no status: {error}") from None
+    when = f"t = {status.t:.2f} s" if status.running else "waiting for its first agents"
     print(
-        f'grid "{status["grid"]}", {status["clock"]}, {when}: {status["late_fraction"]:.2%} late '
-        f"commands, {status['overruns']} overruns, "
-        f"{status['agent_to_agent_messages']} messages between agents\n"
+        f'grid "{status.grid}", {status.clock}, {when}: {status.late_fraction:.2%} late '
+        f"commands, {status.overruns} overruns, "
+        f"{status.agent_to_agent_messages} messages between agents\n"
     )
     header = ("DGU", "V", "reference", "I", "breaker", "agent", "age", "certificate")
-    print_table([header, *(_dgu_row(name, dgu) for name, dgu in status["dgus"].items())])
-    for name, bus in status["buses"].items():
-        print(f"bus {name}: {bus['V']:.3f} V")
-    if status["lines"]:
+    print_table([header, *(_dgu_row(name, dgu) for name, dgu in status.dgus.items())])
+    for name, bus in status.buses.items():
+        print(f"bus {name}: {bus.V:.3f} V")
+    if status.lines:
         print()
-        print_table([("line", "I"), *map(_line_row, status["lines"])])
+        print_table([("line", "I"), *map(_line_row, status.lines)])
 
 
-def _dgu_row(name: str, dgu: dict[str, Any]) -> tuple[str, ...]:
-    breaker = "plugged" if dgu["plugged"] else "waiting" if dgu["breaker_waiting"] else "unplugged"
-    certificate = (
-        ", ".join(dgu["tests"]) if dgu["certified"] else f"none: {dgu['reason'] or 'no agent'}"
-    )
-    if dgu["nameplate_differs"]:
-        certificate += f" (nameplate: {dgu['nameplate_differs']})"
-    age = f"{dgu['age'] * 1e3:.4g} of {dgu['max_age'] * 1e3:.4g} ms" if dgu["max_age"] else ""
-    volts = f"{dgu['V']:.3f} V", f"{dgu['vref']:g} V", f"{dgu['I']:.3f} A"
-    return name, *volts, breaker, dgu["state"], age, certificate
+def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
+    breaker = "plugged" if dgu.plugged else "waiting" if dgu.breaker_waiting else "unplugged"
+    certificate = ", ".join(dgu.tests) if dgu.certified else f"none: {dgu.reason or 'no agent'}"
+    if dgu.nameplate_differs:
+        certificate += f" (nameplate: {dgu.nameplate_differs})"
+    age = f"{dgu.age * 1e3:.4g} of {dgu.max_age * 1e3:.4g} ms" if dgu.max_age else ""
+    volts = f"{dgu.V:.3f} V", f"{dgu.vref:g} V", f"{dgu.I:.3f} A"
+    return name, *volts, breaker, dgu.state, age, certificate
 
 
-def _line_row(line: dict[str, Any]) -> tuple[str, str]:
-    state = f"{line['I']:.3f} A" if line["live"] else "unplugged" if line["closed"] else "open"
-    return " → ".join(line["between"]), state
+def _line_row(line: LineStatus) -> tuple[str, str]:
+    state = f"{line.I:.3f} A" if line.live else "unplugged" if line.closed else "open"
+    return " → ".join(line.between), state

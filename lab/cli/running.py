@@ -1,15 +1,14 @@
 """`pnpgrid run`, `pnpgrid plant` and `pnpgrid broker`."""
 
-import json
 import os
 import threading
 from argparse import SUPPRESS, ArgumentParser, Namespace
 from pathlib import Path
-from typing import Any
 
 from ...bus.broker import KINDS, LOOPBACK, claim_port
 from ...bus.errors import RunError
 from ..inputs.fields import Flags
+from ..plain_data import as_data
 from .flags import add_broker, add_json, add_scenario, read_address, read_patience, settle
 from .output import print_json, warn
 
@@ -35,14 +34,14 @@ def _conclude(folder: Path, *, as_json: bool) -> None:
 
     stats, _, report = analyse(folder)
     if as_json:
-        print_json({**report, "folder": str(folder)})
+        print_json({**as_data(report), "folder": str(folder)})
     else:
         print_summary(report)
     plot = save_voltages(stats, folder / "voltages.png")
     if not as_json:
         print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
-    if report["failures"]:
-        raise RunError(f"the run failed: {'; '.join(report['failures'][:5])}")
+    if report.failures:
+        raise RunError(f"the run failed: {'; '.join(report.failures[:5])}")
 
 
 def run_flags(parser: ArgumentParser) -> None:
@@ -99,14 +98,11 @@ def plant_flags(parser: ArgumentParser) -> None:
     add_broker(parser)
 
 
-def _print_entry(entry: dict[str, Any]) -> None:
-    print(json.dumps(entry), flush=True)
-
-
 def plant_command(args: Namespace) -> None:
+    from ...plant.recording.journal import Launched
     from ..folder import create_folder, require_unused
     from ..inputs.settings import read_run_settings
-    from ..running.console import Console
+    from ..running.console import Console, print_as_json
     from ..running.hosting import host_plant
     from ..running.runner import reach
 
@@ -121,10 +117,10 @@ def plant_command(args: Namespace) -> None:
             reach(address, experiment.name)
         folder = create_folder(folder, scenario, pace, address.url)
         text = f'the plant of grid "{experiment.name}" is on {address.url}, recording to {folder}'
-        console({"kind": "launch", "text": text})
+        console(Launched(text))
     host_plant(
         *(experiment, pace, address, folder),
-        _print_entry if args.supervised else console,
+        print_as_json if args.supervised else console,
         supervised=args.supervised,
         broker_patience=patience or 0.0,
         agent_patience=AGENT_PATIENCE if patience is None else patience,

@@ -2,9 +2,11 @@
 
 import sys
 from argparse import ArgumentParser, Namespace
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from ..checking.results import Check, IslandCheck, TopologyCheck
+from ..plain_data import as_data
 from ..wording import milliseconds
 from .flags import add_json, add_scenario
 from .output import print_json, print_table, warn
@@ -30,42 +32,42 @@ def _age(age: float | None) -> str:
     return "-" if age is None else f"{milliseconds(age)} ms" if age else "none"
 
 
-def _row(topology: dict[str, Any], island: dict[str, Any]) -> tuple[str, ...]:
+def _row(topology: TopologyCheck, island: IslandCheck) -> tuple[str, ...]:
     from ...plant.grid.network import list_ids
 
-    events, sampled = topology["events"], island["sampled"]
+    events, sampled = topology.events, island.sampled
     after = events[0] + f" (+{len(events) - 1})" * (len(events) > 1) if events else "the start"
-    first = island is topology["islands"][0]
+    first = island is topology.islands[0]
     return (
-        *((f"{topology['at']:g} s", after) if first else ("", "")),
-        list_ids(island["dgus"]),
-        _mode(*island["continuous"]["eigenvalues"][0]) if sampled else "-",
-        _mode(sampled["growth_rate"], sampled["frequency"]) if sampled else "-",
-        *(_age(island[key]) for key in ("age", "delay_margin", "certified_age")),
-        {True: "stable", False: "UNSTABLE", None: "not analysed"}[island["stable"]],
+        *((f"{topology.at:g} s", after) if first else ("", "")),
+        list_ids(island.dgus),
+        _mode(*island.continuous.eigenvalues[0]) if island.continuous else "-",
+        _mode(sampled.growth_rate, sampled.frequency) if sampled else "-",
+        *map(_age, (island.age, island.delay_margin, island.certified_age)),
+        {True: "stable", False: "UNSTABLE", None: "not analysed"}[island.stable],
     )
 
 
-def _print_check(report: dict[str, Any]) -> None:
-    found = [(t, island) for t in report["topologies"] for island in t["islands"]]
-    urgent = sorted(range(len(found)), key=lambda i: found[i][1]["stable"] is not False)
+def _print_check(report: Check) -> None:
+    found = [(t, island) for t in report.topologies for island in t.islands]
+    urgent = sorted(range(len(found)), key=lambda i: found[i][1].stable is not False)
     rows = []
     for i in sorted(urgent[:_SHOWN]):
         topology, island = found[i]
         cut = len(found) > _SHOWN  # then every row names its topology
-        rows.append(_row({**topology, "islands": [island]} if cut else topology, island))
+        rows.append(_row(replace(topology, islands=[island]) if cut else topology, island))
     print_table([_HEADER, *rows])
     if len(found) > _SHOWN:
         print(f"and {len(found) - _SHOWN} more, which --json lists")
     print(f"\n{_LEGEND}\n")
-    notes = dict.fromkeys(island["not_analysed"] for _, island in found if island["not_analysed"])
+    notes = dict.fromkeys(island.not_analysed for _, island in found if island.not_analysed)
     lines = [f"not analysed: {text}" for text in notes]
-    lines += [f"warning: {text}" for text in report["warnings"]]
+    lines += [f"warning: {text}" for text in report.warnings]
     for line in lines[:_SHOWN]:
         print(line)
     if len(lines) > _SHOWN:
         print(f"and {len(lines) - _SHOWN} more, which --json lists")
-    print(report["verdict"])
+    print(report.verdict)
 
 
 def check_flags(parser: ArgumentParser) -> None:
@@ -80,8 +82,8 @@ def check_command(args: Namespace) -> int:
     scenario = load_scenario(args.scenario)
     warn(scenario.warnings)
     report = check(scenario)
-    print_json(report) if args.json else _print_check(report)
-    return int(report["stable"] is False)
+    print_json(as_data(report)) if args.json else _print_check(report)
+    return int(report.stable is False)
 
 
 def reproduce_flags(parser: ArgumentParser) -> None:

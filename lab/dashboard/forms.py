@@ -5,12 +5,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...bus.errors import BadInputError
-from ...plant.grid.parts import ACTIONS
+from ...bus.messages import NAMEPLATE
+from ...plant.grid.events import ACTIONS, Plug
 from ..inputs.agent import read_agent
+from ..inputs.events import read_action
 from ..inputs.fields import Problems, Table, show
-from ..inputs.parts import line_values, link_values, load_values, read_pair
-
-_NAMEPLATE = ("rt", "lt", "ct", "vref", "vdc")
+from ..inputs.parts import line_values
 
 
 class Form(NamedTuple):
@@ -39,7 +39,7 @@ def _lines(table: Table, dgu: str) -> list[dict[str, Any]]:
 
 
 def _nameplate(table: Table, dgu: str) -> dict[str, float]:
-    plate = Table({key: table.get(key) for key in _NAMEPLATE}, "", table.problems)
+    plate = Table({key: table.get(key) for key in NAMEPLATE}, "", table.problems)
     config = read_agent(plate, dgu, Path())
     return {**config.filter._asdict(), "vref": config.vref, "vdc": config.vdc}
 
@@ -47,20 +47,13 @@ def _nameplate(table: Table, dgu: str) -> dict[str, float]:
 def _arguments(do: str, table: Table) -> dict[str, Any]:
     if do == "stop":
         return {}
-    if do in ("open", "close"):
-        return {"between": read_pair(table)}
-    dgu = table.name("dgu", required=True) or ""
-    args: dict[str, Any] = {"dgu": dgu}
-    if do == "plug":
-        args.update(lines=_lines(table, dgu), force=table.truth("force", default=False))
-    elif do == "load":
-        args["load"] = vars(load_values(table))
-    elif do == "vref":
-        args["vref"] = table.quantity("vref", "voltage", required=True)
-    elif do == "link":
-        args["link"] = vars(link_values(table))
-    elif do == "add":
-        args["unit"] = _nameplate(table, dgu)
+    if do == "add":
+        dgu = table.name("dgu", required=True) or ""
+        return {"dgu": dgu, "unit": _nameplate(table, dgu)}
+    event = read_action(do, table, lambda _key, _example: table)  # a form's fields are not nested
+    args = event.fields() if event else {}
+    if do == Plug.do:
+        args["lines"] = _lines(table, args.get("dgu", ""))
     return args
 
 

@@ -1,14 +1,18 @@
-"""A scenario's events and load profiles."""
+"""Events as users write them, in a scenario or in the dashboard's forms, and load profiles."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import ceil
 
 from ...bus.errors import BadInputError
+from ...plant.grid import events
+from ...plant.grid.events import ACTIONS, Event
 from ...plant.grid.network import Network
-from ...plant.grid.parts import ACTIONS, Event
 from .fields import Table
-from .parts import load_values, read_link, read_load, read_pair
+from .parts import LINK_EXAMPLE, link_values, load_values, read_pair
+
+# Finds the table that holds the keys of an event's load or link, given that name and an example.
+Nested = Callable[[str, str], Table | None]
 
 
 def to_tick(time: float, period: float) -> int:
@@ -16,36 +20,55 @@ def to_tick(time: float, period: float) -> int:
     return ceil(time / period - 1e-6)
 
 
+def read_action(do: str, table: Table, nested: Nested) -> Event | None:
+    """One of ACTIONS, without its time. None if the table has a problem, which is then noted."""
+    kind = ACTIONS[do]
+    if issubclass(kind, events.LineEvent):
+        between = read_pair(table)
+        return kind(between) if between else None
+    at_bus = kind is events.SetLoad and table.get("bus") is not None
+    dgu = table.name("bus" if at_bus else "dgu", required=True) or ""
+    event: Event | None
+    if kind is events.Plug:
+        event = events.Plug(dgu, force=table.truth("force", default=False))
+    elif kind is events.SetReference:
+        vref = table.quantity("vref", "voltage", required=True)
+        event = events.SetReference(dgu, vref) if vref else None
+    elif kind is events.SetLoad:
+        keys = nested("load", "{ r = 10 }")
+        event = events.SetLoad(dgu, load_values(keys)) if keys else None
+    elif kind is events.SetLink:
+        keys = nested("link", LINK_EXAMPLE)
+        event = events.SetLink(dgu, link_values(keys)) if keys else None
+    else:  # it names a DGU and no more
+        event = kind.from_fields({"dgu": dgu}) if dgu else None
+    return event if dgu else None
+
+
 def read_event(table: Table, network: Network, period: float, ticks: int | None) -> Event | None:
+    """An [[event]] of a scenario."""
     at = table.quantity("at", "time", required=True, zero=True)
-    do = table.choice("do", ACTIONS, required=True)
+    do = table.choice("do", list(ACTIONS), required=True)
     if do is None:
         return None
-    event = Event(do, to_tick(at or 0.0, period))
-    if ticks is not None and event.tick > ticks:
+    tick, tables = to_tick(at or 0.0, period), []
+    if ticks is not None and tick > ticks:
         table.reject("at", f"is after the end of the run, at {ticks * period:g} s")
-    if do in ("open", "close"):
-        event = replace(event, between=read_pair(table))
-    elif do == "load" and table.get("bus") is not None:
-        event = replace(event, dgu=table.name("bus"))
-    else:
-        event = replace(event, dgu=table.name("dgu", required=True))
-    if do == "plug":
-        event = replace(event, force=table.truth("force", default=False))
-    elif do == "load":
-        event = replace(event, load=read_load(table, required=True))
-    elif do == "vref":
-        event = replace(event, vref=table.quantity("vref", "voltage", required=True))
-    elif do == "link":
-        event = replace(event, link=read_link(table, required=True))
-    table.finish()
-    return _tried(event, network, table) if event.dgu or event.between else None
+
+    def nested(key: str, example: str) -> Table | None:
+        tables.append(table.table(key, example, required=True))
+        return tables[-1]
+
+    event = read_action(do, table, nested)
+    for read in filter(None, (*tables, table)):
+        read.finish()
+    return _tried(replace(event, tick=tick), network, table) if event else None
 
 
 def read_profile(rows: Sequence[Table], node: str, network: Network, period: float) -> list[Event]:
     """A row sets the parts of the load that it names; the others stay as the node has them."""
-    events, before = [], -1.0
-    base = network.nodes[network.node_index[node]].load
+    steps, before = [], -1.0
+    base = network.node(node).load
     for row in rows:
         t, load = row.quantity("t", "time", required=True, zero=True), load_values(row)
         given = {k: v for k, v in vars(load).items() if row.get(k) is not None}
@@ -57,14 +80,14 @@ def read_profile(rows: Sequence[Table], node: str, network: Network, period: flo
         if t < before:
             row.reject("t", "is earlier than the row before it")
         before = t
-        event = Event("load", to_tick(t, period), "profile", node, load=replace(base, **given))
-        events.append(_tried(event, network, row))
-    return events
+        step = events.SetLoad(node, replace(base, **given), tick=to_tick(t, period), by="profile")
+        steps.append(_tried(step, network, row))
+    return steps
 
 
 def _tried(event: Event, network: Network, table: Table) -> Event:
     try:
-        network.after(event)
+        event.apply(network)
     except BadInputError as error:
         table.complain(str(error))
     return event

@@ -1,20 +1,25 @@
 """The small tables that scenarios, flags and the API share: loads, links and pairs of ids."""
 
-from ...plant.grid.parts import Impairment, Line, Load, Noise
+from ...plant.grid.link import Impairment
+from ...plant.grid.load import LOAD_KEYS, Load
+from ...plant.grid.parts import Line, Noise
 from .fields import Table, as_name
+
+LINK_EXAMPLE = '{ delay = "8 ms", loss = 0.01 }'
+_USUAL_LOAD = {"r": (0.01, 1e9)}
 
 
 def load_values(table: Table) -> Load:
-    return Load(
-        table.quantity("r", "resistance", usual=(0.01, 1e9)),
-        table.quantity("i", "current", zero=True) or 0.0,
-        table.quantity("p", "power", zero=True) or 0.0,
-        table.quantity("v_min", "voltage"),
-    )
+    """A part whose absence is written as 0 may be given as 0."""
+    given = {
+        key: table.quantity(key, kind, zero=getattr(Load, key) == 0, usual=_USUAL_LOAD.get(key))
+        for key, kind in LOAD_KEYS.items()
+    }
+    return Load(**{key: value for key, value in given.items() if value})
 
 
-def read_load(owner: Table, *, required: bool = False) -> Load:
-    table = owner.table("load", "{ r = 10 }", required=required)
+def read_load(owner: Table) -> Load:
+    table = owner.table("load", "{ r = 10 }")
     if table is None:
         return Load()
     load = load_values(table)
@@ -33,8 +38,8 @@ def link_values(table: Table) -> Impairment:
     )
 
 
-def read_link(owner: Table, *, required: bool = False) -> Impairment | None:
-    table = owner.table("link", '{ delay = "8 ms", loss = 0.01 }', required=required)
+def read_link(owner: Table) -> Impairment | None:
+    table = owner.table("link", LINK_EXAMPLE)
     if table is None:
         return None
     link = link_values(table)

@@ -5,8 +5,9 @@ from typing import Any
 
 import tomli_w
 
-from ...plant.grid.parts import Bus, Dgu, Event
-from ...plant.recording.journal import plant_time
+from ...plant.grid.events import Event, SetLoad
+from ...plant.grid.experiment import plant_time
+from ...plant.grid.parts import Bus, Dgu
 from .agent import agent_keys
 from .scenario import FORMAT, Scenario
 
@@ -17,25 +18,15 @@ def _present(values: Any) -> dict[str, Any]:
 
 
 def _event(event: Event, period: float) -> dict[str, Any]:
-    return _present(
-        {
-            "at": plant_time(event.tick, period),
-            "do": event.do,
-            "dgu": event.dgu,
-            "between": event.between,
-            "load": event.load and _present(event.load),
-            "vref": event.vref,
-            "link": event.link and _present(event.link),
-            "force": event.force or None,
-        }
-    )
+    fields = {k: _present(v) if isinstance(v, dict) else v for k, v in event.fields().items()}
+    return {"at": plant_time(event.tick, period), "do": event.do, **fields}
 
 
 def resolved_text(scenario: Scenario) -> str:
     e = scenario.experiment
     profiles = defaultdict(list)
     for event in e.events:
-        if event.by == "profile":
+        if isinstance(event, SetLoad) and event.by == "profile":
             profiles[event.dgu].append(
                 {"t": plant_time(event.tick, e.period), **_present(event.load)}
             )

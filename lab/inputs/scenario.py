@@ -10,8 +10,12 @@ from typing import Any
 from ...agents.config import AgentConfig, default_max_age
 from ...bus import limits
 from ...bus.errors import BadInputError
-from ...plant.grid.network import Experiment, Network, list_ids
-from ...plant.grid.parts import Bus, Dgu, Event, Impairment, Line
+from ...plant.grid.converter import Converter
+from ...plant.grid.events import Event
+from ...plant.grid.experiment import Experiment
+from ...plant.grid.link import CLEAR
+from ...plant.grid.network import Network, list_ids
+from ...plant.grid.parts import Bus, Dgu, Line
 from .agent import read_agent
 from .events import read_event, read_profile, to_tick
 from .fields import Problems, Table, as_name
@@ -126,7 +130,7 @@ class _Reader:
             return network
         for node in [node for node in network.nodes if node.load.nonlinear]:
             try:
-                network.after(Event("load", dgu=node.id, load=node.load))
+                network.loaded(node.id, node.load)
             except BadInputError as error:
                 top.complain(str(error))
         seen = set()
@@ -213,12 +217,11 @@ class _Reader:
         link = read_link(table.inherit("link"))
         dgu = Dgu(
             name,
-            *config.filter,
+            Converter(*config.filter, config.vdc),
             config.vref,
-            config.vdc,
             load=read_load(table),
             plugged=table.truth("plugged", default=True),
-            link=None if link == Impairment() else link,
+            link=None if link == CLEAR else link,
             noise=read_noise(table.inherit("noise")),
         )
         table.finish()

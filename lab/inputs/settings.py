@@ -5,21 +5,11 @@ from pathlib import Path
 
 from ...bus.errors import BadInputError
 from ...plant.core import CLOCKS, Pace
-from ...plant.grid.network import FASTEST_LIVE_LOAD, Experiment
+from ...plant.grid.network import FASTEST_LIVE_LOAD
 from .fields import Table
 from .scenario import MAX_SEED, Scenario, load_scenario
 
 SPEEDS = (1e-4, 1e3)
-
-
-def _load_rate(experiment: Experiment) -> float:
-    network = experiment.network
-    changes = [(e.dgu, e.load) for e in experiment.events if e.dgu and e.load and e.load.nonlinear]
-    rates = [
-        network.with_knee(node, load).steepest / network.nodes[network.node_index[node]].c
-        for node, load in changes
-    ]
-    return max([network.load_rate, *rates])
 
 
 def read_run_settings(
@@ -52,7 +42,7 @@ def read_run_settings(
     ):
         notice = "a load profile goes on after the end of the run; check the unit of its times"
         scenario = replace(scenario, warnings=(*scenario.warnings, notice))
-    if clock == "realtime" and _load_rate(scenario.experiment) * (speed or 1.0) > FASTEST_LIVE_LOAD:
+    if clock == "realtime" and scenario.experiment.load_rate * (speed or 1.0) > FASTEST_LIVE_LOAD:
         advice = (
             "a constant current or power is so large for its node's capacitance that the plant "
             "cannot keep to the clock; use slow motion, or the lockstep or offline clock"

@@ -58,9 +58,9 @@ def _runs(scenarios: Path) -> tuple[dict[str, Any], dict[str, Samples]]:
     for name, values in cases.items():
         with trial(values, scenarios / f"appendix-a-{name}.toml") as (record, report):
             numbers[name] = {
-                "denied": bool(report["denials"]),
-                "first_trip": report["trips"][0]["at"] if report["trips"] else None,
-                "settled": all(dgu["settled"] for dgu in report["dgus"].values()),
+                "denied": bool(report.denials),
+                "first_trip": report.trips[0].at if report.trips else None,
+                "settled": all(dgu.settled for dgu in report.dgus.values()),
             }
             wave = gather(resample(record))
             waves[name] = Samples(*(x[(wave.t >= 0.45) & (wave.t <= 0.8)] for x in wave))

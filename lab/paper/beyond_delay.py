@@ -9,9 +9,10 @@ from matplotlib.figure import Figure
 from scipy import sparse
 
 from ...agents.certificate import LINK_TEST, PASSIVITY
-from ...plant.grid.equilibrium import equilibrium
+from ...plant.grid.equilibrium import state_at_rest
+from ...plant.grid.events import SetLoad
+from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
-from ...plant.recording.journal import plant_time
 from ..analysis.page import Page
 from ..analysis.plotting import colour, panels
 from ..analysis.transients import BAND
@@ -39,7 +40,7 @@ def step_response(
     loop, lags = Loop(after, laws, vref), [lag] * len(laws)
     tick = close(loop.sampled(period), lags)
     tick = sparse.csr_array(tick) if len(tick) > 100 else tick
-    x = loop.at_rest(equilibrium(before), lags) - loop.at_rest(equilibrium(after), lags)
+    x = loop.at_rest(state_at_rest(before), lags) - loop.at_rest(state_at_rest(after), lags)
     states = np.empty((round(WATCHED / period), loop.voltages.shape[1]))
     for row in states:
         row[:] = x[: len(row)]
@@ -120,7 +121,9 @@ def _ms(time: float | None) -> str:
 
 def study() -> Study:
     stages = list(walk(load_scenario(BUNDLED / "paper.toml")))
-    at = next(i for i, stage in enumerate(stages) if any(e.do == "load" for e in stage.events))
+    at = next(
+        i for i, stage in enumerate(stages) if any(isinstance(e, SetLoad) for e in stage.events)
+    )
     before, after, designed = stages[at - 1].network, stages[at].network, stages[at].agents.values()
     agents = {
         "laboratory": [

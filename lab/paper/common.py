@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ...agents.config import Filter, Gains
-from ...plant.emulator.circuit import Array
+from ...plant.grid.converter import Converter
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu, Line
+from ...plant.grid.state import Array
 from ..analysis.page import Page
 from ..checking.linear_model import Law, Loop, Spectrum, rightmost_first
 
@@ -36,7 +37,7 @@ def star_poles(
 ) -> Spectrum:
     """Of the plant's circuit for unloaded DGUs, with a resistive line from the first to each."""
     network = Network(
-        tuple(Dgu(str(j), *filt, vref=1.0, vdc=2.0) for j, filt in enumerate(filters)),
+        tuple(Dgu(str(j), Converter(*filt, vdc=2.0), vref=1.0) for j, filt in enumerate(filters)),
         tuple(Line(("0", str(j)), r) for j, r in enumerate(lines, 1)),
     )
     laws = {str(j): Law(k) for j, k in enumerate(gains)}

@@ -9,6 +9,7 @@ from ...agents.certificate import PASSIVITY
 from ..analysis.page import Page
 from ..analysis.plotting import colour, panels
 from ..analysis.record import Record
+from ..analysis.results import Report
 from ..analysis.transients import BAND
 from ..analysis.waveform import Samples, gather, resample
 from .common import Study
@@ -56,23 +57,23 @@ def _around(record: Record, at: float) -> Samples:
     return samples._replace(t=(samples.t - at) * 1e3, V=samples.V - vref)
 
 
-def _numbers(report: dict[str, Any]) -> dict[str, Any]:
+def _numbers(report: Report) -> dict[str, Any]:
     keys = ("at", "do", "dgu", "peak_deviation", "worst_dgu", "settling_time")
-    dgus = report["dgus"]
+    dgus = report.dgus
     return {
-        "period": report["period"],
-        "model": report["model"],
+        "period": report.period,
+        "model": report.model,
         "events": [
-            {key: event[key] for key in keys}
-            for event in report["events"]
-            if event["by"] == "scenario"
+            {key: getattr(event, key) for key in keys}
+            for event in report.events
+            if event.by == "scenario"
         ],
-        "first_trip": report["trips"][0]["at"] if report["trips"] else None,
-        "gains": {dgu: facts["gains"] for dgu, facts in dgus.items()},
-        "most_designs": max(facts["designs"] for facts in dgus.values()),
-        "black_start_error": report["black_start"]["final_error"],
-        "tests": sorted(set.intersection(*(set(facts["tests"]) for facts in dgus.values()))),
-        "warnings": report["warnings"],
+        "first_trip": report.trips[0].at if report.trips else None,
+        "gains": {dgu: facts.gains for dgu, facts in dgus.items()},
+        "most_designs": max(facts.designs for facts in dgus.values()),
+        "black_start_error": report.black_start.final_error,
+        "tests": sorted(set.intersection(*(set(facts.tests) for facts in dgus.values()))),
+        "warnings": report.warnings,
     }
 
 

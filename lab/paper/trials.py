@@ -12,6 +12,7 @@ import tomli_w
 from ...bus.errors import RunError
 from ...plant.core import Pace
 from ..analysis.record import Record
+from ..analysis.results import Report
 from ..analysis.summary import analyse
 from ..inputs.scenario import BUNDLED, load_scenario
 from ..running.runner import execute
@@ -22,12 +23,12 @@ def bundled(name: str, **changes: Any) -> dict[str, Any]:
 
 
 @contextmanager
-def trial(values: dict[str, Any], path: Path) -> Iterator[tuple[Record, dict[str, Any]]]:
+def trial(values: dict[str, Any], path: Path) -> Iterator[tuple[Record, Report]]:
     """Save a scenario as `path` and run it. Its record lasts as long as the block."""
     path.write_text(tomli_w.dumps(values), encoding="utf-8")
     with TemporaryDirectory(prefix="trace-", dir=path.parent) as scratch:
         folder = execute(load_scenario(path), Pace("offline"), Path(scratch))
         stats, _, report = analyse(folder)
-        if not report["complete"]:
-            raise RunError(f"the run of {path} is incomplete: {report['ended']}")
+        if not report.complete:
+            raise RunError(f"the run of {path} is incomplete: {report.ended}")
         yield stats.record, report

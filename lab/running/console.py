@@ -1,10 +1,11 @@
 """Showing a run in the terminal as it happens."""
 
+import json
 import shutil
 import sys
 from contextlib import suppress
 
-from ...plant.recording.journal import Entry
+from ...plant.recording.journal import Entry, Progress, Warned
 
 _EVERY = 4  # progress entries, when the output is a file or a pipe
 _LISTED = 8  # voltages
@@ -19,16 +20,16 @@ class Console:
         self._open_line = False
 
     def __call__(self, entry: Entry) -> None:
-        if entry["kind"] != "progress":
-            when = "" if entry.get("t") is None else f"{entry['t']:8.3f} s  "
-            self._write(f"{when}{'warning: ' * (entry['kind'] == 'warning')}{entry['text']}\n")
+        if not isinstance(entry, Progress):
+            when = "" if entry.t is None else f"{entry.t:8.3f} s  "
+            self._write(f"{when}{'warning: ' * isinstance(entry, Warned)}{entry.text}\n")
             return
-        voltages = entry["V"]
+        voltages = entry.V
         if len(voltages) <= _LISTED:
             shown = " ".join(f"{V:.2f}" for V in voltages.values())
         else:
             shown = f"{min(voltages.values()):.2f} to {max(voltages.values()):.2f}"
-        line = f"{entry['t']:8.3f} s  V: {shown}  late: {entry['late_fraction']:.2%}"
+        line = f"{entry.t:8.3f} s  V: {shown}  late: {entry.late_fraction:.2%}"
         self._count += 1
         if self._live:
             self._write(line[: shutil.get_terminal_size().columns - 1])
@@ -40,3 +41,8 @@ class Console:
             sys.stderr.write("\r\x1b[K" * self._open_line + text)
             sys.stderr.flush()
         self._open_line = not text.endswith("\n")
+
+
+def print_as_json(entry: Entry) -> None:
+    """The watcher of a plant whose launcher reads its standard output."""
+    print(json.dumps(entry.fields()), flush=True)

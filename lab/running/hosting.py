@@ -14,9 +14,10 @@ from ...bus import messages as m
 from ...bus.address import Address
 from ...bus.errors import BadInputError, RunError
 from ...plant.core import Pace, Plant
-from ...plant.grid.network import Experiment
-from ...plant.process import CHORES_EVERY, PlantProcess, progress
+from ...plant.grid.experiment import Experiment
+from ...plant.process import CHORES_EVERY, PlantProcess
 from ...plant.recording.writer import TraceWriter, Watcher
+from ...plant.telemetry import progress
 from ..folder import agent_log
 from ..inputs.scenario import Scenario
 from .children import stop_signals
@@ -99,7 +100,7 @@ class _Offline:
             if plant.stopping:
                 raise RunError("it was stopped before it began")
             self._start(dgu)
-        plant.journal.add("begin", "the run begins", plant=plant.incarnation)
+        plant.begin()
         start = due = time.monotonic()
         while not plant.finished:
             for dgu in sorted(plant.roster.awaited):

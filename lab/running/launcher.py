@@ -11,7 +11,9 @@ from ...agents.config import AgentConfig, Filter
 from ...bus.address import Address
 from ...bus.errors import RunError
 from ...plant.core import Pace
-from ...plant.recording.journal import Entry
+from ...plant.grid.events import KillAgent, StartAgent
+from ...plant.grid.parts import Dgu
+from ...plant.recording.journal import Began, Entry, Happened, Joined, Warned, entry_from_fields
 from ...plant.recording.writer import Watcher
 from ..folder import SCENARIO, agent_log
 from ..inputs.agent import agent_flags
@@ -57,7 +59,7 @@ class Launcher:
                 for dgu in self._configs:
                     self._start(dgu)
                 for entry in self._follow(plant):
-                    if entry["kind"] == "begin" and pace.clock == "realtime" and not options.spread:
+                    if isinstance(entry, Began) and pace.clock == "realtime" and not options.spread:
                         self._gather(plant, pace.speed)
                     self._watcher(entry)
                     self._obey(entry)
@@ -117,7 +119,7 @@ class Launcher:
                 if not data:
                     return
                 *lines, rest = (rest + data).split(b"\n")
-                yield from map(json.loads, lines)
+                yield from filter(None, (entry_from_fields(json.loads(line)) for line in lines))
             self._inspect()
             self._core.review()
 
@@ -140,25 +142,26 @@ class Launcher:
             private.start()
 
     def _obey(self, entry: Entry) -> None:
-        self._begun |= entry["kind"] == "begin"
-        if entry["kind"] == "join" and entry["dgu"] in self._agents:
-            self._starting.discard(entry["dgu"])
-            self._core.add([self._agents[entry["dgu"]].pid])
-        elif entry["kind"] == "join" and entry["dgu"] not in self._configs:
-            self._adopt(entry["dgu"], entry["agent"])
-        elif entry["kind"] == "event" and entry["do"] == "kill":
-            self._kill(entry["dgu"])
-        elif entry["kind"] == "event" and entry["do"] == "start":
-            if "unit" in entry:
-                self._adopt(entry["dgu"], entry["unit"])
-            self._start(entry["dgu"])
+        match entry:
+            case Began():
+                self._begun = True
+            case Joined(dgu=dgu) if dgu in self._agents:
+                self._starting.discard(dgu)
+                self._core.add([self._agents[dgu].pid])
+            case Joined(dgu=dgu, agent=join) if dgu not in self._configs:
+                self._adopt(Dgu.newcomer(dgu, join._asdict()), join.max_age)
+            case Happened(event=KillAgent(dgu=dgu)):
+                self._kill(dgu)
+            case Happened(event=StartAgent(dgu=dgu, unit=unit)):
+                if unit:
+                    self._adopt(unit, None)
+                self._start(dgu)
 
-    def _adopt(self, dgu: str, plate: Entry) -> None:
+    def _adopt(self, dgu: Dgu, max_age: float | None) -> None:
         """Learn how to start the agent of a DGU that the scenario does not list."""
-        filt = Filter(plate["rt"], plate["lt"], plate["ct"])
-        self._configs[dgu] = AgentConfig(
-            dgu, filt, plate["vref"], plate["vdc"], plate.get("max_age")
-        )
+        c = dgu.converter
+        filt = Filter(c.rt, c.lt, c.ct)
+        self._configs[dgu.id] = AgentConfig(dgu.id, filt, dgu.vref, c.vdc, max_age)
 
     def _conclude(self, plant: Child) -> None:
         status = plant.wait()
@@ -168,4 +171,4 @@ class Launcher:
             raise RunError(f"the plant failed: {plant.last_words()}")
 
     def _warn(self, text: str) -> None:
-        self._watcher({"kind": "warning", "text": text, "t": None})
+        self._watcher(Warned(text))

@@ -10,6 +10,7 @@ from ...bus.connection import Connection
 from ...bus.errors import BadInputError
 from ...bus.topics import Topics
 from ...plant.core import Pace
+from ...plant.recording.journal import Launched
 from ...plant.recording.writer import Watcher
 from ..analysis.run import Run
 from ..folder import create_folder, require_unused
@@ -69,7 +70,7 @@ def execute(
             f'starting grid "{name}" and its {len(scenario.agents)} agents on {kind} at '
             f"{address.url}, recording to {folder}"
         )
-        watcher({"kind": "launch", "text": text})
+        watcher(Launched(text))
         Launcher(scenario, broker, folder, watcher).run(pace, options)
     return folder
 

@@ -2,9 +2,8 @@
 
     C V' = I - G V - w(V) - I_lines        Lt I' = u - V - Rt I        L i' = V_a - V_b - R i
 
-w is the constant-current and constant-power part of the loads. The *state* lists every voltage
-(buses, then DGUs), every filter current and every line current. Its *dynamic* part z leaves out
-what has no storage, namely buses without capacitance and lines without inductance:
+w is the constant-current and constant-power part of the loads. The state's *dynamic* part z leaves
+out what has no storage, namely buses without capacitance and lines without inductance:
 
     z' = A z + B (u, w)        state = lift z
 
@@ -12,67 +11,28 @@ Matrices are dense for a small grid and sparse for a large one; the algebra is t
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
+from ..grid.load import Loads
 from ..grid.network import Network
+from ..grid.state import Array, Shape
 
-Array = NDArray[np.float64]
 Entries = list[tuple[int, int, float]]
 
 DENSE_LIMIT = 400  # entries of the state
 
 
-class Shape(NamedTuple):
-    """Where things are in a state."""
-
-    buses: int
-    dgus: int
-    lines: int
-
-    @classmethod
-    def of(cls, network: Network) -> "Shape":
-        return cls(len(network.buses), len(network.dgus), len(network.lines))
-
-    @property
-    def size(self) -> int:
-        return self.buses + 2 * self.dgus + self.lines
-
-    @property
-    def bus_V(self) -> slice:
-        return slice(0, self.buses)
-
-    @property
-    def V(self) -> slice:
-        return slice(self.buses, self.buses + self.dgus)
-
-    @property
-    def I(self) -> slice:
-        return slice(self.buses + self.dgus, self.buses + 2 * self.dgus)
-
-    @property
-    def line_I(self) -> slice:
-        return slice(self.buses + 2 * self.dgus, self.size)
-
-    def grow(self, state: Array, new: "Shape") -> Array:
-        """Lay a state out for a grid that has gained DGUs or lines. They start at zero."""
-        grown = np.zeros(new.size)
-        for part in ("bus_V", "V", "I", "line_I"):
-            values = state[getattr(self, part)]
-            grown[getattr(new, part)][: len(values)] = values
-        return grown
-
-
 class Circuit:
     def __init__(self, network: Network) -> None:
-        self.shape = shape = Shape.of(network)
+        self.shape = shape = network.shape
         self.dense = shape.size <= DENSE_LIMIT
         self.load_rate = network.load_rate
-        self.vdc = np.array([dgu.vdc for dgu in network.dgus])
+        self.vdc = np.array([dgu.converter.vdc for dgu in network.dgus])
         size, nodes = shape.size, len(network.nodes)
 
         storage, entries, ohmic = _stamp(network, shape)
@@ -93,20 +53,11 @@ class Circuit:
 
         at = [i for i, load in enumerate(network.loads) if load.nonlinear]
         self.loaded = np.searchsorted(self.dynamic, at)  # where their voltages are in z
-        self.knee, self.i, self.p = (
-            np.array([getattr(network.loads[i], key) for i in at], dtype=float)
-            for key in ("v_min", "i", "p")
-        )
+        self.w = Loads([network.loads[i] for i in at]).nonlinear_current  # V runs over `loaded`
         inputs = [(shape.I.start + j, j, 1.0) for j in range(shape.dgus)]
         inputs += [(i, shape.dgus + j, -1.0) for j, i in enumerate(at)]
         self.B = per_storage @ self._matrix(inputs, size, shape.dgus + len(at))
         self.V = np.searchsorted(self.dynamic, np.arange(size)[shape.V])  # the DGUs' voltages in z
-
-    def w(self, V: Array) -> Array:
-        """The nonlinear loads' currents. The last axis of V runs over `loaded`."""
-        clamped = np.maximum(V, self.knee)
-        current: Array = V / clamped * (self.i + self.p / clamped)
-        return current
 
     def settle(self, state: Array) -> Array:
         """Make a state consistent with this circuit, as ideal switches do at once.
@@ -162,8 +113,8 @@ def _stamp(network: Network, shape: Shape) -> tuple[Array, Entries, Entries]:
     ohmic: Entries = []
     for j, dgu in enumerate(network.dgus):
         V, I = shape.V.start + j, shape.I.start + j
-        storage[V], storage[I] = dgu.ct, dgu.lt
-        M += [(V, I, 1.0), (I, V, -1.0), (I, I, -dgu.rt)]
+        storage[V], storage[I] = dgu.converter.ct, dgu.converter.lt
+        M += dgu.converter.equations(V, I)
     for i, (line, live) in enumerate(
         zip(network.lines, network.live, strict=True), shape.line_I.start
     ):

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ..grid.network import Experiment, Network
-from ..grid.parts import Event
-from .circuit import Array, Circuit, Shape
+from ..grid.events import Event
+from ..grid.experiment import Experiment
+from ..grid.network import Network
+from ..grid.state import Array
+from .circuit import Circuit
 from .stepper import Stepper
 
 _KEPT = 8  # models
@@ -57,7 +59,7 @@ class Physics:
 
     def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
         self.network = network = experiment.network
-        self.shape = Shape.of(network)
+        self.shape = network.shape
         self.state = np.zeros(self.shape.size)
         self.V_integral = np.zeros(self.shape.dgus)
         self._period = period = experiment.period
@@ -75,8 +77,8 @@ class Physics:
         self._adopt()
 
     def apply(self, event: Event) -> None:
-        self.network = self.network.after(event)
-        if (shape := Shape.of(self.network)) != self.shape:
+        self.network = event.apply(self.network)
+        if (shape := self.network.shape) != self.shape:
             self.state = self.shape.grow(self.state, shape)
             self.V_integral = np.pad(self.V_integral, (0, shape.dgus - self.shape.dgus))
             self.shape = shape

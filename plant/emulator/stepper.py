@@ -1,15 +1,16 @@
 """Moving a state on in time: exactly if the circuit is linear, else in exact substeps.
 
 Nonlinear loads are held constant over a substep, at the mean of their currents at its two ends.
-A switching converter's pulses are centred in their carrier period, so a tick falls on the mean of
-the current ripple. An edge inside a substep is smeared over that substep, with its volt-seconds.
+A switching converter's edge inside a substep is smeared over that substep, with its volt-seconds.
 """
 
 from math import ceil, isclose
 
 import numpy as np
 
-from .circuit import Array, Circuit
+from ..grid.converter import switched_output
+from ..grid.state import Array
+from .circuit import Circuit
 from .transition import Flow, make_flows, transition
 
 LOAD_SUBSTEP = 1e-4  # s
@@ -76,16 +77,8 @@ class Stepper:
         """The converter's mean output over an interval, for the command `u`."""
         if not self._frequency:
             return u
-        duty = u / self.circuit.vdc
-
-        def on(t: float) -> Array:  # carrier periods spent at Vdc since the tick
-            whole, part = divmod(t, 1.0)
-            total: Array = whole * duty + np.minimum(np.maximum(part - (1 - duty) / 2, 0.0), duty)
-            return total
-
         a, b = start * self._frequency, (start + length) * self._frequency
-        mean: Array = self.circuit.vdc * (on(b) - on(a)) / (b - a)
-        return mean
+        return switched_output(u, self.circuit.vdc, a, b)
 
     def _pulse_responses(self, cycles: int) -> Array:
         """What a volt in each cell of every carrier period adds to x by the end of the step."""

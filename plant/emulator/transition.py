@@ -13,7 +13,8 @@ from numpy.polynomial import Polynomial
 from scipy import sparse
 from scipy.sparse.linalg import expm, splu
 
-from .circuit import Array, Circuit
+from ..grid.state import Array
+from .circuit import Circuit
 
 Flow = Callable[[Array], Array]
 

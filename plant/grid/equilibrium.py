@@ -1,48 +1,103 @@
-"""The steady state in which every DGU is at its reference, from Kirchhoff's laws."""
+"""Where a grid comes to rest, from Kirchhoff's laws.
+
+A DGU that regulates is a source at its reference. One that holds its command is a source at that
+voltage behind Rt. The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
+load's current for each volt falls as V rises, so the iteration is monotone, like the voltages of
+slowly charging capacitors: from above it finds the highest equilibrium, and from 0 V the lowest.
+"""
+
+from collections.abc import Callable, Mapping
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import spsolve
 
-from ..emulator.circuit import Array, Shape
+from .load import Loads
 from .network import Network
-from .parts import Load
+from .state import Array
+
+_DENSE = 100  # unknown voltages
+_MOST_ROUNDS = 1000
 
 
-def _conductance(load: Load, V: float) -> float:
-    """The load's current for each volt, at this voltage."""
-    clamped = max(V, load.v_min or 0.0)
-    return load.conductance + ((load.i + load.p / clamped) / clamped if load.nonlinear else 0.0)
+class Equilibrium(NamedTuple):
+    """Of one island."""
+
+    V: Array  # of each node
+    I: Array  # of each DGU
+    line_I: Array
+    u: Array
 
 
-def equilibrium(network: Network) -> Array:
-    """A state as `Shape` lays it out.
+def equilibrium(
+    island: Network, held: Mapping[str, float] | None = None, start: Array | None = None
+) -> Equilibrium | None:
+    """The rest that the nodes reach from the voltages `start`; by default the highest one.
 
-    Of several, it is the one with the highest bus voltages. It is NaN on the very brink of a
-    voltage collapse, where the iteration does not converge.
+    `held` has the command of each DGU that gets no new one. The answer is None on the very brink
+    of a voltage collapse, where the iteration does not converge.
     """
-    shape, index = Shape.of(network), network.node_index
-    a, b = (np.array([index[line.between[end]] for line in network.lines], int) for end in (0, 1))
-    g = np.array([on / line.r for line, on in zip(network.lines, network.live, strict=True)])
-    vref = [dgu.vref for dgu in network.dgus]
-    V = np.array([max(vref)] * shape.buses + vref, dtype=float)
-
-    def loads() -> Array:
-        return np.array([_conductance(*pair) for pair in zip(network.loads, V, strict=True)])
-
-    if buses := shape.buses:
-        Y = np.zeros((buses, len(V)))  # the buses' rows of the lines' admittance matrix
-        for i, j, conductance in zip([*a, *b], [*b, *a], [*g, *g], strict=True):
-            if i < buses:
-                Y[i, i] += conductance
-                Y[i, j] -= conductance
-        for _ in range(1000):  # the voltages fall monotonically; at once, if the loads are linear
-            before = V.copy()
-            own = Y[:, :buses] + np.diag(loads()[:buses])
-            V[:buses] = np.linalg.lstsq(own, -Y[:, buses:] @ vref, rcond=1e-14)[0]
-            if np.abs(V - before).max() < 1e-11 * max(vref):
+    held, index, buses = held or {}, island.node_index, len(island.buses)
+    a, b = (np.array([index[line.between[end]] for line in island.lines], int) for end in (0, 1))
+    g, loads = np.array([1 / line.r for line in island.lines]), Loads(island.loads)
+    sources = np.array([held.get(dgu.id, dgu.vref) for dgu in island.dgus], float)
+    V = np.concatenate([np.full(buses, sources.max()), sources])
+    free = np.array([*range(buses), *(index[d] for d in island.dgu_index if d in held)], int)
+    if len(free):
+        solve = _node_solver(island, held, (a, b, g), free, V)
+        V[free] = sources.max() if start is None else start[free]
+        for _ in range(_MOST_ROUNDS):
+            before, V[free] = V[free], solve(loads.current_per_volt(V)[free])
+            if np.abs(V[free] - before).max() <= 1e-11 * sources.max():
                 break
         else:
-            return np.full(shape.size, np.nan)
-    flow, I = g * (V[a] - V[b]), loads() * V
-    np.add.at(I, a, flow)
-    np.add.at(I, b, -flow)
-    return np.concatenate([V, I[buses:], flow])
+            return None
+    line_I, I = g * (V[a] - V[b]), loads.current(V)
+    np.add.at(I, a, line_I)
+    np.add.at(I, b, -line_I)
+    u = [
+        held.get(dgu.id, dgu.converter.steady_command(V[j], I[j]))
+        for j, dgu in enumerate(island.dgus, buses)
+    ]
+    return Equilibrium(V, I[buses:], line_I, np.array(u))
+
+
+def _node_solver(
+    island: Network,
+    held: Mapping[str, float],
+    lines: tuple[Array, Array, Array],
+    free: NDArray[np.intp],
+    V: Array,
+) -> Callable[[Array], Array]:
+    """From the conductances of the loads at the `free` nodes to the voltages there."""
+    (a, b, g), size = lines, len(V)
+    behind_rt = np.zeros(size)
+    for j, dgu in enumerate(island.dgus, len(island.buses)):
+        behind_rt[j] = (dgu.id in held) / dgu.converter.rt
+    every = np.arange(size)
+    where = np.concatenate([a, b, a, b, every]), np.concatenate([a, b, b, a, every])
+    Y = sparse.csr_array((np.concatenate([g, g, -g, -g, behind_rt]), where), (size, size))
+    known = V.copy()
+    known[free] = 0.0
+    feed, own = (behind_rt * V - Y @ known)[free], Y[free][:, free]
+    if len(free) > _DENSE:
+        return lambda loads: spsolve((own + sparse.diags_array(loads)).tocsc(), feed)
+    dense = own.toarray()
+    return lambda loads: np.linalg.solve(dense + np.diag(loads), feed)
+
+
+def state_at_rest(
+    network: Network, held: Mapping[str, float] | None = None, start: Array | None = None
+) -> Array:
+    """The equilibria of all islands as one state: NaN where there is none, and 0 where all is dead.
+
+    `start` has a voltage for each node.
+    """
+    shape = network.shape
+    state = np.zeros(shape.size)
+    for island, places in zip(network.islands, network.places, strict=True):
+        rest = equilibrium(island, held, None if start is None else start[places.nodes])
+        state[places.state] = np.concatenate(rest[:3]) if rest else np.nan
+    return state

@@ -1,35 +1,34 @@
-"""The grid at one moment, and how an event turns it into the next one.
+"""The grid at one moment, and its islands.
 
 DGUs and lines are only ever appended, so an index stays valid for a whole run.
 """
 
+from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
 from ...bus.errors import BadInputError
-from ...bus.limits import MAX_DGUS, MAX_LINES
-from .parts import KNEE, Bus, Dgu, Event, Line, Load
+from .load import KNEE, Load
+from .parts import Bus, Dgu, Line, Node
+from .state import Places, Shape
 
 # The rate at which a constant current or power can move its node sets the length of the substeps.
 FASTEST_LOAD = 5e4  # 1/s
 FASTEST_LIVE_LOAD = 4e3  # 1/s; beyond this, the substeps take longer than the time that they cover
 
 
-def _require_capacitance(node: Dgu | Bus) -> None:
-    if node.load.steepest > FASTEST_LOAD * node.c:
-        raise BadInputError(
-            f"the constant current or power at {node.id} needs a capacitance of at least "
-            f"{1.01e6 * node.load.steepest / FASTEST_LOAD:.3g} uF there, to be simulated truly"
-        )
-
-
-def list_ids(ids: Iterable[str]) -> str:
+def list_ids(ids: Iterable[str], most: int = 12) -> str:
     names = list(ids)
     if len(names) > 2 and names == [str(n + 1) for n in range(len(names))]:
         return f"1 to {len(names)}"
-    return ", ".join(names[:12]) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
+    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
+
+
+def load_rate(node: Node) -> float:
+    """In 1/s: how fast its constant current or power can move a node."""
+    return node.load.steepest / node.c if node.load.nonlinear else 0.0
 
 
 @dataclass(frozen=True)
@@ -39,7 +38,11 @@ class Network:
     buses: tuple[Bus, ...] = ()
 
     @cached_property
-    def nodes(self) -> tuple[Dgu | Bus, ...]:
+    def shape(self) -> Shape:
+        return Shape(len(self.buses), len(self.dgus), len(self.lines))
+
+    @cached_property
+    def nodes(self) -> tuple[Node, ...]:
         return (*self.buses, *self.dgus)
 
     @cached_property
@@ -57,6 +60,10 @@ class Network:
         return tuple(line.closed and out.isdisjoint(line.between) for line in self.lines)
 
     @cached_property
+    def live_lines(self) -> tuple[Line, ...]:
+        return tuple(line for line, on in zip(self.lines, self.live, strict=True) if on)
+
+    @cached_property
     def loads(self) -> tuple[Load, ...]:
         return tuple(node.load for node in self.nodes)
 
@@ -67,15 +74,75 @@ class Network:
 
     @cached_property
     def load_rate(self) -> float:
-        """In 1/s: how fast the quickest constant current or power can move its node."""
-        return max((n.load.steepest / n.c for n in self.nodes if n.load.nonlinear), default=0.0)
+        return max(map(load_rate, self.nodes))
 
-    def dgu(self, name: str | None) -> Dgu:
+    @cached_property
+    def island_of(self) -> dict[str, int]:
+        """For each node that a DGU feeds, its place in `islands`. The others are dead."""
+        neighbours = defaultdict(list)
+        for a, b in (line.between for line in self.live_lines):
+            neighbours[a].append(b)
+            neighbours[b].append(a)
+        found: dict[str, int] = {}
+        count = 0
+        for dgu in self.dgus:
+            if dgu.id not in found:
+                found[dgu.id], reached = count, [dgu.id]
+                while reached:
+                    fresh = {node for node in neighbours[reached.pop()] if node not in found}
+                    found.update(dict.fromkeys(fresh, count))
+                    reached += fresh
+                count += 1
+        return found
+
+    @cached_property
+    def islands(self) -> tuple["Network", ...]:
+        """The connected parts that have a DGU, each with only its live lines."""
+        of = self.island_of
+        parts: dict[int, tuple[list[Dgu], list[Line], list[Bus]]] = {}
+        for dgu in self.dgus:
+            parts.setdefault(of[dgu.id], ([], [], []))[0].append(dgu)
+        for line in self.live_lines:
+            if line.between[0] in of:
+                parts[of[line.between[0]]][1].append(line)
+        for bus in self.buses:
+            if bus.id in of:
+                parts[of[bus.id]][2].append(bus)
+        return tuple(Network(tuple(d), tuple(w), tuple(b)) for d, w, b in parts.values())
+
+    @cached_property
+    def places(self) -> tuple[Places, ...]:
+        """For each of `islands`."""
+        shape, of, index = self.shape, self.island_of, self.node_index
+        lines = defaultdict(list)
+        for at, (line, on) in enumerate(zip(self.lines, self.live, strict=True)):
+            if on and line.between[0] in of:
+                lines[of[line.between[0]]].append(shape.line_I.start + at)
+        found = []
+        for number, island in enumerate(self.islands):
+            nodes = [index[node.id] for node in island.nodes]
+            dgus = [self.dgu_index[dgu.id] for dgu in island.dgus]
+            currents = [shape.I.start + j for j in dgus]
+            found.append(Places(nodes, dgus, nodes + currents + lines[number]))
+        return tuple(found)
+
+    def dgu(self, name: str) -> Dgu:
         if name not in self.dgu_index:
             raise BadInputError(
                 f'there is no DGU "{name}" (the DGUs are {list_ids(self.dgu_index)})'
             )
         return self.dgus[self.dgu_index[name]]
+
+    def node(self, name: str) -> Node:
+        return self.nodes[self.node_index[name]] if name in self.node_index else self.dgu(name)
+
+    def with_node(self, node: Node) -> "Network":
+        """The network in which `node` takes the place of the one with its id."""
+        if isinstance(node, Bus):
+            at = self.node_index[node.id]
+            return replace(self, buses=(*self.buses[:at], node, *self.buses[at + 1 :]))
+        at = self.dgu_index[node.id]
+        return replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
 
     def with_knee(self, node: str, load: Load) -> Load:
         """Fill in a load's default `v_min`: from its DGU's reference, or at a bus the lowest."""
@@ -84,80 +151,12 @@ class Network:
         dgus = [self.dgu(node)] if node in self.dgu_index else self.dgus
         return replace(load, v_min=KNEE * min(dgu.vref for dgu in dgus))
 
-    def after(self, event: Event) -> "Network":
-        """The network once `event` has happened. Raises BadInputError if it cannot."""
-        if event.between:
-            return self._switched(event.between, closed=event.do == "close")
-        if event.unit:
-            return self._added(event.unit) if event.do == "add" else self
-        if event.load and event.dgu in self.node_index and event.dgu not in self.dgu_index:
-            return self._with_bus_load(self.node_index[event.dgu], event.load)
-        dgu, lines = self.dgu(event.dgu), self.lines
-        if event.load:
-            dgu = replace(dgu, load=self.with_knee(dgu.id, event.load))
-            _require_capacitance(dgu)
-        elif event.vref:
-            if event.vref >= dgu.vdc and event.by != "agent":
-                raise BadInputError(
-                    f"DGU {dgu.id} cannot reach {event.vref:g} V from its vdc of {dgu.vdc:g} V"
-                )
-            dgu = replace(dgu, vref=event.vref)
-        elif event.link:
-            link = event.link
-            dgu = replace(dgu, link=link if link.delay or link.jitter or link.loss else None)
-        elif event.do == "plug":
-            dgu, lines = replace(dgu, plugged=True), self._wired(dgu.id, event.lines)
-        elif event.do in ("unplug", "trip"):
-            dgu = replace(dgu, plugged=False)
-        at = self.dgu_index[dgu.id]
-        return Network((*self.dgus[:at], dgu, *self.dgus[at + 1 :]), lines, self.buses)
-
-    def _added(self, unit: Dgu) -> "Network":
-        if unit.id in self.node_index:
-            raise BadInputError(f'the id "{unit.id}" is taken')
-        if len(self.nodes) >= MAX_DGUS:
-            raise BadInputError(f"a grid has at most {MAX_DGUS} DGUs and buses")
-        return replace(self, dgus=(*self.dgus, unit))
-
-    def _with_bus_load(self, at: int, load: Load) -> "Network":
-        bus = self.buses[at]
-        bus = replace(bus, load=self.with_knee(bus.id, load))
-        _require_capacitance(bus)
-        return replace(self, buses=(*self.buses[:at], bus, *self.buses[at + 1 :]))
-
-    def _switched(self, pair: tuple[str, str], *, closed: bool) -> "Network":
-        if not any(line.joins(pair) for line in self.lines):
-            raise BadInputError(f'there is no line between "{pair[0]}" and "{pair[1]}"')
-        lines = (replace(line, closed=closed) if line.joins(pair) else line for line in self.lines)
-        return replace(self, lines=tuple(lines))
-
-    def _wired(self, dgu: str, new: tuple[Line, ...]) -> tuple[Line, ...]:
-        """A line to a neighbour that already has one takes its place, so repeats add nothing."""
-        lines = list(self.lines)
-        for line in new:
-            if line.between[0] != dgu or line.between[1] == dgu:
-                raise BadInputError(f"a new line must lead from DGU {dgu} to another DGU or a bus")
-            if line.between[1] not in self.node_index:
-                self.dgu(line.between[1])
-            at = next((i for i, old in enumerate(lines) if old.joins(line.between)), None)
-            if at is None:
-                lines.append(line)
-            else:
-                lines[at] = replace(line, between=lines[at].between)
-        if len(lines) > MAX_LINES:
-            raise BadInputError(f"a grid has at most {MAX_LINES} lines")
-        return tuple(lines)
-
-
-@dataclass(frozen=True)
-class Experiment:
-    """The plant's half of a scenario."""
-
-    name: str
-    sigma: float
-    period: float
-    ticks: int | None  # None: open-ended
-    network: Network
-    events: tuple[Event, ...] = ()  # in order of time
-    seed: int = 0
-    switching_frequency: float | None = None  # None: the averaged model
+    def loaded(self, name: str, load: Load) -> Node:
+        """A node with another load. Raises BadInputError if that cannot be simulated."""
+        node = replace(self.node(name), load=self.with_knee(name, load))
+        if node.load.steepest > FASTEST_LOAD * node.c:
+            raise BadInputError(
+                f"the constant current or power at {name} needs a capacitance of at least "
+                f"{1.01e6 * node.load.steepest / FASTEST_LOAD:.3g} uF there, to be simulated truly"
+            )
+        return node

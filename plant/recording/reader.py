@@ -1,4 +1,4 @@
-"""Reading the frames of a trace file; plant/recording/trace.py has the format."""
+"""Reading the frames of a trace file; trace.py has the format."""
 
 import zlib
 from collections.abc import Iterator
@@ -9,9 +9,9 @@ import msgpack
 import numpy as np
 
 from ...bus.errors import BadInputError
-from ..emulator.circuit import Shape
+from ..grid.state import Shape
 from . import trace
-from .journal import Entry
+from .journal import Entry, entry_from_fields
 from .trace import Rows
 
 
@@ -19,12 +19,9 @@ def damaged(path: Path, what: str) -> BadInputError:
     return BadInputError(f"{path} is damaged: {what}")
 
 
-def _content(fields: Any) -> Rows | Entry:
+def _content(fields: Any) -> Rows | Entry | None:
     if "entry" in fields:
-        entry: Entry = dict(fields["entry"])
-        if not (isinstance(entry["tick"], int) and isinstance(entry["kind"], str)):
-            raise TypeError
-        return entry
+        return entry_from_fields(dict(fields["entry"]))
     shape = Shape(*map(int, fields["shape"]))
     data = np.frombuffer(fields["rows"], "<f8").reshape(-1, trace.row_width(shape))
     return Rows(int(fields["tick"]), shape, data)
@@ -56,5 +53,6 @@ def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry
                 content = _content(msgpack.unpackb(body))
             except (ValueError, TypeError, LookupError, OverflowError):
                 raise damaged(path, fault) from None
-            yield offset, content
+            if content is not None:
+                yield offset, content
             offset += trace.PREFIX.size + length

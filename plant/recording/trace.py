@@ -10,11 +10,13 @@ DGUs, lines], "rows": float64 bytes}. An entry always precedes the row of its ti
 
 import struct
 import zlib
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import msgpack
 
-from ..emulator.circuit import Array, Shape
+from ..grid.state import Array, Shape
+from .journal import Entry
 
 FORMAT = 1
 MAGIC = b"pnpgrid trace\n"
@@ -22,11 +24,35 @@ HEADER = MAGIC + struct.pack("<H", FORMAT)
 PREFIX = struct.Struct("<III")
 MAX_FRAME = 64 * 2**20
 
+# Flags recorded for each DGU at each tick.
+EXPECTED = 1  # an agent owed a command for this tick
+LATE = 2  # and it did not come in time
+CERTIFIED = 4  # a certificate covers the interval that starts here
+HELD = 8  # this tick's measurement said "held"
+SATURATED = 16
+
 _PER_DGU = ("V_integral", "u", "source", "v", "flags")
 
 
 def row_width(shape: Shape) -> int:
     return 1 + shape.size + len(_PER_DGU) * shape.dgus
+
+
+def fill_row(
+    row: Array,
+    wall: float,
+    state: Array,
+    V_integral: Array,
+    u: list[float],
+    source: Sequence[float],
+    v: list[float],
+    flags: Sequence[float],
+) -> None:
+    commands = 1 + len(state) + len(V_integral)
+    row[0] = wall
+    row[1 : 1 + len(state)] = state
+    row[1 + len(state) : commands] = V_integral
+    row[commands:] = [*u, *source, *v, *flags]
 
 
 class Rows(NamedTuple):
@@ -58,12 +84,12 @@ class Rows(NamedTuple):
         return self.data[:, start : start + self.shape.dgus]
 
 
-def frame(item: Rows | dict[str, Any]) -> bytes:
+def frame(item: Rows | Entry) -> bytes:
     if isinstance(item, Rows):
         data = item.data.astype("<f8", copy=False).tobytes()
         body = msgpack.packb({"tick": item.tick, "shape": list(item.shape), "rows": data})
     else:
-        body = msgpack.packb({"entry": item})
+        body = msgpack.packb({"entry": item.fields()})
     return PREFIX.pack(len(body), length_check(len(body)), zlib.crc32(body)) + bytes(body)
 
 

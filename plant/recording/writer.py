@@ -12,8 +12,8 @@ import numpy as np
 
 from ...bus.errors import RunError
 from ...bus.log import open_log
-from ..emulator.circuit import Array, Shape
-from .journal import BOOKKEEPING, Entry
+from ..grid.state import Array, Shape
+from .journal import Entry, Progress, Warned
 from .trace import HEADER, Rows, frame, row_width
 
 TRACE = "trace.bin"
@@ -87,9 +87,9 @@ class TraceWriter:
 
     def _write_all(self) -> None:
         while (item := self._queue.get()) is not None:
-            if isinstance(item, Rows) or item["kind"] != "progress":
+            if not isinstance(item, Progress):
                 self._write(item)
-            if not isinstance(item, Rows) and item["kind"] not in BOOKKEEPING:
+            if isinstance(item, Entry) and item.shown:
                 self._show(item)
 
     def _write(self, item: Rows | Entry) -> None:
@@ -102,12 +102,12 @@ class TraceWriter:
         except OSError as error:
             self.failure = error.strerror or "a write failed"
             text = f"the recording has stopped ({self.failure}); the grid carries on"
-            self._show({"kind": "warning", "text": text, "t": None})
+            self._show(Warned(text))
 
     def _show(self, entry: Entry) -> None:
-        if entry["kind"] != "progress":
-            details = {key: value for key, value in entry.items() if key != "kind"}
-            write = self._log.warning if entry["kind"] == "warning" else self._log.info
-            write(entry["kind"], **details)
+        if not isinstance(entry, Progress):
+            details = {key: value for key, value in entry.fields().items() if key != "kind"}
+            write = self._log.warning if isinstance(entry, Warned) else self._log.info
+            write(entry.kind, **details)
         with suppress(OSError):  # whoever was watching has gone
             self._watcher(entry)

@@ -1,0 +1,166 @@
+"""What the analysis of a run finds. docs/analysis.md defines each field; all is in SI units."""
+
+from dataclasses import dataclass
+
+from ...plant.recording.journal import Published
+
+FORMAT = 1
+
+
+@dataclass(frozen=True, kw_only=True)
+class Timing:
+    clock: str
+    speed: float | None
+    real_time: bool
+    ticks: int
+    wall_time: float
+    commands: int
+    late_fraction: float
+    overruns: int
+    worst_lag: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class DguResult:
+    gains: list[float] | None
+    method: str | None
+    max_age: float | None
+    designs: int
+    pids: list[int]
+    certified: bool
+    tests: list[str]
+    reason: str
+    uncertified_time: float
+    uncertified_intervals: list[list[float]]
+    saturated_time: float
+    late_fraction: float
+    oldest_command: float
+    has_agent: bool
+    plugged: bool
+    vref: float
+    final_voltage: float
+    final_current: float
+    final_error: float
+    settled: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class BusResult:
+    final_voltage: float
+    settled: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class DguResponse:
+    """One DGU in one window."""
+
+    peak_deviation: float
+    settling_time: float | None
+    final_error: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Response:
+    """The window from the black start, or from an event, to the next electrical event."""
+
+    until: float
+    peak_deviation: float
+    worst_dgu: str
+    settled: bool
+    settling_time: float | None
+    final_error: float
+    profile_steps: int
+    dgus: dict[str, DguResponse] | None  # None if there are too many to list
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventHeading:
+    at: float
+    do: str
+    dgu: str | None
+    between: list[str] | None
+    by: str
+    forced: bool
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class EventResult(Response, EventHeading):
+    pass
+
+
+@dataclass(frozen=True)
+class DenialResult:
+    at: float
+    do: str
+    dgu: str | None
+    by: str
+    reason: str
+
+
+@dataclass(frozen=True)
+class TripResult:
+    at: float
+    dgu: str
+    text: str
+
+
+@dataclass(frozen=True, kw_only=True)
+class TrafficResult:
+    counted_until: float | None
+    published: list[Published]
+    subscribed: dict[str, list[str] | None]
+    dropped: dict[str, int]
+    dropped_by_agents: dict[str, int]
+
+
+@dataclass(frozen=True)
+class LogsResult:
+    missing: list[str]
+    unreadable_lines: int
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    format: int = FORMAT
+    name: str
+    verdict: str
+    complete: bool
+    ended: str
+    duration: float
+    period: float
+    model: str
+    timing: Timing
+    dgus: dict[str, DguResult]
+    buses: dict[str, BusResult]
+    black_start: Response
+    events: list[EventResult]
+    denials: list[DenialResult]
+    trips: list[TripResult]
+    agent_to_agent_messages: int | None
+    unattributed_messages: int | None
+    traffic: TrafficResult
+    logs: LogsResult
+    failures: list[str]
+    warnings: list[str]
+
+
+@dataclass(frozen=True)
+class Difference:
+    largest: float
+    rms: float
+
+
+@dataclass(frozen=True)
+class ComparedFigure:
+    name: str
+    a: float | str | None
+    b: float | str | None
+    difference: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Comparison:
+    runs: list[str]
+    voltage_differences: dict[str, Difference]
+    figures: list[ComparedFigure]

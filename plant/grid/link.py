@@ -1,0 +1,53 @@
+"""The emulated link that carries a DGU's commands, and the ages that they reach on it.
+
+A command takes effect `lag` ticks after its measurement, and reaches an age of lag + 1 periods.
+"""
+
+from dataclasses import dataclass
+from math import ceil
+
+from ...bus.errors import BadInputError
+from .fields import Fields, optional
+
+
+def age_limit(max_age: float, period: float) -> int:
+    """In whole ticks."""
+    return int(max_age / period + 1e-6)
+
+
+@dataclass(frozen=True)
+class Impairment:
+    """Each command is lost with probability `loss`, or delayed by delay + U(0, jitter)."""
+
+    delay: float = 0.0
+    jitter: float = 0.0
+    loss: float = 0.0
+
+    @classmethod
+    def from_fields(cls, fields: Fields) -> "Impairment":
+        loss = optional(fields, "loss", "number")
+        if loss > 1:
+            raise BadInputError("loss must be a share from 0 to 1")
+        return cls(optional(fields, "delay", "time"), optional(fields, "jitter", "time"), loss)
+
+    @property
+    def longest_delay(self) -> float:
+        return self.delay + self.jitter
+
+    def ticks_late(self, period: float, draw: float) -> int:
+        """The delay of a command that has drawn this share of the jitter, rounded up to ticks."""
+        return ceil((self.delay + draw * self.jitter) / period - 1e-9)
+
+    def lags(self, period: float) -> tuple[int, int]:
+        """The least and the most. Any jitter misses the tick on which the delay alone ends."""
+        least_draw = min(1e-6 * period / self.jitter, 1.0) if self.jitter else 0.0
+        return 1 + self.ticks_late(period, least_draw), 1 + self.ticks_late(period, 1.0)
+
+    def describe(self) -> str:
+        return (
+            f"delay {self.delay * 1e3:g} ms, jitter {self.jitter * 1e3:g} ms, "
+            f"loss {self.loss * 100:g} %"
+        )
+
+
+CLEAR = Impairment()

@@ -1,0 +1,82 @@
+"""The reply to a status request: what `pnpgrid status --json` prints. All is in SI units."""
+
+from dataclasses import dataclass
+
+from .grid.link import Impairment
+from .grid.load import Load
+from .recording.journal import MessageCounts
+
+
+@dataclass(frozen=True, kw_only=True)
+class DguStatus:
+    V: float
+    I: float
+    rt: float
+    lt: float
+    ct: float
+    vref: float
+    vdc: float
+    plugged: bool
+    load: Load
+    link: Impairment | None
+    state: str  # see `Roster.state`
+    breaker_waiting: bool
+    u: float
+    age: float
+    certified: bool
+    tests: list[str]
+    reason: str
+    nameplate_differs: str
+    # As its last agent declared them:
+    max_age: float | None
+    gains: list[float] | None
+    method: str | None
+    designs: int | None
+    pid: int | None
+
+
+@dataclass(frozen=True)
+class BusStatus:
+    V: float
+    c: float
+    load: Load
+
+
+@dataclass(frozen=True, kw_only=True)
+class LineStatus:
+    between: tuple[str, str]
+    r: float
+    l: float
+    closed: bool
+    live: bool
+    I: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class RecentEntry:
+    n: int
+    t: float | None
+    kind: str
+    text: str
+    do: str | None
+    dgu: str | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Status(MessageCounts):
+    grid: str
+    plant: str
+    running: bool
+    t: float
+    duration: float | None
+    period: float
+    sigma: float
+    clock: str
+    speed: float
+    can_start_agents: bool
+    late_fraction: float
+    overruns: int
+    dgus: dict[str, DguStatus]
+    buses: dict[str, BusStatus]
+    lines: list[LineStatus]
+    journal: list[RecentEntry]
