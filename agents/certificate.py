@@ -6,13 +6,11 @@ A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' =
 from collections.abc import Sequence
 from math import isclose, isfinite, pi, sqrt
 
+from ..bus.messages import LINK_TEST, PASSIVITY
 from .config import Filter, Gains
-from .link_test import largest_age, passes_link_test
+from .link_test import largest_age, largest_conductance, passes_link_test
 
 Matrix = Sequence[Sequence[float]]
-
-PASSIVITY = "passivity"  # holds for resistive and RL lines
-LINK_TEST = "link test"  # holds for resistive lines and loads
 
 _ROUNDING = 1e-9
 _TYPED = 1e-6  # how closely k2 must match -k3 Lt, for gains that went through a keyboard
@@ -102,7 +100,9 @@ def passive_age(filt: Filter, gains: Gains) -> float:
 def tests_passed(
     filt: Filter, gains: Gains, max_age: float, lt_error: float = 0.0
 ) -> frozenset[str]:
-    """The tests that these gains pass for commands up to `max_age` old, whatever the lines.
+    """The tests that these gains pass for commands up to `max_age` old.
+
+    PASSIVITY holds for any lines and passive loads. LINK_TEST stands for resistive ones here.
 
     `lt_error` is how far the Lt of the design may be from `filt.lt`. If it is not zero, PASSIVITY
     rests on numerical evidence instead of a proof.
@@ -133,3 +133,32 @@ def why_uncertified(filt: Filter, gains: Gains, max_age: float) -> str:
     best = max(certified_ages(filt, gains).values())
     reach = f"up to {best * 1e3:.3g} ms old" if best else "of no age"
     return f"its gains are certified for commands {reach}, but its limit is {max_age * 1e3:.4g} ms"
+
+
+def power_rating(filt: Filter, gains: Gains, max_age: float, tau: float, vref: float) -> float:
+    """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`."""
+    return max(largest_conductance(filt, gains, max_age, tau), 0.0) * vref**2
+
+
+class Examination:
+    """One DGU's gains on its true filter, in the form in which the plant takes a certificate."""
+
+    def __init__(
+        self, filt: tuple[float, float, float], gains: list[float], max_age: float, lt_error: float
+    ) -> None:
+        self._case, self._max_age = (Filter(*filt), Gains(*gains)), max_age
+        self.tests = tests_passed(*self._case, max_age, lt_error)
+        self.reason = "" if self.tests else why_uncertified(*self._case, max_age)
+        self.exact_inductor = lt_error <= _TYPED * filt[1]
+
+    def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
+        return passes_link_test(*self._case, age or self._max_age, tau, g)
+
+    def conductance(self, tau: float) -> float:
+        return largest_conductance(*self._case, self._max_age, tau)
+
+    def passive_age(self) -> float:
+        return passive_age(*self._case)
+
+    def link_age(self, tau: float, g: float) -> float:
+        return largest_age(*self._case, tau, g) if line_independent(*self._case) else 0.0

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 METHODS = ("lmi", "explicit")
 SOLVERS = ("scs", "clarabel")
+LINE_TAU = 1e-4  # s: the largest L/R of the cables. It is their type, and no knowledge of any line
 
 
 class Filter(NamedTuple):
@@ -42,6 +43,8 @@ class Recipe:
     weights: Weights = field(default_factory=Weights)
     link_constraints: bool = True
     tolerance: float = 0.2  # of the inductor, δ
+    constant_power: float | None = None  # in watts, that the rating must reach
+    line_tau: float = LINE_TAU  # for that rating
 
 
 @dataclass(frozen=True)

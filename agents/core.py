@@ -162,7 +162,7 @@ class Agent:
             gains, method = None, f"class {self._class.__name__}"
         else:
             if gains is None:
-                result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe)
+                result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe, c.vref)
                 if c.recipe.link_constraints and not result.tests:
                     raise RunError(f"the design failed its check: {result.reason}")
                 gains, designs, method = result.gains, 1, c.recipe.method
@@ -196,7 +196,7 @@ class Agent:
             self.state, self.ending = "ended", f"{verdict.outcome}: {verdict.reason}"
         elif self.state == "joining":
             self.state = "controlling"
-            status = "certified" if verdict.certified else "NOT certified"
+            status = "with certified gains" if verdict.certified else "NOT certified"
             text = f"controlling, {status}" + (f": {verdict.reason}" if verdict.reason else "")
             self.note("joined", text, subscribes=self.subscriptions, publishes=[self.up])
 

@@ -1,25 +1,33 @@
-"""The link test: is any grid of resistive lines stable when commands are up to h old?
+"""The link test: is any grid stable when commands are up to h old, and under how much load?
 
-docs/theory.md states it as a 2×2 matrix that must be negative definite at every frequency ω, for
-one multiplier λ > 0. With s = jω, x = ω², a = 1 - k1, b = Rt - k2, m = 1 - θs and
+It covers lines with L/R up to τ, and an own load whose slope dI/dV is at least -g. docs/theory.md
+states it as a 2×2 matrix that must be negative definite at every frequency ω, for one multiplier
+λ > 0. With s = jω, x = ω², a = 1 - k1, b = Rt - k2 and
 
     D = Lt s + b        N = k1 Lt s² + (k1 b - k2 a - k3 Lt) s - k3 Rt        (U_V = N/D)
+    M = Mn/Md           Mn = 1 + (τ + θ) s        Md = 1 + τs
 
 its lower right entry is negative iff h |k2| ≤ Lt, and its determinant is positive iff
 
-    q(x) = B(x) - λ h² |N|² |D|² - |m|² |D|² / λ > 0        for all x ≥ 0.
+    q(x) = B(x) - g W(x) - λ h² |N|² |D|² |Md|² - |Mn|² |D|² / λ > 0        for all x ≥ 0.
 
-q is a cubic in x, so its turning points decide that exactly, with no frequency grid. It is concave
-in λ, so a frequency that fails also tells on which side a better λ lies.
+If neither k1 nor τ is zero, q is a quartic that ends below zero, and the test fails. Otherwise it
+is a cubic, whose turning points decide the test exactly, with no frequency grid. It is concave in
+λ, so a frequency that fails also tells on which side a better λ lies.
 """
 
 from collections.abc import Sequence
+from functools import lru_cache
 from math import copysign, inf, sqrt
+from typing import NamedTuple
 
 from .config import Filter, Gains
 
 THETA = 1e-4  # s; the same for every DGU, or their inequalities would not add up
 _MARGIN = 1e-10  # keeps rounding on the side of refusal
+_DIGITS = 1e-6  # to which a largest age or rating is found
+_KEPT = 2**14  # answers, since the plant asks again after each change of its network
+_ANY_MULTIPLIER = (1e-30, 1e30)
 
 Polynomial = Sequence[float]  # lowest power first
 
@@ -44,6 +52,12 @@ def _real(p: Polynomial) -> list[float]:
     return [*_conjugate(p[::2]), 0.0, 0.0, 0.0][:4]
 
 
+def _squared(*factors: Polynomial) -> list[float]:
+    """|product|² at jω, as a cubic in ω²."""
+    product = _times(*factors)
+    return _real(_times(product, _conjugate(product)))
+
+
 def _at(p: Polynomial, x: float) -> float:
     return p[3] if x == inf else p[0] + x * (p[1] + x * (p[2] + x * p[3]))
 
@@ -58,47 +72,97 @@ def _failing_point(q: Polynomial) -> float | None:
     return next((x for x in candidates if x >= 0 and not _at(q, x) > 0), None)
 
 
-def passes_link_test(filt: Filter, gains: Gains, h: float) -> bool:
+class _Cubics(NamedTuple):
+    """q = B - g W - λ rising - falling/λ."""
+
+    B: Polynomial
+    W: Polynomial
+    rising: Polynomial
+    falling: Polynomial
+
+    def multipliers(self, g: float, within: tuple[float, float]) -> tuple[float, float] | None:
+        """A range that holds every λ that passes, or None if none `within` does."""
+        low, high = within
+        free = [b - g * w - _MARGIN * abs(g * w) for b, w in zip(self.B, self.W, strict=True)]
+        while high > low * (1 + 1e-9):
+            lam = sqrt(low * high)
+            q = [
+                c - (1 + _MARGIN) * (lam * r + f / lam)
+                for c, r, f in zip(free, self.rising, self.falling, strict=True)
+            ]
+            x = _failing_point(q)
+            if x is None:
+                return low, high
+            if lam * _at(self.rising, x) > _at(self.falling, x) / lam:
+                high = lam
+            else:
+                low = lam
+        return None
+
+
+def _cubics(filt: Filter, gains: Gains, h: float, tau: float) -> _Cubics | None:
+    """None if the test fails whatever the load."""
     (rt, lt, ct), (k1, k2, k3) = filt, gains
     a, b = 1 - k1, rt - k2
-    if not (a > 0 and b > 0 and k3 > 0 and h * abs(k2) < lt):
-        return False
-    D, m = [b, lt], [1.0, -THETA]
+    if not (a > 0 and b > 0 and k3 > 0 and h * abs(k2) < lt) or (k1 and tau):
+        return None
+    D, Mn, Md = [b, lt], [1.0, tau + THETA], [1.0, tau]
     N = [-k3 * rt, k1 * b - k2 * a - k3 * lt, k1 * lt]
-    absorbed = [  # -Re(m (I_V - s Ct)) |D|²
+    square = tau * (tau + THETA)  # conj(M) |Md|² = 1 + square x - θs
+    absorbed = [  # -Re(conj(M) (I_V - s Ct)) |D|² |Md|²
         a * b - k3 * lt - THETA * k3 * b,
-        THETA * (ct * b * b - a * lt),
+        THETA * (ct * b * b - a * lt) + square * (a * b - k3 * lt),
         THETA * ct * lt * lt,
     ]
-    diagonal = _times(absorbed, [b * b, lt * lt - (h * k2) ** 2])
-    cross = _real(_times(_conjugate(m), D, [0.0, 1.0], _conjugate(N)))
-    B = [2 * d - 2 * h * h * k2 * c for d, c in zip(diagonal, cross, strict=True)]
-    rising = [h * h * c for c in _real(_times(N, _conjugate(N), D, _conjugate(D)))]
-    falling = _real(_times(m, _conjugate(m), D, _conjugate(D)))
-
-    low, high = 1e-30, 1e30
-    while high > low * (1 + 1e-9):
-        lam = sqrt(low * high)
-        q = [
-            c - (1 + _MARGIN) * (lam * r + f / lam)
-            for c, r, f in zip(B, rising, falling, strict=True)
-        ]
-        x = _failing_point(q)
-        if x is None:
-            return True
-        if lam * _at(rising, x) > _at(falling, x) / lam:
-            high = lam
-        else:
-            low = lam
-    return False
+    corner = [2 * b * b, 2 * (lt * lt - (h * k2) ** 2)]  # 2 (1 - h²|U_e|²) |D|²
+    cross = _real(_times(Mn, _conjugate(Md), D, [0.0, 1.0], _conjugate(N)))
+    return _Cubics(
+        [d - 2 * h * h * k2 * c for d, c in zip(_times(absorbed, corner), cross, strict=True)],
+        _times([1.0, square], [b * b, lt * lt], corner),
+        [h * h * c for c in _squared(N, D, Md)],
+        _squared(Mn, D),
+    )
 
 
-def largest_age(filt: Filter, gains: Gains) -> float:
+@lru_cache(maxsize=_KEPT)
+def passes_link_test(
+    filt: Filter, gains: Gains, h: float, tau: float = 0.0, g: float = 0.0
+) -> bool:
+    cubics = _cubics(filt, gains, h, tau)
+    return bool(cubics and cubics.multipliers(g, _ANY_MULTIPLIER))
+
+
+def largest_age(filt: Filter, gains: Gains, tau: float = 0.0, g: float = 0.0) -> float:
     """The largest h that passes, from below and to six digits; 0 if even a nanosecond fails."""
     low, high = 1e-9, 1e9
-    if not passes_link_test(filt, gains, low):
+    if not passes_link_test(filt, gains, low, tau, g):
         return 0.0
-    while high > low * (1 + 1e-6):
+    while high > low * (1 + _DIGITS):
         middle = sqrt(low * high)
-        low, high = (middle, high) if passes_link_test(filt, gains, middle) else (low, middle)
+        passes = passes_link_test(filt, gains, middle, tau, g)
+        low, high = (middle, high) if passes else (low, middle)
+    return low
+
+
+@lru_cache(maxsize=_KEPT)
+def largest_conductance(filt: Filter, gains: Gains, h: float, tau: float) -> float:
+    """The largest g that passes, in siemens and from below.
+
+    It is negative if the DGU passes only with a resistive load of its own, and -inf if never.
+    """
+    cubics = _cubics(filt, gains, h, tau)
+    if cubics is None:
+        return -inf
+    high = abs(cubics.B[0] / cubics.W[0])  # no g passes beyond this, as q(0) shows
+    low, step = 0.0, high or 1.0
+    while not (within := cubics.multipliers(low, _ANY_MULTIPLIER)):
+        low, high, step = -step, low, 10 * step
+        if step > 1e9:
+            return -inf
+    while high - low > _DIGITS * max(abs(low), 1e-6):
+        middle = (low + high) / 2
+        if narrower := cubics.multipliers(middle, within):  # a larger g only rules out more λ
+            low, within = middle, narrower
+        else:
+            high = middle
     return low

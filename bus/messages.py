@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 PLANT = "plant"
 OPERATOR = "operator"
 AGENT = "dgu/"  # followed by the id
+PASSIVITY, LINK_TEST = "passivity", "link test"  # the tests that certify gains
 NAMEPLATE = ("rt", "lt", "ct", "vdc", "vref")  # what describes a DGU, in a Join and to users
 
 
@@ -138,6 +139,15 @@ class Telemetry(NamedTuple):
     age: list[float]
     bus_V: list[float]
     line_I: list[float]
+    # Extremes like those of V. An older plant does not send them.
+    I_min: list[float] | None = None
+    I_max: list[float] | None = None
+    u_min: list[float] | None = None
+    u_max: list[float] | None = None
+    bus_V_min: list[float] | None = None
+    bus_V_max: list[float] | None = None
+    line_I_min: list[float] | None = None
+    line_I_max: list[float] | None = None
 
 
 Message = (

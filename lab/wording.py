@@ -1,9 +1,37 @@
-"""Printing an age limit, so that it still holds as it is printed."""
+"""Numbers in words, for the terminal and the pages alike."""
 
 from decimal import ROUND_DOWN, Context, Decimal
 
 
-def milliseconds(age: float, digits: int = 5) -> str:
-    """Never rounded up."""
-    exact = Decimal(f"{age * 1e3:.12g}")
+def rounded_down(value: float, digits: int) -> str:
+    """For a limit, which must still hold as it is printed."""
+    exact = Decimal(f"{value:.12g}")
     return f"{Context(prec=digits, rounding=ROUND_DOWN).normalize(exact):f}"
+
+
+def milliseconds(age: float, digits: int = 5) -> str:
+    return rounded_down(age * 1e3, digits)
+
+
+def watts(limit: float) -> str:
+    return f"{rounded_down(limit, 4)} W"
+
+
+def volts(value: float) -> str:
+    return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:z.2f} mV"
+
+
+def percent(share: float) -> str:
+    return f"{share * 100:.4g} %"
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count} {noun}{'s' * (count != 1)}"
+
+
+def warning_count(count: int) -> str:
+    return f"There {'are' if count > 1 else 'is'} {counted(count, 'warning')}." if count else ""
+
+
+def margin_words(margin: float) -> str:
+    return f"{watts(margin)} to spare" if margin > 0 else f"{-margin:.4g} W too much"

@@ -9,7 +9,7 @@ from scipy.linalg import expm
 
 class Grid(NamedTuple):
     filters: list  # (Rt, Lt, Ct) of each DGU
-    loads: list  # conductances
+    loads: list  # conductances; negative for a constant power
     lines: list  # (a, b, R, L); L may be 0
 
 

@@ -10,15 +10,14 @@ from support import LABORATORY_GAINS
 
 from pnpgrid.agents import certificate
 from pnpgrid.agents.certificate import (
-    LINK_TEST,
-    PASSIVITY,
     certified_ages,
     line_independent,
     lyapunov_faults,
     lyapunov_matrix,
 )
 from pnpgrid.agents.config import Filter, Gains
-from pnpgrid.agents.link_test import largest_age, passes_link_test
+from pnpgrid.agents.link_test import largest_age, largest_conductance, passes_link_test
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
 FIRST = Filter(0.2, 1.8e-3, 2.2e-3)
 GAINS = Gains(-0.6, -0.4, 200.0)
@@ -73,15 +72,15 @@ def test_gains_that_do_not_belong_to_p_are_rejected(change):
     assert lyapunov_faults(FIRST, GAINS._replace(**change), P, 10)
 
 
-def passes_on_a_frequency_grid(filt, gains, h):
+def passes_on_a_frequency_grid(filt, gains, h, tau=0.0, g=0.0):
     """The 2×2 matrix of docs/theory.md, evaluated as it is written."""
     (rt, lt, ct), (k1, k2, k3) = filt, gains
     s = 1j * np.geomspace(1e-3, 1e8, 12_000)
-    m, D = 1 - 1e-4 * s, lt * s + rt - k2
+    m, D = (1 + 1e-4 * s / (1 + tau * s)).conj(), lt * s + rt - k2
     I_V, I_e = -(1 - k1 + k3 / s) / D, -1 / D
     U_V, U_e = s * (k1 + k2 * I_V) - k3, s * k2 * I_e
-    supply = 2 * (m * (I_V - s * ct)).real
-    if h * abs(U_e).max() >= 1:
+    supply = 2 * (m * (I_V - s * ct + g)).real
+    if h * abs(U_e).max() >= 1 or supply.max() >= 0:
         return False
 
     def worst(exponent):
@@ -105,6 +104,27 @@ def test_the_link_test_agrees_with_its_matrix():
             assert passes_link_test(filt, gains, h) == (h < age)
             assert passes_on_a_frequency_grid(filt, gains, h) == (h < age), (filt, gains, h)
     assert 20 < np.count_nonzero(ages) < 40
+
+
+def test_the_rating_is_the_edge_of_its_matrix():
+    rng, ratings = np.random.default_rng(2), []
+    for _ in range(25):
+        filt, h, tau = random_filter(rng), spread(rng, 1e-3, 0.05), spread(rng, 1e-5, 5e-3)
+        k3 = spread(rng, 0.1, 0.9) / h
+        gains = Gains(0.0, -k3 * filt.lt * rng.uniform(0.8, 1.2), k3)
+        ratings.append(g := largest_conductance(filt, gains, h, tau))
+        for side in (-1, 1) if np.isfinite(g) else ():
+            near = g + side * 0.002 * abs(g)
+            assert passes_link_test(filt, gains, h, tau, near) == (side < 0)
+            assert passes_on_a_frequency_grid(filt, gains, h, tau, near) == (side < 0)
+    assert sum(g > 0 for g in ratings) > 10
+    assert any(-np.inf < g < 0 for g in ratings)
+
+
+def test_gains_with_k1_pass_for_resistive_lines_only():
+    gains = Gains(-0.01, -0.04, 20)
+    for test in (passes_link_test, passes_on_a_frequency_grid):
+        assert [test(FIRST, gains, 0.008, tau) for tau in (0, 1e-4)] == [True, False]
 
 
 def test_each_certified_age_is_the_edge_of_its_test():

@@ -5,9 +5,11 @@ import pytest
 from floquet import Grid, growth_rate, random_grid, random_pattern, spread
 
 from pnpgrid.agents import certificate
-from pnpgrid.agents.certificate import LINK_TEST, PASSIVITY, certified_ages
+from pnpgrid.agents.certificate import certified_ages
 from pnpgrid.agents.config import Filter, Gains, Recipe
-from pnpgrid.agents.design import design
+from pnpgrid.agents.design import design, largest_k3
+from pnpgrid.agents.link_test import largest_conductance
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
 GRIDS = 300
 
@@ -104,3 +106,37 @@ def test_holding_the_peaks_of_the_current_is_allowed_for():
     for gains, safe in ((Gains(0.0, -bold * nameplate, bold), False), (designed, True)):
         assert (growth_rate(Grid([true], [0], []), [gains], step, [[1, 2]]) < 0) == safe
         assert bool(certificate.tests_passed(true, gains, age, error)) == safe
+
+
+def rating_search(share, grids=GRIDS, line_share=1.0):
+    """Each DGU feeds `share` of its rating, on lines with L/R up to `line_share` times its τ.
+
+    Its inductor is up to 20 % off its nameplate, and it is rated with the true one.
+    """
+    rng, unstable, tried = np.random.default_rng(8), 0, 0
+    while tried < grids:
+        grid, tau = random_grid(rng, inductive=False, most=4), spread(rng, 1e-5, 2e-3)
+        age, gains, ratings = spread(rng, 2e-3, 0.04), [], []
+        for filt in map(Filter._make, grid.filters):
+            nameplate = filt._replace(lt=filt.lt * rng.uniform(0.8, 1.2))
+            k3 = largest_k3(nameplate, age, 0.2) * rng.choice([1, 0.5, 0.25])
+            gains.append(Gains(0.0, -k3 * nameplate.lt, k3))
+            ratings.append(largest_conductance(filt, gains[-1], age, tau))
+        if min(ratings) > 0:
+            lines = [
+                (a, b, r, r * tau * line_share * rng.choice([0, rng.random(), 1]))
+                for a, b, r, _ in grid.lines
+            ]
+            grid = Grid(grid.filters, [-share * g for g in ratings], lines)
+            unstable += is_unstable(rng, grid, gains, [6] * len(gains), age / 6)
+            tried += 1
+    return unstable
+
+
+def test_no_grid_is_unstable_with_every_dgu_at_its_rating():
+    assert rating_search(1.0, 150) == 0
+
+
+def test_some_are_at_twice_the_rating_or_with_far_more_inductive_lines():
+    assert rating_search(2.0, 100) > 10
+    assert rating_search(1.0, 100, line_share=100) > 0

@@ -1,7 +1,7 @@
 """`pnpgrid agent`, and the flags that describe a DGU."""
 
 import json
-from argparse import ArgumentParser, Namespace
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
 from contextlib import suppress
 from dataclasses import replace
 from math import inf
@@ -30,6 +30,14 @@ def add_gains(parser: ArgumentParser) -> None:
     )
 
 
+def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
+    parser.add_argument(
+        "--line-tau",
+        metavar="TIME",
+        help="the largest L/R of the cables, for the constant-power rating (default: 0.1ms)",
+    )
+
+
 def add_recipe(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("design")
     group.add_argument(
@@ -46,6 +54,12 @@ def add_recipe(parser: ArgumentParser) -> None:
         help="the LMI as for continuous feedback: faster, but certified only for very short ages",
     )
     group.add_argument("--tolerance", metavar="SHARE", help="of the inductor (default: 0.2)")
+    group.add_argument(
+        "--constant-power",
+        metavar="WATTS",
+        help="design for this much constant power at the DGU's own node; it makes the DGU slower",
+    )
+    add_line_tau(group)
 
 
 def agent_flags(parser: ArgumentParser) -> None:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from ...agents.config import METHODS, SOLVERS, AgentConfig, Filter, Gains, Recipe, Weights
+from ...agents.config import LINE_TAU, METHODS, SOLVERS, AgentConfig, Filter, Gains, Recipe, Weights
 from ...bus.limits import MAX_GAIN
 from .fields import Table
 
@@ -27,6 +27,11 @@ def read_max_age(table: Table) -> float | None:
     return table.quantity("max_age", "time", usual=(1e-6, 4.9))
 
 
+def read_line_tau(table: Table) -> float:
+    tau = table.quantity("line_tau", "time", zero=True, usual=(0, 0.099))
+    return LINE_TAU if tau is None else tau
+
+
 def read_recipe(table: Table) -> Recipe:
     default = Recipe()
     weights = table.inherit("weights").numbers("weights", 4, 1e9)
@@ -41,9 +46,13 @@ def read_recipe(table: Table) -> Recipe:
         Weights(*weights) if weights else default.weights,
         table.inherit("link_constraints").truth("link_constraints", default=True),
         default.tolerance if tolerance is None else tolerance,
+        table.inherit("constant_power").quantity("constant_power", "power", zero=True) or None,
+        read_line_tau(table.inherit("line_tau")),
     )
     if recipe.method == "explicit" and not recipe.link_constraints:
         table.complain("the explicit method always has the link constraints; use the method lmi")
+    if recipe.constant_power and not recipe.link_constraints:
+        table.complain("a design for a constant power needs the link constraints")
     return recipe
 
 
@@ -73,6 +82,8 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     )
     if config.controller and (config.gains or config.prefilter or config.compensator):
         table.complain("a controller class excludes gains, a prefilter and a compensator")
+    if (config.gains or config.controller) and table.get("constant_power"):
+        table.complain("constant_power asks for a design, so it excludes gains and a controller")
     if config.options and not config.controller:
         table.complain("options are for a controller class, and none is named")
     if config.prefilter and config.gains and config.gains.k3 == 0:
@@ -116,6 +127,8 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
         "weights": list(recipe.weights),
         "link_constraints": recipe.link_constraints,
         "tolerance": recipe.tolerance,
+        "constant_power": None if config.gains or config.controller else recipe.constant_power,
+        "line_tau": None if recipe.line_tau == LINE_TAU else recipe.line_tau,
         "gains": list(config.gains) if config.gains else None,
         "controller": config.controller,
         "options": dict(config.options) or None,
