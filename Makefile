@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test lint bench clean
+.PHONY: install demo quick test lint bench clean
 
 install: .venv/has-base
 
@@ -18,6 +18,9 @@ install: .venv/has-base
 
 demo: install
 	$(BIN)/pnpgrid run paper
+
+quick: .venv/has-test
+	$(BIN)/python -m pytest --quiet --numprocesses=auto -m "not slow"
 
 test: .venv/has-test
 	$(BIN)/python -m pytest

@@ -76,6 +76,7 @@ def create_folder(out: Path | None, scenario: Scenario, pace: Pace, broker: str 
         "versions": _versions(),
         "platform": platform.platform(),
         "scenario_sha256": fingerprint(text),
+        "rounding": scenario.rounding,
     }
     try:
         require_unused(out)

@@ -13,6 +13,7 @@ import numpy as np
 from ..bus import messages as m
 from ..bus.errors import RunError
 from ..bus.topics import Topics
+from .certification import Certification
 from .emulator.physics import Physics
 from .grid.certificate import Examiner
 from .grid.converter import OVERVOLTAGE
@@ -67,14 +68,24 @@ class Plant:
         self.journal = Journal(experiment.period, recording.entry)
         self.physics = Physics(experiment, worker)
         self.roster = Roster(experiment, self.journal, examine)
+        self.certification = Certification(
+            self.physics, self.roster, self.journal, experiment.period, worker
+        )
         speed = pace.speed if pace.clock == "realtime" else 0.0
         self.operations = Operations(
-            experiment, self.physics, self.roster, self.journal, supervised=supervised, speed=speed
+            experiment,
+            self.physics,
+            self.roster,
+            self.certification,
+            self.journal,
+            supervised=supervised,
+            speed=speed,
         )
         self.traffic = Traffic(self.topics)
         self.outbox: list[m.Post] = []
         self.tick = 0  # the next one to be stepped
         self.measured = -1  # the last one measured
+        self.commands: list[float] = []  # in force since the last step
         self.finished = False
         self.stopping = False  # the next tick is the last
         self.expected = self.late = self.overruns = 0
@@ -145,7 +156,9 @@ class Plant:
             c.select(tick, d.link) for c, d in zip(channels, physics.network.dgus, strict=True)
         ]
         self._take_stock(flags)
-        u, source = [c.u for c in channels], [c.source for c in channels]
+        self.certification.observe(flags)
+        self.commands = u = [c.u for c in channels]
+        source = [c.source for c in channels]
         row = self._recording.row(tick, physics.shape)
         fill_row(
             row, wall, physics.state, physics.V_integral, u, source, [c.v for c in channels], flags
@@ -184,6 +197,8 @@ class Plant:
         )
 
     def begin(self) -> None:
+        if self.pace.clock == "realtime":
+            self.certification.power_ratings()  # now, so that no tick has to wait for them
         self.journal.add(Began("the run begins", plant=self.incarnation))
 
     def note_traffic(self) -> None:

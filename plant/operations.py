@@ -7,14 +7,15 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from ..bus.errors import BadInputError, RunError
+from .certification import Certification
 from .emulator.physics import Physics
 from .grid.admission import objection
-from .grid.coverage import caveats, load_caveats
 from .grid.events import (
     AddDgu,
     Event,
     KillAgent,
     Plug,
+    SetLink,
     SetLoad,
     SetReference,
     StartAgent,
@@ -47,6 +48,7 @@ class Operations:
         experiment: Experiment,
         physics: Physics,
         roster: Roster,
+        certification: Certification,
         journal: Journal,
         *,
         supervised: bool,
@@ -62,10 +64,12 @@ class Operations:
         self._orders: deque[Order] = deque()
         self._physics = physics
         self._roster = roster
+        self._certification = certification
         self._journal = journal
         self._supervised = supervised
+        self._period = experiment.period
         self._patience = BREAKER_PATIENCE / experiment.period
-        self._reviewed = physics.network
+        self._looked_from: tuple[Network, int]
         self._look_ahead()
 
     def submit(self, order: Order) -> None:
@@ -90,11 +94,7 @@ class Operations:
             self.breakers += unready
         while self._orders and self._attempt(self._orders[0], tick):
             self._orders.popleft()
-        if scripted or roster.changed or self._physics.network is not self._reviewed:
-            self._reviewed, roster.changed = self._physics.network, False
-            tests = {dgu: member.certificate.tests for dgu, member in roster.members.items()}
-            for text in load_caveats(self._reviewed) + caveats(self._reviewed, tests):
-                self._journal.once(Warned(text))
+        if scripted or (self._physics.network, roster.version) != self._looked_from:
             self._look_ahead()
 
     def trip(self, dgu: str, cause: str, tick: int) -> None:
@@ -110,12 +110,18 @@ class Operations:
     def _look_ahead(self) -> None:
         """Have the model for the scenario's next events built before they are due."""
         network = self._physics.network
+        self._looked_from = network, self._roster.version
+        self._certification.prepare(network)
         for event in self._script:
             if event.tick != self._script[0].tick:
                 break
             with suppress(BadInputError):
                 network = event.apply(network)
-        self._physics.models.prepare(network)
+        self._prepare(network)
+
+    def _prepare(self, network: Network) -> bool:
+        self._certification.prepare(network)
+        return self._physics.models.prepare(network)
 
     def _attempt(self, order: Order, tick: int, *, at_once: bool = False) -> bool:
         """Deal with an order. False means that it must come again, once its model is built."""
@@ -128,7 +134,7 @@ class Operations:
                 order.answer("done", f"{event.describe()}: already so")
                 return True
             self._permit(event, after)
-            ready = at_once or self._physics.models.prepare(after)
+            ready = at_once or self._prepare(after)
             if isinstance(event, Plug) and not event.force and not self._is_near(event.dgu):
                 self._wait_for_voltage(order, event.dgu, tick)
             elif not ready:
@@ -177,7 +183,7 @@ class Operations:
                 raise RunError(f"{against}; force overrides this")
 
     def _objection(self, plug: Plug) -> str:
-        return objection(plug, self._roster.certificates())
+        return objection(plug, self._physics.network, self._roster.certificates())
 
     def _is_near(self, name: str) -> bool:
         physics = self._physics
@@ -214,6 +220,11 @@ class Operations:
                 roster.add_channel(event.unit, event.tick)
             case SetReference() if event.by != "agent":
                 roster.vrefs[event.dgu] = event.vref
+            case SetLink(by="operator") if text := event.link.rounding(self._period):
+                warning = Warned(
+                    f"the link of DGU {event.dgu}: {text}", dgu=event.dgu, topic="delay"
+                )
+                self._journal.once(warning)
             case KillAgent():
                 roster.dismiss(event.dgu, "killed", f"it was killed by the {event.by}")
             case StartAgent():
@@ -229,7 +240,7 @@ class Operations:
                         f"DGU {a.id} at {a.vref:g} V is now joined to DGU {b.id} at {b.vref:g} V, "
                         f"which will drive {abs(a.vref - b.vref) / line.r:.0f} A through their line"
                     )
-                    self._journal.once(Warned(text, dgu=dgu))
+                    self._journal.once(Warned(text, dgu=dgu, topic="references"))
 
     def _deny(self, order: Order, reason: str, outcome: str = "denied") -> None:
         e = order.event

@@ -57,7 +57,7 @@ class Roster:
         self.requests: list[Event] = []  # changes that joins have called for
         self.awaited: set[str] = set()  # agents that are being started
         self.subscriptions: dict[str, set[str]] = {}  # all that a DGU's agents have declared
-        self.changed = False
+        self.version = 0  # rises whenever an agent comes or goes
         self._experiment = experiment
         self._journal = journal
         self._examine = examine
@@ -122,6 +122,7 @@ class Roster:
         if member := self.attached(dgu):
             member.attached, member.leaving = False, None
             self.channels[dgu].detach()
+            self.version += 1
             text = f"DGU {dgu} has lost its agent: {reason}"
             self._journal.add(Left(text, dgu=dgu, planned=planned))
 
@@ -173,8 +174,10 @@ class Roster:
         self.channels[dgu.id].attach(first, join, certified=bool(certificate.tests))
         if len(declared := self.subscriptions.setdefault(dgu.id, set())) < _MOST_WAITING:
             declared.update(join.subscriptions or ())
-        self.changed = True
-        status = "certified" if certificate.tests else f"NOT certified: {certificate.reason}"
+        self.version += 1
+        status = (
+            f"NOT certified: {certificate.reason}" if certificate.reason else "with certified gains"
+        )
         self._journal.add(
             Joined(
                 f"the agent of DGU {dgu.id} has joined, {status}",
@@ -187,10 +190,7 @@ class Roster:
         )
         if differences:
             text = f"the nameplate of DGU {dgu.id} differs: {differences}"
-            self._journal.once(Warned(text, dgu=dgu.id))
-        if not certificate.tests and dgu.plugged:
-            text = f"DGU {dgu.id} is plugged without a certificate: {certificate.reason}"
-            self._journal.once(Warned(text, dgu=dgu.id))
+            self._journal.once(Warned(text, dgu=dgu.id, topic="nameplate"))
         if not ruled and join.vref != dgu.vref:
             self.requests.append(SetReference(dgu.id, join.vref, by="agent"))
         return certificate

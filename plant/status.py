@@ -23,9 +23,9 @@ class DguStatus:
     breaker_waiting: bool
     u: float
     age: float
-    certified: bool
-    tests: list[str]
-    reason: str
+    certified: bool  # its island is, now
+    reason: str  # why not
+    tests: list[str]  # that its own gains pass
     nameplate_differs: str
     # As its last agent declared them:
     max_age: float | None
@@ -33,6 +33,12 @@ class DguStatus:
     method: str | None
     designs: int | None
     pid: int | None
+    # An older plant does not send these:
+    covered_by: str | None = None
+    proved: bool | None = None
+    floor_voltage: float | None = None
+    constant_power: float | None = None
+    power_margin: float | None = None
 
 
 @dataclass(frozen=True)
@@ -60,6 +66,7 @@ class RecentEntry:
     text: str
     do: str | None
     dgu: str | None
+    routine: bool = False  # many like it may be folded into one
 
 
 @dataclass(frozen=True, kw_only=True)

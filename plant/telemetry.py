@@ -4,52 +4,65 @@ import numpy as np
 
 from ..bus import messages as m
 from .core import Plant
+from .grid.coverage import PowerRating
 from .grid.events import node_of
 from .grid.experiment import plant_time
 from .grid.parts import Dgu
 from .grid.state import Array
-from .recording.journal import Entry, Progress
+from .grid.tracking import Standing
+from .recording.journal import Entry, Held, Joined, Progress
 from .status import BusStatus, DguStatus, LineStatus, RecentEntry, Status
 
 
 class Telemeter:
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
-        self._seen: list[Array] = []  # the voltages since the last telemetry
+        self._seen: list[Array] = []  # the states since the last telemetry
+        self._commands: list[list[float]] = []
 
     def watch(self) -> None:
         """Call after each step, so that telemetry misses no tick's extreme."""
-        physics = self._plant.physics
-        if self._seen and len(self._seen[-1]) != physics.shape.dgus:
-            self._seen.clear()
-        self._seen.append(physics.state[physics.shape.V])
+        plant = self._plant
+        if self._seen and len(self._seen[-1]) != plant.physics.shape.size:
+            self._seen, self._commands = [], []
+        self._seen.append(plant.physics.state)
+        self._commands.append(plant.commands)
 
     def telemetry(self) -> m.Telemetry:
         plant = self._plant
         state, shape = plant.physics.state, plant.physics.shape
-        seen, self._seen = np.array(self._seen or [state[shape.V]]), []
         channels, period = plant.roster.channels.values(), plant.experiment.period
+        u = [channel.u for channel in channels]
+        seen, commands = np.array(self._seen or [state]), np.array(self._commands or [u])
+        self._seen, self._commands = [], []
+        low, high = seen.min(axis=0), seen.max(axis=0)
+        parts = {
+            name + suffix: values[getattr(shape, name)].tolist()
+            for name in ("V", "I", "bus_V", "line_I")
+            for suffix, values in (("", state), ("_min", low), ("_max", high))
+        }
         return m.Telemetry(
             m.PLANT,
             plant.incarnation,
             plant.time,
-            V=state[shape.V].tolist(),
-            V_min=seen.min(axis=0).tolist(),
-            V_max=seen.max(axis=0).tolist(),
-            I=state[shape.I].tolist(),
-            u=[channel.u for channel in channels],
+            **parts,
+            u=u,
+            u_min=commands.min(axis=0).tolist(),
+            u_max=commands.max(axis=0).tolist(),
             age=[(plant.tick - channel.source) * period for channel in channels],
-            bus_V=state[shape.bus_V].tolist(),
-            line_I=state[shape.line_I].tolist(),
         )
 
 
 def progress(plant: Plant) -> Progress:
-    physics = plant.physics
+    physics, uncertified = plant.physics, dict[str, list[str]]()
+    for dgu, standing in plant.certification.standings().items():
+        if not standing.certified:
+            uncertified.setdefault(standing.reason, []).append(dgu)
     return Progress(
         t=plant.time,
         V=dict(zip(plant.roster.channels, physics.state[physics.shape.V].tolist(), strict=True)),
         late_fraction=plant.late_fraction,
+        uncertified=uncertified,
     )
 
 
@@ -60,6 +73,7 @@ def status(plant: Plant, after: int) -> Status:
     dgus = zip(network.dgus, state[shape.V].tolist(), state[shape.I].tolist(), strict=True)
     buses = zip(network.buses, state[shape.bus_V].tolist(), strict=True)
     lines = zip(network.lines, network.live, state[shape.line_I].tolist(), strict=True)
+    standings, ratings = plant.certification.standings(), plant.certification.power_ratings()
     return Status(
         grid=e.name,
         plant=plant.incarnation,
@@ -74,7 +88,10 @@ def status(plant: Plant, after: int) -> Status:
         late_fraction=plant.late_fraction,
         overruns=plant.overruns,
         **vars(plant.message_counts()),
-        dgus={dgu.id: _dgu_status(plant, dgu, V, I) for dgu, V, I in dgus},
+        dgus={
+            dgu.id: _dgu_status(plant, dgu, V, I, standings[dgu.id], ratings.get(dgu.id))
+            for dgu, V, I in dgus
+        },
         buses={bus.id: BusStatus(V, bus.c, bus.load) for bus, V in buses},
         lines=[LineStatus(**vars(line), live=live, I=I) for line, live, I in lines],
         journal=[_recent(entry) for entry in plant.journal.recent if entry.n > after],
@@ -84,16 +101,22 @@ def status(plant: Plant, after: int) -> Status:
 def _recent(entry: Entry) -> RecentEntry:
     fields = entry.fields()
     do, dgu = fields.get("do"), fields.get("dgu")
-    return RecentEntry(n=entry.n, t=entry.t, kind=entry.kind, text=entry.text, do=do, dgu=dgu)
+    routine = isinstance(entry, Held) or (isinstance(entry, Joined) and bool(entry.tests))
+    return RecentEntry(
+        n=entry.n, t=entry.t, kind=entry.kind, text=entry.text, do=do, dgu=dgu, routine=routine
+    )
 
 
-def _dgu_status(plant: Plant, dgu: Dgu, V: float, I: float) -> DguStatus:
+def _dgu_status(
+    plant: Plant, dgu: Dgu, V: float, I: float, standing: Standing, rating: PowerRating | None
+) -> DguStatus:
     channel, member = plant.roster.channels[dgu.id], plant.roster.members.get(dgu.id)
     join = member and member.join
     return DguStatus(
         V=V,
         I=I,
-        **dgu.nameplate,
+        **vars(dgu.converter),
+        vref=dgu.vref,
         plugged=dgu.plugged,
         load=dgu.load,
         link=dgu.link,
@@ -101,9 +124,10 @@ def _dgu_status(plant: Plant, dgu: Dgu, V: float, I: float) -> DguStatus:
         breaker_waiting=any(node_of(order.event) == dgu.id for order in plant.operations.breakers),
         u=channel.u,
         age=(plant.tick - channel.source) * plant.experiment.period,
-        certified=bool(member and member.attached and member.certificate.tests),
+        **standing._asdict(),
+        constant_power=rating.constant_power if rating else None,
+        power_margin=rating.margin if rating else None,
         tests=sorted(member.certificate.tests) if member else [],
-        reason=member.certificate.reason if member else "",
         nameplate_differs=member.nameplate_differs if member else "",
         max_age=join.max_age if join else None,
         gains=join.gains if join else None,

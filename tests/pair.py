@@ -4,13 +4,13 @@ from pathlib import Path
 
 import numpy as np
 
+from pnpgrid.agents.certificate import Examination
 from pnpgrid.agents.core import Agent
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
 from pnpgrid.lab.inputs.fields import Problems
 from pnpgrid.lab.inputs.scenario import parse_scenario
 from pnpgrid.lab.plain_data import as_data
-from pnpgrid.lab.running.hosting import examine
 from pnpgrid.plant.core import Pace, Plant
 from pnpgrid.plant.recording.trace import Rows, row_width
 from pnpgrid.plant.requests import Requests
@@ -21,7 +21,7 @@ class Pair:
     def __init__(self, values, start=True):
         self.scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
         self.entries, self.rows, self.notes, self.replies = [], [], [], []
-        self.plant = Plant(self.scenario.experiment, Pace(), self, examine)
+        self.plant = Plant(self.scenario.experiment, Pace(), self, Examination)
         self.requests = Requests(self.plant)
         self.agents = []
         self.now = 0.0

@@ -167,16 +167,14 @@ def test_a_tripped_dgu_is_off_until_a_new_agent_starts_it():
     assert pair.ask("plug", dgu="3").outcome == "done"
 
 
-def test_what_lies_outside_the_guarantee_is_recorded():
-    pair = Pair(
-        trio(
-            dgu=[dgu(1, load={"r": 10, "p": 231}), dgu(2, load={"r": 10, "p": 230})],
-            line=[line(1, 2)],
-        )
-    )
+def test_what_lies_outside_the_guarantee_is_recorded_once():
+    units = [dgu(1, load={"r": 10, "p": 500}), dgu(2, load={"r": 10, "p": 490})]
+    pair = Pair(trio(dgu=units, line=[line(1, 2)]))
     pair.run(0.004)
+    pair.ask("load", dgu="1", load={"r": 10, "p": 510})
     (warning,) = pair.texts("warning")
-    assert "constant power at 1" in warning
+    assert warning.startswith("the island of DGU 1, 2 is uncertified, as the constant power at 1,")
+    assert "likewise" not in warning
 
 
 def test_a_constant_power_is_judged_at_the_voltage_to_which_its_bus_sags():

@@ -19,6 +19,7 @@ from pnpgrid import lab
 from pnpgrid.lab.analysis.lyapunov import Lyapunov
 from pnpgrid.lab.analysis.record import Record
 from pnpgrid.lab.folder import create_folder
+from pnpgrid.lab.palette import PALETTE
 from pnpgrid.plant.recording import trace
 from pnpgrid.plant.recording.reader import read_frames
 
@@ -96,7 +97,7 @@ def test_a_collapsed_or_dead_bus_draws_a_warning(tmp_path):
     warnings = simulate(tmp_path, trio(dgu=[dgu(1)], bus=buses, line=[line(1, "far", 1)])).report()[
         "warnings"
     ]
-    assert ["far ends at 27.5 V" in warnings[0], "bus cut ends at 0 V" in warnings[1]] == [
+    assert ["far ends at 27.52 V" in warnings[0], "bus cut ends at 0 V" in warnings[1]] == [
         True,
         True,
     ]
@@ -114,7 +115,7 @@ def test_a_bus_that_oscillates_is_in_the_verdict(tmp_path):
     values = trio(dgu=[dgu(1, ct=0.02, rt=0.5)], line=[line(1, "b", 0.05, l=2e-4)], duration=1.1)
     values["bus"] = [{"id": "b", "c": 3e-5, "load": {"r": 20}}]
     values["event"] = [{"at": 1, "do": "load", "bus": "b", "load": {"r": 20, "p": 150}}]
-    assert "bus b was still moving" in simulate(tmp_path, values).report()["verdict"]
+    assert "bus b swings between" in simulate(tmp_path, values).report()["verdict"]
 
 
 def test_a_run_that_loses_messages_both_ways_replays(tmp_path, call):
@@ -160,6 +161,7 @@ class Parsed(HTMLParser):
         self.text += data
 
 
+@pytest.mark.slow
 def test_the_page_is_self_contained_and_names_stay_text(tmp_path, call):
     name = '<script>$\\x$=1,"é'
     values = trio(name="<i>grid", dgu=[dgu(name), dgu("_2")], line=[line(name, "_2")])
@@ -170,6 +172,11 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, call):
     assert f"unplug DGU {name}" in page.text
     assert run.report()["verdict"] in page.text
     assert len(page.sources) == 7
+    assert "The grid's parameters" in page.text
+    assert all(value in page.text for value in ("1.8 mH", "2.2 mF", "100 mΩ", "10 Ω"))
+    plot = (run.folder / "report" / "voltages.svg").read_text(encoding="utf-8")
+    assert "unplug &lt;script&gt;" in plot  # the event's label, which the SVG holds as a comment
+    assert all(colour in plot for colour in PALETTE[:2])
     assert all(source.startswith("data:image/svg") for source in page.sources)
     for suffix, start in (("svg", b"<?xml"), ("pdf", b"%PDF"), ("png", b"\x89PNG")):
         assert (run.folder / "report" / f"event-1.{suffix}").read_bytes().startswith(start)
@@ -199,9 +206,24 @@ def test_export_at_another_step(paper_run, call, step, rows):
     call(
         "export", paper_run.folder, "--out", "a.csv", "--step", step, "--until", "120ms", "--lines"
     )
-    table, fine = pandas.read_csv("a.csv").query("t <= 0.12"), paper_run.frame("0.25 ms")
+    table, fine = pandas.read_csv("a.csv"), paper_run.frame("0.25 ms")
     assert len(table) == rows
     assert table.to_numpy() == pytest.approx(fine[fine["t"].isin(table["t"])].to_numpy(), abs=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("flags", "last"),
+    [
+        (["--until=20ms", "--step=1ms"], 0.02),
+        (["--until=22ms", "--step=1ms"], 0.022),
+        (["--until=22ms"], 0.02),
+        (["--until=1ms"], 0),
+    ],
+)
+def test_an_export_ends_where_it_is_told_to(paper_run, call, flags, last):
+    for name in ("a.csv", "a.mat"):
+        call("export", paper_run.folder, "--out", name, *flags)
+    assert pandas.read_csv("a.csv")["t"].iloc[-1] == loadmat("a.mat")["t"][-1, 0] == last
 
 
 def test_a_failed_export_leaves_the_old_file(paper_run, call):
@@ -272,9 +294,9 @@ def test_compare_finds_a_known_difference_across_periods(tmp_path, call):
     a = simulate(tmp_path, {**alone, "event": [{"at": 1, "do": "vref", "dgu": 1, "vref": 60}]}, "a")
     b = simulate(tmp_path, {**alone, "period": "3 ms", "duration": 1.8}, "b")
     comparison = json.loads(call("compare", a.folder, b.folder, "--json", "--out", "c").out)
-    gap = a.arrays()["V"][:451] - b.arrays("4 ms")["V"]
+    gap = a.arrays("0.05 ms")["V"][:36_001] - b.arrays("0.05 ms")["V"]
     assert comparison["voltage_differences"]["1"] == pytest.approx(
-        {"largest": np.abs(gap).max(), "rms": np.sqrt(np.mean(gap**2))}
+        {"largest": np.abs(gap).max(), "rms": np.sqrt(np.mean(gap**2))}, rel=1e-4
     )
     rows = {row["name"]: row for row in comparison["figures"]}
     assert rows["period (s)"]["difference"] == pytest.approx(-0.001)

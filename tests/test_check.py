@@ -8,9 +8,9 @@ from floquet import growth_rate, random_grid, spread
 from support import LABORATORY_GAINS, dgu, line, paper, simulate, trio, write
 
 from pnpgrid.agents.config import Gains
+from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.checking.delay_margin import longest_stable_lag
 from pnpgrid.lab.checking.linear_model import Law, Loop, multipliers
-from pnpgrid.lab.checking.stability import check
 from pnpgrid.lab.inputs.scenario import load_scenario
 from pnpgrid.lab.plain_data import as_data
 from pnpgrid.plant.grid.converter import Converter
@@ -160,8 +160,8 @@ def test_laboratory_gains_are_stable_on_paper_and_unstable_on_the_bus(tmp_path, 
     ("first", "words", "certified"),
     [
         ({"vdc": 48.5}, "DGU 1: it saturates", False),
-        ({"load": {"r": 10, "p": 231}}, "not passive", False),
-        ({"load": {"r": 10, "p": 200}}, "only near it", True),
+        ({"load": {"r": 10, "p": 500}}, "not passive", False),
+        ({"load": {"r": 10, "p": 490}}, "only near it", True),
         ({"load": {"p": 100, "v_min": 60}}, "below its load's v_min", True),
         ({"compensator": 0.1}, "compensator", False),
         ({"controller": "droop"}, "own controller", False),
@@ -177,7 +177,8 @@ def test_what_lies_outside_the_guarantee_is_named(checked, first, words, certifi
     values["dgu"][0].update(first)
     report = checked(values)
     assert words in " ".join(report["warnings"])
-    assert bool(last_island(report)["certified_age"]) == certified
+    assert (last_island(report)["certified_age"] >= 0.02) == certified
+    assert report["certified"] is (None if certified and "link" in first else certified)
 
 
 @pytest.mark.parametrize("changes", [{"link": {"delay": 0.03}}, {"vdc": 48.5}])
@@ -216,7 +217,7 @@ def test_a_held_command_sets_the_equilibrium(checked):
         {"at": 2, "do": "load", "dgu": "1", "load": {"r": 0.2, "i": 1e-6}},
     ]
     report = checked(trio(dgu=[dgu(1)], line=[], event=events))
-    assert "rests at 24.5 V" in report["warnings"][-1]
+    assert "rests at 24.48 V" in report["warnings"][0]
     assert (last_island(report)["age"], last_island(report)["delay_margin"]) == (None, None)
 
 
@@ -256,7 +257,7 @@ def test_a_large_grid_gets_its_certified_age_and_the_limit(checked):
 
 
 def test_a_long_profile_is_cut_to_its_least_damped_loads(checked, monkeypatch):
-    monkeypatch.setattr("pnpgrid.lab.checking.stability.MOST_TOPOLOGIES", 20)
+    monkeypatch.setattr("pnpgrid.lab.checking.check.MOST_TOPOLOGIES", 20)
     rows = [{"t": 1 + n, "p": 900 if n == 50 else n % 30} for n in range(60)]
     report = checked(trio(dgu=[dgu(1, profile=rows)], line=[], duration=100))
     assert (len(report["topologies"]), report["skipped"]) == (20, 11)
@@ -269,6 +270,72 @@ def test_appendix_a_is_denied_and_unstable_when_forced(call):
     assert [denial["dgu"] for denial in report["denials"]] == ["2"]
     forced = last_island(json.loads(call("check", "appendix-a-forced", "--json", status=1).out))
     assert forced["continuous"]["eigenvalues"][0] == pytest.approx([17.5, 562.8], abs=0.05)
+
+
+def test_jitter_is_judged_at_its_worse_end(checked):
+    values = trio(max_age=0.2, dgu=[dgu(1, gains=[0, -0.07, 37], load={"r": 20})], line=[])
+    short, long, both = (
+        last_island(checked({**values, "link": link}))
+        for link in ({"delay": 0.004}, {"delay": 0.08}, {"jitter": 0.08})
+    )
+    assert (short["stable"], long["stable"], both["stable"]) == (True, False, False)
+    assert both["sampled"] == long["sampled"]
+
+
+def test_what_was_not_analysed_is_null(checked):
+    buses = [{"id": f"b{k}"} for k in range(1300)]
+    lines = [line(1, f"b{k}") for k in range(1300)]
+    own = trio(dgu=[dgu(1, controller="droop")], line=[])
+    for values in (trio(dgu=[dgu(1)], bus=buses, line=lines), own):
+        report = checked(values)
+        assert (report["stable"], report["topologies"][0]["regulates"]) == (None, None)
+        assert "does NOT reach" not in report["verdict"]
+
+
+def test_the_rating_of_a_design_that_was_left_unsolved_is_unknown(checked, monkeypatch):
+    monkeypatch.setattr("pnpgrid.lab.checking.planned_agents.MOST_DESIGNS", 0)
+    values = trio(method="lmi")
+    assert checked(values)["certified"] is True
+    values["dgu"][0]["load"] = {"p": 100}
+    assert checked(values)["certified"] is None
+
+
+def test_profile_rows_after_the_end_are_ignored(checked):
+    rows = [{"t": 1, "p": 10}, {"t": 2.004, "p": 5000}]
+    report = checked(trio(dgu=[dgu(1, profile=rows)], line=[], duration=2))
+    assert (report["stable"], [t["at"] for t in report["topologies"]]) == (True, [0, 1])
+
+
+def test_the_equilibrium_that_is_analysed_is_the_one_that_a_run_reaches(tmp_path, checked):
+    def step(at, power):
+        return {"at": at, "do": "load", "bus": "b", "load": {"p": power, "v_min": 10}}
+
+    values = trio(dgu=[dgu(1)], line=[line(1, "b", 0.4)], duration=4)
+    values["bus"] = [{"id": "b", "c": 0.05, "load": step(0, 1000)["load"]}]
+    values["event"] = [step(1, 700), step(2.5, 1000)]
+    report, V = checked(values), simulate(tmp_path, values).arrays()["bus_V"][:, 0]
+    islands = [topology["islands"][0] for topology in report["topologies"]]
+    upper = 24 + np.sqrt(24**2 - 0.4 * 1000)
+    assert [islands[k]["voltages"]["b"] for k in (0, 2)] == pytest.approx([9.6, upper])
+    assert V[[249, -1]] == pytest.approx([9.6, upper], abs=0.05)
+    assert [island["collapsed"] for island in islands] == [["b"], [], []]
+    assert islands[0]["other_equilibria"] == [pytest.approx({"b": upper, "1": 48})]
+    assert "two equilibria, with bus b at 37.27 V or at 9.6 V" in report["verdict"]
+    assert "a black start reaches the lower one" in report["verdict"]
+    assert "reaches the upper one" in islands[2]["warnings"][0]
+
+
+def test_alike_warnings_are_merged_and_the_worst_comes_first(checked):
+    rows = [{"t": 1 + n, "p": 300 + n} for n in range(5)] + [{"t": 6, "i": 300}]
+    values = trio(dgu=[dgu(1, vdc=400, link={"loss": 0.1})], line=[line(1, "b", 0.1)], duration=9)
+    values["bus"] = [{"id": "b", "c": 0.01}]
+    values["dgu"][0].update(load={}, profile=rows[:5])
+    values["bus"][0]["profile"] = rows[5:]
+    collapse, rating, loss = checked(values)["warnings"]
+    assert collapse.startswith("from 6 s, bus b rests at 25.36 V")
+    assert rating.startswith("from 1 s, the constant power at 1, 300 W,")
+    assert rating.endswith("(and 4 more like it)")
+    assert "loses commands" in loss
 
 
 def test_bad_input(tmp_path, call):

@@ -77,6 +77,7 @@ def test_equilibrium_with_a_constant_power_bus_solves_its_quadratic():
 
 
 @pytest.mark.parametrize("topology", TOPOLOGIES)
+@pytest.mark.slow
 def test_the_sparse_step_follows_the_exact_one(tmp_path, monkeypatch, topology):
     values = {**generate(topology, 40, 1), "duration": 0.6}
     values["bus"] = [{"id": "b", "load": {"r": 5}}]

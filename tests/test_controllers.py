@@ -23,6 +23,7 @@ def step(tmp_path, name, event, period="4 ms", **changes):
     return simulate(tmp_path, {**values, "event": [{"at": 2, "dgu": 1, **event}]}, name)
 
 
+@pytest.mark.slow
 def test_the_prefilter_gives_the_wanted_response_and_keeps_the_certificate(tmp_path):
     change = {"do": "vref", "vref": 50}
     plain = step(tmp_path, "plain", change, "1 ms").report()
@@ -38,6 +39,7 @@ def test_the_prefilter_gives_the_wanted_response_and_keeps_the_certificate(tmp_p
     )
 
 
+@pytest.mark.slow
 def test_the_compensator_cuts_a_load_steps_peak_and_voids_the_certificate(tmp_path):
     change = {"do": "load", "load": {"r": 5}}
     plain = step(tmp_path, "plain", change, "0.2 ms").report()
@@ -64,6 +66,7 @@ def test_droop_shares_the_load_as_its_resistances_say(tmp_path):
 
 
 @pytest.mark.parametrize("clock", ["offline", "lockstep", "realtime"])
+@pytest.mark.slow
 def test_an_exception_ends_only_that_agent(tmp_path, clock):
     (tmp_path / "my law.py").write_text(FAULTY)
     values = trio(duration=2, period="20 ms")

@@ -180,6 +180,35 @@ def test_every_other_operation_reaches_the_plant(spawn, page, tmp_path):
     run.wait(DEADLINE)
 
 
+def test_an_oscillating_grid_is_neither_green_nor_calm(spawn, page, tmp_path):
+    values = trio(duration="forever", max_age=0.2, dgu=[dgu(1, load={"p": 100}), dgu(2)])
+    run = run_with_page(spawn, page, tmp_path, {**values, "line": [line(1, 2, 20)]})
+    margin = page.locator("#rows td.margin").first
+    expect(page.locator("#certified")).to_have_text("2 of 2")
+    expect(margin).to_have_text(re.compile(r"^\d+\sW"))
+    expect(page.locator("#facts")).to_contain_text(re.compile(r"Rated for \d+\sW"))
+
+    page.get_by_role("textbox", name="Power", exact=True).fill("900 W")
+    page.keyboard.press("Enter")
+    expect(page.locator("#uncertified")).to_contain_text("the constant power at 1, 900 W,")
+    expect(page.locator("#certified")).to_have_text("0 of 2")
+    expect(page.locator("#certified")).to_have_attribute("data-tone", "bad")
+    expect(margin).to_have_text(re.compile(r"^−\d+\sW"))
+
+    # The current swings at about 80 Hz. Its trace must fill a band, and not be one thin line.
+    page.get_by_label("Time shown").select_option("2")
+    wait_for(lambda: page.locator("#lower").evaluate("""(canvas) => {
+        const [x, width] = [canvas.width - 120, 100];
+        const { data } = canvas.getContext("2d").getImageData(x, 0, width, canvas.height);
+        const rows = [0.3, 0.65].map((share) => Math.round(share * canvas.height) * width * 4);
+        const blue = (at) => data[at] === 0x1f && data[at + 1] === 0x6f;
+        const starts = (row) => (k) => blue(row + 4 * k) && !blue(row + 4 * k - 4);
+        return rows.every((row) => [...Array(width).keys()].filter(starts(row)).length >= 8);
+    }"""), "a band")  # fmt: skip
+    run.terminate()
+    run.wait(DEADLINE)
+
+
 def start_plant(spawn, broker, folder, values):
     """Without agents it never begins, but it reports its grid all the same."""
     scenario = write(folder / "scenario.toml", values)

@@ -8,10 +8,11 @@ import pytest
 from floquet import spread
 
 from pnpgrid.agents import lmi
-from pnpgrid.agents.certificate import PASSIVITY, lyapunov_matrix
+from pnpgrid.agents.certificate import lyapunov_matrix
 from pnpgrid.agents.config import SOLVERS, Filter, Recipe, Weights
 from pnpgrid.agents.design import design, largest_k3
 from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.messages import PASSIVITY
 from pnpgrid.lab.inputs.scenario import load_scenario
 
 FIRST = Filter(0.2, 1.8e-3, 2.2e-3)
@@ -32,6 +33,7 @@ def assert_lyapunov(filt, gains, P, sigma):
 
 
 @pytest.mark.parametrize("solver", SOLVERS)
+@pytest.mark.slow
 def test_every_corner_and_interior_point_has_a_certificate(solver):
     rng = np.random.default_rng(2)
     inside = [[spread(rng, *ends) for ends in RANGES] for _ in range(24)]

@@ -26,6 +26,8 @@ from pnpgrid.lab.inputs.scenario import load_scenario, parse_scenario
 from pnpgrid.lab.plain_data import as_data
 from pnpgrid.plant.telemetry import status
 
+pytestmark = pytest.mark.slow
+
 scalars = st.booleans() | st.integers(-(2**63), 2**63 - 1) | st.floats() | st.text(max_size=8)
 values = st.recursive(
     scalars | st.sampled_from(["1", "2", "auto", "forever", "2 mH", 0, 1e-7, 1e9]),

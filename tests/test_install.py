@@ -10,6 +10,8 @@ import zipfile
 import pytest
 from support import ROOT, needs
 
+pytestmark = pytest.mark.slow
+
 PARTS = ("agents", "bus", "plant", "lab", "deploy")
 
 

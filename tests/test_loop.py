@@ -9,6 +9,7 @@ from support import dgu, line, simulate, trio
 
 from pnpgrid.bus import messages as m
 from pnpgrid.plant.recording.trace import CERTIFIED, LATE
+from pnpgrid.plant.telemetry import Telemeter
 
 
 def alone(**changes):
@@ -31,6 +32,23 @@ def test_a_command_takes_effect_one_tick_later_and_follows_the_law():
     law = k1 * pair.column("V") + k2 * pair.column("I") + k3 * v
     assert pair.column("u")[1:] == pytest.approx(law[:-1], abs=1e-11)
     assert set(ages(pair)) == {2}
+
+
+def test_the_plant_counts_late_commands_and_sends_each_ticks_extremes():
+    pair = Pair(trio())
+    pair.wire = losing(m.Command, {5, 6})
+    telemeter = Telemeter(pair.plant)
+    for _ in range(21):
+        pair.run(0.004)
+        telemeter.watch()
+    assert pair.plant.late_fraction == pytest.approx(2 / 20)
+    sent = telemeter.telemetry()
+    for name in ("I", "line_I"):
+        assert getattr(sent, f"{name}_max")[0] == max(
+            *pair.column(name)[1:], getattr(sent, name)[0]
+        )
+    assert sent.I_max[0] > sent.I[0] > sent.I_min[0]
+    assert (sent.u_min[0], sent.u_max[0]) == (0, pair.column("u").max())
 
 
 def test_lost_measurements_lose_nothing_of_the_integral():

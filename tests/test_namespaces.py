@@ -126,7 +126,8 @@ def test_the_grid_outlives_partitions_between_separate_hosts(tmp_path, hosts, sp
     # One agent is cut off until both ends have given the connection up.
     hosts.cut("2")
     cut = await_status(lambda now: now["dgus"]["2"]["state"] == "no agent", "the plant to notice")
-    assert [cut["dgus"][name]["certified"] for name in IDS] == [True, False, True]
+    assert [cut["dgus"][name]["certified"] for name in IDS] == [False] * 3  # they are one island
+    assert cut["dgus"]["1"]["reason"] == "DGU 2 has no agent"
     agents["2"].await_output("no MQTT answer in time")
     calm_until = operate("set", "2", "--load", "r=4")["t"]
     await_status(lambda now: now["dgus"]["2"]["V"] < 48.1 * 0.998, "the uncontrolled DGU to sag")

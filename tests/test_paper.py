@@ -25,6 +25,7 @@ def test_link_design(paper_run):
     assert (report["timing"]["ticks"], report["timing"]["late_fraction"]) == (4000, 0)
 
 
+@pytest.mark.slow
 def test_lmi_without_link_constraints(tmp_path):
     fast = paper(method="lmi", link_constraints=False, weights=[10, 10, 0.1, 1], duration=2)
     fast.update(period="0.1 ms", max_age="0.2 ms")

@@ -39,6 +39,7 @@ def test_a_run_folder_opens_replays_and_runs_again(call, version):
     assert again.arrays()["V"] == pytest.approx(run.arrays()["V"], abs=1e-9)
 
 
+@pytest.mark.slow
 def test_a_released_program_finds_every_name_flag_field_and_figure():
     found = json.loads(subprocess.check_output([sys.executable, RELEASED / "program.py"]))
     released = json.loads((RELEASED / "surface.json").read_text(encoding="utf-8"))

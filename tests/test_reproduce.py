@@ -2,6 +2,7 @@
 
 import json
 import re
+from copy import deepcopy
 
 import numpy as np
 import pytest
@@ -11,6 +12,9 @@ from pnpgrid.agents.config import Filter, Gains
 from pnpgrid.lab.inputs.scenario import load_scenario
 from pnpgrid.lab.paper.appendix_b1 import outcome
 from pnpgrid.lab.paper.printed_lmi import Solution
+from pnpgrid.lab.paper.section_4 import findings as section_4_findings
+
+pytestmark = pytest.mark.slow
 
 
 @pytest.fixture(scope="module")
@@ -125,6 +129,22 @@ def test_delay(results, tmp_path):
     real = simulate(tmp_path, values).report()["events"][-1]
     assert real["settling_time"] == pytest.approx(point["settling_time"], abs=0.02)
     assert real["peak_deviation"] == pytest.approx(point["peak_deviation"], rel=0.03)
+
+
+def test_each_finding_is_a_question_and_its_answers_follow_the_numbers(results):
+    section_4, appendix_a, *_ = findings = results["findings"]
+    assert all("? " in finding for finding in findings)
+    assert "deviates by 0.22 V at the plug-in" in section_4
+    assert "With LQR, the coupled pair is unstable: a mode grows at 17.5/s." in appendix_a
+    assert results["appendix_a"]["lqr"]["coupled_with_load"][0][0] < 0
+    certified = [case["certified"] for case in results["section_4"].values()]
+    assert certified == [True, True, False, False, False]
+
+    other = deepcopy(results["section_4"])
+    other["link"].update(most_designs=2, certified=False)
+    other["laboratory"].update(first_trip=None, outcome="at rest")
+    for text in ("NOT certified", "designs 2 times", "the grid ends at rest"):
+        assert text in " ".join(section_4_findings(other))
 
 
 def test_the_page_and_its_files(folder):

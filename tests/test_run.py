@@ -27,6 +27,8 @@ from support import (
 from pnpgrid import lab
 from pnpgrid.lab.analysis.record import Record
 
+pytestmark = pytest.mark.slow
+
 
 def recorded(folder):
     """All of a trace but its wall times."""

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from support import DEADLINE, dgu, line, needs, paper, simulate, trio
 
-pytestmark = needs("ngspice")
+pytestmark = [pytest.mark.slow, needs("ngspice")]
 
 
 def event(at, do, **keys):

@@ -1,38 +1,90 @@
 """The differences between two runs."""
 
 from collections import Counter
+from math import ceil
 from typing import Any
 
 import numpy as np
 
+from ...plant.grid.state import Array
 from .record import Record
-from .results import ComparedFigure, Comparison, Difference, Report
-from .waveform import gather, resample
+from .results import ComparedFigure, Comparison, Difference, Report, Response
+from .waveform import gather, points_after, points_in_tick, resample
 
-_WINDOW = 2**18  # numbers compared at a time
+_WINDOW = 2**20  # numbers compared at a time
+_MOST_CLOSE_LOOKS = 200  # ticks with an event, for each run
 
 
-def _voltage_differences(a: Record, b: Record, common: list[str]) -> dict[str, Difference]:
-    """At the ticks of the run with the longer period, over the time that both runs cover."""
-    coarse, fine = (a, b) if a.period >= b.period else (b, a)
-    ticks = min(coarse.rows, int((fine.rows - 1) * fine.period / coarse.period + 1e-6) + 1)
-    columns = [[run.final.dgu_index[dgu] for dgu in common] for run in (coarse, fine)]
-    largest, squares, counts = np.zeros((3, len(common)))
-    size = max(1, _WINDOW // len(coarse.final.nodes))
-    for start in range(0, ticks, size):
-        first = gather(resample(coarse, None, start, min(start + size, ticks)))
-        span = [int(t / fine.period + 1e-6) for t in first.t[[0, -1]]]
-        second = gather(resample(fine, coarse.period, span[0], span[1] + 1))
-        at = np.searchsorted(second.t, first.t - 1e-10)
-        gap = first.V[:, columns[0]] - second.V[at][:, columns[1]]
-        largest = np.fmax(largest, np.fmax.reduce(np.abs(gap), axis=0))
-        squares += np.nansum(gap**2, axis=0)
-        counts += np.isfinite(gap).sum(axis=0)
-    rms = np.sqrt(squares / np.maximum(counts, 1))
+class _Gaps:
+    """Between the waveforms of two runs, over the time that both cover and between ticks too."""
+
+    def __init__(self, a: Record, b: Record) -> None:
+        self._runs = a, b
+        self.dgus = [dgu for dgu in a.final.dgu_index if dgu in b.final.dgu_index]
+        in_both = {bus.id for bus in b.final.buses}
+        self.buses = [bus.id for bus in a.final.buses if bus.id in in_both]
+        self._end = min(run.time(run.rows - 1) for run in self._runs)
+        columns = 2 * len(self.dgus) + len(self.buses)
+        self._largest, self._squares, self._counts = np.zeros((3, columns))
+        if columns:
+            self._measure()
+
+    def differences(self) -> list[dict[str, Difference]]:
+        """Of the DGUs' voltages, the buses' voltages and the DGUs' currents."""
+        rms = np.sqrt(self._squares / np.maximum(self._counts, 1))
+        found = zip(self._largest.tolist(), rms.tolist(), self._counts, strict=True)
+        return [
+            {name: Difference(*gap[:2]) for name, gap in zip(names, found, strict=False) if gap[2]}
+            for names in (self.dgus, self.buses, self.dgus)
+        ]
+
+    def _measure(self) -> None:
+        runs = self._runs
+        step = min(
+            run.period / points_in_tick(network, run)
+            for run in runs
+            for network in (run.experiment.network, run.final)
+        )
+        longest = max(run.period for run in runs)
+        size = max(run.final.shape.size for run in runs)
+        length = longest * max(1, int(_WINDOW / size * step / longest))
+        for start in np.arange(0.0, self._end or length, length).tolist():
+            gap = self._compare(start, start + length, step)
+            self._squares += np.nansum(gap**2, axis=0)
+            self._counts += np.isfinite(gap).sum(axis=0)
+        for run in runs:
+            events = [event for event in run.listed_events if event.electrical]
+            for event in events[:_MOST_CLOSE_LOOKS]:
+                finer = run.period / points_after([event], run.final, run)
+                if finer < step and run.time(event.tick) < self._end:
+                    self._compare(run.time(event.tick), run.time(event.tick + 1), finer)
+
+    def _compare(self, start: float, stop: float, step: float) -> Array:
+        (t, first), (other_t, second) = (self._waveform(r, start, stop, step) for r in self._runs)
+        keep = (t > start - 1e-11) & (t < min(stop - 1e-11, self._end + 1e-11))
+        if len(t) != len(other_t) or not np.array_equal(t, other_t):  # their periods differ
+            second = np.column_stack([np.interp(t, other_t, column) for column in second.T])
+        gap: Array = (first - second)[keep]
+        self._largest = np.fmax(self._largest, np.fmax.reduce(np.abs(gap), axis=0, initial=0.0))
+        return gap
+
+    def _waveform(self, run: Record, start: float, stop: float, step: float) -> tuple[Array, Array]:
+        first, last = int(start / run.period + 1e-6), ceil(stop / run.period - 1e-6)
+        points = ceil(run.period / step - 1e-6)
+        x = gather(resample(run, run.period / points, min(first, run.rows - 1), last + 1))
+        dgus = [run.final.dgu_index[dgu] for dgu in self.dgus]
+        buses = [run.final.node_index[bus] for bus in self.buses]
+        return x.t, np.hstack([x.V[:, dgus], x.bus_V[:, buses], x.I[:, dgus]])
+
+
+def _of_window(name: str, window: Response) -> dict[str, Any]:
+    settling = window.settling_time if window.settled else "not settled"
     return {
-        dgu: Difference(float(largest[j]), float(rms[j]))
-        for j, dgu in enumerate(common)
-        if counts[j]
+        f"{name}: outcome": window.outcome,
+        f"{name}: time to rest (s)": window.rest_time,
+        f"{name}: settling time (s)": settling,
+        f"{name}: highest voltage (V)": window.v_max,
+        f"{name}: peak current (A)": window.peak_current,
     }
 
 
@@ -40,6 +92,7 @@ def _figures(report: Report) -> dict[str, Any]:
     """The figures worth comparing, under names that match from one run to another."""
     dgus = report.dgus.values()
     figures: dict[str, Any] = {
+        "outcome": report.outcome,
         "complete": report.complete,
         "clock": report.timing.clock,
         "model": report.model,
@@ -50,6 +103,12 @@ def _figures(report: Report) -> dict[str, Any]:
         "uncertified time, worst DGU (s)": max(dgu.uncertified_time for dgu in dgus),
         "final error, worst DGU (V)": max(abs(dgu.final_error) for dgu in dgus),
         "trips": len(report.trips),
+        "lowest voltage, once up (V)": report.v_min,
+        "highest voltage (V)": report.v_max,
+        "peak current (A)": report.peak_current,
+        "final losses in the lines (W)": report.losses,
+        "black start: overshoot (V)": report.black_start.overshoot,
+        **_of_window("black start", report.black_start),
     }
     seen = Counter[str]()
     for event in report.events:
@@ -58,10 +117,12 @@ def _figures(report: Report) -> dict[str, Any]:
         name += f" #{seen[name]}" * (seen[name] > 1)
         figures[f"{name}: at (s)"] = event.at
         figures[f"{name}: peak deviation (V)"] = event.peak_deviation
-        settling = event.settling_time if event.settled else "not settled"
-        figures[f"{name}: settling time (s)"] = settling
+        figures[f"{name}: lowest voltage (V)"] = event.v_min
+        figures |= _of_window(name, event)
     for name, bus in report.buses.items():
         figures[f"bus {name}: final voltage (V)"] = bus.final_voltage
+        figures[f"bus {name}: lowest voltage (V)"] = bus.v_min
+        figures[f"bus {name}: highest voltage (V)"] = bus.v_max
     for name, dgu in report.dgus.items():
         for label, gain in zip(("k1", "k2", "k3"), dgu.gains or (), strict=False):
             figures[f"DGU {name}: {label}"] = gain
@@ -70,7 +131,7 @@ def _figures(report: Report) -> dict[str, Any]:
 
 def compare(records: tuple[Record, Record], reports: tuple[Report, Report]) -> Comparison:
     a, b = map(_figures, reports)
-    common = [dgu for dgu in records[0].final.dgu_index if dgu in records[1].final.dgu_index]
+    of_dgus, of_buses, of_currents = _Gaps(*records).differences()
 
     def difference(name: str) -> float | None:
         numbers = all(type(figures.get(name)) in (int, float) for figures in (a, b))
@@ -78,6 +139,8 @@ def compare(records: tuple[Record, Record], reports: tuple[Report, Report]) -> C
 
     return Comparison(
         runs=[str(record.folder) for record in records],
-        voltage_differences=_voltage_differences(*records, common) if common else {},
+        voltage_differences=of_dgus,
+        bus_voltage_differences=of_buses,
+        current_differences=of_currents,
         figures=[ComparedFigure(key, a.get(key), b.get(key), difference(key)) for key in a | b],
     )

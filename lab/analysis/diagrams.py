@@ -11,7 +11,7 @@ from matplotlib.ticker import FuncFormatter, NullFormatter
 from ...plant.grid.events import AddDgu
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu
-from .plotting import colour, panels, short
+from .plotting import BAD, colour, panels, short
 from .record import Record
 from .statistics import LAG_EDGES, Statistics
 
@@ -79,9 +79,9 @@ def timeline(stats: Statistics) -> Figure:
         for j, dgu in enumerate(network.dgus):
             segment = [(record.time(start), j), (record.time(end), j)]
             spans["plugged" if dgu.plugged else "unplugged"].append(segment)
-    for j, intervals in enumerate(stats.intervals):
+    for j, intervals in enumerate(stats.guarantee.intervals):
         spans["uncertified"] += [[(record.time(a), j), (record.time(b), j)] for a, b in intervals]
-    colours = {"plugged": "#8fc1e3", "unplugged": "0.88", "uncertified": colour(3)}
+    colours = {"plugged": "#8fc1e3", "unplugged": "0.88", "uncertified": BAD}
     width = min(9.0, 250 / len(dgus))
     for name, segments in spans.items():
         thin = name == "uncertified"  # and capped, so that a single tick can still be seen
@@ -107,10 +107,10 @@ def timing(stats: Statistics, max_ages: set[float]) -> Figure:
     counts = np.zeros(limit + 2)  # the last bar takes all that are older than every limit
     for age, count in stats.ages.items():
         counts[min(age, limit + 1)] += count
-    colours = [colour(0)] * (limit + 1) + [colour(3)]
+    colours = [colour(0)] * (limit + 1) + [BAD]
     axes[0].bar(np.arange(limit + 2) * tick, counts, 0.8 * tick, color=colours)
     for max_age in sorted(max_ages)[:5]:
-        axes[0].axvline(max_age * 1e3, color=colour(3), linestyle="--")
+        axes[0].axvline(max_age * 1e3, color=BAD, linestyle="--")
     axes[0].set(
         xlabel="age reached (ms)",
         ylabel="commands in force",
@@ -120,7 +120,7 @@ def timing(stats: Statistics, max_ages: set[float]) -> Figure:
         edges = np.clip(LAG_EDGES, 7.5e-6, 133) * 1e3
         axes[1].stairs(stats.lags, edges, fill=True, color=colour(0))
         interval = tick / record.manifest["speed"]
-        axes[1].axvline(interval, color=colour(3), linestyle="--")
+        axes[1].axvline(interval, color=BAD, linestyle="--")
         axes[1].set(xscale="log", xlim=(edges[0], 3 * max(interval, stats.worst_lag * 1e3)))
         axes[1].set(
             xlabel="lag behind the deadline (ms)",

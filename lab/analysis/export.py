@@ -4,6 +4,7 @@ import csv
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
+from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -35,9 +36,11 @@ def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array
     return table
 
 
-def arrays(record: Record, step: float | None, stop: int | None = None) -> dict[str, Any]:
+def arrays(
+    record: Record, step: float | None, stop: int | None = None, until: float = inf
+) -> dict[str, Any]:
     return {
-        **gather(resample(record, step, stop=stop))._asdict(),
+        **gather(resample(record, step, stop=stop, until=until))._asdict(),
         "dgus": [dgu.id for dgu in record.final.dgus],
         "buses": [bus.id for bus in record.final.buses],
         "lines": [line.between for line in record.final.lines],

@@ -9,17 +9,20 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
+from ...plant.grid.events import LineEvent, node_of
 from ...plant.grid.state import Array
-from .plotting import COLOURS, colour, panels, short, style
+from ..palette import PALETTE
+from .plotting import colour, panels, short, style
 from .record import Record
 from .results import EventResult
 from .statistics import Statistics
-from .transients import BAND
-from .waveform import gather, resample
+from .waveform import gather, points_in_tick, resample
 
 _MOST_MARKS = 100
 _ZOOMED_DGUS = 3
-_ZOOM_POINTS = 3000
+_ZOOM_POINTS = 3000  # at least
+_ZOOM_TICKS = 1000  # at most
+_LETTER = 0.0105  # of a plot's width
 
 
 def _trace(stats: Statistics, name: str) -> tuple[Array, Array]:
@@ -33,9 +36,9 @@ def _trace(stats: Statistics, name: str) -> tuple[Array, Array]:
 def _draw(
     axes: Any, t: Array, values: Array, labels: Sequence[str], first: int = 0, **look: Any
 ) -> None:
-    if len(labels) > len(COLOURS):  # too many to name
+    if len(labels) > len(PALETTE):  # too many to name
         lines = [np.column_stack([t, column]) for column in values.T]
-        axes.add_collection(LineCollection(lines, colors=COLOURS, linewidths=0.5, rasterized=True))
+        axes.add_collection(LineCollection(lines, colors=PALETTE, linewidths=0.5, rasterized=True))
         axes.autoscale_view()
         return
     for j, label in enumerate(labels):
@@ -43,12 +46,38 @@ def _draw(
 
 
 def _finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
-    ticks = sorted({event.tick for event in record.events if event.by != "profile"})
+    ticks = sorted({event.tick for event in record.listed_events})
     for tick in ticks if len(ticks) <= _MOST_MARKS else ():
         axes.axvline(record.time(tick), color="0.5", linewidth=0.6, linestyle=":", zorder=0)
     axes.set_ylabel(label)
     if legend and axes.get_legend_handles_labels()[0]:
         axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))
+
+
+def _label_events(axes: Any, record: Record) -> None:
+    """Name the events above a plot, in two rows. One that finds no room joins the label before."""
+    end, labels = max(record.rows - 1, 1), list[tuple[float, int, list[str]]]()
+    free = [-np.inf, -np.inf]  # each row is free to the right of this share of the width
+    for event in record.listed_events:
+        name = "–".join(event.between) if isinstance(event, LineEvent) else node_of(event) or ""
+        text, at = f"{event.do} {short(name, 10)}", event.tick / end
+        width = _LETTER * (len(text) + 5)
+        left = min(at, 1.12 - width)
+        if (row := next((row for row in (0, 1) if free[row] <= left), None)) is None:
+            labels[-1][2].append(text)
+        else:
+            labels.append((left, row, [text]))
+            free[row] = left + width
+    for left, row, (text, *others) in labels:
+        axes.annotate(
+            text + f" +{len(others)}" * bool(others),
+            *((left, 1), (0, 2 + 9 * row)),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            va="bottom",
+            fontsize=7.5,
+            annotation_clip=False,
+        )
 
 
 def _dgu_labels(record: Record) -> list[str]:
@@ -89,8 +118,8 @@ def voltages(stats: Statistics) -> Figure:
     ]
     low, high = close.get_ylim()  # a larger swing is left to the upper panel
     close.set_ylim(max(low, min(levels) - 0.04 * max(levels)), min(high, 1.04 * max(levels)))
-    whole.set_title("Whole range")
-    close.set(title="Near the references", xlabel="time (s)")
+    _label_events(whole, record)
+    close.set(title="The DGUs, near their references", xlabel="time (s)")
     return figure
 
 
@@ -133,25 +162,24 @@ def lyapunov(stats: Statistics) -> Figure | None:
     return figure
 
 
-def zoom(record: Record, event: EventResult) -> Figure:
+def zoom(record: Record, event: EventResult, band: float) -> Figure:
     """The DGUs that an event disturbed most, each on its own axes as in the paper."""
     at, period, each = event.at, record.period, event.dgus or {}
-    length = (
-        max(1.3 * event.settling_time, 25 * period) if event.settling_time is not None else np.inf
-    )
-    ticks = ceil(min(length, event.until - at, _ZOOM_POINTS * period) / period)
+    calm = event.rest_time if event.settling_time is None else event.settling_time
+    length = np.inf if calm is None else max(1.3 * calm, 25 * period)
+    ticks = ceil(min(length, event.until - at, _ZOOM_TICKS * period) / period)
     tick = round(at / period)
-    points = min(max(_ZOOM_POINTS // max(ticks, 1), 4), 100)
+    network = next(record.stretches(tick, tick + 1)).network
+    points = min(max(_ZOOM_POINTS // max(ticks, 1), points_in_tick(network, record)), 100)
     samples = gather(
         resample(record, period / points, max(0, tick - ticks // 10 - 1), tick + ticks + 1)
     )
-    network = next(record.stretches(tick, tick + 1)).network
     ranked = sorted(each, key=lambda dgu: (dgu != event.worst_dgu, -each[dgu].peak_deviation))
     chosen = sorted(network.dgu_index[dgu] for dgu in ranked[:_ZOOMED_DGUS] or [event.worst_dgu])
     figure, axes = panels(1, len(chosen), 2.0, sharex=True)
     for panel, j in zip(axes, chosen, strict=True):
         dgu = network.dgus[j]
-        panel.axhspan(dgu.vref * (1 - BAND), dgu.vref * (1 + BAND), color="0.88", linewidth=0)
+        panel.axhspan(dgu.vref * (1 - band), dgu.vref * (1 + band), color="0.88", linewidth=0)
         panel.axvline(at, color="0.5", linewidth=0.6, linestyle=":")
         panel.plot(samples.t, samples.V[:, j], color=colour(j))
         panel.set(

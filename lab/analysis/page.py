@@ -12,6 +12,7 @@ from ...bus.errors import BadInputError
 from .plotting import save
 
 MOST_ROWS = 1000
+MOST_DETAILS = 30  # under a verdict
 
 
 class Page:
@@ -28,7 +29,11 @@ class Page:
                 f"cannot write to {folder}: {error.strerror}; choose an --out"
             ) from None
 
-    def verdict(self, text: str, *, good: bool, details: Sequence[str] = ()) -> None:
+    def verdict(self, text: str, *, good: bool | None, details: Sequence[str] = ()) -> None:
+        """A box that is green if `good`, amber if not, and grey for a plain statement."""
+        if len(details) > MOST_DETAILS:
+            more = f"and {len(details) - MOST_DETAILS} more, which the JSON beside this page lists"
+            details = [*details[:MOST_DETAILS], more]
         self._parts.append({"kind": "verdict", "text": text, "good": good, "details": details})
 
     def heading(self, text: str) -> None:
@@ -41,7 +46,7 @@ class Page:
         """The first row is the header. With `folded`, the table opens on a click on that text."""
         self._parts.append({"kind": "table", "rows": rows[: MOST_ROWS + 1], "folded": folded})
         if len(rows) > MOST_ROWS + 1:
-            self.text(f"Only the first {MOST_ROWS} of {len(rows) - 1} rows are shown.")
+            self.text(f"Only {MOST_ROWS} of {len(rows) - 1} rows are shown.")
 
     def figure(self, figure: Figure, name: str, caption: str) -> None:
         """Embed a figure, and save it beside the page as `name` in every format."""

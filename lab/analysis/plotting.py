@@ -9,8 +9,9 @@ from typing import Any
 import matplotlib
 from matplotlib.figure import Figure
 
-# Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
-COLOURS = ("#0072B2", "#E69F00", "#009E73", "#D55E00", "#CC79A7", "#56B4E9", "#000000", "#999999")
+from ..palette import PALETTE
+
+BAD, GOOD = "#b01e1e", "#12905a"
 WIDTH = 7.0  # inches: the text width of a two-column paper
 FORMATS = ("svg", "pdf", "png")
 
@@ -44,7 +45,7 @@ def style() -> Iterator[None]:
 
 
 def colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
+    return PALETTE[index % len(PALETTE)]
 
 
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Any]]:

@@ -12,7 +12,7 @@ from ...bus.errors import BadInputError
 from ...plant.grid.events import Event
 from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
-from ...plant.recording.journal import Ended, Entry, Happened, TrafficCounted
+from ...plant.recording.journal import Ended, Entry, Happened, Joined, Left, TrafficCounted
 from ...plant.recording.reader import damaged, read_frames
 from ...plant.recording.trace import Rows
 from ...plant.recording.writer import TRACE
@@ -26,7 +26,7 @@ _Kind = TypeVar("_Kind", bound=Entry)
 
 
 class Stretch(NamedTuple):
-    """Rows over which the network stays the same."""
+    """Rows over which the network and the agents stay the same."""
 
     network: Network
     rows: Rows
@@ -46,7 +46,10 @@ def _read_manifest(folder: Path) -> dict[str, Any]:
                 f"pnpgrid's ({FORMAT}); upgrade pnpgrid to read it"
             )
         kinds = {"clock": str, "speed": float, "scenario_sha256": str, "versions": dict}
-        if not all(isinstance(manifest[key], kind) for key, kind in kinds.items()):
+        given = {"rounding": [], **manifest}
+        if not all(
+            isinstance(given[key], kind) for key, kind in (kinds | {"rounding": list}).items()
+        ):
             raise TypeError
     except BadInputError:
         raise
@@ -65,7 +68,10 @@ class Record:
             raise damaged(
                 folder / SCENARIO, "it has been changed since the run; edit a copy instead"
             )
-        self.experiment = load_scenario(folder / SCENARIO).experiment
+        scenario = load_scenario(folder / SCENARIO)
+        self.experiment = scenario.experiment
+        # Its times have been rounded to ticks, so what that changed is told by the manifest.
+        self.rounding = [str(text) for text in self.manifest.get("rounding", scenario.rounding)]
         self.period = self.experiment.period
         self.rows = 0
         self.entries: list[Entry] = []  # all but the traffic counts
@@ -74,6 +80,9 @@ class Record:
         self.final = self.experiment.network
         self._index: list[tuple[int, int]] = []  # each block's first tick and offset
         self._scan(folder / TRACE)
+        self.listed_events = [event for event in self.events if event.by != "profile"]
+        changes = (e.tick for e in self.entries if isinstance(e, Happened | Joined | Left))
+        self._cuts = sorted({*changes, self.rows})
         self.end = next(iter(self.of_kind(Ended)), None)
         self.complete = bool(self.end and self.end.complete)
 
@@ -82,6 +91,9 @@ class Record:
 
     def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         return [entry for entry in self.entries if isinstance(entry, kind)]
+
+    def row(self, tick: int) -> Rows:
+        return next(self._blocks(tick, tick + 1))
 
     def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
         """The ticks from `start` up to `stop`, in pieces of a bounded size."""
@@ -96,7 +108,7 @@ class Record:
                     at += 1
                 if network.shape != block.shape:
                     raise damaged(self.folder, f"its trace does not fit its {SCENARIO}")
-                end = min(block.end, events[at].tick) if at < len(events) else block.end
+                end = min(block.end, self._cuts[bisect_right(self._cuts, tick)])
                 data = block.data[tick - block.tick : end - block.tick]
                 yield Stretch(network, Rows(tick, block.shape, data), fresh)
                 tick = end

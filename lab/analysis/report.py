@@ -3,17 +3,23 @@
 import json
 from pathlib import Path
 
+from ...plant.grid.events import AddDgu
+from ...plant.grid.network import Network
 from ..plain_data import as_data
+from ..wording import percent
 from . import diagrams, figures, tables
+from .guarantee import MOST_INTERVALS
 from .logs import AgentLogs
-from .page import Page
+from .page import MOST_ROWS, Page
 from .plotting import style
+from .record import Record
 from .results import Comparison, Report
 from .statistics import Statistics
-from .transients import BAND
+from .verdict import is_clean
 
 MOST_ZOOMS = 12
 MOST_OVERLAID = 8
+MOST_UNFOLDED = 30  # rows
 
 
 def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Path) -> Path:
@@ -21,22 +27,15 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
     (folder / "report.json").write_text(
         json.dumps(as_data(report), indent=2) + "\n", encoding="utf-8"
     )
-    notes = report.failures + report.warnings
-    settled = all(
-        [
-            *(e.settled for e in report.events),
-            *(d.settled for d in report.dgus.values()),
-            *(b.settled for b in report.buses.values()),
-        ]
-    )
-    page.verdict(report.verdict, good=settled and not notes, details=notes[:30])
-    page.text(tables.timing_sentence(report))
+    page.verdict(report.verdict, good=is_clean(report), details=report.failures + report.warnings)
+    page.text(f"{tables.range_sentence(report)} {tables.timing_sentence(report)}")
     with style():
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
         page.figure(figures.voltages(stats), "voltages", caption)
         _events(page, stats, report)
         _grid(page, stats, report)
-        _link(page, stats, report)
+        _timing(page, stats, report)
+    _parameters(page, stats.record, report)
     page.heading("Log")
     page.text("The plant's journal and the agents' own logs, merged on the plant's time.")
     timeline = [(f"{r.t:.3f} s", r.who, r.kind, r.text) for r in logs.timeline()]
@@ -49,16 +48,18 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
 
 def _events(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("Events")
-    page.table(tables.event_rows(report))
+    page.table(tables.event_rows(report, MOST_ROWS))
     page.text(
         "Each figure is the worst among the plugged DGUs, up to the next electrical event. "
-        f"Settled means within {BAND:.1%} of the reference, which is the grey band below."
+        f"Settled means within {percent(report.band)} of the reference, which is the grey band "
+        "below. At rest means that every voltage and current, at buses too, has stopped moving, "
+        "wherever that is."
     )
-    happened = [event for event in stats.record.events if event.by != "profile"]
+    happened = stats.record.listed_events
     electrical = [(n, e) for n, e in enumerate(report.events, 1) if happened[n - 1].electrical]
     for number, event in electrical[:MOST_ZOOMS]:
         caption = f"At {event.at:g} s: {event.text}."
-        page.figure(figures.zoom(stats.record, event), f"event-{number}", caption)
+        page.figure(figures.zoom(stats.record, event, report.band), f"event-{number}", caption)
     if len(electrical) > MOST_ZOOMS:
         page.text(
             f"Only the first {MOST_ZOOMS} of {len(electrical)} electrical events are plotted."
@@ -67,13 +68,17 @@ def _events(page: Page, stats: Statistics, report: Report) -> None:
 
 def _grid(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("DGUs and topology")
-    page.table(tables.dgu_rows(report))
+    page.table(tables.dgu_rows(report, MOST_ROWS))
+    if report.buses:
+        page.table(tables.bus_rows(report, MOST_ROWS))
     count = len(diagrams.topologies(stats.record))
     caption = "The topology over time. White DGUs are unplugged, and dotted lines carry no current."
     if count > diagrams.MOST_SNAPSHOTS:
         caption += f" These are the first {diagrams.MOST_SNAPSHOTS} of {count}."
     page.figure(diagrams.snapshots(stats.record), "topology", caption)
-    caption = "Uncertified means without a certificate, or under a command older than its limit."
+    caption = (
+        "A DGU is uncertified while its island is outside the guarantee. The warnings say why."
+    )
     page.figure(diagrams.timeline(stats), "timeline", caption)
     intervals = [
         (name, f"{start:g} s", f"{end:g} s")
@@ -82,8 +87,14 @@ def _grid(page: Page, stats: Statistics, report: Report) -> None:
     ]
     if intervals:
         page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
+    if any(len(dgu.uncertified_intervals) == MOST_INTERVALS for dgu in report.dgus.values()):
+        page.text(f"Only a DGU's first {MOST_INTERVALS} intervals are listed and drawn.")
     page.heading("Currents and stability")
-    page.figure(figures.currents(stats), "currents", "Currents and commands, at the ticks.")
+    page.figure(
+        figures.currents(stats),
+        "currents",
+        "Currents and commands, with their extremes between ticks.",
+    )
     if figure := figures.lyapunov(stats):
         caption = (
             "The collective Lyapunov function. It jumps when an event moves the equilibrium. "
@@ -94,7 +105,25 @@ def _grid(page: Page, stats: Statistics, report: Report) -> None:
         page.text("There is no collective Lyapunov function, since some DGU never had a P.")
 
 
-def _link(page: Page, stats: Statistics, report: Report) -> None:
+def _parameters(page: Page, record: Record, report: Report) -> None:
+    page.heading("The grid's parameters")
+    e, final = record.experiment, record.final
+    start = e.network
+    grid = Network(
+        (*start.dgus, *(x.unit for x in record.events if isinstance(x, AddDgu))),
+        (*start.lines, *final.lines[len(start.lines) :]),
+        start.buses,
+    )
+    for table in tables.parameter_tables(grid, report):
+        page.table(table, folded=f"{len(table) - 1} rows" if len(table) > MOST_UNFOLDED else "")
+    model = f"switching at {e.switching_frequency:g} Hz" if e.switching_frequency else "averaged"
+    page.text(
+        f"These are the values at the start. The period is {e.period * 1e3:g} ms, σ̄ is "
+        f"{e.sigma:g}, and the converters are {model}."
+    )
+
+
+def _timing(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("Timing and traffic")
     limits = {dgu.max_age for dgu in report.dgus.values() if dgu.max_age}
     caption = "A command on time reaches an age of two periods. Red counts all past the limit."
@@ -123,8 +152,8 @@ def write_comparison(a: Statistics, b: Statistics, comparison: Comparison, folde
         with style():
             figure = figures.overlay(a, b, [dgu for dgu in gaps if dgu in most])
             page.figure(figure, "overlay", "The voltages of the DGUs that differ most.")
-        page.table(tables.difference_rows(comparison))
     else:
         page.text("The runs have no DGU in common.")
+    page.table(tables.difference_rows(comparison))
     page.table(tables.comparison_rows(comparison))
     return page.write("compare.html")

@@ -27,9 +27,14 @@ class DguResult:
     max_age: float | None
     designs: int
     pids: list[int]
-    certified: bool
     tests: list[str]
+    certified: bool
     reason: str
+    covered_by: str | None
+    proved: bool | None
+    floor_voltage: float | None
+    constant_power: float | None
+    power_margin: float | None
     uncertified_time: float
     uncertified_intervals: list[list[float]]
     saturated_time: float
@@ -42,12 +47,36 @@ class DguResult:
     final_current: float
     final_error: float
     settled: bool
+    v_min: float
+    v_max: float
+    i_min: float
+    i_max: float
+    peak_current: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class BusResult:
     final_voltage: float
     settled: bool
+    v_min: float
+    v_max: float
+
+
+@dataclass(frozen=True)
+class LineResult:
+    between: list[str]
+    final_current: float
+    peak_current: float
+    losses: float
+
+
+@dataclass(frozen=True, kw_only=True)
+class Excursion:
+    node: str
+    at: float
+    voltage: float
+    reference: float
+    share: float  # of the reference, by which it lay above; negative if below
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -64,8 +93,14 @@ class Response:
     """The window from the black start, or from an event, to the next electrical event."""
 
     until: float
+    outcome: str
+    rest_time: float | None
     peak_deviation: float
     worst_dgu: str
+    overshoot: float
+    v_min: float
+    v_max: float
+    peak_current: float
     settled: bool
     settling_time: float | None
     final_error: float
@@ -125,14 +160,24 @@ class Report:
     format: int = FORMAT
     name: str
     verdict: str
+    outcome: str
+    certified_throughout: bool
     complete: bool
     ended: str
     duration: float
     period: float
     model: str
+    band: float
+    v_min: float
+    v_max: float
+    peak_current: float
+    losses: float
+    noise_floor: float | None
+    excursions: list[Excursion]
     timing: Timing
     dgus: dict[str, DguResult]
     buses: dict[str, BusResult]
+    lines: list[LineResult]
     black_start: Response
     events: list[EventResult]
     denials: list[DenialResult]
@@ -162,5 +207,7 @@ class ComparedFigure:
 @dataclass(frozen=True, kw_only=True)
 class Comparison:
     runs: list[str]
-    voltage_differences: dict[str, Difference]
+    voltage_differences: dict[str, Difference]  # of the DGUs
+    bus_voltage_differences: dict[str, Difference]
+    current_differences: dict[str, Difference]
     figures: list[ComparedFigure]

@@ -1,10 +1,10 @@
 """A recorded run, for Python programs."""
 
 import os
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
+from ..inputs.band import read_band
 from ..inputs.fields import Problems, Table
 from ..plain_data import as_data
 from .export import arrays, columns
@@ -29,13 +29,20 @@ class Run:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
         self._record = Record(folder)
+        self._reports: dict[float, Report] = {}  # by their band
 
     def __repr__(self) -> str:
         return f"<Run {self.folder}>"
 
-    def report(self) -> dict[str, Any]:
-        """What `pnpgrid report --json` prints."""
-        return as_data(self._report)
+    def report(self, band: float | str | None = None) -> dict[str, Any]:
+        """What `pnpgrid report --json` prints. `band` is its --band, such as 0.005 or "0.5 %"."""
+        table = Table({"band": band}, "", Problems("the call"))
+        share = read_band(table)
+        table.problems.settle()
+        if share not in self._reports:
+            record = self._record
+            self._reports[share] = summarise(Statistics(record, share), AgentLogs(record))
+        return as_data(self._reports[share])
 
     def arrays(self, step: float | str | None = None) -> dict[str, Any]:
         """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.
@@ -51,10 +58,6 @@ class Run:
 
         samples = gather(resample(self._record, _step(step)))
         return pandas.DataFrame(columns(self._record, samples, lines=True))
-
-    @cached_property
-    def _report(self) -> Report:
-        return summarise(Statistics(self._record), AgentLogs(self._record))
 
 
 def load(folder: str | os.PathLike[str]) -> Run:

@@ -8,13 +8,17 @@ import numpy as np
 from ...plant.grid.state import Array
 from ...plant.recording import trace
 from ...plant.recording.trace import Rows
+from ..inputs.band import BAND
+from .extremes import Extremes
+from .guarantee import Guarantee
 from .lyapunov import Lyapunov
+from .phases import Ending, Phase, PhaseWatch, phases
 from .record import Record
-from .transients import DWELL, Transients
-from .waveform import Rebuilder
+from .transients import Transients
+from .waveform import Envelope, Rebuilder
 
-MOST_INTERVALS = 1000  # listed for one DGU; their total time is always whole
 LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s
+_OF_STATE = ("V", "I", "bus_V", "line_I")
 
 
 class Outline:
@@ -36,8 +40,9 @@ class Outline:
 
 
 class Statistics:
-    def __init__(self, record: Record) -> None:
+    def __init__(self, record: Record, band: float = BAND) -> None:
         self.record = record
+        self.band = band
         shape = record.final.shape
         ticks_in_bin = ceil(record.rows / min(max(400_000 // shape.size, 100), 2000))
         widths = {"V": shape.dgus, "I": shape.dgus, "u": shape.dgus, "bus_V": shape.buses}
@@ -45,30 +50,49 @@ class Statistics:
             name: Outline(record.rows, width, ticks_in_bin)
             for name, width in {**widths, "line_I": shape.lines, "lyapunov": 1}.items()
         }
-        self.transients = Transients(record)
-        self.expected, self.late, self.uncertified, self.saturated, self.oldest = np.zeros(
-            (5, shape.dgus), int
-        )  # in ticks
-        self.intervals: list[list[list[int]]] = [[] for _ in range(shape.dgus)]  # uncertified
+        self.transients = Transients(record, band)
+        self.extremes = Extremes(record)
+        self.guarantee = Guarantee(record)
+        self.expected, self.late, self.oldest = np.zeros((3, shape.dgus), int)  # in ticks
         self.ages: Counter[int] = Counter()  # that commands reached, in ticks, while agents ran
         self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # of ticks behind their deadline
-        self.bus_tail = np.zeros((0, shape.buses))  # the last few ticks
-        tail = max(10, ceil(DWELL / record.period))
         self.overruns, self.worst_lag = 0, 0.0
+        self.last: Rows
+        # The run ends as its last phase does, unless that begins at the very last tick.
+        self.last_phase: tuple[int, Phase]
+        self.endings: list[Ending]
+        self._follow()
 
-        rebuilder, lyapunov = Rebuilder(record), Lyapunov(record)
-        for stretch in record.stretches():
-            rows = self.last = stretch.rows
-            low, high = rebuilder.envelope(stretch)
-            self.transients.add(stretch, low, high)
-            self.outlines["V"].add(rows.tick, low, high)
-            for name in ("I", "u", "bus_V", "line_I"):
-                self.outlines[name].add(rows.tick, rows.column(name))
-            self.outlines["lyapunov"].add(rows.tick, lyapunov.along(stretch)[:, None])
-            self.bus_tail = np.concatenate([self.bus_tail, rows.column("bus_V")])[-tail:]
-            self._count_commands(rows)
-            if record.manifest["clock"] == "realtime":
-                self._count_lags(rows)
+    def _follow(self) -> None:
+        record, endings = self.record, []
+        rebuilder, lyapunov, stretches = Rebuilder(record), Lyapunov(record), record.stretches()
+        for number, phase in enumerate(phases(record)):
+            watch, last = PhaseWatch(record, phase, self.band), phase.end >= record.rows - 1
+            for stretch in stretches:
+                rows = self.last = stretch.rows
+                envelope = rebuilder.envelope(stretch)
+                watch.add(envelope)
+                self.transients.add(stretch, envelope, number)
+                self.extremes.add(stretch, envelope, watch.final, last_phase=last)
+                self.guarantee.add(stretch, envelope)
+                self._outline(envelope, lyapunov.along(stretch))
+                self._count_commands(rows)
+                if record.manifest["clock"] == "realtime":
+                    self._count_lags(rows)
+                if rows.end == phase.end:
+                    endings.append(watch.endings(self.guarantee.control(stretch)))
+                    break
+            if number == 0 or phase.start < record.rows - 1:
+                self.last_phase, self.endings = (number, phase), endings[-1]
+        self.transients.finish(endings)
+
+    def _outline(self, envelope: Envelope, lyapunov: Array) -> None:
+        rows = envelope.rows
+        for name in _OF_STATE:
+            part = getattr(rows.shape, name)
+            self.outlines[name].add(rows.tick, envelope.low[:, part], envelope.high[:, part])
+        self.outlines["u"].add(rows.tick, rows.column("u"))
+        self.outlines["lyapunov"].add(rows.tick, lyapunov[:, None])
 
     def _count_commands(self, rows: Rows) -> None:
         flags, n = rows.column("flags").astype(int), rows.shape.dgus
@@ -79,19 +103,6 @@ class Statistics:
         self.oldest[:n] = np.maximum(self.oldest[:n], (age * expected).max(axis=0))
         values, counts = np.unique(age[expected], return_counts=True)
         self.ages.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
-
-        flags = flags[: self.record.rows - 1 - rows.tick]  # no time passes after the last row
-        self.saturated[:n] += ((flags & trace.SATURATED) > 0).sum(axis=0)
-        uncertified = (flags & trace.CERTIFIED) == 0
-        self.uncertified[:n] += uncertified.sum(axis=0)
-        for j in np.flatnonzero(uncertified.any(axis=0)):
-            edges = np.flatnonzero(np.diff(uncertified[:, j], prepend=False, append=False))
-            intervals = self.intervals[j]
-            for start, end in (rows.tick + edges).reshape(-1, 2).tolist():
-                if intervals and intervals[-1][1] == start:
-                    intervals[-1][1] = end
-                elif len(intervals) < MOST_INTERVALS:
-                    intervals.append([start, end])
 
     def _count_lags(self, rows: Rows) -> None:
         interval = self.record.period / self.record.manifest["speed"]

@@ -1,20 +1,29 @@
-"""The report's tables as rows of text, the first being the header, for terminal and page alike."""
+"""The report's tables as rows of text, the first being the header, for terminal and page alike.
 
-from collections.abc import Sequence
-from typing import Any
+A table that is going to be cut after `most` rows puts its worst ones first.
+"""
+
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import astuple
+from typing import TypeVar
 
 from ...plant.grid.events import Unplug
-from .results import Comparison, EventResult, Report, Response
+from ...plant.grid.network import Network
+from ..wording import counted, margin_words, volts
+from .outcome import AT_REST, OUTCOMES
+from .results import Comparison, DguResult, Difference, EventResult, Report, Response
 
 TextTable = Sequence[Sequence[str]]
+_Row = TypeVar("_Row")
 
 
-def volts(value: float) -> str:
-    return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:z.2f} mV"
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+def _worst_first(
+    rows: Iterable[_Row], most: int, badness: Callable[[_Row], tuple[float, ...]]
+) -> list[_Row]:
+    """The `most` worst in their own order, and then the others."""
+    listed = list(rows)
+    ranked = sorted(range(len(listed)), key=lambda k: badness(listed[k]), reverse=True)
+    return [listed[k] for k in (*sorted(ranked[:most]), *sorted(ranked[most:]))]
 
 
 def timing_sentence(report: Report) -> str:
@@ -31,6 +40,18 @@ def timing_sentence(report: Report) -> str:
     )
 
 
+def _range(low: float, high: float, unit: str = "V") -> str:
+    return f"{low:z.2f} to {high:z.2f} {unit}"
+
+
+def range_sentence(report: Report) -> str:
+    losses = f", and the lines lose {report.losses:.4g} W at the end" * bool(report.lines)
+    return (
+        f"Once up, the voltages spanned {_range(report.v_min, report.v_max)}. "
+        f"The peak current was {report.peak_current:.2f} A{losses}."
+    )
+
+
 def _described(event: Response) -> str:
     """With what its figures leave out, as a leaving DGU's own swing, or take in besides."""
     text = event.text if isinstance(event, EventResult) else "black start"
@@ -41,47 +62,117 @@ def _described(event: Response) -> str:
     return text
 
 
-def event_rows(report: Report) -> TextTable:
-    events = [(0.0, report.black_start), *((event.at, event) for event in report.events)]
-    return [("at", "event", "peak deviation", "at DGU", "settling time", "final error")] + [
-        (
+def _outcome(event: Response) -> str:
+    return f"at rest in {event.rest_time:.4g} s" if event.outcome == AT_REST else event.outcome
+
+
+def event_rows(report: Report, most: int) -> TextTable:
+    def row(at: float, event: Response) -> Sequence[str]:
+        deviation = f"{volts(event.peak_deviation)} at {event.worst_dgu}"
+        unsettled = "off band" if event.outcome == AT_REST else "not settled"
+        return (
             f"{at:g} s",
             _described(event),
-            volts(event.peak_deviation),
-            event.worst_dgu,
-            f"{event.settling_time:.4g} s" if event.settled else "not settled",
+            _outcome(event),
+            deviation if isinstance(event, EventResult) else f"overshoot {volts(event.overshoot)}",
+            _range(event.v_min, event.v_max),
+            f"{event.peak_current:.2f} A",
+            f"{event.settling_time:.4g} s" if event.settled else unsettled,
             volts(event.final_error),
         )
-        for at, event in events
+
+    events = _worst_first(
+        report.events, most - 1, lambda e: (-OUTCOMES.index(e.outcome), e.peak_deviation)
+    )
+    header = "at", "event", "outcome", "peak deviation", "DGUs' voltages", "peak current"
+    return [
+        (*header, "settling time", "final error"),
+        row(0.0, report.black_start),
+        *(row(event.at, event) for event in events),
     ]
 
 
-def dgu_rows(report: Report) -> TextTable:
-    header = (
-        "DGU",
-        "final V",
-        "error",
-        "gains k1, k2, k3",
-        "designs",
-        "certificate",
-        "uncertified",
+def _certificate(dgu: DguResult) -> str:
+    if not dgu.certified:
+        return "no"
+    margin = "" if dgu.power_margin is None else f", {margin_words(dgu.power_margin)}"
+    return f"{dgu.covered_by}{'' if dgu.proved else ' (by evidence)'}{margin}"
+
+
+def dgu_rows(report: Report, most: int) -> TextTable:
+    header = "DGU", "final V", "offset", "voltage", "current", "gains k1, k2, k3", "designs"
+    dgus = _worst_first(
+        report.dgus.items(), most, lambda d: (d[1].uncertified_time, d[1].v_max - d[1].v_min)
     )
-    return [header] + [
+    return [(*header, "max age", "certified at the end", "uncertified")] + [
         (
             name,
             f"{dgu.final_voltage:.3f} V",
             volts(dgu.final_error),
+            _range(dgu.v_min, dgu.v_max),
+            _range(dgu.i_min, dgu.i_max, "A"),
             ", ".join(f"{k:.4g}" for k in dgu.gains) if dgu.gains else dgu.method or "",
             str(dgu.designs),
-            f"up to {dgu.max_age * 1e3:.4g} ms" if dgu.certified and dgu.max_age else "none",
+            f"{dgu.max_age * 1e3:.4g} ms" if dgu.max_age else "",
+            _certificate(dgu),
             f"{dgu.uncertified_time:g} s",
         )
-        for name, dgu in report.dgus.items()
+        for name, dgu in dgus
     ]
 
 
+def bus_rows(report: Report, most: int) -> TextTable:
+    buses = _worst_first(report.buses.items(), most, lambda bus: (-bus[1].v_min,))
+    return [("bus", "final V", "voltage", "")] + [
+        (
+            name,
+            f"{bus.final_voltage:.3f} V",
+            _range(bus.v_min, bus.v_max),
+            "" if bus.settled else "not at rest",
+        )
+        for name, bus in buses
+    ]
+
+
+def parameter_tables(network: Network, report: Report) -> list[TextTable]:
+    """The DGUs, buses and lines as the run began with them, or as they joined."""
+
+    def value(number: float, unit: str) -> str:
+        prefix, scale = next((p for p in (("", 1), ("m", 1e3)) if number * p[1] >= 1), ("µ", 1e6))
+        return f"{number * scale:.6g} {prefix}{unit}" if number else "none"
+
+    dgus = [
+        (
+            dgu.id,
+            *(value(x, unit) for x, unit in zip(astuple(dgu.converter), "ΩHFV", strict=True)),
+            value(dgu.vref, "V"),
+            dgu.load.describe(),
+            "plugged" if dgu.plugged else "unplugged",
+            dgu.link.describe() if dgu.link else "",
+            f"{value(dgu.noise.v, 'V')}, {value(dgu.noise.i, 'A')}" if dgu.noise else "",
+        )
+        for dgu in network.dgus
+    ]
+    buses = [(bus.id, value(bus.c, "F"), bus.load.describe()) for bus in network.buses]
+    lines = [
+        (
+            " → ".join(line.between),
+            *(value(line.r, "Ω"), value(line.l, "H"), "closed" if line.closed else "open"),
+            *(f"{end.peak_current:.2f} A", f"{end.final_current:z.2f} A", f"{end.losses:.4g} W"),
+        )
+        for line, end in zip(network.lines, report.lines, strict=True)
+    ]
+    headers = (
+        ("DGU", "Rt", "Lt", "Ct", "Vdc", "Vref", "load", "starts", "link", "noise"),
+        ("bus", "C", "load"),
+        ("line", "R", "L", "starts", "peak current", "final current", "final losses"),
+    )
+    bodies: tuple[TextTable, ...] = dgus, buses, lines
+    return [[header, *rows] for header, rows in zip(headers, bodies, strict=True) if rows]
+
+
 def comparison_rows(comparison: Comparison) -> TextTable:
-    def cell(value: Any) -> str:
+    def cell(value: float | str | None) -> str:
         return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
 
     return [("", "A", "B", "B - A")] + [
@@ -92,7 +183,19 @@ def comparison_rows(comparison: Comparison) -> TextTable:
 
 
 def difference_rows(comparison: Comparison) -> TextTable:
-    return [("DGU", "largest voltage difference while both ran", "RMS")] + [
-        (dgu, f"{gap.largest:.3g} V", f"{gap.rms:.3g} V")
-        for dgu, gap in comparison.voltage_differences.items()
+    """The largest voltage difference first."""
+
+    def cells(gap: Difference | None, unit: str) -> tuple[str, str]:
+        return (f"{gap.largest:.3g} {unit}", f"{gap.rms:.3g} {unit}") if gap else ("", "")
+
+    currents = comparison.current_differences
+    rows = [
+        (f"DGU {dgu}", gap, currents[dgu]) for dgu, gap in comparison.voltage_differences.items()
+    ]
+    buses = [(f"bus {bus}", gap, None) for bus, gap in comparison.bus_voltage_differences.items()]
+    return [
+        ("while both ran", "largest voltage difference", "RMS", "largest current difference", "RMS")
+    ] + [
+        (name, *cells(V, "V"), *cells(I, "A"))
+        for name, V, I in sorted([*rows, *buses], key=lambda row: -row[1].largest)
     ]

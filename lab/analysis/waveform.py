@@ -1,8 +1,10 @@
 """The waveform between ticks, rebuilt from each tick's state and command by the plant's stepper."""
 
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from math import ceil, sqrt
+from itertools import islice
+from math import ceil, inf, sqrt
 from typing import NamedTuple
 
 import numpy as np
@@ -10,24 +12,72 @@ import numpy as np
 from ...bus.errors import BadInputError
 from ...plant.emulator.circuit import Circuit
 from ...plant.emulator.stepper import Stepper
+from ...plant.grid.events import Event
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
+from ...plant.recording.trace import Rows
 from .record import Record, Stretch
 
 _ANGLE = 0.1  # rad of the fastest ringing between two points: a peak is missed by 0.13 % at most
 _AFTER_EVENT = 5e-6  # s between points in the tick of an event, when line currents jump
 _IN_CARRIER = 16  # points
 _MOST_POINTS = 4000  # in a tick, unless the converter switches
+_FIRST_SWINGS = 1000  # points
 _FINEST = 100_000  # points in a tick, for a chosen step
 _BLOCK = 2**21  # numbers
 
 
-def _fastest_ringing(network: Network) -> float:
-    """In rad/s: the filters' resonances, and those of lightly damped lines."""
-    rates = [dgu.converter.resonance for dgu in network.dgus]
-    c = min(dgu.c for dgu in network.dgus) / 2
-    rates += [1 / sqrt(w.l * c) for w in network.lines if w.l and w.r * sqrt(c / w.l) < 0.6]
-    return max(rates)
+def _resonances(network: Network) -> tuple[float, float]:
+    """In rad/s: the fastest that rings on, and the fastest that an event can excite at a bus."""
+    ringing, at_buses = [dgu.converter.resonance for dgu in network.dgus], [0.0]
+    between_dgus = min(dgu.c for dgu in network.dgus) / 2
+    stiffness: dict[str, float] = defaultdict(float)  # the sum of 1/L at each node
+    for line in network.live_lines:
+        for end in line.between if line.l else ():
+            stiffness[end] += 1 / line.l
+    # Through buses without capacitance, an inductor may ring with any of the others.
+    least = min(node.c for node in network.nodes if node.c)
+    for line in [line for line in network.lines if line.l]:
+        if all(end in network.dgu_index for end in line.between):
+            rate = 1 / sqrt(line.l * between_dgus)
+        else:
+            ends = [network.node(end) for end in line.between]
+            rate = sqrt(sum(max(stiffness[n.id], 1 / line.l) / (n.c or least) for n in ends))
+            at_buses.append(rate)
+        ringing += [rate] * (line.r < 0.6 * rate * line.l)
+    return max(ringing), max(at_buses)
+
+
+def points_in_tick(network: Network, record: Record) -> int:
+    """Enough to find each peak, except in the tick of an event."""
+    points = min(ceil(record.period * _resonances(network)[0] / _ANGLE), _MOST_POINTS)
+    if cycles := _cycles(record):
+        return cycles * max(_IN_CARRIER, ceil(points / cycles))
+    return points
+
+
+def points_after(events: Sequence[Event], network: Network, record: Record) -> int:
+    """The same for the tick of these events, in which line currents jump and buses overshoot."""
+    points = points_in_tick(network, record)
+    if any(event.switches or (event.electrical and network.buses) for event in events):
+        wanted = record.period * _resonances(network)[1] / _ANGLE
+        points = max(points, min(ceil(max(wanted, record.period / _AFTER_EVENT)), _MOST_POINTS))
+    return (_cycles(record) or 1) * ceil(points / (_cycles(record) or 1))
+
+
+def _cycles(record: Record) -> int:
+    """Carrier periods in a tick, or 0 for the averaged model."""
+    return round(record.period * (record.experiment.switching_frequency or 0))
+
+
+class Envelope(NamedTuple):
+    """The lowest and the highest value of each entry of the state, from each tick to the next."""
+
+    rows: Rows
+    low: Array
+    high: Array
+    without_ripple: tuple[Array, Array]  # the same, seen once in each carrier period
+    ripples: bool
 
 
 class Rebuilder:
@@ -50,24 +100,30 @@ class Rebuilder:
             state, _ = self._steppers[points].advance(state, u, j, calm=calm)
             yield state
 
-    def envelope(self, stretch: Stretch) -> tuple[Array, Array]:
-        """The lowest and the highest voltage of each DGU, from each tick to the next."""
+    def envelope(self, stretch: Stretch) -> Envelope:
         record, (network, rows, events) = self._record, stretch
-        low, high = rows.column("V").copy(), rows.column("V").copy()
+        cycles, true = _cycles(record), (rows.state.copy(), rows.state.copy())
+        smooth = (rows.state.copy(), rows.state.copy()) if cycles else true
         steps = min(rows.end, record.rows - 1) - rows.tick  # nothing follows the run's last row
-        points = min(ceil(record.period * _fastest_ringing(network) / _ANGLE), _MOST_POINTS)
-        if frequency := record.experiment.switching_frequency:
-            points = max(points, _IN_CARRIER * round(record.period * frequency))
         first = min(steps, 1) if events else 0
-        passes = [(slice(first, steps), points, True)]
-        if any(event.switches for event in events):
-            points = max(points, min(ceil(record.period / _AFTER_EVENT), _MOST_POINTS))
-        for part, count, calm in (*passes, (slice(first), points, False)):
-            state, u = rows.state[part], rows.column("u")[part]
-            for between in self.walk(network, state, u, count, calm=calm) if len(u) else ():
-                np.minimum(low[part], between[:, rows.shape.V], out=low[part])
-                np.maximum(high[part], between[:, rows.shape.V], out=high[part])
-        return low, high
+
+        def sweep(part: slice, points: int, most: int | None = None, *, calm: bool) -> None:
+            states = self.walk(network, rows.state[part], rows.column("u")[part], points, calm=calm)
+            for number, state in enumerate(islice(states, most), 1):
+                on_carrier = cycles and number * cycles % points == 0
+                for low, high in (true, smooth) if on_carrier else (true,):
+                    np.minimum(low[part], state, out=low[part])
+                    np.maximum(high[part], state, out=high[part])
+
+        if steps > first:
+            sweep(slice(first, steps), points_in_tick(network, record), calm=True)
+        if first:
+            sweep(slice(first), points := points_after(events, network, record), calm=False)
+            # A bus may ring too fast to follow for a whole tick. Its first swing is its largest.
+            wanted = ceil(record.period * _resonances(network)[1] / _ANGLE)
+            if wanted > points and any(event.electrical for event in events):
+                sweep(slice(first), wanted, _FIRST_SWINGS, calm=False)
+        return Envelope(rows, *true, smooth, bool(cycles))
 
 
 class Samples(NamedTuple):
@@ -90,9 +146,16 @@ def widen(values: Array, width: int) -> Array:
 
 
 def resample(
-    record: Record, step: float | None = None, start: int = 0, stop: int | None = None
+    record: Record,
+    step: float | None = None,
+    start: int = 0,
+    stop: int | None = None,
+    until: float = inf,
 ) -> Iterator[Samples]:
-    """The run at t = 0, step, 2 step and so on (by default at its ticks), between two ticks."""
+    """The run at t = 0, step, 2 step and so on (by default at its ticks), between two ticks.
+
+    Nothing later than the time `until` is given.
+    """
     wanted = (step or record.period) / record.period
     ratio = Fraction(wanted).limit_denominator(max(_MOST_POINTS, min(ceil(1 / wanted), _FINEST)))
     if abs(ratio / wanted - 1) > 1e-9:
@@ -100,12 +163,14 @@ def resample(
             f"a step of {step:g} s does not fit the period of {record.period:g} s; "
             f"choose a simple fraction or multiple of it, down to 1/{_FINEST}"
         )
-    return _resample(record, ratio.numerator, ratio.denominator, start, stop)
+    last = min(record.rows - 1, until / record.period * (1 + 1e-12))
+    return _resample(record, ratio, start, stop, last)
 
 
 def _resample(
-    record: Record, every: int, points: int, start: int, stop: int | None
+    record: Record, ratio: Fraction, start: int, stop: int | None, last: float
 ) -> Iterator[Samples]:
+    every, points = ratio.numerator, ratio.denominator
     rebuilder, final = Rebuilder(record), record.final.shape
     for network, rows, _ in record.stretches(start, stop):
         shape = rows.shape
@@ -115,7 +180,7 @@ def _resample(
             between = list(rebuilder.walk(network, state, u, points))[:-1] if points > 1 else []
             states = np.stack([state, *between], axis=1).reshape(-1, shape.size)
             index = (rows.tick + at) * points + np.arange(len(states))
-            keep = (index % every == 0) & (index <= (record.rows - 1) * points)
+            keep = (index % every == 0) & (index <= last * points)
             states = states[keep]
             yield Samples(
                 np.round(index[keep] * (record.period / points), 12),

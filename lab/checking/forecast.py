@@ -1,13 +1,13 @@
 """The grids that a scenario passes through, foreseen from its events by the plant's own rules."""
 
-from collections.abc import Iterator, Mapping
-from itertools import groupby
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import groupby, takewhile
 from typing import NamedTuple
 
 import numpy as np
 
 from ...plant.grid.admission import objection
-from ...plant.grid.equilibrium import equilibrium
+from ...plant.grid.equilibrium import equilibrium, state_at_rest
 from ...plant.grid.events import Event, KillAgent, Plug, StartAgent
 from ...plant.grid.link import CLEAR, age_limit
 from ...plant.grid.network import Network
@@ -15,8 +15,6 @@ from ...plant.grid.parts import Dgu
 from ...plant.grid.state import Array
 from ..inputs.scenario import Scenario
 from .planned_agents import AgentPlanner, PlannedAgent
-
-MOST_BUSES = 1200  # in an island whose equilibrium is found
 
 
 class Stage(NamedTuple):
@@ -26,6 +24,11 @@ class Stage(NamedTuple):
     network: Network
     agents: Mapping[str, PlannedAgent]  # those that are alive
     held: Mapping[str, float]  # the command of each DGU that receives no new one
+    V: Array | None  # at which each node comes to rest, if that has been followed
+
+    def voltages_of(self, part: Network) -> Array | None:
+        index = self.network.node_index
+        return None if self.V is None else self.V[[index[node] for node in part.node_index]]
 
 
 def lags(dgu: Dgu, period: float) -> tuple[int, int]:
@@ -38,48 +41,57 @@ def _is_cut_off(dgu: Dgu, agent: PlannedAgent | None, period: float) -> bool:
     return dgu.link.loss >= 1 or lags(dgu, period)[0] + 1 > age_limit(agent.max_age, period)
 
 
-def steady_state(island: Network, held: Mapping[str, float]) -> tuple[Array, Array]:
-    """Each node's voltage and each DGU's command; NaN if none is found."""
-    unknown = len(island.buses) + sum(dgu.id in held for dgu in island.dgus)
-    if unknown <= MOST_BUSES and (rest := equilibrium(island, held)):
-        return rest.V, rest.u
-    return np.full(len(island.nodes), np.nan), np.full(len(island.dgus), np.nan)
-
-
 def _commands(stage: Stage) -> dict[str, float]:
-    return {
-        dgu.id: dgu.converter.clip(float(u))
-        for island in stage.network.islands
-        for dgu, u in zip(island.dgus, steady_state(island, stage.held)[1], strict=True)
-    }
+    """Those that are in force at the stage's rest."""
+    commands = {}
+    for island in stage.network.islands:
+        rest = equilibrium(island, stage.held, stage.voltages_of(island))
+        for j, dgu in enumerate(island.dgus):
+            u = float(rest.u[j]) if rest else stage.held.get(dgu.id, dgu.vref)
+            commands[dgu.id] = dgu.converter.clip(u)
+    return commands
 
 
-def walk(scenario: Scenario) -> Iterator[Stage]:
+def _follow(before: Stage, events: Iterable[Event], planner: AgentPlanner) -> Stage:
+    """The network and the agents after the events of one tick."""
+    network, agents = before.network, before.agents
+    done, denied, starting = [], [], set[str]()
+    for event in events:
+        if isinstance(event, Plug) and not event.force:
+            certificates = {dgu: agent.certificate for dgu, agent in agents.items()}
+            if against := objection(event, network, certificates):
+                denied.append((event, against))
+                continue
+        network = event.apply(network)
+        done.append(event)
+        if isinstance(event, KillAgent):
+            agents = {dgu: agent for dgu, agent in agents.items() if dgu != event.dgu}
+            starting.discard(event.dgu)
+        elif isinstance(event, StartAgent) and event.dgu not in agents:
+            starting.add(event.dgu)
+    if starting:  # they join after this tick, too late for a plug in it
+        agents = {**agents, **{d.id: planner.agent(d) for d in network.dgus if d.id in starting}}
+    return before._replace(events=tuple(done), denied=tuple(denied), network=network, agents=agents)
+
+
+def walk(
+    scenario: Scenario, planner: AgentPlanner | None = None, *, with_voltages: bool = False
+) -> Iterator[Stage]:
     """A stage for the start and for each tick with events. Each is taken to reach its rest."""
-    e, planner = scenario.experiment, AgentPlanner(scenario)
-    network, before = e.network, None
-    agents = {dgu.id: planner.agent(dgu) for dgu in network.dgus}
-    batches = {tick: list(batch) for tick, batch in groupby(e.events, lambda event: event.tick)}
+    e, planner = scenario.experiment, planner or AgentPlanner(scenario)
+    agents = {dgu.id: planner.agent(dgu) for dgu in e.network.dgus}
+    V = np.zeros(len(e.network.nodes))
+    stage = Stage(0, (), (), e.network, agents, dict.fromkeys(agents, 0.0), None)  # all is black
+    events = takewhile(lambda event: e.ticks is None or event.tick <= e.ticks, e.events)
+    batches = {tick: list(batch) for tick, batch in groupby(events, lambda event: event.tick)}
     for tick, batch in {0: [], **batches}.items():
-        done, denied, starting = [], [], set[str]()
-        for event in batch:
-            if isinstance(event, Plug) and not event.force:
-                certificates = {dgu: agent.certificate for dgu, agent in agents.items()}
-                if against := objection(event, certificates):
-                    denied.append((event, against))
-                    continue
-            network = event.apply(network)
-            done.append(event)
-            if isinstance(event, KillAgent):
-                agents = {dgu: agent for dgu, agent in agents.items() if dgu != event.dgu}
-                starting.discard(event.dgu)
-            elif isinstance(event, StartAgent) and event.dgu not in agents:
-                starting.add(event.dgu)
-        if starting:  # they join after this tick, too late for a plug in it
-            agents = agents | {d.id: planner.agent(d) for d in network.dgus if d.id in starting}
-        cut_off = [d.id for d in network.dgus if _is_cut_off(d, agents.get(d.id), e.period)]
-        last = before.held if before else dict.fromkeys(cut_off, 0.0)
-        if before and not all(dgu in last for dgu in cut_off):
-            last = _commands(before)
-        held = {dgu: last[dgu] for dgu in cut_off}
-        yield (before := Stage(tick, tuple(done), tuple(denied), network, agents, held))
+        before, stage = stage, _follow(stage, batch, planner)
+        network = stage.network
+        cut_off = [d.id for d in network.dgus if _is_cut_off(d, stage.agents.get(d.id), e.period)]
+        last = before.held if all(dgu in before.held for dgu in cut_off) else _commands(before)
+        stage = stage._replace(tick=tick, held={dgu: last[dgu] for dgu in cut_off})
+        if with_voltages:
+            reached = state_at_rest(network, stage.held, V)[: len(V)]
+            V = np.where(np.isnan(reached), V, reached)
+            stage = stage._replace(V=V)
+        yield stage

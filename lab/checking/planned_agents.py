@@ -1,19 +1,17 @@
 """What a scenario's agents will run, and how the plant will judge them, known before a run."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from ...agents.certificate import LINK_TEST, PASSIVITY, passive_age
+from ...agents.certificate import Examination
 from ...agents.config import AgentConfig, Filter, Gains, Recipe, default_max_age
 from ...agents.design import design
-from ...agents.link_test import largest_age, passes_link_test
 from ...agents.probe import choose_max_age
 from ...bus import messages as m
 from ...bus.errors import RunError
-from ...plant.grid.certificate import Certificate, judge
+from ...bus.messages import PASSIVITY
+from ...plant.grid.certificate import Certificate, Unexamined, judge
 from ...plant.grid.parts import Dgu
 from ..inputs.scenario import Scenario
-from ..running.hosting import examine
 
 MOST_DESIGNS = 250  # different LMIs that are solved for one scenario
 
@@ -28,7 +26,7 @@ class PlannedAgent(NamedTuple):
 class AgentPlanner:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._designs: dict[tuple[Filter, float, Recipe], Gains] = {}
+        self._designs: dict[tuple[Filter, float, Recipe, float], Gains] = {}
         problems = {
             (c.filter, c.max_age, c.recipe)
             for c in scenario.agents.values()
@@ -47,35 +45,26 @@ class AgentPlanner:
         if not (gains or c.controller):
             by_construction = c.recipe.link_constraints and not c.compensator
             if self._too_many and c.recipe.method == "lmi" and by_construction:
-                return PlannedAgent(c, max_age, None, Certificate(frozenset({PASSIVITY}), ""))
+                return PlannedAgent(
+                    c, max_age, None, Unexamined("", frozenset({PASSIVITY}), max_age)
+                )
             gains = self._design(c, max_age)
         join = m.Join(
             *("", "", "", *c.filter, dgu.vref, c.vdc, c.sigma or e.sigma, max_age),
             gains=list(gains) if gains else None,
             compensator=c.compensator,
         )
-        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, examine))
+        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, Examination))
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
-        key = config.filter, max_age, config.recipe
+        vref = config.vref if config.recipe.constant_power else 0.0
+        key = config.filter, max_age, config.recipe, vref
         if key not in self._designs:
             sigma = self._scenario.experiment.sigma
             try:
-                self._designs[key] = design(config.filter, sigma, max_age, config.recipe).gains
+                self._designs[key] = design(
+                    config.filter, sigma, max_age, config.recipe, vref
+                ).gains
             except RunError as error:
                 raise RunError(f"DGU {config.id}: {error}") from None
         return self._designs[key]
-
-
-def common_ages(agents: Sequence[PlannedAgent]) -> dict[str, float]:
-    """For each test, the largest command age at which all of these agents pass it."""
-    if any(a.config.controller or a.config.compensator for a in agents):
-        return {PASSIVITY: 0.0, LINK_TEST: 0.0}
-    passive = min(passive_age(a.config.filter, a.gains) if a.gains else a.max_age for a in agents)
-    link: float | None = None
-    for filt, gains in dict.fromkeys((a.config.filter, a.gains) for a in agents):
-        if gains is None or link == 0:
-            link = 0.0
-        elif link is None or not passes_link_test(filt, gains, link):
-            link = largest_age(filt, gains)
-    return {PASSIVITY: passive, LINK_TEST: link or 0.0}

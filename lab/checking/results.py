@@ -35,8 +35,15 @@ class Dynamics:
 class IslandCheck(Dynamics):
     dgus: list[str]
     buses: list[str]
-    regulates: bool
+    regulates: bool | None
+    certified: bool | None
+    reason: str
+    covered_by: str | None
     certified_age: float
+    power_margins: dict[str, float | None]
+    voltages: dict[str, float] | None
+    other_equilibria: list[dict[str, float]]
+    collapsed: list[str]
     warnings: list[str]
 
 
@@ -45,7 +52,8 @@ class TopologyCheck:
     at: float
     events: list[str]
     stable: bool | None
-    regulates: bool
+    regulates: bool | None
+    certified: bool | None
     delay_margin: float | None
     certified_age: float
     islands: list[IslandCheck]
@@ -71,6 +79,7 @@ class Check:
     name: str
     verdict: str
     stable: bool | None
+    certified: bool | None
     period: float
     dgus: dict[str, DguCheck]
     topologies: list[TopologyCheck]

@@ -1,15 +1,17 @@
 """`pnpgrid report`, `export`, `replay` and `compare`."""
 
 from argparse import ArgumentParser, Namespace
+from math import inf
 from pathlib import Path
 
 from ...bus.errors import RunError
 from ..analysis import tables
 from ..analysis.results import Report
+from ..inputs.band import read_band
 from ..inputs.fields import Flags
 from ..plain_data import as_data
-from .flags import add_json, settle
-from .output import print_json, print_table, warn
+from .flags import add_band, add_json, settle
+from .output import print_cut, print_json, print_table, warn
 
 _SHOWN = 20  # rows of a table
 _SUFFIXES = (".csv", ".parquet", ".mat", ".cir")
@@ -17,20 +19,19 @@ _SPICE_STEP = 1e-5  # s
 
 
 def _print_some(rows: tables.TextTable) -> None:
-    print()
-    print_table(rows[: _SHOWN + 1])
-    if len(rows) > _SHOWN + 1:
-        print(f"and {len(rows) - 1 - _SHOWN} more")
+    if len(rows) > 1:
+        print()
+        print_table(rows[: _SHOWN + 1])
+        print_cut(len(rows) - 1 - _SHOWN)
 
 
 def print_summary(report: Report) -> None:
-    print(f"\n{report.verdict}\n{tables.timing_sentence(report)}")
+    print(f"\n{report.verdict}\n{tables.range_sentence(report)}\n{tables.timing_sentence(report)}")
     for text in report.warnings[:_SHOWN]:
         print(f"  warning: {text}")
-    _print_some(tables.event_rows(report))
-    _print_some(tables.dgu_rows(report))
-    for name, bus in list(report.buses.items())[:_SHOWN]:
-        print(f"bus {name}: {bus.final_voltage:.3f} V")
+    print_cut(len(report.warnings) - _SHOWN)
+    for rows in (tables.event_rows, tables.dgu_rows, tables.bus_rows):
+        _print_some(rows(report, _SHOWN))
 
 
 def _add_folder(parser: ArgumentParser) -> None:
@@ -45,13 +46,16 @@ def report_flags(parser: ArgumentParser) -> None:
         type=Path,
         help="for the page, figures and JSON (default: DIR/report; none with --json)",
     )
+    add_band(parser)
     add_json(parser)
 
 
 def report_command(args: Namespace) -> None:
     from ..analysis.summary import analyse
 
-    stats, logs, report = analyse(args.folder)
+    band = read_band(flags := Flags(vars(args)))
+    settle(flags)
+    stats, logs, report = analyse(args.folder, band)
     print_json(as_data(report)) if args.json else print_summary(report)
     if args.out or not args.json:
         from ..analysis.report import write_report
@@ -81,7 +85,6 @@ def export_command(args: Namespace) -> None:
     from ..analysis.record import Record
     from ..analysis.spice import netlist
     from ..analysis.waveform import resample
-    from ..inputs.events import to_tick
 
     flags = Flags(vars(args))
     step, until = flags.quantity("step", "time"), flags.quantity("until", "time")
@@ -90,19 +93,21 @@ def export_command(args: Namespace) -> None:
         flags.reject("out", f"should be a file that ends in {', '.join(_SUFFIXES)}")
     settle(flags)
     record, kind = Record(args.folder), out.suffix.lower()
-    stop = min(to_tick(until, record.period) + 1, record.rows) if until else record.rows
+    until = until or inf
+    stop = int(min(until / record.period + 1e-6, record.rows - 1)) + 1
     if not record.complete:
         warn([f"the run is incomplete; it ends at {record.time(record.rows - 1):g} s"])
     with export.replacing(out) as path:
         if kind == ".cir":
+            stop = min(max(stop, 2), record.rows)  # ngspice needs a tick to simulate
             with path.open("w", encoding="utf-8") as file:
                 file.writelines(
                     f"{s}\n" for s in netlist(record, out.stem, stop, step or _SPICE_STEP)
                 )
         elif kind == ".mat":
-            export.write_mat(export.arrays(record, step, stop), path)
+            export.write_mat(export.arrays(record, step, stop, until), path)
         else:
-            samples = resample(record, step, stop=stop)
+            samples = resample(record, step, stop=stop, until=until)
             write = export.write_csv if kind == ".csv" else export.write_parquet
             write((export.columns(record, block, lines=args.lines) for block in samples), path)
     print(f"wrote {out}")
@@ -156,6 +161,7 @@ def compare_flags(parser: ArgumentParser) -> None:
         type=Path,
         help="for the page (default: compare/ in B; none with --json)",
     )
+    add_band(parser)
     add_json(parser)
 
 
@@ -163,7 +169,9 @@ def compare_command(args: Namespace) -> None:
     from ..analysis.compare import compare
     from ..analysis.summary import analyse
 
-    (a, _, first), (b, _, second) = map(analyse, args.folders)
+    band = read_band(flags := Flags(vars(args)))
+    settle(flags)
+    (a, _, first), (b, _, second) = (analyse(folder, band) for folder in args.folders)
     comparison = compare((a.record, b.record), (first, second))
     if args.json:
         print_json(as_data(comparison))

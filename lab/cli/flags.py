@@ -45,6 +45,15 @@ def add_scenario(parser: ArgumentParser) -> None:
     )
 
 
+def add_band(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--band",
+        metavar="SHARE",
+        help="of the reference, within which a voltage counts as settled or at rest, "
+        "such as 0.5%% (default: 0.1%%)",
+    )
+
+
 def add_json(parser: ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
 

@@ -7,10 +7,12 @@ from typing import Any
 import msgspec
 
 from ...bus.errors import RunError
+from ...plant.grid.coverage import uncertified_sentence
 from ...plant.status import DguStatus, LineStatus, Status
 from ..inputs.fields import Flags, Table, show
 from ..inputs.parts import line_values, link_values, load_values
 from ..remote import Grid
+from ..wording import margin_words, watts
 from .flags import add_broker, add_grid, add_json, read_address, settle
 from .output import print_json, print_table
 
@@ -166,8 +168,26 @@ def status_command(args: Namespace) -> None:
         f"commands, {status.overruns} overruns, "
         f"{status.agent_to_agent_messages} messages between agents\n"
     )
-    header = ("DGU", "V", "reference", "I", "breaker", "agent", "age", "certificate")
+    header = (
+        "DGU",
+        "V",
+        "reference",
+        "I",
+        "breaker",
+        "agent",
+        "age",
+        "certified",
+        "constant power",
+    )
     print_table([header, *(_dgu_row(name, dgu) for name, dgu in status.dgus.items())])
+    uncertified: dict[str, list[str]] = {}
+    for name, dgu in status.dgus.items():
+        if not dgu.certified:
+            uncertified.setdefault(dgu.reason or "it has no agent", []).append(name)
+        if dgu.nameplate_differs:
+            print(f"the nameplate of DGU {name} differs: {dgu.nameplate_differs}")
+    for reason, names in uncertified.items():
+        print(uncertified_sentence(names, reason))
     for name, bus in status.buses.items():
         print(f"bus {name}: {bus.V:.3f} V")
     if status.lines:
@@ -177,12 +197,14 @@ def status_command(args: Namespace) -> None:
 
 def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
     breaker = "plugged" if dgu.plugged else "waiting" if dgu.breaker_waiting else "unplugged"
-    certificate = ", ".join(dgu.tests) if dgu.certified else f"none: {dgu.reason or 'no agent'}"
-    if dgu.nameplate_differs:
-        certificate += f" (nameplate: {dgu.nameplate_differs})"
+    test = dgu.covered_by or ", ".join(dgu.tests)
+    certificate = f"yes: {test}{', by evidence' * (dgu.proved is False)}" if dgu.certified else "NO"
+    power = "" if dgu.constant_power is None else f"rated {watts(dgu.constant_power)}"
+    if dgu.power_margin is not None:
+        power += f", {margin_words(dgu.power_margin)}"
     age = f"{dgu.age * 1e3:.4g} of {dgu.max_age * 1e3:.4g} ms" if dgu.max_age else ""
     volts = f"{dgu.V:.3f} V", f"{dgu.vref:g} V", f"{dgu.I:.3f} A"
-    return name, *volts, breaker, dgu.state, age, certificate
+    return name, *volts, breaker, dgu.state, age, certificate, power
 
 
 def _line_row(line: LineStatus) -> tuple[str, str]:

@@ -19,3 +19,8 @@ def print_table(rows: Sequence[Sequence[str]]) -> None:
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     for row in rows:
         print("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip())
+
+
+def print_cut(left_out: int) -> None:
+    if left_out > 0:
+        print(f"and {left_out} more, which --json lists")

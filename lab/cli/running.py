@@ -7,9 +7,10 @@ from pathlib import Path
 
 from ...bus.broker import KINDS, LOOPBACK, claim_port
 from ...bus.errors import RunError
+from ..inputs.band import read_band
 from ..inputs.fields import Flags
 from ..plain_data import as_data
-from .flags import add_broker, add_json, add_scenario, read_address, read_patience, settle
+from .flags import add_band, add_broker, add_json, add_scenario, read_address, read_patience, settle
 from .output import print_json, warn
 
 AGENT_PATIENCE = 30.0  # s
@@ -25,14 +26,15 @@ def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
     parser.add_argument(
         "--out", metavar="DIR", type=Path, help="a new run folder (default: under runs/)"
     )
+    add_band(parser)
 
 
-def _conclude(folder: Path, *, as_json: bool) -> None:
+def _conclude(folder: Path, band: float, *, as_json: bool) -> None:
     from ..analysis.figures import save_voltages
     from ..analysis.summary import analyse
     from .analysing import print_summary
 
-    stats, _, report = analyse(folder)
+    stats, _, report = analyse(folder, band)
     if as_json:
         print_json({**as_data(report), "folder": str(folder)})
     else:
@@ -41,7 +43,8 @@ def _conclude(folder: Path, *, as_json: bool) -> None:
     if not as_json:
         print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
     if report.failures:
-        raise RunError(f"the run failed: {'; '.join(report.failures[:5])}")
+        more = f"; and {len(report.failures) - 5} more" * (len(report.failures) > 5)
+        raise RunError(f"the run failed: {'; '.join(report.failures[:5])}{more}")
 
 
 def run_flags(parser: ArgumentParser) -> None:
@@ -75,6 +78,7 @@ def run_command(args: Namespace) -> None:
         flags.complain("--private-broker and --broker exclude each other")
     given = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
     address = read_address(args, flags) if given else None
+    band = read_band(flags)
     scenario, pace = read_run_settings(args.scenario, flags)
     warn(scenario.warnings)
     if port:
@@ -82,7 +86,7 @@ def run_command(args: Namespace) -> None:
     dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
     options = Options(address, kind, dashboard, args.spread)
     folder = execute(scenario, pace, args.out, Console(), options)
-    _conclude(folder, as_json=args.json)
+    _conclude(folder, band, as_json=args.json)
 
 
 def plant_flags(parser: ArgumentParser) -> None:
@@ -108,6 +112,7 @@ def plant_command(args: Namespace) -> None:
 
     flags = Flags(vars(args))
     address, patience = read_address(args, flags), read_patience(flags)
+    band = read_band(flags)
     scenario, pace = read_run_settings(args.scenario, flags, ("realtime", "lockstep"))
     experiment, folder, console = scenario.experiment, args.out, Console()
     if not args.supervised:
@@ -126,7 +131,7 @@ def plant_command(args: Namespace) -> None:
         agent_patience=AGENT_PATIENCE if patience is None else patience,
     )
     if not args.supervised:
-        _conclude(folder, as_json=args.json)
+        _conclude(folder, band, as_json=args.json)
 
 
 def broker_flags(parser: ArgumentParser) -> None:

@@ -9,18 +9,20 @@ from ..checking.results import Check, IslandCheck, TopologyCheck
 from ..plain_data import as_data
 from ..wording import milliseconds
 from .flags import add_json, add_scenario
-from .output import print_json, print_table, warn
+from .output import print_cut, print_json, print_table, warn
 
 _SHOWN = 40  # rows of the table, and warnings
 _HEADER = (
     *("from", "after", "DGUs", "continuous", "sampled", "age"),
-    *("delay margin", "certified age", "verdict"),
+    *("delay margin", "certified age", "certified", "verdict"),
 )
 _LEGEND = (
     "continuous, sampled: the rightmost eigenvalue in 1/s, with ideal feedback, and as run.\n"
     "delay margin: the oldest commands, the same constant age for all, that this grid bears;\n"
     "  the plant discards those older than max_age, whatever the margin.\n"
-    "certified age: what the certificates guarantee for any grid and any pattern of ages."
+    "certified age: what the certificates guarantee for any grid and any pattern of ages.\n"
+    "certified: its gains, ages, lines and loads are covered together; with loss or long jitter\n"
+    "  that is unknown, since it depends on chance."
 )
 
 
@@ -44,29 +46,33 @@ def _row(topology: TopologyCheck, island: IslandCheck) -> tuple[str, ...]:
         _mode(*island.continuous.eigenvalues[0]) if island.continuous else "-",
         _mode(sampled.growth_rate, sampled.frequency) if sampled else "-",
         *map(_age, (island.age, island.delay_margin, island.certified_age)),
-        {True: "stable", False: "UNSTABLE", None: "not analysed"}[island.stable],
+        {True: "yes", False: "NO", None: "unknown"}[island.certified],
+        {True: "stable", False: "UNSTABLE", None: "not analysed"}[island.stable]
+        + ", COLLAPSED" * bool(island.collapsed),
     )
+
+
+def _urgency(island: IslandCheck) -> tuple[bool, ...]:
+    return island.stable is not False, not island.collapsed, island.certified is not False
 
 
 def _print_check(report: Check) -> None:
     found = [(t, island) for t in report.topologies for island in t.islands]
-    urgent = sorted(range(len(found)), key=lambda i: found[i][1].stable is not False)
+    urgent = sorted(range(len(found)), key=lambda i: _urgency(found[i][1]))
     rows = []
     for i in sorted(urgent[:_SHOWN]):
         topology, island = found[i]
         cut = len(found) > _SHOWN  # then every row names its topology
         rows.append(_row(replace(topology, islands=[island]) if cut else topology, island))
     print_table([_HEADER, *rows])
-    if len(found) > _SHOWN:
-        print(f"and {len(found) - _SHOWN} more, which --json lists")
+    print_cut(len(found) - _SHOWN)
     print(f"\n{_LEGEND}\n")
     notes = dict.fromkeys(island.not_analysed for _, island in found if island.not_analysed)
-    lines = [f"not analysed: {text}" for text in notes]
-    lines += [f"warning: {text}" for text in report.warnings]
+    lines = [f"warning: {text}" for text in report.warnings]
+    lines += [f"not analysed: {text}" for text in notes]
     for line in lines[:_SHOWN]:
         print(line)
-    if len(lines) > _SHOWN:
-        print(f"and {len(lines) - _SHOWN} more, which --json lists")
+    print_cut(len(lines) - _SHOWN)
     print(report.verdict)
 
 
@@ -76,7 +82,7 @@ def check_flags(parser: ArgumentParser) -> None:
 
 
 def check_command(args: Namespace) -> int:
-    from ..checking.stability import check
+    from ..checking.check import check
     from ..inputs.scenario import load_scenario
 
     scenario = load_scenario(args.scenario)
@@ -98,7 +104,7 @@ def reproduce_flags(parser: ArgumentParser) -> None:
 def reproduce_command(args: Namespace) -> None:
     from ..paper.reproduce import reproduce
 
-    page, findings = reproduce(args.out, lambda text: print(text, file=sys.stderr))
-    for finding in findings:
-        print(f"- {finding}")
+    page, parts = reproduce(args.out, lambda text: print(text, file=sys.stderr))
+    for part in parts:
+        print(part.question, *(f"  - {finding}" for finding in part.findings), "", sep="\n")
     print(f"The page is {page}, with its figures and results.json beside it.")

@@ -7,11 +7,15 @@ An update is little-endian binary, which feed.js reads:
 
     u32 length of the head;  the head, as JSON padded to a multiple of 4;  then any number of
     f64 t;  u32 DGUs, buses, lines;  f32 V, V_min, V_max, I, u, age, bus_V, line_I
+
+A browser that asks for extremes gets, after each of those, f32 lows and highs of I, u, bus_V and
+line_I in turn.
 """
 
 import json
 import struct
 from collections import deque
+from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
 from math import inf
@@ -47,6 +51,14 @@ def _listed(parts: dict[str, Any]) -> list[dict[str, Any]]:
     return [{**part, "id": name} for name, part in parts.items()]
 
 
+def _extremes(m: Telemetry) -> Iterator[list[float]]:
+    """An older plant sends none, and then the samples stand in for them."""
+    for name in ("I", "u", "bus_V", "line_I"):
+        samples = getattr(m, name)
+        for values in (getattr(m, f"{name}_min"), getattr(m, f"{name}_max")):
+            yield values if values and len(values) == len(samples) else samples
+
+
 class Board:
     def __init__(self, grid: str, broker: str) -> None:
         self.trouble = f"connecting to the broker at {broker}"  # empty while connected
@@ -56,7 +68,7 @@ class Board:
         self._broker = broker
         self._count = Cursor(run=0)
         self._status: dict[str, Any] | None = None
-        self._frames: deque[bytes] = deque()
+        self._frames: deque[tuple[bytes, bytes]] = deque()  # each with its extremes
         self._bytes = 0
         self._entries: deque[dict[str, Any]] = deque(maxlen=MOST_ENTRIES)
         self._t = self._heard = self._asked = -inf
@@ -72,11 +84,13 @@ class Board:
         self._t = m.t
         values = list(chain(*columns, m.bus_V, m.line_I))
         sizes = len(m.V), len(m.bus_V), len(m.line_I)
-        self._frames.append(struct.pack(f"<d3I{len(values)}f", m.t, *sizes, *values))
-        self._bytes += len(self._frames[-1])
+        extremes = list(chain(*_extremes(m)))
+        frame = struct.pack(f"<d3I{len(values)}f", m.t, *sizes, *values)
+        self._frames.append((frame, struct.pack(f"<{len(extremes)}f", *extremes)))
+        self._bytes += sum(map(len, self._frames[-1]))
         self._count.frames += 1
         while len(self._frames) > MOST_FRAMES or self._bytes > MOST_BYTES:
-            self._bytes -= len(self._frames.popleft())
+            self._bytes -= sum(map(len, self._frames.popleft()))
 
     def take_status(self, plant: str, data: Any, after: int, asked: float) -> None:
         """Take the answer to a request that was made at `asked` for the entries past `after`.
@@ -117,7 +131,7 @@ class Board:
             return "plant", "the plant's status has not arrived"
         return "live", ""
 
-    def update(self, cursor: Cursor, now: float) -> bytes:
+    def update(self, cursor: Cursor, now: float, *, extremes: bool = False) -> bytes:
         """All that is new since `cursor`, which is moved on."""
         count = self._count
         state, text = self.state(now)
@@ -128,7 +142,8 @@ class Board:
         if cursor.statuses != count.statuses:
             head["status"] = self._status
             head["entries"] = _last(self._entries, count.entries - cursor.entries)
-        frames = _last(self._frames, count.frames - cursor.frames)
+        fresh = _last(self._frames, count.frames - cursor.frames)
+        frames = chain(*fresh) if extremes else (frame for frame, _ in fresh)
         vars(cursor).update(vars(count))
         packed = json.dumps(head, separators=(",", ":")).encode()
         packed += b" " * (-len(packed) % 4)

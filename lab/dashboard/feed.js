@@ -20,8 +20,15 @@ function unpack(buffer) {
     const frame = { t: view.getFloat64(at, true) };
     const [dgus, buses, lines] = [8, 12, 16].map((offset) => view.getUint32(at + offset, true));
     at += 20;
-    for (const key of ["V", "low", "high", "I", "u", "age"]) frame[key] = floats(dgus);
-    update.frames.push({ ...frame, busV: floats(buses), lineI: floats(lines) });
+    const sizes = { I: dgus, u: dgus, busV: buses, lineI: lines };
+    Object.assign(frame, { V: floats(dgus), low: { V: floats(dgus) }, high: { V: floats(dgus) } });
+    for (const key of ["I", "u", "age", "busV", "lineI"]) frame[key] = floats(sizes[key] ?? dgus);
+    for (const [key, size] of Object.entries(sizes)) {
+      frame.low[key] = floats(size);
+      frame.high[key] = floats(size);
+    }
+    frame.low.age = frame.high.age = frame.age;
+    update.frames.push(frame);
   }
   return update;
 }
@@ -72,7 +79,7 @@ export class Feed {
   #ask() {
     this.#asked = null;
     if (document.hidden) return this.#plan();
-    this.#socket.send("more");
+    this.#socket.send("extremes");
     this.#expect();
   }
 

@@ -1,9 +1,7 @@
 // Numbers, states and colours as the page shows them.
 
-const PALETTE = [
-  "#1f6fc4", "#e07000", "#12905a", "#cc3d7e", "#7a52c7",
-  "#0f9bb0", "#8c5a2b", "#8a9400", "#d23b2e", "#48525c",
-];
+import { PALETTE } from "./palette.js"; // the server writes it, from lab/palette.py
+
 const CROWD = "#8ea3b8";
 
 export const isCrowd = (count) => count > PALETTE.length;
@@ -28,6 +26,9 @@ export function reading(value, most = 2) {
 export const rounded = (value, digits = 4) => String(Number(value.toPrecision(digits)));
 
 export const milliseconds = (time) => rounded(time * 1e3, 3);
+
+/** A limit, so it is never rounded up. */
+export const watts = (power) => `${fixed(Math.floor(power), 0)}\u00a0W`;
 
 export function gain(value) {
   const size = Math.abs(value);

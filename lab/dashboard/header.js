@@ -31,6 +31,7 @@ export function drawFigures(run) {
   if (run.grid && document.title !== title) document.title = title;
   show(byId("add"), status?.can_start_agents);
   if (!status) {
+    show(byId("uncertified"), false);
     for (const figure of document.querySelectorAll(".figures dd")) setText(figure, "–", "plain");
     return;
   }
@@ -43,7 +44,11 @@ export function drawFigures(run) {
   const doubt = unknown ? ` (${unknown} unattributed)` : "";
   setText(byId("between"), `${between}${doubt}`, between ? "bad" : unknown ? "warn" : "good");
   const [certified, all] = [status.dgus.filter((dgu) => dgu.certified).length, status.dgus.length];
-  setText(byId("certified"), `${certified} of ${all}`, certified === all ? "good" : "warn");
+  setText(byId("certified"), `${certified} of ${all}`, certified === all ? "good" : "bad");
+  const reasons = [...new Set(status.dgus.filter((dgu) => !dgu.certified && dgu.reason).map((dgu) => dgu.reason))];
+  const more = reasons.length > 1 ? ` (and ${reasons.length - 1} more: choose a DGU for its own)` : "";
+  setText(byId("uncertified"), reasons.length ? `Not certified, as ${reasons[0]}${more}.` : "");
+  show(byId("uncertified"), reasons.length && status.running);
   const late = status.late_fraction;
   setText(byId("late"), `${(100 * late).toFixed(2)} %`, late < 0.02 ? "plain" : "warn");
   setText(byId("overruns"), String(status.overruns), "plain");

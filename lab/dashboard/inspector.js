@@ -1,7 +1,7 @@
 // The controls of the chosen DGU or bus.
 
 import { byId, html, setAttribute, setText, show } from "./dom.js";
-import { hasAgent, headline, reading, rounded, sentence } from "./format.js";
+import { hasAgent, headline, reading, rounded, sentence, watts } from "./format.js";
 import { onSubmit, request, typed } from "./requests.js";
 
 const withUnit = (value, unit, scale = 1) => (value ? `${rounded(value * scale, 9)} ${unit}` : "");
@@ -13,12 +13,15 @@ function small(value, unit) {
 
 function facts(node, isDgu) {
   if (!isDgu) return node.c ? `Capacitance ${small(node.c, "F")}` : "No capacitance";
-  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V`;
+  const floor = node.floor_voltage ? `; its load is covered above ${reading(node.floor_voltage)}\u00a0V` : "";
+  const rated = typeof node.constant_power === "number";
+  const rating = rated ? `. Rated for ${watts(node.constant_power)} of constant power${floor}` : "";
+  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${rating}`;
 }
 
 function remarks(dgu) {
   return [
-    hasAgent(dgu) && !dgu.certified && `No certificate: ${dgu.reason}.`,
+    !dgu.certified && dgu.reason && `Its island is not certified, as ${dgu.reason}.`,
     dgu.nameplate_differs && `Its nameplate says ${dgu.nameplate_differs}.`,
     dgu.breaker_waiting && "The breaker waits for the voltage to near its reference.",
   ].filter(Boolean).join("\n");

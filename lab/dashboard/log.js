@@ -10,9 +10,7 @@ const MOST_FOLDED = 60; // that are kept; all are counted
 let top = null; // the newest row
 
 /** What two entries must share to be folded together, if this one may be. */
-function likeness({ kind, text }) {
-  return kind === "hold" || (kind === "join" && text.endsWith(", certified")) ? kind : null;
-}
+const likeness = ({ kind, routine }) => (routine ? kind : null);
 
 function addRow(entry) {
   const [when, text] = [html("span", { class: "when" }), html("div")];

@@ -40,15 +40,14 @@ export class Run {
   }
 
   #add(frame) {
-    frame.before = this.now?.V;
     this.frames.push(frame);
     for (; this.#seen < frame.V.length; this.#seen++) {
       const vref = this.status?.dgus[this.#seen]?.vref ?? Infinity;
-      if (frame.low[this.#seen] < 0.9 * vref) this.#starting.add(this.#seen);
+      if (frame.low.V[this.#seen] < 0.9 * vref) this.#starting.add(this.#seen);
     }
     for (const j of this.#starting) {
       const vref = this.status?.dgus[j]?.vref;
-      if (Math.max(frame.high[j] - vref, vref - frame.low[j]) < ARRIVED * vref) {
+      if (Math.max(frame.high.V[j] - vref, vref - frame.low.V[j]) < ARRIVED * vref) {
         this.arrivals[j] = frame.t;
         this.#starting.delete(j);
       }

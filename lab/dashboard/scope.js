@@ -44,7 +44,7 @@ export class Scope {
 
   /**
    * `view` has the frames, the time `end` and `span`, the `extent` of the values, `marks` with their
-   * labels, `font` in px, and `series`: {key, index, scale, colour, width, envelope} in drawing order.
+   * labels, `font` in px, and `series`: {key, index, scale, colour, width} in drawing order.
    * Its `identity` must change whenever the series do. A `limit` is a level line with a label.
    */
   draw(view) {
@@ -109,16 +109,17 @@ export class Scope {
     pen.clip();
     pen.clearRect(seam, 0, traces.width, height);
     pen.lineJoin = "bevel";
-    for (const { key: column, index, scale, colour, width: thickness, envelope } of series) {
+    for (const { key: column, index, scale, colour, width: thickness } of series) {
       pen.beginPath();
-      let before = -Infinity;
+      let [before, last] = [-Infinity, 0];
       for (const frame of fresh) {
         const [value, at] = [frame[column][index], x(frame.t)];
         if (value === undefined) continue;
+        const around = [last, value, frame.low[column][index], frame.high[column][index]];
         if (frame.t - before > GAP * interval) pen.moveTo(at, y(value * scale));
-        else if (envelope) this.#extremes(pen, frame, index, at, y);
+        else this.#extremes(pen, at, around.map((each) => y(each * scale)));
         pen.lineTo(at, y(value * scale));
-        before = frame.t;
+        [before, last] = [frame.t, value];
       }
       pen.strokeStyle = colour;
       pen.lineWidth = thickness * devicePixelRatio;
@@ -128,9 +129,7 @@ export class Scope {
   }
 
   /** Visit the extremes since the frame before, if they lie beyond the two frames' own values. */
-  #extremes(pen, frame, index, at, y) {
-    const [now, low, high] = [frame.V, frame.low, frame.high].map((column) => y(column[index]));
-    const before = frame.before ? y(frame.before[index]) : now;
+  #extremes(pen, at, [before, now, low, high]) {
     const beyond = [low, high].filter((p) => p > Math.max(now, before) + 1 || p < Math.min(now, before) - 1);
     if (beyond.length) for (const p of [before, ...beyond]) pen.lineTo(at, p);
   }

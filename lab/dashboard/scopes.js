@@ -16,10 +16,10 @@ function short(id) {
 const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? "line")}`;
 
 /** At least `least` wide. `from[j]` is when series j begins to count. */
-function extent(frames, lowKey, highKey, least, from = []) {
+function extent(frames, key, least, from = []) {
   let [low, high] = [Infinity, -Infinity];
   for (const frame of frames) {
-    const [lows, highs] = [frame[lowKey], frame[highKey]];
+    const [lows, highs] = [frame.low[key], frame.high[key]];
     for (let j = 0; j < lows.length; j++) {
       if (frame.t < from[j]) continue;
       if (lows[j] < low) low = lows[j];
@@ -101,7 +101,7 @@ export class Scopes {
       ...bus,
       colour: bus.width > 2 ? "#17212b" : "#7d8791",
     }));
-    const ofDgus = series("V", dgus.length, (j) => j === chosen, { envelope: true });
+    const ofDgus = series("V", dgus.length, (j) => j === chosen);
     return { series: [...ofBuses, ...ofDgus], extent: this.#voltageExtent(run, frames) };
   }
 
@@ -113,11 +113,11 @@ export class Scopes {
     if (Number(choice)) return [lowest * (1 - choice), highest * (1 + Number(choice))];
     // Once a DGU has come up, its climb from 0 V would only flatten all that follows.
     const from = choice === "auto" ? run.arrivals : [];
-    let [low, high] = extent(frames, "low", "high", 0.004 * highest, from);
+    let [low, high] = extent(frames, "V", 0.004 * highest, from);
     const started = Math.max(0, ...Object.values(from));
     const settled = frames.filter((frame) => frame.t >= started);
     if (run.status.buses.length && settled.length) {
-      const ofBuses = extent(settled, "busV", "busV", 0);
+      const ofBuses = extent(settled, "busV", 0);
       [low, high] = [Math.min(low, ofBuses[0]), Math.max(high, ofBuses[1])];
     }
     return [choice === "full" ? Math.min(0, low) : low, high];
@@ -135,12 +135,12 @@ export class Scopes {
         return run.isDgu(farEnd(index)) ? colour(farEnd(index), dgus.length, true) : "#17212b";
       };
       const ofLines = series(key, lines.length, isChosen).map((s) => ({ ...s, colour: paint(s) }));
-      return { series: ofLines, extent: extent(frames, key, key, 0.2) };
+      return { series: ofLines, extent: extent(frames, key, 0.2) };
     }
     if (key === "age") {
       // A DGU without an agent ages without end, and is left to run off the top.
       const most = 4 * Math.max(0, ...dgus.map((dgu) => dgu.max_age ?? 0)) || Infinity;
-      const oldest = Math.min(most, extent(frames, key, key, 1e-6)[1]);
+      const oldest = Math.min(most, extent(frames, key, 1e-6)[1]);
       const value = 1e3 * (dgus[chosen]?.max_age ?? 0);
       const limit = value && { value, label: `limit of DGU ${short(run.chosen)}` };
       const ages = series(key, dgus.length, (j) => j === chosen, { scale: 1e3 });
@@ -148,6 +148,6 @@ export class Scopes {
     }
     const from = byId("range").value === "full" ? [] : run.arrivals;
     const values = series(key, dgus.length, (j) => j === chosen);
-    return { series: values, extent: extent(frames, key, key, 0.2, from) };
+    return { series: values, extent: extent(frames, key, 0.2, from) };
   }
 }

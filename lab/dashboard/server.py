@@ -16,6 +16,7 @@ from aiohttp import WSCloseCode, WSMsgType, web
 
 from ...bus.address import Address
 from ...bus.errors import BadInputError, RunError
+from ..palette import PALETTE
 from .access import Gate
 from .board import Board, Cursor
 from .client import PlantClient
@@ -74,6 +75,8 @@ class WebApp:
             for path in Path(__file__).parent.iterdir()
             if path.suffix in _TYPES
         }
+        palette = f"export const PALETTE = {json.dumps(PALETTE)};"
+        self._files["palette.js"] = palette.encode(), _TYPES[".js"]
         self.app = web.Application(middlewares=[gate.admit], client_max_size=2**16)
         self.app.router.add_get("/feed", self._feed)
         self.app.router.add_post("/request", self._request)
@@ -100,7 +103,8 @@ class WebApp:
             with suppress(ConnectionError):
                 async for message in viewer:
                     if message.type is WSMsgType.TEXT:
-                        await viewer.send_bytes(self._board.update(cursor, time.monotonic()))
+                        now, extremes = time.monotonic(), message.data == "extremes"
+                        await viewer.send_bytes(self._board.update(cursor, now, extremes=extremes))
                         await asyncio.sleep(_QUICKEST)
         finally:
             self._viewers.discard(viewer)

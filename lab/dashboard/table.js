@@ -1,10 +1,10 @@
 // A row for each DGU: its state, readings, command age, certificate and gains.
 
 import { byId, html, rove, setAttribute, setText } from "./dom.js";
-import { breaker, colour, gain, hasAgent, milliseconds, reading, stateTone } from "./format.js";
+import { breaker, colour, gain, milliseconds, reading, stateTone, watts } from "./format.js";
 
-const TEXTS = ["state", "breaker", "V", "vref", "I", "age", "certificate", "k1", "k2", "k3"];
-const NUMBERS = ["V", "vref", "I", "k1", "k2", "k3"];
+const TEXTS = ["state", "breaker", "V", "vref", "I", "age", "certificate", "margin", "k1", "k2", "k3"];
+const NUMBERS = ["V", "vref", "I", "margin", "k1", "k2", "k3"];
 const STEPS = { ArrowUp: -1, ArrowDown: 1 };
 
 function ageText(age, limit) {
@@ -68,10 +68,12 @@ export class DguTable {
     setAttribute(cells.age, "data-tone", share > 1.001 ? "bad" : share > 0.8 ? "warn" : "plain");
     gauge.style.setProperty("--share", `${Math.round(100 * Math.min(1, share))}%`);
 
-    const missing = hasAgent(dgu) ? "✗ none" : "–";
-    const certificate = dgu.certified ? `✓ ${dgu.tests.join(", ")}` : missing;
+    const test = `${dgu.covered_by ?? dgu.tests.join(", ")}${dgu.proved === false ? ", by evidence" : ""}`;
+    const certificate = dgu.certified ? `✓ ${test}` : "✗ no";
     setText(cells.certificate, certificate, dgu.certified ? "good" : "bad");
     setAttribute(cells.certificate, "title", dgu.reason);
+    const margin = dgu.power_margin ?? null;
+    setText(cells.margin, margin === null ? "–" : watts(margin), margin !== null && margin <= 0 ? "bad" : "plain");
     [cells.k1, cells.k2, cells.k3].forEach((cell, i) => setText(cell, dgu.gains ? gain(dgu.gains[i]) : "–"));
   }
 

@@ -10,6 +10,7 @@ from ...plant.grid.events import ACTIONS, Event
 from ...plant.grid.network import Network
 from .fields import Table
 from .parts import LINK_EXAMPLE, link_values, load_values, read_pair
+from .rounding import Timed
 
 # Finds the table that holds the keys of an event's load or link, given that name and an example.
 Nested = Callable[[str, str], Table | None]
@@ -45,7 +46,7 @@ def read_action(do: str, table: Table, nested: Nested) -> Event | None:
     return event if dgu else None
 
 
-def read_event(table: Table, network: Network, period: float, ticks: int | None) -> Event | None:
+def read_event(table: Table, network: Network, period: float, ticks: int | None) -> Timed | None:
     """An [[event]] of a scenario."""
     at = table.quantity("at", "time", required=True, zero=True)
     do = table.choice("do", list(ACTIONS), required=True)
@@ -62,10 +63,10 @@ def read_event(table: Table, network: Network, period: float, ticks: int | None)
     event = read_action(do, table, nested)
     for read in filter(None, (*tables, table)):
         read.finish()
-    return _tried(replace(event, tick=tick), network, table) if event else None
+    return (at or 0.0, _tried(replace(event, tick=tick), network, table)) if event else None
 
 
-def read_profile(rows: Sequence[Table], node: str, network: Network, period: float) -> list[Event]:
+def read_profile(rows: Sequence[Table], node: str, network: Network, period: float) -> list[Timed]:
     """A row sets the parts of the load that it names; the others stay as the node has them."""
     steps, before = [], -1.0
     base = network.node(node).load
@@ -81,7 +82,7 @@ def read_profile(rows: Sequence[Table], node: str, network: Network, period: flo
             row.reject("t", "is earlier than the row before it")
         before = t
         step = events.SetLoad(node, replace(base, **given), tick=to_tick(t, period), by="profile")
-        steps.append(_tried(step, network, row))
+        steps.append((t, _tried(step, network, row)))
     return steps
 
 

@@ -11,7 +11,6 @@ from ...agents.config import AgentConfig, default_max_age
 from ...bus import limits
 from ...bus.errors import BadInputError
 from ...plant.grid.converter import Converter
-from ...plant.grid.events import Event
 from ...plant.grid.experiment import Experiment
 from ...plant.grid.link import CLEAR
 from ...plant.grid.network import Network, list_ids
@@ -20,6 +19,7 @@ from .agent import read_agent
 from .events import read_event, read_profile, to_tick
 from .fields import Problems, Table, as_name
 from .parts import line_values, read_link, read_load, read_noise, read_pair
+from .rounding import Timed, rounding_warnings
 from .sheets import read_sheet
 from .text import read_text
 
@@ -37,6 +37,7 @@ class Scenario:
     experiment: Experiment  # for the plant
     agents: Mapping[str, AgentConfig]  # for the agents, each its own
     warnings: tuple[str, ...] = ()
+    rounding: tuple[str, ...] = ()  # those of them that say what whole ticks have changed
 
     def lasting(self, duration: float | None) -> "Scenario":
         """The same scenario with another duration (None: open-ended), less any later events."""
@@ -85,20 +86,23 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
     ticks = max(1, to_tick(duration, period)) if duration and reader.period_is_valid else None
     if ticks and ticks > limits.MAX_TICKS:
         top.reject("duration", f"is more than {limits.MAX_TICKS:,} periods")
+    name, sigma = top.name("name"), top.quantity("sigma", "number")
+    timed = reader.events(network := reader.network(), ticks)
     experiment = Experiment(
-        name=top.name("name") or as_name(path.stem) or "grid",
-        sigma=top.quantity("sigma", "number") or DEFAULT_SIGMA,
+        name=name or as_name(path.stem) or "grid",
+        sigma=sigma or DEFAULT_SIGMA,
         period=period,
         ticks=ticks,
-        network=(network := reader.network()),
-        events=reader.events(network, ticks),
+        network=network,
+        events=tuple(event for _, event in timed),
         seed=top.whole("seed", 0, MAX_SEED) or 0,
         switching_frequency=reader.switching_frequency(),
     )
     if network.dgus:  # or the keys that DGUs inherit would look unknown
         top.finish()
     problems.settle()
-    return Scenario(experiment, reader.agents, tuple(problems.warnings))
+    rounding = tuple(rounding_warnings(network, timed, period))
+    return Scenario(experiment, reader.agents, (*problems.warnings, *rounding), rounding)
 
 
 class _Reader:
@@ -144,17 +148,17 @@ class _Reader:
             tuple(replace(bus, load=network.with_knee(bus.id, bus.load)) for bus in buses),
         )
 
-    def events(self, network: Network, ticks: int | None) -> tuple[Event, ...]:
+    def events(self, network: Network, ticks: int | None) -> list[Timed]:
         tables = self._tables(self._top, "event", self._events_left)
         if not network.dgus:
-            return ()
+            return []
         events = [
             event
             for node, rows in self._profiles.items()
             for event in read_profile(rows, node, network, self.period)
         ]
         events += filter(None, (read_event(t, network, self.period, ticks) for t in tables))
-        return tuple(sorted(events, key=lambda event: event.tick))
+        return sorted(events, key=lambda timed: timed[1].tick)
 
     def switching_frequency(self) -> float | None:
         top = self._top

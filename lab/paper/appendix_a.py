@@ -15,7 +15,8 @@ from ..analysis.page import Page
 from ..analysis.plotting import colour, panels
 from ..analysis.waveform import Samples, gather, resample
 from ..checking.linear_model import pairs
-from .common import Study, dgu_matrices, own_poles, show_gains, show_poles, star_poles
+from ..inputs.scenario import load_scenario
+from .common import Study, dgu_matrices, own_poles, show_gains, show_poles, stability, star_poles
 from .printed import COUPLED, DECOUPLED, LQR_WEIGHTS, PAIR, PAIR_LINE, SIGMA
 from .trials import bundled, trial
 
@@ -106,17 +107,43 @@ def _misprints(numbers: dict[str, Any]) -> list[str]:
     return found
 
 
+def _ending(run: dict[str, Any]) -> str:
+    trip = run["first_trip"]
+    return (
+        ("settles" if run["settled"] else "does not settle")
+        if trip is None
+        else f"trips at {trip:.2f} s"
+    )
+
+
+def _findings(numbers: dict[str, Any]) -> list[str]:
+    runs = numbers["runs"]
+    alone = [poles[0][0] > 0 for name in COUPLED for poles in numbers[name]["islanded"]]
+    designs = {"lqr": "LQR", "pole_placement": "pole placement", "link": "pnpgrid's design"}
+    return [
+        *(
+            f"With {label}, the coupled pair is {stability(numbers[name]['coupled'][0][0])}."
+            for name, label in designs.items()
+        ),
+        (
+            f"{sum(alone)} of the paper's {len(alone)} regulators are unstable even alone, once "
+            f"islanded "
+            "and unloaded."
+        ),
+        (
+            f"In a run, the plug-in with LQR gains is "
+            f"{'denied' if runs['denied']['denied'] else 'admitted'}. "
+            f"When it is forced, the grid {_ending(runs['forced'])}."
+        ),
+    ]
+
+
 def study(scenarios: Path) -> Study:
     numbers = {name: _numbers(name, gains) for name, gains in _gains().items()}
     numbers["runs"], waves = _runs(scenarios)
-    growth = {name: f"{numbers[name]['coupled'][0][0]:+.3g}/s" for name in LABELS}
-    alone = sum(poles[0][0] > 0 for name in COUPLED for poles in numbers[name]["islanded"])
-    finding = (
-        f"Appendix A: coupled, the rightmost eigenvalue has the real part {growth['lqr']} with "
-        f"LQR, {growth['pole_placement']} with pole placement and {growth['link']} with the link "
-        f"design. Of the paper's four regulators, {alone} are already unstable when islanded "
-        "without a load."
-    )
+    scenario = load_scenario("appendix-a").experiment.network
+    lqr = [Gains(*k) for k in numbers["lqr"]["gains"]]
+    numbers["lqr"]["coupled_with_load"] = pairs(star_poles(PAIR, lqr, [PAIR_LINE], scenario.loads))
 
     def show(page: Page) -> None:
         page.heading("2. Appendix A: stable decoupled, unstable coupled")
@@ -143,8 +170,15 @@ def study(scenarios: Path) -> Study:
         caption = (
             "DGU 2 asks to plug in at 0.5 s. Until then a 2 Ω load damps it. In the second and "
             "third runs it sheds that load as it plugs in, which leaves the paper's unloaded pair. "
-            "With the load kept, the LQR pair would be stable. The forced run ends in a trip."
+            "With the load kept, the LQR pair would be "
+            f"{stability(numbers['lqr']['coupled_with_load'][0][0])}. "
+            f"The forced run {_ending(numbers['runs']['forced'])}."
         )
         page.figure(_figure(waves), "appendix-a", caption)
 
-    return Study(numbers, finding, show)
+    return Study(
+        numbers,
+        "Appendix A: can two regulators that are stable apart be unstable together?",
+        _findings(numbers),
+        show,
+    )

@@ -92,31 +92,31 @@ def _figure(variants: list[dict[str, Any]]) -> Figure:
     return figure
 
 
-def study() -> Study:
-    variants = [_variant(*variant) for variant in VARIANTS]
+def _findings(variants: list[dict[str, Any]]) -> list[str]:
     total = len(variants[0]["outcomes"])
-
-    printed = " ".join(
-        f"In {ITERATIONS[v['solver']]} iterations of {SOLVER_NAMES[v['solver']]}, the printed one "
-        "gives usable gains at "
-        f"{v['counts']['verified'] + v['counts']['gains_only']}, unstable ones at "
-        f"{v['counts']['unstable']} and none at {v['counts']['no_answer']}."
+    repaired = min(v["counts"]["verified"] for v in variants if v["form"] != "printed")
+    share = f"all {total}" if repaired == total else f"at least {repaired} of {total}"
+    return [
+        f"The repaired LMI gives a verified design for {share} filters, with either solver."
+    ] + [
+        f"The LMI as printed, solved by {SOLVER_NAMES[v['solver']]}, gives usable gains for "
+        f"{v['counts']['verified'] + v['counts']['gains_only']} filters, unstable gains for "
+        f"{v['counts']['unstable']}, and no answer for {v['counts']['no_answer']}."
         for v in variants
         if v["form"] == "printed"
-    )
-    repaired = min(v["counts"]["verified"] for v in variants if v["form"] != "printed")
-    finding = (
-        f"Appendix B.1: the repaired LMI gives a verified design at {repaired} of {total} filters, "
-        f"with either solver. {printed}"
-    )
+    ]
+
+
+def study() -> Study:
+    variants = [_variant(*variant) for variant in VARIANTS]
 
     def show(page: Page) -> None:
         page.heading("3. Appendix B.1: where the LMI yields a controller")
         page.text(
             "The paper solved its LMI with SeDuMi, and found it feasible for typical converters "
             "but not at every point. Its text gives neither the points nor the weights, so the "
-            "grid and the unit weights are ours. As printed the LMI has no exact solution "
-            "anywhere, and its map shows how a solver rounds. Repaired, it always has one."
+            "grid and the unit weights are ours. The manual's page on theory proves that the "
+            "printed LMI has no exact solution, so its map shows how a solver rounds."
         )
         page.text(
             f"The printed form gets {ITERATIONS['scs']} iterations of SCS or "
@@ -140,4 +140,6 @@ def study() -> Study:
         )
         page.figure(_figure(variants), "appendix-b1", caption)
 
-    return Study({"axes": AXES, "iterations": ITERATIONS, "variants": variants}, finding, show)
+    numbers = {"axes": AXES, "iterations": ITERATIONS, "variants": variants}
+    question = "Appendix B.1: for which filters does the LMI give a controller?"
+    return Study(numbers, question, _findings(variants), show)

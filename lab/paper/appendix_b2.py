@@ -13,12 +13,14 @@ from ...agents.certificate import Matrix
 from ...agents.config import Filter, Gains, Recipe
 from ...agents.design import design
 from ..analysis.page import Page
-from .common import Study, dgu_matrices, show_gains, star_poles
+from .common import Study, dgu_matrices, show_gains, stability, star_poles
 from .printed import STAR, STAR_ETA, STAR_FEASIBLE, STAR_LINES, STAR_WEIGHTS
 from .printed_lmi import SOLVER_NAMES, Solution, solve_printed
 
 _MAX_AGE = 0.02  # s, of the link design
 _ROUNDING = 1e-9
+
+Stages = list[dict[str, Any]]  # as they go into results.json
 
 
 def decreases(filt: Filter, conductance: float, gains: Gains, P: Matrix) -> bool:
@@ -80,6 +82,44 @@ def _rate(growth: float | None) -> str:
     return "" if growth is None else f"{growth:+.2g}/s".replace("-", "−")
 
 
+def _findings(dependent: dict[str, Stages], independent: Stages) -> list[str]:
+    count, clarabel = len(independent), dependent["clarabel"]
+    k3 = ", ".join(f"{s['gains'][2]:.3g}" if s["gains"] else "none" for s in clarabel)
+    solved = [name for solver, name in SOLVER_NAMES.items() if dependent[solver][-1]["verified"]]
+    return [
+        f"As DGUs 2, 3 and 4 plug in, the line-dependent design gives DGU 1 k3 = {k3} (Clarabel).",
+        *(
+            f"{name} gives a verified design at {sum(s['verified'] for s in dependent[solver])} of "
+            f"these {count} stages."
+            for solver, name in SOLVER_NAMES.items()
+        ),
+        "The paper finds no design when DGU 4 plugs in. "
+        + (
+            f"{' and '.join(solved)} did find one."
+            if solved
+            else "Neither solver found one either."
+        ),
+        (
+            f"One line-independent design, never changed, is verified at "
+            f"{sum(s['verified'] for s in independent)} of the {count} stages."
+        ),
+    ]
+
+
+def _conclusion(dependent: Stages, independent: Stages) -> str:
+    text = (
+        "With its margin term the rebuilt problem has no exact solution at any stage, as M33 = 0."
+    )
+    if all(stage["verified"] for stage in independent):
+        text += (
+            " Without that term it has one at every stage, as the last rows show. So the printed "
+            "limit is most likely an effect of the solver."
+        )
+    if (kept := dependent[-1]["growth_rate_without_redesign"]) is not None:
+        text += f" With its first gains from Clarabel kept, the star would be {stability(kept)}."
+    return text
+
+
 def study() -> Study:
     dependent, independent = {s: _dependent(s) for s in SOLVER_NAMES}, _independent()
     numbers = {
@@ -87,14 +127,6 @@ def study() -> Study:
         "line_dependent": dependent,
         "line_independent": independent,
     }
-    k3 = ", ".join(f"{s['gains'][2]:.3g}" if s["gains"] else "none" for s in dependent["clarabel"])
-    found = {name: sum(s["verified"] for s in stages) for name, stages in dependent.items()}
-    finding = (
-        f"Appendix B.2: as DGUs 2, 3 and 4 plug in, DGU 1 redesigns to k3 = {k3} (Clarabel). The "
-        f"paper finds no design at DGU 4. Of the {len(independent)} stages, Clarabel gives a "
-        f"verified design at {found['clarabel']} and SCS at {found['scs']}. One unchanged "
-        f"line-independent design is valid at {sum(s['verified'] for s in independent)}."
-    )
 
     def show(page: Page) -> None:
         page.heading("4. Appendix B.2: the line-dependent design on a growing star")
@@ -123,13 +155,7 @@ def study() -> Study:
                     )
                 )
         page.table(rows)
-        kept = _rate(dependent["clarabel"][-1]["growth_rate_without_redesign"]) or "no answer"
-        page.text(
-            "Nothing in the rebuilt problem changes at DGU 4. With its margin term it has no exact "
-            "solution at any stage, as M33 = 0. Without that term it has one at every stage: the "
-            "last three rows. So the printed limit is most likely an effect of the solver. The "
-            "redesign is the method's rule and not always a need: had DGU 1 kept its first gains "
-            f"from Clarabel, the last column would end at {kept}."
-        )
+        page.text(_conclusion(dependent["clarabel"], independent))
 
-    return Study(numbers, finding, show)
+    question = "Appendix B.2: must the earlier, line-dependent design be redone as a star grows?"
+    return Study(numbers, question, _findings(dependent, independent), show)

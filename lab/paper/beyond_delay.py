@@ -8,18 +8,18 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from ...agents.certificate import LINK_TEST, PASSIVITY
+from ...agents.certificate import certified_ages
+from ...bus.messages import LINK_TEST, PASSIVITY
 from ...plant.grid.equilibrium import state_at_rest
 from ...plant.grid.events import SetLoad
 from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
 from ..analysis.page import Page
-from ..analysis.plotting import colour, panels
-from ..analysis.transients import BAND
+from ..analysis.plotting import BAD, GOOD, colour, panels
 from ..checking.delay_margin import longest_stable_lag
 from ..checking.forecast import walk
 from ..checking.linear_model import Law, Loop, close, multipliers
-from ..checking.planned_agents import common_ages
+from ..inputs.band import BAND
 from ..inputs.scenario import BUNDLED, load_scenario
 from ..wording import milliseconds
 from .common import Study
@@ -99,9 +99,9 @@ def _figure(numbers: dict[str, Any]) -> Figure:
             values = np.array([point[key] for point in case["points"]], float)
             panel.plot(ages, values, "o-", color=colour(0), markersize=3)
             edge, limit = case["delay_margin"] * 1e3, ages[-1] * 1.03
-            panel.axvspan(edge, limit, color=colour(3), alpha=0.15, lw=0, label="past the margin")
+            panel.axvspan(edge, limit, color=BAD, alpha=0.15, lw=0, label="past the margin")
             if certified := case["certified_age"] * 1e3:
-                panel.axvspan(0, certified, color=colour(2), alpha=0.15, lw=0, label="certified")
+                panel.axvspan(0, certified, color=GOOD, alpha=0.15, lw=0, label="certified")
             panel.set_xlim(0, limit)
         growth.axhline(0, color="0.3", linewidth=0.6)
         growth.set_yscale("symlog", linthresh=1)
@@ -134,17 +134,18 @@ def study() -> Study:
     numbers = {}
     for name, members in agents.items():
         laws = {agent.config.id: Law(agent.gains) for agent in members if agent.gains}
-        ages = common_ages(members)
+        each = [certified_ages(a.config.filter, a.gains) for a in members if a.gains]
+        ages = {test: min(ages[test] for ages in each) for test in (PASSIVITY, LINK_TEST)}
         numbers[name] = _sweep(before, after, laws, PERIODS[name])
         numbers[name] |= _limits([stage.network for stage in stages], laws, PERIODS[name])
         numbers[name] |= {"certified_age": ages[PASSIVITY], "link_test_age": ages[LINK_TEST]}
-    laboratory, link = numbers["laboratory"], numbers["link"]
-    finding = (
-        "Delay: at a constant delay, the paper's experiment bears commands up to "
-        f"{_ms(laboratory['least_delay_margin'])} old with the laboratory's gains, and "
-        f"{_ms(link['least_delay_margin'])} with the link design, of which "
-        f"{_ms(link['certified_age'])} is certified for any grid."
-    )
+    findings = [
+        f"With {label}, the experiment stays stable while commands are up to "
+        f"{_ms(numbers[name]['least_delay_margin'])} old, at a constant delay. "
+        + (f"Up to {_ms(age)} is" if (age := numbers[name]["certified_age"]) else "No age is")
+        + " certified, for any grid and any pattern of delays."
+        for name, label in (("link", "pnpgrid's design"), ("laboratory", "the laboratory's gains"))
+    ]
 
     def show(page: Page) -> None:
         page.heading("5. Beyond the paper: stability and settling against delay")
@@ -152,7 +153,7 @@ def study() -> Study:
             "These come from the exact sampled model, with the same constant delay for all DGUs. "
             "The table is for the weakest of the experiment's topologies. Its last column raises "
             "the period in steps of 0.1 ms with every command on time, at an age of two periods. "
-            "The link test holds for resistive lines only."
+            "The link test's age is that for resistive lines."
         )
         columns = {
             "period": "period",
@@ -175,4 +176,6 @@ def study() -> Study:
         )
         page.figure(_figure(numbers), "delay", caption)
 
-    return Study(numbers, finding, show)
+    return Study(
+        numbers, "Beyond the paper: how much delay does its experiment bear?", findings, show
+    )

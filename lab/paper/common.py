@@ -7,6 +7,7 @@ import numpy as np
 
 from ...agents.config import Filter, Gains
 from ...plant.grid.converter import Converter
+from ...plant.grid.load import Load
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu, Line
 from ...plant.grid.state import Array
@@ -16,7 +17,8 @@ from ..checking.linear_model import Law, Loop, Spectrum, rightmost_first
 
 class Study(NamedTuple):
     numbers: dict[str, Any]  # for results.json
-    finding: str  # a sentence or two, made from the numbers
+    question: str  # that it answers
+    findings: list[str]  # a plain sentence each, made from the numbers
     show: Callable[[Page], None]
 
 
@@ -33,15 +35,26 @@ def own_poles(filt: Filter, gains: Gains, conductance: float = 0.0) -> Spectrum:
 
 
 def star_poles(
-    filters: Sequence[Filter], gains: Sequence[Gains], lines: Sequence[float]
+    filters: Sequence[Filter],
+    gains: Sequence[Gains],
+    lines: Sequence[float],
+    loads: Sequence[Load] = (),
 ) -> Spectrum:
-    """Of the plant's circuit for unloaded DGUs, with a resistive line from the first to each."""
+    """Of the plant's circuit, with a resistive line from the first DGU to each of the others."""
     network = Network(
-        tuple(Dgu(str(j), Converter(*filt, vdc=2.0), vref=1.0) for j, filt in enumerate(filters)),
+        tuple(
+            Dgu(str(j), Converter(*filt, vdc=2.0), 1.0, loads[j] if loads else Load())
+            for j, filt in enumerate(filters)
+        ),
         tuple(Line(("0", str(j)), r) for j, r in enumerate(lines, 1)),
     )
     laws = {str(j): Law(k) for j, k in enumerate(gains)}
     return Loop(network, laws, np.ones(len(filters))).eigenvalues()
+
+
+def stability(growth_rate: float) -> str:
+    verb = "stable: its slowest mode decays" if growth_rate < 0 else "unstable: a mode grows"
+    return f"{verb} at {abs(growth_rate):.3g}/s"
 
 
 def show_poles(poles: Iterable[complex]) -> str:

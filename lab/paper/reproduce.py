@@ -31,8 +31,8 @@ def _claim(out: Path | None) -> Path:
     return folder
 
 
-def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[str]]:
-    """Return the page and its findings. `say` is told of the progress."""
+def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[Study]]:
+    """Return the page and its parts. `say` is told of the progress."""
     folder = _claim(out)
     studies: dict[str, tuple[str, Callable[[], Study]]] = {
         "section_4": ("section 4, five runs", lambda: section_4.study(folder / "scenarios")),
@@ -45,7 +45,7 @@ def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[
     for number, (key, (title, study)) in enumerate(studies.items(), 1):
         say(f"{number} of {len(studies)}: {title}")
         parts[key] = study()
-    findings = [part.finding for part in parts.values()]
+    findings = [" ".join([part.question, *part.findings]) for part in parts.values()]
     versions = {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}}
     results = {"format": FORMAT, "versions": versions, "findings": findings}
     text = json.dumps(results | {k: p.numbers for k, p in parts.items()}, indent=2, allow_nan=False)
@@ -58,9 +58,11 @@ def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[
             "LMI, constrained to bear commands up to 20 ms old. The numbers are in results.json, "
             "and each run's scenario is in scenarios/."
         )
-        page.verdict("Findings", good=False, details=findings)
+        page.heading("Findings")
+        for part in parts.values():
+            page.verdict(part.question, good=None, details=part.findings)
         for part in parts.values():
             part.show(page)
         page.heading("Versions")
         page.text(", ".join(f"{name} {number}" for name, number in versions.items()))
-        return page.write("index.html"), findings
+        return page.write("index.html"), list(parts.values())

@@ -5,13 +5,12 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ...agents.certificate import PASSIVITY
 from ..analysis.page import Page
 from ..analysis.plotting import colour, panels
 from ..analysis.record import Record
 from ..analysis.results import Report
-from ..analysis.transients import BAND
 from ..analysis.waveform import Samples, gather, resample
+from ..inputs.band import BAND
 from .common import Study
 from .printed import LABORATORY_GAINS, PLOTTED
 from .trials import bundled, trial
@@ -74,6 +73,9 @@ def _numbers(report: Report) -> dict[str, Any]:
         "black_start_error": report.black_start.final_error,
         "tests": sorted(set.intersection(*(set(facts.tests) for facts in dgus.values()))),
         "warnings": report.warnings,
+        "outcome": report.outcome,
+        "certified": report.certified_throughout,
+        "reason": next((dgu.reason for dgu in dgus.values() if dgu.reason), ""),
     }
 
 
@@ -116,11 +118,36 @@ def _row(name: str, case: dict[str, Any]) -> tuple[str, ...]:
         for event in case["events"]
     ]
     if case["first_trip"] is not None:
-        cells = [f"unstable; trips at {case['first_trip']:.2f} s"]
-    certified = "link test only" if case["tests"] else "no"
-    if PASSIVITY in case["tests"]:
-        certified = "yes" if case["model"] == "averaged" else "its mean"
+        cells = [f"trips at {case['first_trip']:.2f} s"]
+    certified = "yes" if case["model"] == "averaged" else "its mean"
+    certified = certified if case["certified"] else "no"
     return (LABELS[name], *[*cells, "", "", ""][:3], certified)
+
+
+def findings(numbers: dict[str, Any]) -> list[str]:
+    link, laboratory = numbers["link"], numbers["laboratory"]
+    peaks, switched = (
+        [event["peak_deviation"] for event in numbers[name]["events"]]
+        for name in ("link", "link_switching")
+    )
+    gap = max(abs(a - b) for a, b in zip(peaks, switched, strict=True))
+    designs, trip = link["most_designs"], laboratory["first_trip"]
+    negation = "" if link["certified"] else "NOT "
+    return [
+        (
+            f"With pnpgrid's design the worst voltage deviates by {peaks[0]:.2f} V at the plug-in, "
+            f"{peaks[1]:.2f} V at the load step and {peaks[2]:.2f} V at the unplugging."
+        ),
+        (f"That run ends {link['outcome']}, and is {negation}certified throughout."),
+        "No controller is retuned." if designs == 1 else f"A DGU designs {designs} times.",
+        f"Switching converters change those peaks by at most {gap * 1e3:.1f} mV.",
+        f"With the laboratory's gains at the same period of {laboratory['period'] * 1e3:g} ms, the "
+        + (
+            f"grid ends {laboratory['outcome']}."
+            if trip is None
+            else f"grid trips at {trip:.2f} s."
+        ),
+    ]
 
 
 def study(scenarios: Path) -> Study:
@@ -130,14 +157,8 @@ def study(scenarios: Path) -> Study:
         with trial(values, scenarios / f"section-4-{name.replace('_', '-')}.toml") as run:
             numbers[name] = _numbers(run[1])
             waves[name] = [_around(run[0], event["at"]) for event in numbers[name]["events"]]
-    link, switching = numbers["link"], numbers["link_switching"]
+    link = numbers["link"]
     peaks = [event["peak_deviation"] for event in link["events"]]
-    gap = max(abs(p - e["peak_deviation"]) for p, e in zip(peaks, switching["events"], strict=True))
-    finding = (
-        f"Section 4: the link design deviates by {peaks[0]:.2f} V at the plug-in, {peaks[1]:.2f} V "
-        f"at the load step and {peaks[2]:.2f} V at the unplugging. Switching converters change "
-        f"these peaks by {gap * 1e3:.1f} mV at most."
-    )
 
     def show(page: Page) -> None:
         page.heading("1. Section 4: plug-in, load step and unplug")
@@ -162,8 +183,11 @@ def study(scenarios: Path) -> Study:
         )
         header = ("gains and period", *EVENTS, "certified")
         page.table([header, *(_row(name, case) for name, case in numbers.items())])
+        reasons = [
+            (LABELS[name], case["reason"]) for name, case in numbers.items() if case["reason"]
+        ]
+        page.table([("gains and period", "why it ends uncertified"), *reasons], folded="Reasons")
         page.text(
-            "The link test assumes resistive lines, so it does not cover this grid's RL lines. "
             "With the laboratory's gains the black start is still "
             f"{numbers['laboratory_fast']['black_start_error']:.2f} V from rest at the plug-in, "
             "so that cell also depends on the start and its anti-windup."
@@ -173,4 +197,9 @@ def study(scenarios: Path) -> Study:
         caption = "The three sets of gains, at the DGU that the link design disturbs most."
         page.figure(_gains_figure(waves, numbers), "section-4-gains", caption)
 
-    return Study(numbers, finding, show)
+    return Study(
+        numbers,
+        "Section 4: do DGUs plug in and out with only small deviations?",
+        findings(numbers),
+        show,
+    )

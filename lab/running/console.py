@@ -3,8 +3,10 @@
 import json
 import shutil
 import sys
+from collections import deque
 from contextlib import suppress
 
+from ...plant.grid.coverage import uncertified_sentence
 from ...plant.recording.journal import Entry, Progress, Warned
 
 _EVERY = 4  # progress entries, when the output is a file or a pipe
@@ -18,18 +20,26 @@ class Console:
         self._live = sys.stderr.isatty()
         self._count = 0
         self._open_line = False
+        self._said: deque[str] = deque(maxlen=100)  # reasons for being uncertified
 
     def __call__(self, entry: Entry) -> None:
         if not isinstance(entry, Progress):
+            if isinstance(entry, Warned):
+                self._said.append(entry.text)
             when = "" if entry.t is None else f"{entry.t:8.3f} s  "
             self._write(f"{when}{'warning: ' * isinstance(entry, Warned)}{entry.text}\n")
             return
+        for reason, dgus in list(entry.uncertified.items())[:_LISTED]:
+            if (text := uncertified_sentence(dgus, reason)) not in self._said:
+                self(Warned(text, t=entry.t))
         voltages = entry.V
+        certified = len(voltages) - sum(map(len, entry.uncertified.values()))
         if len(voltages) <= _LISTED:
             shown = " ".join(f"{V:.2f}" for V in voltages.values())
         else:
             shown = f"{min(voltages.values()):.2f} to {max(voltages.values()):.2f}"
         line = f"{entry.t:8.3f} s  V: {shown}  late: {entry.late_fraction:.2%}"
+        line += f"  certified: {certified} of {len(voltages)}"
         self._count += 1
         if self._live:
             self._write(line[: shutil.get_terminal_size().columns - 1])

@@ -6,8 +6,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...agents.certificate import tests_passed, why_uncertified
-from ...agents.config import Filter, Gains
+from ...agents.certificate import Examination
 from ...agents.core import Agent
 from ...agents.process import logging_note
 from ...bus import messages as m
@@ -21,15 +20,6 @@ from ...plant.telemetry import progress
 from ..folder import agent_log
 from ..inputs.scenario import Scenario
 from .children import stop_signals
-
-
-def examine(
-    parameters: tuple[float, float, float], gains: list[float], max_age: float, lt_error: float
-) -> tuple[frozenset[str], str]:
-    """The agents' mathematics, in the form in which the plant's admission takes it."""
-    case = Filter(*parameters), Gains(*gains), max_age
-    tests = tests_passed(*case, lt_error)
-    return tests, "" if tests else why_uncertified(*case)
 
 
 @contextmanager
@@ -60,7 +50,7 @@ def host_plant(
     ):
         pool.submit(int).result()  # its thread starts now, before this one is tied to a core
         worker = pool if pace.clock == "realtime" else None
-        plant = Plant(experiment, pace, writer, examine, supervised=supervised, worker=worker)
+        plant = Plant(experiment, pace, writer, Examination, supervised=supervised, worker=worker)
         with stop_signals(plant.stop):
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
 
@@ -69,7 +59,7 @@ def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
     """The same cores as over MQTT, with the messages handed from one to the other."""
     pace = Pace("offline")
     with _recording(folder, scenario.experiment.period, watcher, pace) as writer:
-        plant = Plant(scenario.experiment, pace, writer, examine, supervised=True)
+        plant = Plant(scenario.experiment, pace, writer, Examination, supervised=True)
         failure = ""
 
         def stop() -> None:

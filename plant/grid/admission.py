@@ -1,14 +1,25 @@
-"""May a DGU plug in? The live plant and `check` both ask here."""
+"""May a DGU plug in? The live plant and `check` both ask here.
 
-from collections.abc import Mapping
+Only gains can deny a plug. A load outside the guarantee, or a neighbour that has no certificate,
+makes the time uncertified, but is not the newcomer's doing.
+"""
 
-from .certificate import Certificate
+from ...bus.messages import PASSIVITY
+from .coverage import Certificates, no_common_test
 from .events import Plug
+from .network import Network
 
 
-def objection(plug: Plug, certificates: Mapping[str, Certificate]) -> str:
-    """Why a plug needs force, or "". `certificates` are those of the agents that are alive."""
+def objection(plug: Plug, network: Network, certificates: Certificates) -> str:
+    """Why a plug into this network needs force, or ""."""
     own = certificates.get(plug.dgu)
     if own is None:
         return "it has no agent, and so no certificate"
-    return "" if own.tests else f"it has no valid certificate: {own.reason}"
+    if not own.tests:
+        return f"it has no valid certificate: {own.reason}"
+    if all(PASSIVITY in other.tests for other in certificates.values() if other.tests):
+        return ""  # the usual case, decided without a look at the lines
+    after = plug.apply(network)
+    island = after.islands[after.island_of[plug.dgu]]
+    reason = after != network and no_common_test(island, certificates)
+    return f"its island would have no common test: {reason.text}" if reason else ""

@@ -1,22 +1,67 @@
-"""What one agent's gains are certified for. The plant judges them against the true parameters."""
+"""What one agent's gains are certified for. The plant judges them against the true parameters.
+
+The mathematics is the agents'. The plant must not import them, so it is handed an `Examiner`.
+"""
 
 from collections.abc import Callable
-from math import isclose
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from math import inf, isclose
+from typing import Protocol
 
 from ...bus.messages import NAMEPLATE, Join
 from .parts import Dgu
 
-# (Rt, Lt, Ct), gains, age limit, allowed error of Lt -> the tests passed, and if none, why.
-# The mathematics is the agents'; the plant is handed it, as it must not import them.
-Examiner = Callable[
-    [tuple[float, float, float], list[float], float, float], tuple[frozenset[str], str]
-]
+
+class Certificate(Protocol):
+    """τ is the largest L/R of the lines, and g the negative conductance of the DGU's own load."""
+
+    @property
+    def tests(self) -> frozenset[str]:
+        """That the gains pass at their age limit, with τ = g = 0. Empty if there is none."""
+
+    @property
+    def reason(self) -> str:
+        """Why there is none."""
+
+    @property
+    def exact_inductor(self) -> bool:
+        """The gains were made for the true Lt."""
+
+    def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
+        """By default at their age limit."""
+
+    def conductance(self, tau: float) -> float:
+        """The largest g that passes the link test."""
+
+    def passive_age(self) -> float: ...
+
+    def link_age(self, tau: float, g: float) -> float: ...
 
 
-class Certificate(NamedTuple):
-    tests: frozenset[str]  # that the gains pass at their age limit; empty if they are not certified
-    reason: str  # why not
+# (Rt, Lt, Ct), the gains, the age limit, and how far the nameplate's Lt is off.
+Examiner = Callable[[tuple[float, float, float], list[float], float, float], Certificate]
+
+
+@dataclass(frozen=True)
+class Unexamined:
+    """The certificate of a controller to which the tests cannot be applied."""
+
+    reason: str
+    tests: frozenset[str] = field(default_factory=frozenset)  # that it is known to pass anyway
+    max_age: float = 0.0  # up to which it passes them
+    exact_inductor: bool = True
+
+    def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
+        return False
+
+    def conductance(self, tau: float) -> float:
+        return -inf
+
+    def passive_age(self) -> float:
+        return self.max_age
+
+    def link_age(self, tau: float, g: float) -> float:
+        return 0.0
 
 
 def nameplate_differences(join: Join, dgu: Dgu) -> str:
@@ -32,17 +77,14 @@ def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Certificate:
     true = dgu.converter
     lt_error = abs(join.lt - true.lt)
     if not isclose(join.sigma, sigma, rel_tol=1e-9):
-        reason = f"it has another sigma: {join.sigma:g}, and the grid's is {sigma:g}"
-    elif join.gains is None:
-        reason = "it runs the user's own controller, which has no certificate"
-    elif join.compensator:
-        reason = "its load compensator is a feedback path that no certificate covers"
-    elif lt_error > join.tolerance * join.lt * (1 + 1e-9):
-        reason = (
+        return Unexamined(f"it has another sigma: {join.sigma:g}, and the grid's is {sigma:g}")
+    if join.gains is None:
+        return Unexamined("it runs the user's own controller, which no test covers")
+    if join.compensator:
+        return Unexamined("its load compensator is a feedback path that no test covers")
+    if lt_error > join.tolerance * join.lt * (1 + 1e-9):
+        return Unexamined(
             f"the true lt is {lt_error / join.lt:.0%} off its nameplate, "
             f"beyond the tolerance of {join.tolerance:.0%}"
         )
-    else:
-        filt = true.rt, true.lt, true.ct
-        return Certificate(*examine(filt, join.gains, join.max_age, lt_error))
-    return Certificate(frozenset(), reason)
+    return examine((true.rt, true.lt, true.ct), join.gains, join.max_age, lt_error)

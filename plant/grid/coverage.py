@@ -1,41 +1,250 @@
-"""What puts a grid outside the guarantee although its DGUs have certificates."""
+"""Is an island certified, and if not, why? This is the one answer; docs/theory.md has the proofs.
 
-from collections.abc import Mapping
+An island is covered if all its DGUs pass one and the same test, for its lines and their loads:
 
-from .equilibrium import state_at_rest
+    passivity    any lines; every load passive
+    link test    lines up to the island's largest L/R; each DGU's own load within its rating;
+                 every load at a bus passive
+
+That much changes only with the network or the agents. tracking.py adds what changes from tick to
+tick: held commands, saturation, and voltages below a constant power's floor.
+"""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from math import inf
+from typing import NamedTuple
+
+from ...bus.messages import LINK_TEST, PASSIVITY
+from .certificate import Certificate
+from .equilibrium import equilibrium
 from .network import Network, list_ids
+from .parts import Dgu
+from .state import Array
 
-RL_SAFE = "passivity"  # the one test that covers inductive lines
-
-
-def load_caveats(network: Network) -> list[str]:
-    """Constant powers that no resistance outweighs, at the voltage where they come to rest."""
-    rest = [0.0] * len(network.buses) + [dgu.vref for dgu in network.dgus]
-    if any(bus.load.p for bus in network.buses):
-        rest = state_at_rest(network)[: len(rest)].tolist()
-    return [
-        f"the constant power at {node.id} is not below V²/R of the resistance beside it, so that "
-        "load is not passive and lies outside the guarantee"
-        for node, V in zip(network.nodes, rest, strict=True)
-        if node.load.p and V and not node.load.p < V * V * node.load.conductance
-    ]
+Certificates = Mapping[str, Certificate]  # of the agents that are alive
 
 
-def caveats(network: Network, tests: Mapping[str, frozenset[str]]) -> list[str]:
-    """Why the certificates in `tests` do not add up to one for this grid."""
-    found = []
-    live = [line for line, on in zip(network.lines, network.live, strict=True) if on]
-    wired = {end for line in live for end in line.between}
-    certified = {dgu: passed for dgu, passed in tests.items() if passed and dgu in wired}
-    weaker = [dgu for dgu, passed in certified.items() if RL_SAFE not in passed]
-    if certified and not frozenset.intersection(*certified.values()):
-        found.append(
-            f"mixed certificates: DGU {list_ids(weaker)} passes only the link test, which others "
-            "fail, so the grid as a whole is not certified"
+class Reason(NamedTuple):
+    """One way in which an island is outside the guarantee."""
+
+    topic: str  # alike reasons share it
+    nodes: tuple[str, ...]  # that cause it, the worst first
+    text: str
+
+
+class Coverage(NamedTuple):
+    test: str | None  # that covers the island
+    reasons: tuple[Reason, ...] = ()  # why none does
+    floors: Mapping[str, float] = {}  # the voltage above which each constant power must stay
+    proved: bool = False  # or it rests on evidence: passivity with an inductor off its nameplate
+
+
+class PowerRating(NamedTuple):
+    """In watts, at the DGU's reference."""
+
+    constant_power: float  # that its gains bear alone, on this island's type of line
+    margin: float | None  # how much more its load may draw; None if the gains are not covered
+
+
+def because(reasons: Iterable[Reason]) -> str:
+    return "; ".join(reason.text for reason in reasons)
+
+
+def uncertified_sentence(dgus: Iterable[str], reason: str) -> str:
+    return f"the island of DGU {list_ids(dgus)} is uncertified, as {reason}"
+
+
+def held(dgus: Sequence[str]) -> Reason:
+    text = f"DGU {list_ids(dgus)} has no command within its age limit"
+    return Reason("held", tuple(dgus), text)
+
+
+def saturated(dgus: Sequence[str]) -> Reason:
+    return Reason("saturated", tuple(dgus), f"the command of DGU {list_ids(dgus)} saturates")
+
+
+def below_floor(nodes: Sequence[str], floors: Mapping[str, float]) -> Reason:
+    text = (
+        f"the voltage at {nodes[0]} falls below {floors[nodes[0]]:.4g} V, "
+        f"where the guarantee for its constant power ends{_likewise(nodes)}"
+    )
+    return Reason("floor", tuple(nodes), text)
+
+
+def without_numbers(text: str) -> str:
+    """What alike sentences have in common."""
+    return re.sub(r"\S*\d\S*", "", text)
+
+
+def _likewise(nodes: Sequence[str]) -> str:
+    return f" (likewise at {list_ids(nodes[1:], 5)})" if len(nodes) > 1 else ""
+
+
+def line_tau(island: Network) -> float:
+    """The largest L/R among its lines."""
+    return max((line.l / line.r for line in island.lines), default=0.0)
+
+
+def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:
+    """`V` has the voltages at which its nodes rest, by default the highest equilibrium."""
+    reasons = _missing_certificates(island, certificates)
+    reasons += filter(None, [no_common_test(island, certificates)])
+    bus_floors, of_buses = _bus_floors(island, V)
+    options = {} if reasons else _options(island, certificates)
+    if not (reasons or options):
+        reasons.append(_overload(island, certificates))
+    if reasons or of_buses:
+        return Coverage(None, (*reasons, *of_buses))
+
+    def is_proved(test: str) -> bool:
+        return test == LINK_TEST or all(certificates[d.id].exact_inductor for d in island.dgus)
+
+    def rank(test: str) -> tuple[float, bool]:
+        shares = (floor / island.dgu(dgu).vref for dgu, floor in options[test].items())
+        return max(shares, default=0.0), not is_proved(test)
+
+    best = min(options, key=rank)
+    return Coverage(best, (), options[best] | bus_floors, is_proved(best))
+
+
+def no_common_test(island: Network, certificates: Certificates) -> Reason | None:
+    """What keeps the DGUs that have certificates from sharing one, whatever their loads."""
+    own = {d.id: certificates[d.id] for d in island.dgus if d.id in certificates}
+    weaker = [dgu for dgu, c in own.items() if c.tests and PASSIVITY not in c.tests]
+    if not weaker:
+        return None
+    tau = line_tau(island)
+    failing = [dgu for dgu, c in own.items() if c.tests and not c.passes_link_test(tau, 0.0)]
+    if not failing:
+        return None
+    if unfit := [dgu for dgu in failing if dgu in weaker]:
+        text = (
+            f"DGU {list_ids(unfit)} passes only the link test, which for its gains assumes a "
+            f"resistive network, but the lines here have an L/R of up to {tau * 1e3:.3g} ms"
         )
-    elif weaker and (any(line.l for line in live) or any(bus.c for bus in network.buses)):
-        found.append(
-            f"DGU {list_ids(weaker)} passes only the link test, which assumes a resistive network, "
-            "but this one has line inductance or bus capacitance"
+        return Reason("lines", tuple(unfit), text)
+    text = (
+        f"mixed certificates give no common test: DGU {list_ids(weaker)} passes only the link "
+        f"test, which DGU {list_ids(failing)} fails"
+    )
+    return Reason("mixed", (*weaker, *failing), text)
+
+
+def _missing_certificates(island: Network, certificates: Certificates) -> list[Reason]:
+    alike: dict[str, list[str]] = {}
+    for dgu in island.dgus:
+        if dgu.id in certificates and not certificates[dgu.id].tests:
+            alike.setdefault(without_numbers(certificates[dgu.id].reason), []).append(dgu.id)
+    reasons = []
+    for topic, ids in alike.items():
+        first = certificates[ids[0]].reason
+        same = all(certificates[dgu].reason == first for dgu in ids)
+        who, rest = (list_ids(ids), "") if same else (ids[0], _likewise(ids))
+        reasons.append(Reason(topic, tuple(ids), f"DGU {who} has no certificate ({first}){rest}"))
+    if absent := [dgu.id for dgu in island.dgus if dgu.id not in certificates]:
+        reasons.append(Reason("no agent", tuple(absent), f"DGU {list_ids(absent)} has no agent"))
+    return reasons
+
+
+def _bus_floors(island: Network, V: Array | None) -> tuple[dict[str, float], list[Reason]]:
+    """No rating covers a bus, since a long enough line collapses it. Its load must be passive."""
+    floors = {bus.id: floor for bus in island.buses if (floor := bus.load.floor(0.0))}
+    highest = max(dgu.vref for dgu in island.dgus)
+    if V is None and any(floor < highest for floor in floors.values()):
+        V = rest.V if (rest := equilibrium(island)) else None
+    active = [
+        bus for at, bus in enumerate(island.buses)
+        if bus.id in floors and (V is None or not V[at] > floors[bus.id])
+    ]  # fmt: skip
+    if not active:
+        return floors, []
+    ids = tuple(bus.id for bus in sorted(active, key=lambda bus: -bus.load.p))
+    text = (
+        f"the constant power at {list_ids(ids, 5)} is not below V²/R of the resistance beside it, "
+        "so that load is not passive, and no rating covers a bus"
+    )
+    return floors, [Reason("bus load", ids, text)]
+
+
+def _is_passive(dgu: Dgu) -> bool:
+    return dgu.load.floor(0.0) < dgu.vref
+
+
+def _bears_its_load(dgu: Dgu, certificate: Certificate, tau: float) -> bool:
+    if dgu.load.p:
+        return dgu.load.floor(certificate.conductance(tau)) < dgu.vref
+    return certificate.passes_link_test(tau, -dgu.load.conductance)
+
+
+def _options(island: Network, certificates: Certificates) -> dict[str, dict[str, float]]:
+    """Each test that covers the DGUs with their own loads, and the floors that it leaves."""
+    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], line_tau(island)
+    powered = [(dgu, c) for dgu, c in own if dgu.load.p]
+    options = {}
+    if all(PASSIVITY in c.tests and _is_passive(dgu) for dgu, c in own):
+        floors = {dgu.id: floor for dgu, _ in powered if (floor := dgu.load.floor(0.0))}
+        options[PASSIVITY] = floors
+        if not floors and all(c.exact_inductor for _, c in own):
+            return options  # the link test could add nothing
+    if all(_bears_its_load(dgu, c, tau) for dgu, c in own):
+        options[LINK_TEST] = {
+            dgu.id: floor for dgu, c in powered if (floor := dgu.load.floor(c.conductance(tau)))
+        }
+    return options
+
+
+def _overload(island: Network, certificates: Certificates) -> Reason:
+    """Why the loads leave no option, although the gains have a common test."""
+    tau = line_tau(island)
+    failing = [dgu for dgu in island.dgus if not _bears_its_load(dgu, certificates[dgu.id], tau)]
+    if over := [dgu for dgu in failing if dgu.load.p and not _is_passive(dgu)] or [
+        dgu for dgu in failing if dgu.load.p
+    ]:
+        margins = {d.id: d.load.margin(certificates[d.id].conductance(tau), d.vref) for d in over}
+        ids = tuple(sorted(margins, key=margins.__getitem__))
+        worst = island.dgu(ids[0])
+        allowed, active = max(worst.load.p + margins[worst.id], 0), not _is_passive(worst)
+        text = (
+            f"the constant power at {worst.id}, {worst.load.p:g} W, is "
+            f"{'not passive and ' * active}"
+            f"beyond the {allowed:.4g} W that its DGU's rating allows there{_likewise(ids)}"
         )
-    return found
+        return Reason("rating", ids, text)
+    ids = tuple(dgu.id for dgu in island.dgus if not _is_passive(dgu))
+    text = (
+        f"the constant power at {list_ids(ids)} is not passive, so all DGUs must pass the link "
+        f"test, which DGU {list_ids(dgu.id for dgu in failing)} fails"
+    )
+    return Reason("link test", ids, text)
+
+
+def power_ratings(island: Network, certificates: Certificates) -> dict[str, PowerRating]:
+    """For each DGU that has a certificate. The margin counts a rating only where it can be used."""
+    tau = line_tau(island)
+    own = [(d, c) for d in island.dgus if (c := certificates.get(d.id)) and c.tests]
+    common = len(own) == len(island.dgus) and not no_common_test(island, certificates)
+    linked = all(c.conductance(tau) + dgu.load.conductance >= 0 for dgu, c in own)
+    passive = all(PASSIVITY in c.tests for _, c in own)
+    passive &= not linked or all(_is_passive(dgu) for dgu, _ in own)
+    ratings = {}
+    for dgu, certificate in own:
+        g = certificate.conductance(tau)
+        usable = max(g if linked else -inf, 0.0 if passive else -inf)
+        margin = dgu.load.margin(usable, dgu.vref) if common and usable > -inf else None
+        ratings[dgu.id] = PowerRating(max(g, 0.0) * dgu.vref**2, margin)
+    return ratings
+
+
+def certified_age(island: Network, certificates: Certificates, V: Array | None = None) -> float:
+    """The largest command age up to which one test covers the island with its loads, or 0."""
+    if any(dgu.id not in certificates for dgu in island.dgus) or _bus_floors(island, V)[1]:
+        return 0.0
+    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], line_tau(island)
+    all_passive = all(map(_is_passive, island.dgus))
+    passive, linked = min(c.passive_age() for _, c in own) * all_passive, inf
+    for dgu, certificate in own:
+        g = 0.0 if all_passive else dgu.load.negative_slope(dgu.vref)
+        if linked > passive and (linked == inf or not certificate.passes_link_test(tau, g, linked)):
+            linked = certificate.link_age(tau, g)
+    return max(passive, linked)

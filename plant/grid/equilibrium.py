@@ -16,7 +16,10 @@ from scipy.sparse.linalg import spsolve
 
 from .load import Loads
 from .network import Network
+from .parts import Bus
 from .state import Array
+
+COLLAPSE = 0.7  # of the reference
 
 _DENSE = 100  # unknown voltages
 _MOST_ROUNDS = 1000
@@ -64,6 +67,14 @@ def equilibrium(
     return Equilibrium(V, I[buses:], line_I, np.array(u))
 
 
+def lower_equilibrium(island: Network, held: Mapping[str, float]) -> Equilibrium | None:
+    """The lowest equilibrium, if it is not also the highest. Only constant power makes several."""
+    if not any(node.load.p for node in island.nodes if node.id in held or isinstance(node, Bus)):
+        return None
+    lowest, highest = (equilibrium(island, held, V) for V in (np.zeros(len(island.nodes)), None))
+    return lowest if lowest and highest and not np.allclose(lowest.V, highest.V, 1e-4) else None
+
+
 def _node_solver(
     island: Network,
     held: Mapping[str, float],
@@ -101,3 +112,17 @@ def state_at_rest(
         rest = equilibrium(island, held, None if start is None else start[places.nodes])
         state[places.state] = np.concatenate(rest[:3]) if rest else np.nan
     return state
+
+
+def is_collapsed(island: Network, V: Array) -> NDArray[np.bool_]:
+    """For each node: it is below its load's v_min, or far below the island's lowest reference."""
+    least = COLLAPSE * min(dgu.vref for dgu in island.dgus)
+    pairs = zip(island.loads, V.tolist(), strict=False)
+    return np.array([volts < least or load.is_starved(volts) for load, volts in pairs])
+
+
+def why_collapsed(network: Network, node: str, V: float) -> str:
+    load = network.node(node).load
+    if load.is_starved(V):
+        return f"below its load's v_min of {load.v_min:.4g} V, so that load is starved"
+    return f"below {COLLAPSE * 100:g} % of its island's lowest reference"

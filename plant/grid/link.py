@@ -9,6 +9,8 @@ from math import ceil
 from ...bus.errors import BadInputError
 from .fields import Fields, optional
 
+_NOTABLE = 0.05  # of a delay: the rounding that is worth a warning
+
 
 def age_limit(max_age: float, period: float) -> int:
     """In whole ticks."""
@@ -42,6 +44,21 @@ class Impairment:
         """The least and the most. Any jitter misses the tick on which the delay alone ends."""
         least_draw = min(1e-6 * period / self.jitter, 1.0) if self.jitter else 0.0
         return 1 + self.ticks_late(period, least_draw), 1 + self.ticks_late(period, 1.0)
+
+    def rounding(self, period: float) -> str:
+        """What to tell the user if whole ticks make the delay much longer than written, else ""."""
+        least, most = ((lag - 1) * period for lag in self.lags(period))
+        if most <= self.longest_delay * (1 + _NOTABLE):
+            return ""
+        written, acting = (
+            " to ".join(dict.fromkeys(f"{time * 1e3:.4g}" for time in pair))
+            for pair in ((self.delay, self.longest_delay), (least, most))
+        )
+        return (
+            f"a delay of {written} ms is rounded up to whole ticks of {period * 1e3:g} ms, "
+            f"and acts "
+            f"as {acting} ms; a shorter period would resolve it"
+        )
 
     def describe(self) -> str:
         return (

@@ -7,6 +7,7 @@ Below v_min the last two act as the resistance that they have at v_min, so that 
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from math import inf, sqrt
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from .fields import Fields, optional
 from .state import Array
 
 KNEE = 0.7  # the default v_min, as a share of the reference
+_ROUNDING = 1e-12  # keeps a load on the very edge outside
 
 # Each key of a load, and its kind of quantity.
 LOAD_KEYS = {"r": "resistance", "i": "current", "p": "power", "v_min": "voltage"}
@@ -53,6 +55,21 @@ class Load:
         if self.is_starved(V):
             return self.conductance + self.steepest
         return self.conductance - (self.p / (V * V) if self.p else 0.0)
+
+    def negative_slope(self, V: float) -> float:
+        """The largest -dI/dV that it has at or above this voltage."""
+        return -self.slope(max(V, self.v_min or 0.0))
+
+    def floor(self, g: float) -> float:
+        """The voltage above which its slope stays above -g: 0 if it always does, inf if never."""
+        if not self.p:
+            return 0.0
+        V = sqrt(self.p / (g + self.conductance)) if g + self.conductance > 0 else inf
+        return V * (1 + _ROUNDING) if self.v_min is None or self.v_min < V else 0.0
+
+    def margin(self, g: float, V: float) -> float:
+        """How much more constant power it could have, with its floor for g still below V."""
+        return (g + self.conductance) * max(V, self.v_min or 0.0) ** 2 - self.p
 
     def describe(self) -> str:
         parts = ((self.r, "Ω"), (self.i, "A"), (self.p, "W"))

@@ -136,6 +136,9 @@ class Network:
     def node(self, name: str) -> Node:
         return self.nodes[self.node_index[name]] if name in self.node_index else self.dgu(name)
 
+    def label(self, node: str) -> str:
+        return f"{'DGU' if node in self.dgu_index else 'bus'} {node}"
+
     def with_node(self, node: Node) -> "Network":
         """The network in which `node` takes the place of the one with its id."""
         if isinstance(node, Bus):

@@ -35,12 +35,14 @@ class Shape(NamedTuple):
     def line_I(self) -> slice:
         return slice(self.buses + 2 * self.dgus, self.size)
 
-    def grow(self, state: Array, new: "Shape") -> Array:
-        """Lay a state out for a grid that has gained DGUs or lines. They start at zero."""
-        grown = np.zeros(new.size)
+    def grow(self, state: Array, new: "Shape", fill: float = 0.0) -> Array:
+        """Lay states out for a grid that has gained DGUs or lines, along the last axis."""
+        if new == self:
+            return state
+        grown = np.full((*state.shape[:-1], new.size), fill)
         for part in ("bus_V", "V", "I", "line_I"):
-            values = state[getattr(self, part)]
-            grown[getattr(new, part)][: len(values)] = values
+            values = state[..., getattr(self, part)]
+            grown[..., getattr(new, part)][..., : values.shape[-1]] = values
         return grown
 
 

@@ -11,6 +11,8 @@ from ...bus.messages import Join
 from ..grid.events import Event, event_from_fields
 from ..grid.experiment import plant_time
 
+COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
+
 
 @dataclass(frozen=True)
 class Entry:
@@ -92,8 +94,10 @@ class Waiting(DguEntry):
     kind = "waiting"
 
 
+@dataclass(frozen=True, kw_only=True)
 class Warned(DguEntry):
     kind = "warning"
+    topic: str = ""  # alike warnings share it
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -169,6 +173,7 @@ class Progress(Entry):
     kind = "progress"
     V: dict[str, float]
     late_fraction: float
+    uncertified: dict[str, list[str]]  # the DGUs, by their reason
 
 
 class Launched(Entry):
@@ -215,10 +220,10 @@ class Journal:
             self.recent.append(entry)
         self._sink(entry)
 
-    def once(self, entry: Entry) -> None:
-        """Add an entry unless one with the same text has been added before."""
-        if entry.text not in self._said:
+    def once(self, entry: Entry, key: str = "") -> None:
+        """Add an entry unless one with the same key, by default its text, has been added before."""
+        if (key := key or entry.text) not in self._said:
             if len(self._said) > 10_000:
                 self._said.clear()
-            self._said.add(entry.text)
+            self._said.add(key)
             self.add(entry)

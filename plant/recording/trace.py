@@ -11,9 +11,11 @@ DGUs, lines], "rows": float64 bytes}. An entry always precedes the row of its ti
 import struct
 import zlib
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import msgpack
+import numpy as np
+from numpy.typing import NDArray
 
 from ..grid.state import Array, Shape
 from .journal import Entry
@@ -27,11 +29,17 @@ MAX_FRAME = 64 * 2**20
 # Flags recorded for each DGU at each tick.
 EXPECTED = 1  # an agent owed a command for this tick
 LATE = 2  # and it did not come in time
-CERTIFIED = 4  # a certificate covers the interval that starts here
+CERTIFIED = 4  # its own gains are certified for the command's age, in the interval that starts here
 HELD = 8  # this tick's measurement said "held"
 SATURATED = 16
 
 _PER_DGU = ("V_integral", "u", "source", "v", "flags")
+
+
+def command_faults(flags: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
+    """Where a command is not covered by its own DGU's certificate, and where it saturates."""
+    bits = flags.astype(int)
+    return (bits & CERTIFIED) == 0, (bits & SATURATED) > 0
 
 
 def row_width(shape: Shape) -> int:

@@ -1,0 +1,127 @@
+"""A run's failures and warnings. Alike warnings are merged into one, and the worst come first."""
+
+from collections.abc import Iterable, Iterator
+
+from ...plant.grid.coverage import without_numbers
+from ...plant.grid.events import KillAgent
+from ...plant.grid.network import list_ids
+from ...plant.recording import journal
+from ..wording import counted
+from .record import Record
+from .results import Report
+from .statistics import Statistics
+from .verdict import collapse_clause, excursion_clause, notable_excursions
+
+
+def failures(record: Record, report: Report) -> list[str]:
+    texts = [f"at {trip.at:g} s, {trip.text}" for trip in report.trips]
+    if not record.complete:
+        texts.append(f"the record is incomplete after {report.duration:g} s: {report.ended}")
+    if record.manifest["clock"] == "lockstep":  # its numbers are no longer those of an offline run
+        texts += [entry.text for entry in record.of_kind(journal.Left) if not entry.planned]
+    return texts
+
+
+def warnings(stats: Statistics, report: Report) -> list[str]:
+    record = stats.record
+    texts = [
+        *_of_voltages(stats, report),
+        *_of_guarantee(stats, report),
+        *_merged(e for e in _remarkable(record) if e.text not in report.failures),
+        *record.rounding,
+        *_of_messages(report),
+    ]
+    return list(dict.fromkeys(texts))
+
+
+def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
+    network = stats.record.final
+    if collapse := collapse_clause(stats.endings, network):
+        yield collapse
+    for high in (True, False):
+        found = [e for e in notable_excursions(report) if (e.share > 0) == high]
+        if found:
+            others = f" (likewise {list_ids((e.node for e in found[1:]), 5)})" * (len(found) > 1)
+            yield excursion_clause(found[0], report) + others
+    dead = [
+        bus.id
+        for bus in network.buses
+        if bus.id not in network.island_of and (bus.load.r or bus.load.nonlinear)
+    ]
+    if dead:
+        V = max(report.buses[bus].final_voltage for bus in dead)
+        yield f"bus {list_ids(dead)} ends at {round(V, 3):z.3g} V: no line feeds its load"
+
+
+def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
+    spells = stats.guarantee.tracker.spells
+    for spell in sorted(spells.values(), key=lambda spell: -max(spell.ticks.values())):
+        times = {
+            dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
+        }
+        others = [node for node in sorted(spell.causes) if node not in spell.first.nodes]
+        likewise = f" (at other times, {list_ids(others, 5)})" * bool(others)
+        yield f"{_spent(times)} uncertified, as {spell.first.text}{likewise}"
+    times = {
+        dgu: facts.saturated_time for dgu, facts in report.dgus.items() if facts.saturated_time
+    }
+    if times and not set(times) <= (spells["saturated"].causes if "saturated" in spells else set()):
+        yield f"{_spent(times)} saturated, which is outside the guarantee"
+
+
+def _spent(times: dict[str, float]) -> str:
+    alike = len(set(times.values())) == 1
+    return f"DGU {list_ids(times)} spent {'' if alike else 'up to '}{max(times.values()):g} s"
+
+
+def _remarkable(record: Record) -> Iterator[journal.Entry]:
+    """The journal's entries that deserve a warning. Coverage has been judged afresh."""
+    killed = {(event.tick, event.dgu) for event in record.events if isinstance(event, KillAgent)}
+    yield from (e for e in record.of_kind(journal.Left) if (e.tick, e.dgu) not in killed)
+    for entry in record.entries:
+        match entry:
+            case journal.Warned(topic=journal.COVERAGE):
+                pass
+            case journal.Denied(outcome="invalid", by="operator"):
+                pass  # a typing mistake, which the operator has been told of
+            case journal.Warned() | journal.Refused() | journal.Denied():
+                yield entry
+            case journal.BrokerChanged(connected=False):
+                yield entry
+
+
+def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
+    """Entries are alike if they share a topic, or differ only in their DGU and their numbers."""
+    alike: dict[str, dict[str, str]] = {}  # the texts, each with its DGU
+    for entry in entries:
+        dgu = getattr(entry, "dgu", None) or ""
+        words = without_numbers(entry.text.replace(f"DGU {dgu}", "") if dgu else entry.text)
+        alike.setdefault(getattr(entry, "topic", "") or words, {})[entry.text] = dgu
+    for texts in alike.values():
+        (first, _), *others = texts.items()
+        dgus = list_ids(dict.fromkeys(dgu for _, dgu in others if dgu))
+        where = f", for DGU {dgus}" * bool(dgus)
+        yield first + f" (and {len(others)} more like it{where})" * bool(others)
+
+
+def _of_messages(report: Report) -> Iterator[str]:
+    timing = report.timing
+    if count := report.agent_to_agent_messages:
+        yield f"{count} messages passed between agents, so control was not decentralised"
+    if timing.overruns:
+        yield (
+            f"{timing.overruns} of {timing.ticks} ticks began more than a period late (the "
+            f"worst by {timing.worst_lag * 1e3:.3g} ms), so this run did not keep to its clock"
+        )
+    if count := report.traffic.dropped.get("too_old"):
+        yield (
+            f"{counted(count, 'command')} arrived too old to be used; "
+            "a longer max_age, or auto, allows for a slower link"
+        )
+    if count := report.unattributed_messages:
+        yield f"{count} messages on the grid's topics could not be credited to any sender"
+    if missing := report.logs.missing:
+        yield (
+            f"the folder lacks an agent's own log for DGU {list_ids(missing)}, so its design, its "
+            "warnings and its view of the link are not shown; copy that log into logs/"
+        )

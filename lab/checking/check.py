@@ -1,0 +1,188 @@
+"""`pnpgrid check`: each grid that a scenario passes through. docs/studies.md defines the fields."""
+
+from collections.abc import Hashable, Iterable, Iterator
+from dataclasses import replace
+
+from ...plant.grid.coverage import without_numbers
+from ...plant.grid.equilibrium import lower_equilibrium
+from ...plant.grid.experiment import plant_time
+from ...plant.grid.network import Network
+from ..inputs.scenario import Scenario
+from ..wording import warning_count
+from .forecast import Stage, walk
+from .island import CAVEAT, COLLAPSE, DENIAL, TWO_EQUILIBRIA, Finding, check_island
+from .planned_agents import AgentPlanner
+from .results import Check, DguCheck, ForeseenDenial, IslandCheck, TopologyCheck
+
+MOST_TOPOLOGIES = 200
+
+_WORK = 80_000  # topologies times DGUs squared; at least _FEWEST are analysed all the same
+_FEWEST = 20
+
+Dated = tuple[float, Finding]  # with the time from which it holds
+
+
+def _key(network: Network, stage: Stage) -> Hashable:
+    own = [(stage.held.get(dgu), stage.agents.get(dgu)) for dgu in network.dgu_index]
+    V = stage.voltages_of(network)
+    which = None if V is None else tuple(f"{volts:.5g}" for volts in V)  # of several equilibria
+    return network, tuple((u, agent and (agent.gains, agent.max_age)) for u, agent in own), which
+
+
+def _all(answers: Iterable[bool | None]) -> bool | None:
+    """False if one is false; else None if one is unknown."""
+    seen = set(answers)
+    return False if False in seen else None if None in seen else True
+
+
+def _least(values: Iterable[float | None]) -> float | None:
+    listed = list(values)
+    return None if None in listed else min(value for value in listed if value is not None)
+
+
+def _topology(stage: Stage, islands: list[IslandCheck], period: float) -> TopologyCheck:
+    return TopologyCheck(
+        at=plant_time(stage.tick, period),
+        events=[event.describe() for event in stage.events],
+        stable=_all(island.stable for island in islands),
+        regulates=_all(island.regulates for island in islands),
+        certified=_all(island.certified for island in islands),
+        delay_margin=_least(island.delay_margin for island in islands),
+        certified_age=min(island.certified_age for island in islands),
+        islands=islands,
+    )
+
+
+def _choose(stages: list[Stage], most: int) -> list[Stage]:
+    """If there are too many: those of the scenario's events, then the least damped by loads."""
+
+    def rank(stage: Stage) -> tuple[bool, float]:
+        V = min(dgu.vref for dgu in stage.network.dgus)
+        from_profile = all(event.by == "profile" for event in stage.events) and stage.tick > 0
+        return from_profile, sum(load.slope(V) for load in stage.network.loads)
+
+    if len(stages) <= most:
+        return stages
+    return sorted(sorted(stages, key=rank)[:most], key=lambda stage: stage.tick)
+
+
+class _Course:
+    """The stages of a scenario that are analysed, and what is known of all of them."""
+
+    def __init__(self, scenario: Scenario, planner: AgentPlanner, *, with_voltages: bool) -> None:
+        e, distinct = scenario.experiment, dict[Hashable, Stage]()
+        self.dgus: dict[str, DguCheck] = {}
+        self.denials: list[ForeseenDenial] = []
+        for stage in walk(scenario, planner, with_voltages=with_voltages):
+            if distinct.setdefault(_key(stage.network, stage), stage) is stage:
+                for dgu, a in stage.agents.items():
+                    gains = list(a.gains) if a.gains else None
+                    self.dgus[dgu] = DguCheck(gains, a.max_age, sorted(a.certificate.tests))
+            at = plant_time(stage.tick, e.period)
+            self.denials += [ForeseenDenial(at, plug.dgu, why) for plug, why in stage.denied]
+        most = max(_FEWEST, min(MOST_TOPOLOGIES, _WORK // len(e.network.dgus) ** 2))
+        self.stages = _choose(list(distinct.values()), most)
+        self.skipped = len(distinct) - len(self.stages)
+
+    def has_two_equilibria(self) -> bool:
+        return any(
+            lower_equilibrium(island, stage.held)
+            for stage in self.stages
+            for island in stage.network.islands
+        )
+
+
+def _merged(findings: Iterable[Dated]) -> list[tuple[int, str]]:
+    """One warning for each topic, with its rank, and the worst first."""
+    alike: dict[tuple[int, str], dict[str, Dated]] = {}
+    for at, finding in findings:
+        alike.setdefault(finding[:2], {}).setdefault(finding.text, (at, finding))
+    merged = []
+    for (rank, _), texts in sorted(alike.items(), key=lambda item: item[0][0]):
+        at, finding = max(texts.values(), key=lambda dated: dated[1].size)
+        more = f" (and {len(texts) - 1} more like it)" * (len(texts) > 1)
+        merged.append((rank, f"from {at:g} s, " * bool(at) + finding.text + more))
+    return merged
+
+
+def _of_the_course(course: _Course, scenario: Scenario) -> Iterator[Finding]:
+    for d in course.denials:
+        text = f"at {d.at:g} s, the plug of DGU {d.dgu} will be denied, as {d.reason}"
+        yield Finding(DENIAL, without_numbers(d.reason), text)
+    if scenario.experiment.switching_frequency:
+        text = "the converters switch; the analysis and the guarantee are for their mean"
+        yield Finding(CAVEAT, "switching", text)
+    if course.skipped:
+        text = (
+            f"only {len(course.stages)} of {len(course.stages) + course.skipped:,} topologies are "
+            "analysed at this grid's size: first those after events, then those whose loads give "
+            "the least damping"
+        )
+        yield Finding(CAVEAT, "skipped", text)
+
+
+def _verdict(report: Check, warnings: list[tuple[int, str]]) -> Iterator[str]:
+    verdicts = [topology.stable for topology in report.topologies]
+    total = len(verdicts) + report.skipped
+    counts = {
+        "UNSTABLE": verdicts.count(False),
+        "stable": verdicts.count(True),
+        "not analysed": verdicts.count(None) + report.skipped,
+    }
+    found = {word: count for word, count in counts.items() if count}
+    if total == 1:
+        yield f"The scenario's one topology is {next(iter(found))}."
+    elif len(found) == 1:
+        yield f"All {total} topologies are {next(iter(found))}."
+    else:
+        yield f"Of {total} topologies: {', '.join(f'{n} {word}' for word, n in found.items())}."
+    for rank, text in warnings:
+        if rank == COLLAPSE:
+            yield f"But the voltage COLLAPSES: {text}."
+        elif rank == TWO_EQUILIBRIA:
+            yield f"{text[0].upper()}{text[1:]}."
+    if count := sum(topology.regulates is False for topology in report.topologies):
+        where = f"In {count} of them, some" if total > 1 else "But some"
+        yield f"{where} DGU does NOT reach its reference: its command is held or saturates."
+    if count := sum(topology.certified is False for topology in report.topologies):
+        if count == total:
+            yield "It is NOT certified." if total == 1 else "NONE is certified."
+        else:
+            yield f"{count} of them {'is' if count == 1 else 'are'} NOT certified."
+    elif report.certified:
+        yield "It is certified." if total == 1 else "All are certified."
+    else:
+        yield "Whether a run stays certified cannot be told beforehand."
+    yield warning_count(len(report.warnings))
+
+
+def check(scenario: Scenario) -> Check:
+    """Raises RunError if a design fails, as it would in a run."""
+    e, planner = scenario.experiment, AgentPlanner(scenario)
+    course = _Course(scenario, planner, with_voltages=False)
+    if course.has_two_equilibria():  # then it matters where the grid has come from
+        course = _Course(scenario, planner, with_voltages=True)
+    known: dict[Hashable, IslandCheck] = {}
+    topologies, findings = [], list[Dated]()
+    for stage in course.stages:
+        keys = [_key(island, stage) for island in stage.network.islands]
+        for key, island in zip(keys, stage.network.islands, strict=True):
+            if key not in known:
+                known[key], own = check_island(island, stage, e.period)
+                findings += [(plant_time(stage.tick, e.period), finding) for finding in own]
+        topologies.append(_topology(stage, [known[key] for key in keys], e.period))
+    warnings = _merged([*findings, *((0.0, f) for f in _of_the_course(course, scenario))])
+    unknown = [None] * bool(course.skipped)
+    report = Check(
+        name=e.name,
+        verdict="",
+        stable=_all([*(topology.stable for topology in topologies), *unknown]),
+        certified=_all([*(topology.certified for topology in topologies), *unknown]),
+        period=e.period,
+        dgus=course.dgus,
+        topologies=topologies,
+        skipped=course.skipped,
+        denials=course.denials,
+        warnings=[text for _, text in warnings],
+    )
+    return replace(report, verdict=" ".join(filter(None, _verdict(report, warnings))))

@@ -1,0 +1,93 @@
+"""The live plant's view of the guarantee. It feeds a tracker, and warns when an island leaves."""
+
+from collections import deque
+from concurrent.futures import Executor
+
+import numpy as np
+
+from .emulator.physics import Physics
+from .grid.coverage import Certificates, PowerRating, because, power_ratings, uncertified_sentence
+from .grid.network import Network
+from .grid.state import Array
+from .grid.tracking import CoverageTracker, Standing
+from .recording.journal import COVERAGE, Journal, Warned
+from .recording.trace import command_faults
+from .roster import Roster
+
+_BATCH = 64  # ticks that the tracker takes at once, unless someone asks sooner
+
+
+def _ratings(network: Network, certificates: Certificates) -> dict[str, PowerRating]:
+    islands = (power_ratings(island, certificates) for island in network.islands)
+    return {dgu: rating for ratings in islands for dgu, rating in ratings.items()}
+
+
+class Certification:
+    def __init__(
+        self,
+        physics: Physics,
+        roster: Roster,
+        journal: Journal,
+        period: float,
+        worker: Executor | None,
+    ) -> None:
+        self._physics = physics
+        self._roster = roster
+        self._journal = journal
+        self._worker = worker
+        self._tracker = CoverageTracker(period)
+        self._network: Network | None = None  # as last reviewed
+        self._version = -1  # of the roster, likewise
+        self._prepared: deque[object] = deque(maxlen=4)
+        self._flags: list[list[int]] = []
+        self._states: list[Array] = []
+        self._unannounced = False
+
+    def observe(self, flags: list[int]) -> None:
+        """Take one tick, once its events have happened and its commands are chosen."""
+        self._review()
+        if self._unannounced:
+            self._announce()
+        self._flags.append(flags)
+        self._states.append(self._physics.state)
+        if len(self._flags) >= _BATCH:
+            self._catch_up()
+
+    def standings(self) -> dict[str, Standing]:
+        self._review()
+        self._catch_up()
+        return {dgu: self._tracker.standing(dgu) for dgu in self._physics.network.dgu_index}
+
+    def power_ratings(self) -> dict[str, PowerRating]:
+        return _ratings(self._physics.network, self._roster.certificates())
+
+    def prepare(self, network: Network) -> None:
+        """In real time, have the ratings for a network worked out off the clock. They are kept."""
+        key = self._roster.version, network.live_lines
+        if self._worker and key not in self._prepared:
+            self._prepared.append(key)
+            certificates = self._roster.certificates()
+            self._worker.submit(_ratings, network, certificates)
+
+    def _review(self) -> None:
+        network, version = self._physics.network, self._roster.version
+        if network is not self._network or version != self._version:
+            self._catch_up()
+            self._network, self._version, self._unannounced = network, version, True
+            self._tracker.review(network, self._roster.certificates())
+
+    def _catch_up(self) -> None:
+        if self._flags and self._network:
+            V = np.array(self._states)[:, : len(self._network.nodes)]
+            self._tracker.observe(*command_faults(np.array(self._flags)), V, V)
+            self._flags, self._states = [], []
+
+    def _announce(self) -> None:
+        self._unannounced = False
+        for island, covered in zip(
+            self._physics.network.islands, self._tracker.coverages, strict=True
+        ):
+            if covered.reasons:  # once, however often a load profile takes it in and out
+                text = uncertified_sentence(island.dgu_index, because(covered.reasons))
+                key = list(island.dgu_index), [reason[:2] for reason in covered.reasons]
+                self._journal.once(Warned(text, topic=COVERAGE), str(hash(str(key))))
