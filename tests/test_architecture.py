@@ -53,3 +53,12 @@ def test_an_explicit_agent_loads_neither_the_plant_nor_a_numerical_library():
 
 def test_every_public_name_exists():
     assert [getattr(lab, name).__name__ for name in lab.__all__] == lab.__all__
+
+
+@pytest.mark.parametrize(
+    ("room", "allowed"),
+    [("grid", {"grid"}), ("emulator", {"grid", "emulator"}), ("recording", {"grid", "recording"})],
+)
+def test_the_plants_rooms_import_only_downward(room, allowed):
+    names = [name.split(".") for name in imported_parts(f"plant/{room}")]
+    assert {name[2] for name in names if name[:2] == ["pnpgrid", "plant"]} == allowed
