@@ -154,3 +154,20 @@ def test_each_gap_is_reported_once():
         offer(channel, tick, missed=missed)
         channel.select(tick + 1, None)
         assert channel.gaps == fresh
+
+
+def test_a_new_agent_starts_without_its_predecessors_swings_or_ticks():
+    drive(channel := attached(), [100, 0, 100, 0, 100])
+    channel.attach(5, m.Join("", "", "", 0.2, 1e-3, 1e-3, 48, 100, 10, 0.03, None), certified=True)
+    assert (channel.swings, offer(channel, 4), offer(channel, 5)) == (0, "duplicate", "")
+
+
+def test_a_converter_that_never_had_an_agent_is_uncertified_and_owes_nothing():
+    channel = Channel("key", Converter(0.2, 1e-3, 1e-3, 100), 0.01, 0)
+    assert drive(channel, [None] * 3) == [0, 0, HELD]
+
+
+def test_swings_a_second_or_ten_age_limits_apart_still_count_together():
+    for max_age, pause, swings in ((0.03, 90, 3), (0.2, 150, 3), (0.2, 210, 1)):
+        drive(channel := attached(max_age=max_age), [50] * 300 + ([100] + [50] * pause) * 3)
+        assert channel.swings == swings

@@ -106,6 +106,15 @@ def test_what_is_not_and_why(grid, certificates, topic, nodes, words):
     assert words in reason.text
 
 
+def test_of_two_tests_the_one_with_the_lower_floor_covers():
+    damped = Examination((0.05, 1.8e-3, 1e-4), [0, -K3 * 1.8e-3, K3], 0.02, 0)
+    assert -0.1 < damped.conductance(0.0) < 0  # it passes the link test only with its resistor
+    covered = cover(island(power(120, 10)), having(damped))
+    assert (covered.test, covered.floors) == ("passivity", {"1": pytest.approx(1200**0.5)})
+    assert power_ratings(island(power(120, 10)), having(damped))["1"] == pytest.approx((0, 110.4))
+    assert power_ratings(island(Load(10), power(9)), having(damped, USUAL))["1"].margin < 230
+
+
 def test_every_reason_is_given_and_a_bus_is_judged_where_it_rests():
     grid = island(power(300), bus=power(150, 10))
     assert [r.topic for r in cover(grid, having(USUAL), np.array([38.7, 48])).reasons] == [
@@ -130,6 +139,8 @@ def test_a_wrong_inductor_is_proved_by_the_link_test_or_else_rests_on_evidence(t
         (island(power(100, 10), Load()), [USUAL, PASSIVE_ONLY], 130.4),  # the rating is of no use
         (island(power(300, 10), Load()), [USUAL, PASSIVE_ONLY], -69.6),
         (island(Load(), Load()), [USUAL, None], None),
+        (island(Load(), bus=power(1)), [USUAL], None),
+        (island(power(100), Load(0.01)), [USUAL, PASSIVE_ONLY], RATING - 100),
         (island(Load(), Load()), [USUAL, Unexamined("x")], None),
         (island(Load(), Load(), Load()), [USUAL, PASSIVE_ONLY, LINK_ONLY], None),
     ],
@@ -151,6 +162,12 @@ def test_the_certified_age_is_the_edge_of_coverage():
     assert mixed == pytest.approx(min(c.link_age(0, 0) for c in (USUAL, LINK_ONLY)), rel=1e-4)
     assert certified_age(island(Load(), Load()), having(USUAL)) == 0
     assert certified_age(island(Load(), bus=power(1)), having(USUAL)) == 0
+    sagged = island(Load(), bus=power(150, 10))
+    assert (
+        certified_age(sagged, having(USUAL), np.array([30, 48]))
+        == 0
+        < certified_age(sagged, having(USUAL))
+    )
 
 
 @pytest.mark.parametrize(
@@ -161,6 +178,7 @@ def test_the_certified_age_is_the_edge_of_coverage():
         ([USUAL, LINK_ONLY], 1e-6, "no common test: DGU 2 passes only"),
         ([LINK_ONLY, USUAL], 1e-6, "no common test: DGU 1 passes only"),
         ([PASSIVE_ONLY, LINK_ONLY], 0, "no common test: mixed"),
+        ([LINK_ONLY, LINK_ONLY], 1e-6, "no common test: DGU 1, 2 passes only"),
         ([USUAL, LINK_ONLY], 0, ""),
         ([USUAL, USUAL], 1, ""),
         ([Unexamined("x"), USUAL], 1, ""),
@@ -233,6 +251,19 @@ def test_a_floor_counts_once_the_dgu_has_reached_its_reference():
 def test_a_buss_floor_counts_once_all_its_dgus_have():
     run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(USUAL, USUAL))
     assert run.ticks([30, 48, 40], [30, 48, 48], [39, 48, 40]) == [[0, 1, 0]] * 2
+    assert run.ticks([30, 48, 48], [39, 48, 48], saturated=[(1, 0)]) == [[1, 1]] * 2
+    spells = run.tracker.spells
+    assert {topic: spell.ticks["2"] for topic, spell in spells.items()} == {
+        "floor": 2,
+        "saturated": 1,
+    }
+    assert spells["floor"].first.text.endswith("where the guarantee for its constant power ends")
+
+
+def test_a_dgus_floor_does_not_wait_for_its_neighbours():
+    run = Tracked(island(power(250), Load(), bus=Load()), having(USUAL, USUAL))
+    assert run.tracker.standing("1").floor_voltage == pytest.approx(46.54, abs=0.01)
+    assert run.ticks([0, 48, 40], [0, 40, 40]) == [[0, 1]] * 2
 
 
 OUTSIDE = {

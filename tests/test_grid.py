@@ -157,3 +157,26 @@ def test_an_impossible_event_says_why(event, words):
 )
 def test_a_links_lags(link, lags, rounded):
     assert (link.lags(0.004), bool(link.rounding(0.004))) == (lags, rounded)
+
+
+def test_events_change_only_what_they_name():
+    assert events.OpenLine(("b", "1")).apply(GRID).live == (False, True, False, False)
+    assert events.CloseLine(("b", "x")).apply(GRID).live == (True, True, False, True)
+    assert events.SetReference("2", 46).apply(GRID).dgus[1].vref == 46
+    assert events.SetLink("2", Impairment()).apply(GRID) == GRID
+    assert events.SetLoad("x", Load(7)).apply(GRID).buses == (Bus("x", 0, Load(7)), GRID.buses[1])
+    rewired = events.Plug("3", (Line(("3", "2"), 0.7),)).apply(GRID)
+    assert rewired.lines == (*GRID.lines[:2], Line(("2", "3"), 0.7), GRID.lines[3])
+
+
+def test_a_loads_knee_comes_from_its_dgu_or_at_a_bus_from_the_lowest_reference():
+    knees = [GRID.loaded(node, Load(p=10)).load.v_min for node in ("1", "b")]
+    assert knees == pytest.approx([0.7 * 48, 0.7 * 40])
+    assert GRID.loaded("1", ZIP).load == ZIP
+
+
+def test_the_state_at_rest_is_the_one_reached_from_the_given_voltages():
+    bus = Bus("b", 1, Load(p=1000, v_min=10))
+    grid = Network((Dgu("1", BUCK, 48),), (Line(("1", "b"), 0.4),), (bus,))
+    ends = [state_at_rest(grid, start=np.array([V, 0.0]))[0] for V in (10.6, 10.8)]
+    assert ends == pytest.approx([9.6, 24 + np.sqrt(176)])  # the unstable one is at 10.73 V

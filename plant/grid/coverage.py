@@ -44,7 +44,7 @@ class PowerRating(NamedTuple):
     """In watts, at the DGU's reference."""
 
     constant_power: float  # that its gains bear alone, on this island's type of line
-    margin: float | None  # how much more its load may draw; None if the gains are not covered
+    margin: float | None  # how much more its load may draw; None if no power here would do
 
 
 def because(reasons: Iterable[Reason]) -> str:
@@ -224,6 +224,7 @@ def power_ratings(island: Network, certificates: Certificates) -> dict[str, Powe
     tau = line_tau(island)
     own = [(d, c) for d in island.dgus if (c := certificates.get(d.id)) and c.tests]
     common = len(own) == len(island.dgus) and not no_common_test(island, certificates)
+    common = common and not _bus_floors(island, None)[1]
     linked = all(c.conductance(tau) + dgu.load.conductance >= 0 for dgu, c in own)
     passive = all(PASSIVITY in c.tests for _, c in own)
     passive &= not linked or all(_is_passive(dgu) for dgu, _ in own)
