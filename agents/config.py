@@ -63,6 +63,10 @@ class AgentConfig:
     compensator: float | None = None  # time constant
     sigma: float | None = None  # instead of the bus's
 
+    @property
+    def needs_solver(self) -> bool:
+        return self.recipe.method == "lmi" and not (self.gains or self.controller)
+
 
 def default_max_age(period: float) -> float:
     return max(0.02, 5 * period)

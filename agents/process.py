@@ -5,7 +5,6 @@ import signal
 import sys
 import time
 from collections.abc import Iterable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +13,8 @@ from ..bus.address import Address
 from ..bus.codec import DropError, decode, encode
 from ..bus.connection import Connection
 from ..bus.errors import RunError
-from ..bus.log import open_log
+from ..bus.log import unblocked_log
+from ..bus.relay import unblocked_printing
 from ..bus.topics import Topics
 from .config import AgentConfig
 from .core import Agent, Note
@@ -22,16 +22,15 @@ from .core import Agent, Note
 NO_ANSWER_NOTICE = 5.0  # s
 
 
-def logging_note(dgu: str, log_file: Path | None, *, echo: bool) -> Note:
+def logging_note(dgu: str, log: Any, *, echo: bool) -> Note:
     """Send an agent's notes to its log, and with `echo` to standard error too."""
-    log = open_log(log_file, dgu=dgu)
+    log = log.bind(dgu=dgu)
 
     def note(kind: str, text: str, details: dict[str, Any]) -> None:
         write = log.warning if kind in ("warning", "exception") else log.info
         write(kind, text=text, **details)
         if echo:
-            with suppress(OSError):
-                print(f"DGU {dgu}: {text}", file=sys.stderr, flush=True)
+            sys.stderr.write(f"DGU {dgu}: {text}\n")
 
     return note
 
@@ -43,8 +42,14 @@ def run_agent(
 
     `patience` bounds the wait for the first plant, in seconds. Later outages are waited out.
     """
-    agent = Agent(config, Topics(grid), logging_note(config.id, log_file, echo=True))
-    if config.recipe.method == "lmi" and not (config.gains or config.controller):
+    with unblocked_printing(), unblocked_log(log_file) as log:
+        agent = Agent(config, Topics(grid), logging_note(config.id, log, echo=True))
+        _control(agent, address, grid, patience)
+
+
+def _control(agent: Agent, address: Address, grid: str, patience: float) -> None:
+    config = agent.config
+    if config.needs_solver:
         from . import lmi  # noqa: F401, PLC0415 (now, or the broker would time out meanwhile)
 
     def on_connection(connected: bool, text: str) -> None:

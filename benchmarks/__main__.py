@@ -1,4 +1,4 @@
-"""python -m benchmarks [ROW...]: all rows take about a quarter of an hour."""
+"""python -m benchmarks [ROW...]: all but growth and soak, which take an hour each."""
 
 import argparse
 import os
@@ -8,7 +8,7 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from pnpgrid.benchmarks import live, lockstep, offline
+from pnpgrid.benchmarks import growth, live, lockstep, offline, soak
 from pnpgrid.benchmarks.tools import Steal
 
 ROWS = {
@@ -21,11 +21,14 @@ ROWS = {
     "ngspice": offline.against_ngspice,
     "scale": offline.scale,
     "report": offline.report,
+    "growth": growth.growth,
+    "soak": soak.soak,
 }
+LONG = ("growth", "soak")
 
 parser = argparse.ArgumentParser(description=__doc__)
 parser.add_argument("rows", nargs="*", metavar="ROW", help=", ".join(ROWS))
-chosen = parser.parse_args().rows or list(ROWS)
+chosen = parser.parse_args().rows or [name for name in ROWS if name not in LONG]
 if unknown := set(chosen) - set(ROWS):
     parser.error(f"no such row: {', '.join(unknown)}")
 print(f"{platform.platform()}, {os.cpu_count()} cores, Python {platform.python_version()}")

@@ -55,7 +55,7 @@ def _error_against_exact(folder: Path, ticks: int) -> float:
         for V, u in zip(rows.column("V"), rows.column("u"), strict=True):
             worst = max(worst, np.abs(state[rows.shape.V] - V).max())
             x = expm_multiply(G, scale * np.concatenate([state[circuit.dynamic], u])) / scale
-            state = circuit.lift @ x[:n]
+            state = circuit.lift(x[:n])
     return worst
 
 

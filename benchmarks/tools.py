@@ -35,13 +35,15 @@ class Cost(NamedTuple):
     seconds: float
     megabytes: float  # the peak of resident memory
     output: str
+    processor: float  # seconds
 
 
 def measure(*command: object, cwd: Path | None = None) -> Cost:
     """Run a command under a small parent, whose own memory is not counted against it."""
     parent = (
         "import resource, subprocess, sys; status = subprocess.call(sys.argv[1:]); "
-        "print('', resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss); sys.exit(status)"
+        "used = resource.getrusage(resource.RUSAGE_CHILDREN); "
+        "print('', used.ru_maxrss, used.ru_utime + used.ru_stime); sys.exit(status)"
     )
     start = time.perf_counter()
     done = subprocess.run(
@@ -53,9 +55,9 @@ def measure(*command: object, cwd: Path | None = None) -> Cost:
     )
     if done.returncode:
         raise RuntimeError(done.stderr[-2000:])
-    output, _, peak = done.stdout.rpartition(" ")
+    output, peak, processor = done.stdout.rsplit(" ", 2)
     unit = 1e6 if sys.platform == "darwin" else 1e6 / 1024
-    return Cost(time.perf_counter() - start, int(peak) / unit, output)
+    return Cost(time.perf_counter() - start, int(peak) / unit, output, float(processor))
 
 
 def paper(**changes: Any) -> dict[str, Any]:

@@ -22,11 +22,20 @@ class Address:
     ca: str | None = None
     cert: str | None = None
     key: str | None = None
+    others: tuple[tuple[str, int], ...] = ()  # the hosts and ports of a cluster's other nodes
 
     @property
     def url(self) -> str:
-        host = f"[{self.host}]" if ":" in self.host else self.host
-        return f"{'mqtts' if self.tls else 'mqtt'}://{host}:{self.port}"
+        scheme = "mqtts" if self.tls else "mqtt"
+        return ",".join(
+            f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
+            for host, port in ((self.host, self.port), *self.others)
+        )
+
+    def nodes(self) -> list["Address"]:
+        """An address for each node, in the order in which they are tried."""
+        places = (self.host, self.port), *self.others
+        return [replace(self, host=host, port=port, others=()) for host, port in places]
 
     def tls_context(self) -> ssl.SSLContext | None:
         if not self.tls:
@@ -55,11 +64,6 @@ def _setting(value: str | None, name: str) -> str | None:
 
 
 def _split(url: str) -> tuple[str, int, bool]:
-    if "@" in url:  # and so the URL is not repeated in the message
-        raise BadInputError(
-            "--broker must not hold a user name or password, since a URL gets logged; "
-            "use --username with --password-file or PNPGRID_PASSWORD"
-        )
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         port = _PORTS[parts.scheme] if parts.port is None else parts.port
@@ -72,6 +76,20 @@ def _split(url: str) -> tuple[str, int, bool]:
     raise BadInputError(
         f"--broker {url!r} is not a broker's address; write mqtt://HOST:PORT, or mqtts:// for TLS"
     )
+
+
+def _split_all(urls: str) -> tuple[list[tuple[str, int]], bool]:
+    if "@" in urls:  # and so the URL is not repeated in the message
+        raise BadInputError(
+            "--broker must not hold a user name or password, since a URL gets logged; "
+            "use --username with --password-file or PNPGRID_PASSWORD"
+        )
+    nodes = [_split(url.strip()) for url in urls.split(",")]
+    if len({tls for _, _, tls in nodes}) > 1:
+        raise BadInputError(
+            "--broker mixes addresses with and without TLS; start every one with mqtts://, or none"
+        )
+    return list(dict.fromkeys((host, port) for host, port, _ in nodes)), nodes[0][2]
 
 
 def _read_password(path: str) -> str:
@@ -118,11 +136,14 @@ def resolve(
     key: str | None = None,
 ) -> Address:
     """Build an address. What is not given comes from PNPGRID_BROKER, PNPGRID_USERNAME and so on."""
-    host, port, tls = _split(_setting(broker, "BROKER") or DEFAULT_URL)
+    (first, *others), tls = _split_all(_setting(broker, "BROKER") or DEFAULT_URL)
     password_file = _setting(password_file, "PASSWORD_FILE")
     password = _read_password(password_file) if password_file else _setting(None, "PASSWORD")
     files = {"ca": _setting(ca, "CA"), "cert": _setting(cert, "CERT"), "key": _setting(key, "KEY")}
-    address = Address(host, port, tls, _setting(username, "USERNAME"), password, **files)
+    username = _setting(username, "USERNAME")
+    address = Address(
+        *first, tls, username, password, files["ca"], files["cert"], files["key"], tuple(others)
+    )
     if password and not address.username:
         raise BadInputError("a password needs a user name; add --username or PNPGRID_USERNAME")
     if address.key and not address.cert:

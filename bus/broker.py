@@ -12,6 +12,30 @@ from .limits import MAX_REPORT
 
 KINDS = ("mosquitto", "iotcore")
 LOOPBACK = "127.0.0.1"
+APPARMOR = "on Ubuntu, AppArmor lets Mosquitto read its configuration only under /etc/mosquitto"
+
+# rumqttd, the broker in iotcore, keeps delivered messages in a log for each subscription: by
+# default up to 1 GB each. A subscriber that falls further behind than the log loses messages.
+_IOTCORE = """
+id = 0
+
+[router]
+max_connections = 10010
+max_outgoing_packet_count = 200
+max_segment_size = 1048576
+max_segment_count = 2
+
+[v4.1]
+name = "v4"
+listen = "{host}:{port}"
+next_connection_delay_ms = 1
+
+[v4.1.connections]
+connection_timeout_ms = 60000
+max_payload_size = {most}
+max_inflight_count = 100
+dynamic_filters = true
+"""
 
 
 def find_mosquitto() -> str | None:
@@ -42,7 +66,9 @@ def claim_port(host: str, port: int) -> int:
 def broker_command(kind: str, host: str, port: int, folder: Path) -> list[str]:
     """The command that runs an anonymous broker. Its configuration is written to `folder`."""
     if kind == "iotcore":
-        return [sys.executable, "-P", "-m", __name__, host, str(port)]
+        config = folder / "iotcore.toml"
+        config.write_text(_IOTCORE.format(host=host, port=port, most=MAX_REPORT))
+        return [sys.executable, "-P", "-m", __name__, str(config)]
     settings = [
         f"listener {port} {host}",
         "allow_anonymous true",
@@ -63,6 +89,4 @@ if __name__ == "__main__":
 
     logging.getLogger("rumqttd").setLevel(logging.CRITICAL)  # it logs every packet as an error
     # The native class runs in this very process; iotcore.Broker would start one more.
-    IotCoreBroker(
-        listen=sys.argv[1], port=int(sys.argv[2]), max_payload_size=MAX_REPORT
-    ).run_forever()
+    IotCoreBroker(config_path=sys.argv[1]).run_forever()

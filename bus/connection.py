@@ -1,5 +1,7 @@
 """A connection to the broker that heals by itself and never blocks its owner.
 
+Given a cluster's nodes, it takes the first that answers, and the next when that one is lost.
+
 An untuned broker keeps a small packet back until the one before is acknowledged, and the receiver
 delays that acknowledgement by 40 ms. So the connection never waits while it owes one. Where
 TCP_QUICKACK exists it uses that; elsewhere it publishes an empty "nudge", which carries it.
@@ -7,14 +9,16 @@ TCP_QUICKACK exists it uses that; elsewhere it publishes an empty "nudge", which
 
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 import paho.mqtt.client as mqtt
 
 from . import session as sessions
 from .address import Address
-from .errors import RunError
+from .diagnosis import explain
+from .errors import RunError, one_line
 from .session import Session
 from .topics import NUDGE
 
@@ -38,12 +42,13 @@ class Connection:
         """Start to connect. `notify` hears of every change, on the owner's thread."""
         self.address = address
         self.overflow = 0  # messages dropped because the broker did not take them
+        self._nodes = deque(address.nodes())  # the first is in use, or is tried next
         self._subscriptions = subscriptions
         self._will = will
         self._nudge = nudge
         self._notify = notify
         self._session: Session | None = None
-        self._outcome: Session | OSError | None = None  # handed over by the dialling thread
+        self._outcome: Session | str | None = None  # handed over by the dialling thread
         self._dialled = threading.Event()
         self._closed = False
         self.trouble = ""  # why the last attempt to connect failed
@@ -64,21 +69,22 @@ class Connection:
                 self.close()
                 raise RunError(self.trouble)
 
-    def send(self, packets: Iterable[Packet]) -> None:
-        """Publish at QoS 0. While it is down, messages are dropped: they would be stale."""
+    def send(self, packets: Sequence[Packet]) -> bool:
+        """Publish at QoS 0, all or none. While it is down they are dropped: they would be stale."""
         session = self._session
         if session is None:
-            return
-        for topic, payload in packets:
-            if len(session.unsent) < MAX_UNSENT:
+            return False
+        if taken := len(session.unsent) < MAX_UNSENT:
+            for topic, payload in packets:
                 session.queue(topic, payload)
                 self._owes_ack = False
-            else:
-                self.overflow += 1
+        else:
+            self.overflow += len(packets)
         try:
             session.flush()
         except OSError as error:
             self._lose(error)
+        return taken
 
     def poll(self, timeout: float) -> list[Packet]:
         """Return what has arrived, waiting up to `timeout` seconds for the first message."""
@@ -121,15 +127,24 @@ class Connection:
             time.sleep(delay)
             if self._closed:
                 return
-            try:
-                self._outcome = sessions.open_session(self.address, self._subscriptions, self._will)
-            except OSError as error:
-                self._outcome = error
+            self._outcome = self._try_nodes()
             self._dialled.set()
             if self._closed:
                 self.close()
 
         threading.Thread(target=dial, daemon=True, name="dial").start()
+
+    def _try_nodes(self) -> Session | str:
+        """A session with the first node that answers, or why none does."""
+        troubles = []
+        for node in list(self._nodes):
+            try:
+                return sessions.open_session(node, self._subscriptions, self._will)
+            except Exception as error:  # any, or the owner would wait for ever
+                cause = error if isinstance(error, OSError) else OSError(one_line(error))
+                troubles.append(explain(cause, node))
+                self._nodes.rotate(-1)
+        return "; and ".join(sorted(troubles))
 
     def _adopt(self, timeout: float) -> None:
         if not self._dialled.wait(timeout):
@@ -138,17 +153,17 @@ class Connection:
         outcome, self._outcome = self._outcome, None
         if isinstance(outcome, Session):
             self._session, self.trouble = outcome, ""
-            self._notify(True, f"connected to the broker at {self.address.url}")
+            self._notify(True, f"connected to the broker at {self._nodes[0].url}")
         elif outcome is not None:
-            trouble = sessions.explain(outcome, self.address)
-            if trouble != self.trouble:
-                self.trouble = trouble
-                self._notify(False, trouble)
+            if outcome != self.trouble:
+                self.trouble = outcome
+                self._notify(False, outcome)
             self._dial(RETRY)
 
     def _lose(self, error: OSError) -> None:
         if self._session is not None:
             self._session.abandon()
             self._session = None
-            self._notify(False, f"lost the broker at {self.address.url}: {error}")
+            self._notify(False, f"lost the broker at {self._nodes[0].url}: {error}")
+            self._nodes.rotate(-1)
             self._dial(RETRY / 5)

@@ -1,43 +1,67 @@
 """JSON-lines logs, one file a process. A log that cannot be written never stops its process."""
 
 import os
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 import structlog
 
 from .errors import BadInputError
+from .relay import LAST_WORDS, Relay
 
 LOG_FORMAT = 1
 
 
 class _Sink:
-    """Appends each line in one unbuffered write, so that `kill -9` loses none."""
-
-    def __init__(self, path: Path | None) -> None:
-        self._path = path
-
-    def info(self, line: str) -> None:
-        if self._path:
-            with suppress(OSError), self._path.open("ab", buffering=0) as file:
-                file.write(line.encode() + b"\n")
-
-    warning = info
+    def __init__(self, write: Callable[[str], None]) -> None:
+        self.info = self.warning = write
 
 
-def open_log(path: Path | None, **context: Any) -> Any:
-    """A structlog logger that appends to `path`, or discards everything if there is none."""
-    if path:
-        try:
-            path.parent.mkdir(parents=True, exist_ok=True)
-            path.touch()
-        except OSError as error:
-            raise BadInputError(f"cannot write the log {path}: {error.strerror}") from None
+def _appender(path: Path | None) -> Callable[[str], None]:
+    """It appends each line in one unbuffered write, so that `kill -9` leaves no half line."""
+    if path is None:
+        return lambda _line: None
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        path.touch()
+    except OSError as error:
+        raise BadInputError(f"cannot write the log {path}: {error.strerror}") from None
+
+    def append(line: str) -> None:
+        with suppress(OSError), path.open("ab", buffering=0) as file:
+            file.write(line.encode() + b"\n")
+
+    return append
+
+
+def _logger(write: Callable[[str], None]) -> Any:
     processors: list[Any] = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
         structlog.processors.JSONRenderer(),
     ]
-    logger = structlog.wrap_logger(_Sink(path), processors, wrapper_class=structlog.BoundLogger)
-    return logger.bind(format=LOG_FORMAT, pid=os.getpid(), **context)
+    logger = structlog.wrap_logger(_Sink(write), processors, wrapper_class=structlog.BoundLogger)
+    return logger.bind(format=LOG_FORMAT, pid=os.getpid())
+
+
+def open_log(path: Path | None) -> Any:
+    """A structlog logger that appends to `path`, or discards everything if there is none."""
+    return _logger(_appender(path))
+
+
+@contextmanager
+def unblocked_log(path: Path | None) -> Iterator[Any]:
+    """The same for a control loop: no call of it waits for the disk."""
+
+    def gap(count: int) -> str:
+        lines: list[str] = []
+        _logger(lines.append).warning("warning", text=f"the disk stood still; {count} lines lost")
+        return lines[0]
+
+    relay = Relay(_appender(path), gap)
+    try:
+        yield _logger(relay.put)
+    finally:
+        relay.close(LAST_WORDS)

@@ -150,7 +150,17 @@ class Telemetry(NamedTuple):
     line_I_max: list[float] | None = None
 
 
-Message = (
-    Hello | Sigma | Join | Verdict | Measurement | Command | Leave | Request | Reply | Telemetry
-)
+class Part(NamedTuple):
+    """A piece of an encoded Reply or Telemetry that is too long for the broker."""
+
+    sender: str
+    plant: str
+    number: int  # the same for all parts of one message
+    part: int  # from 0
+    parts: int
+    data: bytes
+
+
+_ForOperators = Request | Reply | Telemetry | Part
+Message = Hello | Sigma | Join | Verdict | Measurement | Command | Leave | _ForOperators
 Post = tuple[str, Message]  # a topic, and what to publish there

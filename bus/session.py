@@ -19,6 +19,7 @@ import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
 
 from .address import Address
+from .diagnosis import RefusedError, SubscriptionError
 from .messages import new_incarnation
 
 KEEPALIVE = 5  # s; a partition is noticed within twice this
@@ -26,11 +27,19 @@ CONNECT_TIMEOUT = 3.0
 QUICKACK: int | None = getattr(socket, "TCP_QUICKACK", None)
 _PUBLISH = 0x30
 _READ = 2**16  # more than a TLS record, so that no part of one stays behind in OpenSSL
+_FD_SETSIZE = 1024  # select() takes no higher descriptor
 _CLOSED = "the broker closed the connection"
 
 
-class RefusedError(ConnectionError):
-    """The broker answered, and said no."""
+def _await_socket(sock: socket.socket, timeout: float, *, writing: bool) -> bool:
+    """Wait until it is readable, or writable if that matters. Say whether it is readable."""
+    if sock.fileno() < _FD_SETSIZE:
+        return bool(select.select([sock], [sock] * writing, [], timeout)[0])
+    poller = select.poll()
+    poller.register(sock, select.POLLIN | select.POLLOUT * writing)
+    if timeout < 0.001:  # poll counts whole milliseconds, and a tick must not be late for that
+        time.sleep(timeout)
+    return any(events & ~select.POLLOUT for _, events in poller.poll(int(timeout * 1000)))
 
 
 class Session(mqtt.Client):
@@ -80,9 +89,8 @@ class Session(mqtt.Client):
         sock: Any = self.socket()
         if sock is None:
             raise ConnectionError(_CLOSED)
-        readable, writable, _ = select.select([sock], [sock] if self.unsent else [], [], timeout)
-        if writable:
-            self.flush()
+        readable = _await_socket(sock, timeout, writing=bool(self.unsent))
+        self.flush()
         if not readable:
             return False
         try:
@@ -137,7 +145,6 @@ def open_session(
     session = Session()
     answers: list[Any] = []
     session.on_connect = lambda _c, _u, _flags, code, _p: answers.append(code)
-    session.on_subscribe = lambda _c, _u, _mid, codes, _p: answers.extend(codes)
     session.connect_timeout = CONNECT_TIMEOUT
     if address.username:
         session.username_pw_set(address.username, address.password)
@@ -150,65 +157,35 @@ def open_session(
         sock: Any = session.socket()
         if sock:
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        _await_answers(session, answers, 1)
-        session.subscribe([(topic, 0) for topic in subscriptions])
-        _await_answers(session, answers, 1 + len(subscriptions))
-    except OSError:
+        try:
+            _await_answers(session, answers, 1)
+        finally:  # a refusal also closes the connection, and is the better explanation
+            if answers and answers[0].is_failure:
+                raise RefusedError(str(answers[0]))
+        if subscriptions:
+            _subscribe(session, subscriptions)
+    except Exception:
         session.abandon()
         raise
     return session
 
 
+def _subscribe(session: Session, topics: Sequence[str]) -> None:
+    codes: list[Any] = []
+    session.on_subscribe = lambda _c, _u, _mid, granted, _p: codes.extend(granted)
+    try:
+        session.subscribe([(topic, 0) for topic in topics])
+        _await_answers(session, codes, len(topics))
+    except ConnectionError:
+        if not codes:
+            raise SubscriptionError(list(topics), hung_up=True) from None
+    if refused := [topic for topic, code in zip(topics, codes, strict=False) if code.is_failure]:
+        raise SubscriptionError(refused)
+
+
 def _await_answers(session: Session, answers: list[Any], count: int) -> None:
     deadline = time.monotonic() + CONNECT_TIMEOUT
-    try:
-        while len(answers) < count:
-            if time.monotonic() > deadline:
-                raise TimeoutError
-            session.pump(0.1)
-    finally:  # a refusal also closes the connection, and is the better explanation
-        for code in answers:
-            if code.is_failure:
-                raise RefusedError(str(code))
-
-
-def explain(error: OSError, address: Address) -> str:
-    """Say why a connection failed, and what to check.
-
-    One cause must always give one text, since a client that keeps trying reports each new text. A
-    broker that rejects a certificate sends an alert and hangs up, and either may be noticed first.
-    """
-    reason = str(getattr(error, "reason", ""))
-    alerted = "_ALERT_" in reason and ("CERTIFICATE" in reason or "UNKNOWN_CA" in reason)
-    alerted |= reason.endswith(("_ALERT_DECRYPT_ERROR", "_ALERT_HANDSHAKE_FAILURE"))
-    if isinstance(error, RefusedError):
-        check = "add --username and --password-file"
-        if address.username:
-            secret = "its password" if address.password else "add its password (--password-file)"
-            check = f'check the user name "{address.username}", and {secret}'
-        cause = f"it refused us ({error}); {check}"
-    elif isinstance(error, ConnectionRefusedError):
-        cause = "connection refused; is it running? `pnpgrid broker` starts one"
-    elif isinstance(error, socket.gaierror):
-        cause = f"the name {address.host} is unknown"
-    elif isinstance(error, TimeoutError):
-        cause = "no MQTT answer in time; check the host, the port and any firewall"
-    elif isinstance(error, ssl.SSLCertVerificationError):
-        # By OpenSSL's codes: not yet valid, expired, for another name, for another IP address.
-        clock = "check this machine's date, and the certificate's"
-        host = f"it is not for {address.host}, so use a host name that it lists"
-        hints = {9: clock, 10: clock, 62: host, 64: host}
-        hint = hints.get(error.verify_code, "give the authority that signed it with --ca")
-        cause = f"its certificate is not trusted ({error.verify_message.rstrip('.')}); {hint}"
-    elif alerted or isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError):
-        hint = "it may need TLS (mqtts://)"
-        if address.tls:
-            need = f"not accept the client certificate {address.cert}"
-            need = need if address.cert else "need a client certificate (--cert, --key)"
-            hint = f"it may {need}, or have no TLS on this port"
-        cause = f"it closed the connection; {hint}"
-    elif isinstance(error, ssl.SSLError):
-        cause = f"TLS failed ({reason}); check the port, --cert and --key"
-    else:
-        cause = error.strerror or str(error)
-    return f"cannot reach the broker at {address.url}: {cause}"
+    while len(answers) < count:
+        if time.monotonic() > deadline:
+            raise TimeoutError
+        session.pump(0.1)

@@ -10,6 +10,18 @@ def encode_name(name: str) -> str:
     return quote(name, safe="")
 
 
+def dots_rewritten(sent: str, seen: str) -> bool:
+    """Whether the broker has made a slash of each dot in a topic, as RabbitMQ does."""
+    return seen != sent and seen == sent.replace(".", "/")
+
+
+def no_dots(what: str, name: str) -> str:
+    return (
+        f'the broker turns the dot in the {what} "{name}" into a slash, as RabbitMQ does; '
+        f"choose one without a dot, such as {name.replace('.', '-')}"
+    )
+
+
 class Topics:
     def __init__(self, grid: str) -> None:
         self.grid = grid
@@ -18,6 +30,7 @@ class Topics:
         self.sigma = f"{self.root}/sigma"
         self.telemetry = f"{self.root}/telemetry"
         self.request = f"{self.root}/operator/request"
+        self.replies = f"{self.root}/operator/reply/"  # followed by a client's name
         self._dgus = f"{self.root}/dgu/"
 
     def down(self, dgu: str) -> str:
@@ -30,7 +43,7 @@ class Topics:
 
     def reply(self, client: str) -> str:
         """From the plant to one operator."""
-        return f"{self.root}/operator/reply/{encode_name(client)}"
+        return self.replies + encode_name(client)
 
     def owner(self, topic: str) -> str | None:
         """The DGU whose subtree holds `topic`, if any."""

@@ -1,5 +1,5 @@
 #!/bin/sh
-# Installs pnpgrid on 64-bit Raspberry Pi OS or Debian, 12 or later, and runs agents as services.
+# Installs pnpgrid on Raspberry Pi OS or Debian, 12 or later, and runs agents as services.
 set -eu
 
 PREFIX=/opt/pnpgrid
@@ -9,8 +9,9 @@ here=$(dirname -- "$0")
 
 usage() {
     cat <<END
-usage: sudo $0 SOURCE AGENT...
+usage: sudo $0 [--all] SOURCE AGENT...
 
+  --all   install every command, not only what these agents need
   SOURCE  a checkout of pnpgrid, its wheel, or a git+https:// URL
   AGENT   an agent's folder from \`pnpgrid bundle\`, such as agents/1
 
@@ -46,7 +47,6 @@ check_agent() {
 check_machine() {
     [ -f "$here/$UNIT" ] || refuse "$UNIT must be beside this script"
     command -v apt-get >/dev/null || refuse "this needs Raspberry Pi OS, Debian or a derivative"
-    [ "$(getconf LONG_BIT)" = 64 ] || refuse "this needs a 64-bit system, for the solvers' wheels"
     [ "$(id -u)" = 0 ] || refuse "run it as root, with sudo"
 }
 
@@ -61,7 +61,9 @@ install_program() {
     fi
     /usr/bin/python3 -c 'import sys; sys.exit(sys.version_info < (3, 11))' ||
         refuse "this needs Python 3.11 or later, as in Raspberry Pi OS 12 (bookworm)"
-    /usr/bin/python3 -m venv "$PREFIX"
+    fresh=no
+    pip --version >/dev/null 2>&1 || fresh=yes # as also after an upgrade of Python
+    [ "$fresh" = no ] || /usr/bin/python3 -m venv "$PREFIX"
 
     case $1 in
         git+*) origin=$1 ;;
@@ -71,11 +73,32 @@ install_program() {
             mkdir "$origin"
             (cd -- "$1" && cp -R agents bus deploy lab plant README.md pyproject.toml "$origin") ;;
     esac
-    "$PREFIX/bin/pip" wheel --quiet --no-deps --wheel-dir "$scratch" "$origin"
-    "$PREFIX/bin/pip" install --quiet --no-cache-dir --only-binary=:all: "$scratch"/pnpgrid-*.whl
+    pip wheel --no-deps --wheel-dir "$scratch" "$origin"
     # pip would keep older code that has the same version number.
-    "$PREFIX/bin/pip" install --quiet --no-deps --force-reinstall "$scratch"/pnpgrid-*.whl
+    pip install --no-deps --force-reinstall "$scratch"/pnpgrid-*.whl
+    [ "$fresh" = no ] || pip uninstall --yes setuptools 2>/dev/null # a third of the size
+    # msgpack has no wheel for 32-bit ARM, and there needs no compiler if it is told so.
+    (export MSGPACK_PUREPYTHON=1 && install_part agent --prefer-binary)
     ln -sf "$PREFIX/bin/pnpgrid" /usr/local/bin/pnpgrid
+}
+
+pip() {
+    "$PREFIX/bin/python" -I -m pip --quiet --no-cache-dir --disable-pip-version-check "$@"
+}
+
+install_part() {
+    "$PREFIX/bin/python" -I -m pnpgrid.lab.requirements "$1" >"$scratch/requirements" || return
+    pip install "$2" --no-warn-conflicts --requirement "$scratch/requirements"
+}
+
+install_needs() {
+    part=$("$PREFIX/bin/python" -I -X utf8 -m pnpgrid.lab.bundle.needs "$@")
+    [ "$everything" = no ] || part=all
+    if [ "$part" != agent ] && ! install_part "$part" --only-binary=:all:; then
+        refuse "pip could not install the part \"$part\", which has wheels for 64-bit systems only. \
+On 32 bits, give each agent's agent.args the line --method=explicit, which needs no solver"
+    fi
+    echo "$PREFIX holds the part \"$part\" of pnpgrid, in $(du -sm "$PREFIX" | cut -f1) MB"
 }
 
 install_agent() {
@@ -96,6 +119,8 @@ install_agent() {
 }
 
 case ${1:-} in -h | --help) usage && exit ;; esac
+everything=no
+case ${1:-} in --all) everything=yes && shift ;; esac
 [ $# -ge 2 ] || { usage >&2 && exit 2; }
 source=$1
 shift
@@ -107,6 +132,7 @@ umask 022
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
 install_program "$source"
+install_needs "$@"
 id pnpgrid >/dev/null 2>&1 ||
     useradd --system --user-group --home-dir /nonexistent --shell /usr/sbin/nologin pnpgrid
 mkdir -p "$SETTINGS"

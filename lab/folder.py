@@ -1,6 +1,5 @@
 """Making a run folder. docs/analysis.md describes what is in it."""
 
-import hashlib
 import json
 import platform
 from datetime import UTC, datetime
@@ -14,15 +13,12 @@ from ..plant.core import Pace
 from ..plant.recording.writer import LOGS
 from .inputs.resolved import resolved_text
 from .inputs.scenario import Scenario
+from .inputs.text import fingerprint
 
 FORMAT = 1
 MANIFEST = "run.json"
 SCENARIO = "scenario.toml"
 _PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
-
-
-def fingerprint(text: str) -> str:
-    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def file_name(name: str) -> str:

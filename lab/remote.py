@@ -8,10 +8,11 @@ from typing import Any, Self
 
 from ..bus import messages as m
 from ..bus.address import Address, resolve
-from ..bus.codec import DropError, decode, encode
+from ..bus.codec import DropError, encode
 from ..bus.connection import Connection
 from ..bus.errors import BadInputError, RunError
-from ..bus.limits import MAX_MESSAGE, MAX_REPORT
+from ..bus.limits import MAX_MESSAGE
+from ..bus.parts import Joiner
 from ..bus.topics import Topics
 from .inputs.fields import Problems, Table, as_name, show
 from .inputs.parts import line_values, link_values, load_values
@@ -45,6 +46,7 @@ class Grid:
         self._topics = Topics(grid)
         self._client = m.new_incarnation()
         self._timeout = timeout
+        self._joiner = Joiner()
         self._connection = Connection(address, [self._topics.reply(self._client)])
         self._connection.wait_connected()
 
@@ -150,7 +152,7 @@ class Grid:
                 repeat = now + REPEAT
             for _topic, answer in self._connection.poll(0.05):
                 with suppress(DropError):
-                    reply = decode(answer, MAX_REPORT)
+                    reply = self._joiner.read(answer)
                     if isinstance(reply, m.Reply) and reply.id == request.id:
                         if reply.outcome != "pending":
                             return reply

@@ -90,4 +90,6 @@ class Certification:
             if covered.reasons:  # once, however often a load profile takes it in and out
                 text = uncertified_sentence(island.dgu_index, because(covered.reasons))
                 key = list(island.dgu_index), [reason[:2] for reason in covered.reasons]
-                self._journal.once(Warned(text, topic=COVERAGE), str(hash(str(key))))
+                causes = (*covered.reasons[0].nodes, *island.dgu_index)
+                dgu = next(node for node in causes if node in island.dgu_index)
+                self._journal.once(Warned(text, dgu=dgu, topic=COVERAGE), str(hash(str(key))))

@@ -12,7 +12,7 @@ import numpy as np
 
 from ..bus import messages as m
 from ..bus.errors import RunError
-from ..bus.topics import Topics
+from ..bus.topics import Topics, dots_rewritten, no_dots
 from .certification import Certification
 from .emulator.physics import Physics
 from .grid.certificate import Examiner
@@ -28,7 +28,9 @@ from .recording.journal import (
     Held,
     Journal,
     MessageCounts,
+    Refused,
     TrafficCounted,
+    Warned,
 )
 from .recording.trace import EXPECTED, LATE, fill_row
 from .roster import Roster
@@ -44,6 +46,8 @@ class Pace(NamedTuple):
 
 
 class Recording(Protocol):
+    failure: str  # why it has stopped
+
     def row(self, tick: int, shape: Shape) -> Array: ...
     def entry(self, entry: Entry) -> None: ...
     def flush(self) -> None: ...
@@ -107,6 +111,7 @@ class Plant:
         dgu = self._owners.get(topic) or self.topics.owner(topic)
         if dgu is None or message.sender != m.AGENT + dgu:
             fault = "wrong_sender"
+            self._refuse_if_rewritten(topic, message)
         elif isinstance(message, m.Command):
             fault = self._on_command(dgu, message, now)
         else:
@@ -144,6 +149,8 @@ class Plant:
         tick, physics = self.tick, self.physics
         if self._leaving:
             self._see_off()
+        if self._recording.failure:
+            self._mourn_recording()
         self._protect()
         self.operations.run(tick)
         physics.commit()
@@ -189,7 +196,7 @@ class Plant:
             dropped.update(channel.counts)
         return MessageCounts(
             agent_to_agent_messages=self.traffic.between_agents(self.roster.subscriptions),
-            unattributed_messages=self.traffic.unattributed(),
+            unattributed_messages=self.traffic.unattributed,
             dropped=dict(dropped),
             dropped_by_agents={
                 dgu: member.join.dropped for dgu, member in members.items() if member.join.dropped
@@ -215,6 +222,19 @@ class Plant:
         stopped = "it was stopped" + ("" if ticks is None else " before its end")
         reason = failure or ("it reached its end" if ticks == self.tick else stopped)
         self.journal.add(Ended(f"the run has ended: {reason}", complete=complete, reason=reason))
+
+    def _refuse_if_rewritten(self, topic: str, message: m.Message) -> None:
+        """An agent whose topics the broker rewrites is led as far as a join, to be told why not."""
+        dgu = message.sender.removeprefix(m.AGENT)
+        if not dots_rewritten(self.topics.up(dgu), topic):
+            return
+        reason = no_dots("id", dgu)
+        self.journal.once(Refused(f"refused an agent of DGU {dgu}: {reason}", dgu=dgu))
+        if isinstance(message, m.Join):
+            verdict = m.Verdict(m.PLANT, self.incarnation, message.agent, "refused", False, reason)
+            self.outbox.append((self.topics.down(dgu), verdict))
+        elif isinstance(message, m.Hello):
+            self.outbox.append((self.topics.down(dgu), self.sigma(message.echo)))
 
     def _on_command(self, dgu: str, command: m.Command, now: float) -> str:
         member = self.roster.members.get(dgu)
@@ -262,6 +282,10 @@ class Plant:
         elif leave.tick is not None or self.pace.clock == "realtime":
             # Lockstep sits out a will, as the agent may only be reconnecting.
             self.roster.detach(dgu, leave.reason, planned=leave.tick is not None)
+
+    def _mourn_recording(self) -> None:
+        text = f"the recording has stopped ({self._recording.failure}); the grid carries on"
+        self.journal.once(Warned(text, topic="recording"))
 
     def _see_off(self) -> None:
         for dgu in sorted(self._leaving):

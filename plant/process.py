@@ -11,9 +11,11 @@ from ..bus.address import Address
 from ..bus.codec import DropError, decode, encode
 from ..bus.connection import Connection
 from ..bus.errors import RunError, one_line
+from ..bus.topics import dots_rewritten, no_dots
 from .core import Plant
+from .courier import SHORT, Courier
 from .grid.network import list_ids
-from .recording.journal import BrokerChanged, Left, Waiting
+from .recording.journal import BrokerChanged, Left, Waiting, Warned
 from .recording.writer import TraceWriter
 from .requests import Requests
 from .telemetry import Telemeter, progress
@@ -35,11 +37,12 @@ class PlantProcess:
         self._plant = plant
         self._url = address.url
         self._writer = writer
-        self._requests = Requests(plant)
+        self._requests = Requests(plant, self._report)
         self._telemeter = Telemeter(plant)
         self._connection = Connection(
             address, [plant.topics.everything], notify=self._on_connection
         )
+        self._courier = Courier(address, plant.incarnation, self._connection, self._warn)
         self._in_flight: deque[list[m.Post]] = deque(maxlen=2)
         self._rival = False
         self._announcing = self._was_connected = False
@@ -64,6 +67,7 @@ class PlantProcess:
         finally:
             plant.finish(failure)
             self._send([])
+            self._courier.close()
             self._connection.close()
 
     def _connect(self, patience: float) -> None:
@@ -171,6 +175,8 @@ class PlantProcess:
         now = time.monotonic()
         for topic, payload in packets:
             if plant.traffic.is_echo(topic, payload):
+                if len(payload) > SHORT:
+                    self._courier.hear_echo(len(payload))
                 continue
             try:
                 self._dispatch(topic, decode(payload), now)
@@ -183,6 +189,8 @@ class PlantProcess:
 
     def _dispatch(self, topic: str, message: m.Message, now: float) -> None:
         plant = self._plant
+        if not self._announcing and dots_rewritten(plant.topics.request, topic):
+            raise RunError(no_dots("grid's name", plant.experiment.name))
         if isinstance(message, m.Request) and topic == plant.topics.request:
             if message.client != plant.incarnation:
                 plant.traffic.see(message.sender, topic)
@@ -199,11 +207,18 @@ class PlantProcess:
         plant = self._plant
         packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
         plant.outbox.clear()
-        if self._connection.connected:
+        if self._connection.send(packets):
             plant.traffic.expect_echoes(packets)
-        self._connection.send(packets)
         if self._connection.overflow:
             plant.traffic.dropped["link_overflow"] = self._connection.overflow
+
+    def _report(self, topic: str, message: m.Message) -> None:
+        """Send what only watchers need, and what may be long."""
+        payloads = self._courier.send(topic, encode(message), time.monotonic())
+        self._plant.traffic.expect_echoes((topic, payload) for payload in payloads)
+
+    def _warn(self, text: str) -> None:
+        self._plant.journal.once(Warned(text, topic="broker"))
 
     def _chores(self, now: float) -> None:
         plant = self._plant
@@ -211,14 +226,14 @@ class PlantProcess:
             return
         self._telemetry_due = now + TELEMETRY_EVERY
         self._writer.flush_if_due(now)
-        posts: list[m.Post] = [(plant.topics.telemetry, self._telemeter.telemetry())]
+        self._courier.tend(now)
+        self._report(plant.topics.telemetry, self._telemeter.telemetry())
         if now >= self._chores_due:
             self._chores_due = now + CHORES_EVERY
-            posts.append((plant.topics.sigma, plant.sigma()))
+            self._send([(plant.topics.sigma, plant.sigma())])
             if plant.measured >= 0:
                 self._writer.entry(progress(plant))
             self._review(now)
-        self._send(posts)
 
     def _review(self, now: float) -> None:
         plant = self._plant
@@ -237,4 +252,5 @@ class PlantProcess:
         if self._was_connected or not connected:
             self._plant.journal.add(BrokerChanged(text, connected=connected))
         self._was_connected = True
+        self._courier.forget()
         self._chores_due = 0.0

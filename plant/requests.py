@@ -1,5 +1,6 @@
 """The operators' requests and their replies."""
 
+from collections.abc import Callable
 from functools import partial
 
 import msgspec
@@ -17,8 +18,10 @@ _REMEMBERED = 4096  # replies
 
 
 class Requests:
-    def __init__(self, plant: Plant) -> None:
+    def __init__(self, plant: Plant, report: Callable[[str, m.Reply], None]) -> None:
+        """`report` sends a status reply to a topic. The other replies join the plant's outbox."""
         self._plant = plant
+        self._report = report
         self._replies: dict[tuple[str, str], m.Reply] = {}
 
     def receive(self, request: m.Request) -> None:
@@ -28,7 +31,8 @@ class Requests:
         elif request.do == "status":
             after = request.args.get("after")
             data = msgspec.to_builtins(status(plant, after if isinstance(after, int) else 0))
-            self._post(request, m.Reply(m.PLANT, plant.incarnation, request.id, "done", "", data))
+            whole = m.Reply(m.PLANT, plant.incarnation, request.id, "done", "", data)
+            self._report(plant.topics.reply(request.client), whole)
         elif reply := self._replies.get((request.client, request.id)):
             self._post(request, reply)
         elif request.do == "stop":

@@ -9,29 +9,46 @@ from collections.abc import Iterable, Mapping
 
 from paho.mqtt.client import topic_matches_sub
 
-from ..bus.messages import AGENT, PLANT
+from ..bus.messages import AGENT, OPERATOR, PLANT
 from ..bus.topics import Topics
 from .recording.journal import Published
 
 UNKNOWN = "unknown"
 _MOST_ROWS = 20_000
+_MOST_ODD_ROWS = 200  # of topics that the protocol does not use in that way
 
 
 class Traffic:
     def __init__(self, topics: Topics) -> None:
         self.seen: Counter[tuple[str, str]] = Counter()  # by sender and topic
         self.dropped: Counter[str] = Counter()  # by cause
+        self.unattributed = 0
         self._topics = topics
         self._unechoed: OrderedDict[int, int] = OrderedDict()  # counts, by a packet's hash
-        self._overflow = 0  # agents' messages outside their subtree that found the table full
+        self._strayed: set[tuple[str, str]] = set()  # the rows of agents outside their subtree
+        self._odd_rows = 0
 
     def see(self, sender: str, topic: str) -> None:
+        self.unattributed += sender == UNKNOWN
         key = sender, topic
-        if key in self.seen or (len(self.seen) < _MOST_ROWS and len(sender) + len(topic) < 2000):
-            self.seen[key] += 1
-        else:
-            self.seen[UNKNOWN, "(other topics)"] += 1
-            self._overflow += self._strays(sender, topic)
+        self.seen[key if key in self.seen else self._row(sender, topic)] += 1
+
+    def _row(self, sender: str, topic: str) -> tuple[str, str]:
+        """Where to count a message. Nothing that a client can repeat adds rows without end."""
+        topics = self._topics
+        if topic.startswith(topics.replies):
+            topic = topics.replies + "+"
+        stray = sender.startswith(AGENT) and topics.owner(topic) != sender[len(AGENT) :]
+        usual = sender == PLANT or (sender, topic) == (OPERATOR, topics.request)
+        usual |= topic == topics.up(sender.removeprefix(AGENT)) and len(self.seen) < _MOST_ROWS
+        if not usual and (sender, topic) not in self.seen:
+            self._odd_rows += 1
+            if self._odd_rows > _MOST_ODD_ROWS or len(sender) + len(topic) > 2000:
+                sender = AGENT if stray else UNKNOWN if sender == UNKNOWN else "(others)"
+                topic = "(other topics)"
+        if stray:
+            self._strayed.add((sender, topic))
+        return sender, topic
 
     def expect_echoes(self, packets: Iterable[tuple[str, bytes]]) -> None:
         """The plant hears all that it sends. Knowing its own packets also saves decoding them."""
@@ -49,9 +66,6 @@ class Traffic:
                 self._unechoed[key] = count - 1
         return count > 0
 
-    def _strays(self, sender: str, topic: str) -> bool:
-        return sender.startswith(AGENT) and self._topics.owner(topic) != sender[len(AGENT) :]
-
     def between_agents(self, subscriptions: Mapping[str, set[str]]) -> int:
         """Messages that an agent published outside its own subtree, or where another listens."""
         prying = [
@@ -60,18 +74,13 @@ class Traffic:
             for pattern in patterns
             if pattern not in (self._topics.sigma, self._topics.down(dgu))
         ]
-        return self._overflow + sum(
-            count
-            for (sender, topic), count in self.seen.items()
+        overheard = {
+            (sender, topic)
+            for sender, topic in (self.seen if prying else ())
             if sender.startswith(AGENT)
-            and (
-                self._strays(sender, topic)
-                or any(who != sender and topic_matches_sub(what, topic) for who, what in prying)
-            )
-        )
-
-    def unattributed(self) -> int:
-        return sum(count for (sender, _), count in self.seen.items() if sender == UNKNOWN)
+            and any(who != sender and topic_matches_sub(what, topic) for who, what in prying)
+        }
+        return sum(self.seen[key] for key in self._strayed | overheard)
 
     def table(self) -> list[Published]:
         return [Published(*key, count) for key, count in sorted(self.seen.items())]

@@ -1,4 +1,5 @@
 import os
+import signal
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
@@ -17,6 +18,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+# Children inherit a signal that is ignored, as under nohup or in a script's background job, but
+# not a handler.
+for number in (signal.SIGHUP, signal.SIGINT):
+    if signal.getsignal(number) is signal.SIG_IGN:
+        signal.signal(number, lambda *_: None)
 
 
 def pytest_addoption(parser):
@@ -56,6 +64,14 @@ def call(capsys):
         return printed
 
     return call
+
+
+@pytest.fixture
+def report_of(tmp_path):
+    def report_of(values, name="run", band=None):
+        return simulate(tmp_path, values, name).report(band)
+
+    return report_of
 
 
 @pytest.fixture

@@ -44,15 +44,15 @@ class Live:
         self.agents, self.folders = {}, []
         self._spawn = spawn
 
-    def start_plant(self, *flags):
+    def start_plant(self, *flags, **options):
         self.folders.append(self.scenario.with_name(f"run-{len(self.name)}-{len(self.folders)}"))
         self.plant = self._spawn(
-            "plant", self.scenario, *self.where, "--out", self.folders[-1], *flags
+            "plant", self.scenario, *self.where, "--out", self.folders[-1], *flags, **options
         )
 
-    def start_agent(self, dgu, *flags):
+    def start_agent(self, dgu, *flags, **options):
         self.agents[dgu] = self._spawn(
-            "agent", *agent_flags(self.configs[dgu]), *self.where, *flags
+            "agent", *agent_flags(self.configs[dgu]), *self.where, *flags, **options
         )
         return self.agents[dgu]
 

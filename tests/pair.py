@@ -22,7 +22,7 @@ class Pair:
         self.scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
         self.entries, self.rows, self.notes, self.replies = [], [], [], []
         self.plant = Plant(self.scenario.experiment, Pace(), self, Examination)
-        self.requests = Requests(self.plant)
+        self.requests = Requests(self.plant, lambda *post: self.plant.outbox.append(post))
         self.agents = []
         self.now = 0.0
         self.wire = lambda message: [message]  # what arrives, for each message sent
@@ -32,6 +32,8 @@ class Pair:
     def row(self, tick, shape):
         self.rows.append(Rows(tick, shape, np.empty((1, row_width(shape)))))
         return self.rows[-1].data[0]
+
+    failure = ""
 
     def entry(self, entry):
         self.entries.append(entry)

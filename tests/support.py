@@ -8,11 +8,13 @@ import time
 import tomllib
 from pathlib import Path
 
+import numpy as np
 import pytest
 import tomli_w
 
 from pnpgrid import lab
 from pnpgrid.bus.broker import find_mosquitto
+from pnpgrid.lab.analysis.record import Record
 from pnpgrid.lab.inputs.scenario import BUNDLED
 
 ROOT = Path(__file__).parent.parent
@@ -65,6 +67,18 @@ def trio(**changes):
     }
 
 
+def alone(duration=2, event=(), **changes):
+    return trio(dgu=[dgu(1, **changes)], line=[], duration=duration, event=list(event))
+
+
+def feeder(r, l=0.0, duration=2, event=(), **bus):
+    return {**alone(duration, event), "bus": [{"id": "b", **bus}], "line": [line(1, "b", r, l=l)]}
+
+
+def load(at, node=1, **values):
+    return {"at": at, "do": "load", "dgu": node, "load": values}
+
+
 def eventful():
     """The paper's grid with a little of everything."""
     values = paper(duration=3, seed=7, noise={"v": "5 mV"})
@@ -90,6 +104,11 @@ def write(path, values):
 
 def simulate(folder, values, name="run", clock="offline"):
     return lab.run(write(folder / f"{name}.toml", values), clock=clock, out=folder / name)
+
+
+def recorded(folder):
+    """All of a trace but its wall times."""
+    return np.concatenate([stretch.rows.data[:, 1:] for stretch in Record(folder).stretches()])
 
 
 def pnpgrid(*arguments, status=0, **options):
@@ -123,10 +142,7 @@ class Process(subprocess.Popen):
         with log.open("wb") as file:
             super().__init__(
                 list(map(str, command)),
-                stdin=subprocess.DEVNULL,
-                stdout=file,
-                stderr=file,
-                **options,
+                **{"stdin": subprocess.DEVNULL, "stdout": file, "stderr": file, **options},
             )
 
     @property

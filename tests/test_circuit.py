@@ -7,7 +7,7 @@ import pytest
 from support import dgu, line, paper, simulate, trio
 
 from pnpgrid.lab.inputs.generated import TOPOLOGIES, generate
-from pnpgrid.plant.emulator import circuit
+from pnpgrid.plant.emulator import circuit, transition
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
 from pnpgrid.plant.grid.converter import Converter
@@ -92,6 +92,40 @@ def test_the_sparse_step_follows_the_exact_one(tmp_path, monkeypatch, topology):
     sparse = simulate(tmp_path, values, "sparse")
     assert 0 < np.abs(sparse.arrays()["V"] - exact.arrays()["V"]).max() < 1e-4
     assert sparse.report()["events"][1]["peak_deviation"] == pytest.approx(peak, abs=1e-4)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_buses_that_are_kept_as_unknowns_move_as_if_they_were_eliminated(monkeypatch, seed):
+    """Among them are loaded ones, ones between inductors, and dead ones."""
+    rng = np.random.default_rng(seed)
+    dgus = tuple(Dgu(f"{k}", Converter(0.2, 2e-3, 2e-3, 100), 48) for k in range(2))
+    buses = tuple(
+        Bus(f"b{k}", rng.choice([0, 0, 0, 1e-4]) * bool(k), Load(rng.choice([None, None, 8.0])))
+        for k in range(9)
+    )
+    ids = [node.id for node in (*dgus, *buses)]
+    lines = tuple(
+        Line(tuple(map(str, rng.choice(ids, 2, replace=False))), 0.3, rng.choice([0, 1e-3, 2e-4]))
+        for _ in range(10)
+    )
+    network, u = Network(dgus, lines, buses), np.array([50.0, 45.0])
+    start = rng.uniform(-1, 1, network.shape.size)
+    fed = [place for places in network.places for place in places.state]
+
+    def follow():
+        stepper = Stepper(model := Circuit(network), 4e-3, None)
+        states = [model.settle(start)]
+        for _ in range(3):
+            states.append(stepper.advance(states[-1], u)[0])
+        return model, np.array(states)[:, fed], model.dense_A() @ states[-1][model.dynamic]
+
+    _, exact, rate = follow()
+    monkeypatch.setattr(circuit, "DENSE_LIMIT", 0)
+    monkeypatch.setattr(transition, "TOLERANCE", 1e-11)
+    model, kept, kept_rate = follow()
+    assert model.junctions
+    assert kept == pytest.approx(exact, abs=1e-5)
+    assert kept_rate == pytest.approx(rate, rel=1e-5, abs=0.1)
 
 
 def test_switching_ripple_has_the_textbook_size_around_the_averaged_waveform(tmp_path):

@@ -235,7 +235,7 @@ def test_one_held_or_saturated_command_uncertifies_its_whole_island_and_no_other
 def test_a_floor_counts_once_the_dgu_has_reached_its_reference():
     grid = island(power(250))  # its floor is 46.5 V
     run = Tracked(grid, having(USUAL))
-    assert run.ticks([0], [47.9], [46], [47.96]) == [[0, 0, 0, 0]]
+    assert run.ticks([0], [46], [45.2], [47.96]) == [[0, 0, 0, 0]]
     assert run.ticks([46.6], [46.4], [47], [48], dip=0.0) == [[0, 1, 0, 0]]
     assert run.ticks([47], [48], dip=1.0) == [[1, 0]]  # between two ticks
     standing = run.tracker.standing("1")
@@ -248,6 +248,12 @@ def test_a_floor_counts_once_the_dgu_has_reached_its_reference():
         assert run.ticks([30]) == [[counts]]
 
 
+def test_a_floor_counts_sooner_if_the_climb_is_set_back_where_the_power_has_set_in():
+    run = Tracked(island(power(250)), having(USUAL))  # its v_min is 33.6 V
+    assert run.ticks([30], [20], [40], [39.1]) == [[0, 0, 0, 0]]
+    assert run.ticks([38.9], [45], [47]) == [[1, 1, 0]]
+
+
 def test_a_buss_floor_counts_once_all_its_dgus_have():
     run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(USUAL, USUAL))
     assert run.ticks([30, 48, 40], [30, 48, 48], [39, 48, 40]) == [[0, 1, 0]] * 2
@@ -257,7 +263,7 @@ def test_a_buss_floor_counts_once_all_its_dgus_have():
         "floor": 2,
         "saturated": 1,
     }
-    assert spells["floor"].first.text.endswith("where the guarantee for its constant power ends")
+    assert spells["floor"].longest.text.endswith("where the guarantee for its constant power ends")
 
 
 def test_a_dgus_floor_does_not_wait_for_its_neighbours():

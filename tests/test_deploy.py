@@ -183,7 +183,7 @@ def test_an_added_dgu_gets_what_a_listed_one_has(call):
     call("bundle", write(Path("one.toml"), trio(dgu=[dgu(1)], line=[])), "--out", "added")
     acl = Path("added/broker/acl")
     acl.write_text(acl.read_text().rstrip())  # as some editors leave it
-    call("bundle", "--out", "added", "--add=new one", *NAMEPLATE)
+    call("bundle", "--out", "added", "--add=new one", *NAMEPLATE, "--method=explicit")
     listed, added = contents("listed"), contents("added")
     assert set(listed) == set(added)
     for name in ("broker/acl", "compose.yaml", "kubernetes.yaml", "kustomization.yaml"):

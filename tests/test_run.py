@@ -18,6 +18,7 @@ from support import (
     paper,
     pnpgrid,
     pnpgrid_json,
+    recorded,
     simulate,
     trio,
     wait_for,
@@ -25,14 +26,8 @@ from support import (
 )
 
 from pnpgrid import lab
-from pnpgrid.lab.analysis.record import Record
 
 pytestmark = pytest.mark.slow
-
-
-def recorded(folder):
-    """All of a trace but its wall times."""
-    return np.concatenate([stretch.rows.data[:, 1:] for stretch in Record(folder).stretches()])
 
 
 @pytest.mark.parametrize("kind", BROKERS)

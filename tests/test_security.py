@@ -16,8 +16,9 @@ from support import DEADLINE, dgu, line, needs, wait_for, write
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import encode
 from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.diagnosis import explain
 from pnpgrid.bus.errors import RunError
-from pnpgrid.bus.session import explain, open_session
+from pnpgrid.bus.session import open_session
 from pnpgrid.bus.topics import Topics
 
 pytestmark = needs("mosquitto")

@@ -5,7 +5,7 @@ import json
 import numpy as np
 import pytest
 from scipy.integrate import solve_ivp
-from support import dgu, line, simulate, trio, write
+from support import alone, dgu, feeder, line, load, simulate, trio, write
 
 from pnpgrid.lab.analysis.page import Page
 from pnpgrid.lab.analysis.report import write_report
@@ -13,26 +13,6 @@ from pnpgrid.lab.analysis.summary import analyse
 from pnpgrid.lab.analysis.verdict import is_clean
 
 SETTLED = "Every DGU settled"
-
-
-def alone(duration=2, event=(), **changes):
-    return trio(dgu=[dgu(1, **changes)], line=[], duration=duration, event=list(event))
-
-
-def feeder(r, l=0.0, duration=2, event=(), **bus):
-    return {**alone(duration, event), "bus": [{"id": "b", **bus}], "line": [line(1, "b", r, l=l)]}
-
-
-def load(at, node=1, **values):
-    return {"at": at, "do": "load", "dgu": node, "load": values}
-
-
-@pytest.fixture
-def report_of(tmp_path):
-    def report_of(values, name="run", band=None):
-        return simulate(tmp_path, values, name).report(band)
-
-    return report_of
 
 
 def test_the_papers_experiment_is_clean(paper_run):

@@ -17,6 +17,7 @@ from .statistics import LAG_EDGES, Statistics
 
 MOST_SNAPSHOTS = 8
 _NAMED = 24  # nodes
+_MOST_BARS = 60
 
 
 def topologies(record: Record) -> list[tuple[int, Network]]:
@@ -104,11 +105,13 @@ def timing(stats: Statistics, max_ages: set[float]) -> Figure:
     figure, axes = panels(1, 1 + paced, 2.4)
     tick = record.period * 1e3
     limit = max(round(max(max_ages, default=0) / record.period), 2)
-    counts = np.zeros(limit + 2)  # the last bar takes all that are older than every limit
+    in_bar = ceil(limit / _MOST_BARS)  # ticks
+    within = ceil(limit / in_bar) + 1
+    counts = np.zeros(within + 1)  # the last bar takes all that are older than every limit
     for age, count in stats.ages.items():
-        counts[min(age, limit + 1)] += count
-    colours = [colour(0)] * (limit + 1) + [BAD]
-    axes[0].bar(np.arange(limit + 2) * tick, counts, 0.8 * tick, color=colours)
+        counts[ceil(age / in_bar) if age <= limit else within] += count
+    colours, width = [colour(0)] * within + [BAD], in_bar * tick
+    axes[0].bar(np.arange(within + 1) * width, counts, 0.8 * width, color=colours)
     for max_age in sorted(max_ages)[:5]:
         axes[0].axvline(max_age * 1e3, color=BAD, linestyle="--")
     axes[0].set(

@@ -1,10 +1,10 @@
 """A run as a table or as arrays: CSV, Parquet and MATLAB."""
 
 import csv
+import re
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from math import inf
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +12,7 @@ import numpy as np
 
 from ...bus.errors import BadInputError
 from ...plant.grid.state import Array
+from . import matlab
 from .record import Record
 from .waveform import Samples, gather, resample
 
@@ -36,11 +37,9 @@ def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array
     return table
 
 
-def arrays(
-    record: Record, step: float | None, stop: int | None = None, until: float = inf
-) -> dict[str, Any]:
+def arrays(record: Record, step: float | None) -> dict[str, Any]:
     return {
-        **gather(resample(record, step, stop=stop, until=until))._asdict(),
+        **gather(resample(record, step))._asdict(),
         "dgus": [dgu.id for dgu in record.final.dgus],
         "buses": [bus.id for bus in record.final.buses],
         "lines": [line.between for line in record.final.lines],
@@ -63,11 +62,16 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def _defused(heading: str) -> str:
+    """Where a comma is the decimal sign, a spreadsheet starts a cell at each semicolon."""
+    return re.sub(r""";(?=[\s"']*[=+\-@])""", ";'", heading)
+
+
 def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             if number == 0:
-                csv.writer(file, lineterminator="\n").writerow(table)
+                csv.writer(file, lineterminator="\n").writerow(map(_defused, table))
             for row in np.column_stack(list(table.values())):
                 file.write(",".join(map(repr, row.tolist())).replace("nan", "") + "\n")
 
@@ -76,16 +80,25 @@ def write_parquet(tables: Iterator[dict[str, Array]], path: Path) -> None:
     import pyarrow  # noqa: PLC0415 (large, and for this format alone)
     from pyarrow import parquet  # noqa: PLC0415
 
-    first = pyarrow.table(next(tables))
+    def with_nulls(table: dict[str, Array]) -> Any:
+        return pyarrow.table(
+            {name: pyarrow.array(x, from_pandas=True) for name, x in table.items()}
+        )
+
+    first = with_nulls(next(tables))
     with parquet.ParquetWriter(path, first.schema) as writer:
         writer.write_table(first)
         for table in tables:
-            writer.write_table(pyarrow.table(table))
+            writer.write_table(with_nulls(table))
 
 
-def write_mat(values: dict[str, Any], path: Path) -> None:
-    from scipy.io import savemat  # noqa: PLC0415
-
-    cells = {key: np.array(values[key], dtype=object) for key in ("dgus", "buses", "lines")}
-    with path.open("wb") as file:
-        savemat(file, {**values, **cells}, oned_as="column")
+def write_mat(record: Record, rows: int, samples: Iterator[Samples], path: Path) -> None:
+    final = record.final
+    buses, dgus, lines = final.shape
+    widths = dict(zip(Samples._fields, (1, dgus, dgus, dgus, buses, lines), strict=True))
+    texts: dict[str, Sequence[Sequence[str]]] = {
+        "dgus": [[dgu.id] for dgu in final.dgus],
+        "buses": [[bus.id] for bus in final.buses],
+        "lines": [line.between for line in final.lines],
+    }
+    matlab.write_mat(path, rows, widths, (block._asdict() for block in samples), texts)

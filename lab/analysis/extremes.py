@@ -2,7 +2,8 @@
 
 A black start climbs from 0 V, which is no excursion. So a node's lowest voltage counts only once
 it has *come up*: it has reached its reference, or the level at which it is going to stay, or an
-event has struck when it was within 20 % of its reference. A bus waits for its island's DGUs.
+event has struck when it was within 20 % of its reference, or it has fallen back by a tenth of that
+from beyond half way. A bus waits for its island's DGUs.
 """
 
 from collections.abc import Callable
@@ -27,6 +28,7 @@ class Extremes:
         nodes = len(record.final.nodes)
         self.low, self.high = np.full((2, shape.size), [[np.inf], [-np.inf]])  # as a state
         self._up, self._has_been_up = np.zeros((2, nodes), bool)
+        self._highest = np.zeros(nodes)
         self._off: set[int] = set()
         # A reference that has been changed counts on until the voltage has followed the new one.
         self._references = np.full((2, shape.dgus), [[np.inf], [0.0]])
@@ -36,7 +38,7 @@ class Extremes:
         """`level` is the state at the end of the present phase."""
         network, rows, _ = stretch
         nodes = len(network.nodes)
-        up = self._come_up(stretch, level[:nodes], last_phase=last_phase)
+        up = self._come_up(stretch, envelope, level[:nodes], last_phase=last_phase)
         been_up = np.logical_or.accumulate(up, axis=0) | self._has_been_up[:nodes]
         self._up[:nodes], self._has_been_up[:nodes] = up[-1], been_up[-1]
         low = envelope.low.copy()
@@ -56,14 +58,19 @@ class Extremes:
     def excursions(self) -> list[Excursion]:
         return sorted(self._worst.values(), key=lambda excursion: -abs(excursion.share))
 
-    def _come_up(self, stretch: Stretch, level: Array, *, last_phase: bool) -> NDArray[np.bool_]:
+    def _come_up(
+        self, stretch: Stretch, envelope: Envelope, level: Array, *, last_phase: bool
+    ) -> NDArray[np.bool_]:
         network, rows, events = stretch
         buses, V = len(network.buses), rows.state[:, : len(network.nodes)]
         references = _of_nodes(network, np.array([dgu.vref for dgu in network.dgus]), np.min)
         target = np.minimum(references, level)
         if not last_phase:  # a DGU that is still climbing may yet reach its reference
             target[buses:] = references[buses:]
-        hit = REACHED * target <= V
+        highest = np.maximum(np.maximum.accumulate(V, axis=0), self._highest[: len(target)])
+        self._highest[: len(target)] = highest[-1]
+        fall = highest - envelope.low[:, : len(target)]
+        hit = (REACHED * target <= V) | ((highest > references / 2) & (fall > references / 10))
         if any(event.electrical for event in events):
             hit[0] |= V[0] >= (1 - EXCURSION) * references
         before = self._up[: len(references)].copy()

@@ -66,7 +66,8 @@ class Guarantee:
             if dgu not in self.certificates or (stuck[j] and stale[j]) or int(flags[j]) & SATURATED
         }
         integrating = frozenset(dgu for dgu, known in self._integrating.items() if known)
-        return Control(held, integrating, frozenset(self._off))
+        certified = frozenset(d for d in network.dgu_index if self.tracker.standing(d).certified)
+        return Control(held, integrating, frozenset(self._off), certified)
 
     def _follow_agents(self, tick: int) -> bool:
         record, changed = self._record, False

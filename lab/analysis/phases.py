@@ -13,20 +13,18 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
-from ...plant.grid.events import SetLoad, Trip
+from ...plant.grid.events import SetLoad, Trip, node_of
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from . import outcome
 from .outcome import Bins, Drift, Swing
 from .record import Record
+from .tolerances import noise_seen, tolerances
 from .waveform import Envelope
 
-CURRENT_BAND = 0.02  # of an island's largest current, unless the band is wider
 EXCURSION = 0.2  # of the reference
 DWELL = 0.05  # s: the least time in the band that counts as settled, or as at rest
 
-_LEAST_CURRENT = 1.0  # A: the scale of an island that carries less
-_SIGMAS = 4  # of sensor noise, that are allowed for
 _BINS = 64
 _LEAST_SPAN = 0.1  # s without a disturbance, for a swing to count as the grid's own
 
@@ -40,7 +38,7 @@ class Phase(NamedTuple):
     start: int
     end: int
     watched_from: int  # the tick of the last disturbance that leaves enough to see
-    driven: bool  # a load profile still steps after that
+    driven: frozenset[str]  # the nodes whose load profile still steps after that
     network: Network  # at its end
     trips: frozenset[str]  # the DGUs that trip at its start, or end it
 
@@ -56,6 +54,8 @@ class Ending(NamedTuple):
     collapsed: Mapping[str, float] = {}  # the nodes, with their voltages
     noise: float | None = None  # the largest standard deviation of a voltage, if it has noise
     restless: frozenset[int] = frozenset()  # the signals that are not at rest
+    noise_band: float = 0.0  # the widest band of a voltage, where noise has widened it
+    driven: bool = False  # a load profile steps in it to the end
 
 
 class Control(NamedTuple):
@@ -64,15 +64,17 @@ class Control(NamedTuple):
     held: Mapping[str, float]  # commands that stay as they are
     integrating: frozenset[str]  # the DGUs whose law is known to reach the reference
     off: frozenset[str]  # tripped, and not started again
+    certified: frozenset[str]  # the DGUs whose island is
 
 
 def phases(record: Record) -> Iterator[Phase]:
     network, least = record.experiment.network, max(ceil(_LEAST_SPAN / record.period), 12)
     start, trips, steps, others = 0, frozenset[str](), list[int](), list[int]()
+    stepped: dict[str, int] = {}  # each node's last step
 
     def phase(end: int, ending_trips: frozenset[str]) -> Phase:
         watched = max(t for t in (start, *steps, *others) if t == start or end - t >= least)
-        driven = bool(steps) and steps[-1] > watched
+        driven = frozenset(node for node, tick in stepped.items() if tick > watched)
         return Phase(
             start, end, start if driven else watched, driven, network, trips | ending_trips
         )
@@ -86,8 +88,10 @@ def phases(record: Record) -> Iterator[Phase]:
         before = network
         for event in events:
             network = event.apply(network)
-        if any(isinstance(event, SetLoad) for event in events):
-            steps += [tick] * (network.loads != before.loads)
+        if nodes := {node_of(event) or "" for event in events if isinstance(event, SetLoad)}:
+            changed = [node for node in nodes if network.node(node).load != before.node(node).load]
+            stepped.update(dict.fromkeys(changed, tick))
+            steps += [tick] * bool(changed)
         else:
             others.append(tick)
     yield phase(record.rows, frozenset())
@@ -102,7 +106,12 @@ class PhaseWatch:
         self._shape = shape = phase.network.shape
         last = record.row(phase.end - 1)
         self.final: Array = last.state[0]
-        self._band, self._noise = _tolerances(phase.network, self.final, band)
+        self._band, self._noise = tolerances(phase.network, self.final, band)
+        if self._noise.any():
+            nodes = len(phase.network.nodes)
+            self._noise[:nodes] = np.minimum(
+                self._noise[:nodes], noise_seen(record, phase.watched_from, phase.end)
+            )
         self._outside_until = np.full(shape.size, phase.start)
         self._ripple = np.zeros(shape.size)
         span = phase.end - phase.watched_from
@@ -156,8 +165,10 @@ class PhaseWatch:
         ending = Ending(ids, outcome.TRIPPED, None, restless=_among(at, unsteady))
         if (phase.trips | control.off).intersection(ids):
             return ending
-        if swings := self._swings(island, at, bins):
-            return ending._replace(outcome=outcome.OSCILLATING, swings=swings)
+        driven = not phase.driven.isdisjoint(island.node_index)
+        forced = driven and ids and ids[0] in control.certified  # it has no swing of its own
+        if not forced and (swings := self._swings(island, at, bins, driven=driven)):
+            return ending._replace(outcome=outcome.OSCILLATING, swings=swings, driven=driven)
 
         rest = equilibrium(island, control.held, final[:nodes]) if ids else None
         known = rest is not None and control.integrating.union(control.held).issuperset(ids)
@@ -167,8 +178,9 @@ class PhaseWatch:
         else:
             target, to_go = None, outcome.creep(bins, band + noise, noise)
         drift = outcome.furthest(to_go, final, target, bins)
-        if not drift and unsteady.any():
-            drift = Drift(int(since.argmax()), float(final[since.argmax()]))
+        if unsteady.any() and (not drift or (target is None and unsteady[:nodes].any())):
+            k = int(since[:nodes].argmax() if unsteady[:nodes].any() else since.argmax())
+            drift = Drift(k, float(final[k]))
         collapsed = _collapsed(island, final, rest if drift else None, bins, known)
         return Ending(
             ids,
@@ -178,13 +190,17 @@ class PhaseWatch:
             collapsed=collapsed,
             noise=self._spread(at[:nodes]) if noise.any() else None,
             restless=_among(at, unsteady | (to_go > 1)),
+            noise_band=float((band + noise)[:nodes].max()) if noise[:nodes].any() else 0.0,
+            driven=driven,
         )
 
-    def _swings(self, island: Network, at: list[int], bins: Bins) -> tuple[Swing, ...]:
+    def _swings(
+        self, island: Network, at: list[int], bins: Bins, *, driven: bool
+    ) -> tuple[Swing, ...]:
         """The largest of a DGU's voltage and of a bus's, or else of a current."""
         tolerance, noisy = self._band[at] + 2 * self._noise[at], bool(self._noise[at].any())
         buses, nodes = len(island.buses), len(island.nodes)
-        if self.phase.driven:  # the loads make it swing, so only a gross swing is its own
+        if driven:  # the loads make it swing, so only a gross swing is its own
             gross = EXCURSION * min((dgu.vref for dgu in island.dgus), default=np.inf)
             tolerance, noisy = np.where(np.arange(len(at)) < nodes, gross, np.inf), True
 
@@ -216,36 +232,3 @@ def _collapsed(
         low &= ~(recovering & (known | (outcome.slopes(bins)[: len(low)] > 0)))
     found = [(node.id, float(final[k])) for k, node in enumerate(island.nodes) if low[k]]
     return dict(sorted(found, key=lambda item: item[1]))
-
-
-def _tolerances(network: Network, final: Array, band: float) -> tuple[Array, Array]:
-    """For each signal: how far it may be from rest, and what sensor noise adds to that."""
-    shape, share = network.shape, max(band, CURRENT_BAND)
-    bands, noise = np.full(shape.size, share * _LEAST_CURRENT), np.zeros(shape.size)
-    bands[shape.bus_V] = band * min(dgu.vref for dgu in network.dgus)
-    for island, places in zip(network.islands, network.places, strict=True):
-        vrefs, currents = [dgu.vref for dgu in island.dgus], places.state[len(island.nodes) :]
-        bands[places.nodes] = band * np.array([min(vrefs)] * len(island.buses) + vrefs)
-        bands[currents] = share * max(np.abs(final[currents]).max(), _LEAST_CURRENT)
-        if volts := _noise_in_volts(island):
-            noise[places.nodes] = _SIGMAS * volts
-            noise[currents] = _SIGMAS * volts * _noise_conductance(island)
-    return bands, noise
-
-
-def _noise_in_volts(island: Network) -> float:
-    """A current sensor's noise is weighed by the impedance of its filter."""
-    noisy = [(dgu.noise, dgu.converter) for dgu in island.dgus if dgu.noise]
-    return max((noise.v + noise.i * sqrt(c.lt / c.ct) for noise, c in noisy), default=0.0)
-
-
-def _noise_conductance(island: Network) -> float:
-    """Noise makes the integrators wander apart, which drives current through filters and lines."""
-    ties = dict.fromkeys(island.node_index, 0.0)
-    for line in island.lines:
-        for end in line.between:
-            ties[end] += 1 / line.r
-    return max(
-        sqrt(max(ties[d.id], 1 / d.converter.rt, sqrt(d.c / d.converter.lt)) / d.converter.rt) / 2
-        for d in island.dgus
-    )

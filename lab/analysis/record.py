@@ -16,10 +16,10 @@ from ...plant.recording.journal import Ended, Entry, Happened, Joined, Left, Tra
 from ...plant.recording.reader import damaged, read_frames
 from ...plant.recording.trace import Rows
 from ...plant.recording.writer import TRACE
-from ..folder import FORMAT, MANIFEST, SCENARIO, fingerprint
+from ..folder import FORMAT, MANIFEST, SCENARIO
 from ..inputs.fields import Problems
 from ..inputs.scenario import load_scenario
-from ..inputs.text import read_text
+from ..inputs.text import fingerprint, read_text
 
 _STRETCH = 2**18  # numbers
 _Kind = TypeVar("_Kind", bound=Entry)
@@ -93,12 +93,12 @@ class Record:
         return [entry for entry in self.entries if isinstance(entry, kind)]
 
     def row(self, tick: int) -> Rows:
-        return next(self._blocks(tick, tick + 1))
+        return next(self.blocks(tick, tick + 1))
 
     def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
         """The ticks from `start` up to `stop`, in pieces of a bounded size."""
         network, at, events = self.experiment.network, 0, self.events
-        for block in self._blocks(start, self.rows if stop is None else stop):
+        for block in self.blocks(start, self.rows if stop is None else stop):
             tick = block.tick
             while tick < block.end:
                 fresh = []
@@ -137,7 +137,7 @@ class Record:
         except BadInputError as error:
             raise damaged(path, f"an event does not fit the scenario: {error}") from None
 
-    def _blocks(self, start: int, stop: int) -> Iterator[Rows]:
+    def blocks(self, start: int, stop: int) -> Iterator[Rows]:
         """The file's blocks, which are short in real time, joined into longer ones."""
         first = max(0, bisect_right(self._index, start, key=lambda block: block[0]) - 1)
         stop, pending, size = min(stop, self.rows), list[Rows](), 0

@@ -46,6 +46,7 @@ class DguResult:
     final_voltage: float
     final_current: float
     final_error: float
+    offset: float
     settled: bool
     v_min: float
     v_max: float
@@ -155,6 +156,12 @@ class LogsResult:
     unreadable_lines: int
 
 
+@dataclass(frozen=True)
+class UnstableRest:
+    dgus: list[str]
+    growth_rate: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     format: int = FORMAT
@@ -173,6 +180,7 @@ class Report:
     peak_current: float
     losses: float
     noise_floor: float | None
+    unstable_rests: list[UnstableRest]
     excursions: list[Excursion]
     timing: Timing
     dgus: dict[str, DguResult]

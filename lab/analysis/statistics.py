@@ -12,7 +12,7 @@ from ..inputs.band import BAND
 from .extremes import Extremes
 from .guarantee import Guarantee
 from .lyapunov import Lyapunov
-from .phases import Ending, Phase, PhaseWatch, phases
+from .phases import Control, Ending, Phase, PhaseWatch, phases
 from .record import Record
 from .transients import Transients
 from .waveform import Envelope, Rebuilder
@@ -61,6 +61,7 @@ class Statistics:
         # The run ends as its last phase does, unless that begins at the very last tick.
         self.last_phase: tuple[int, Phase]
         self.endings: list[Ending]
+        self.control: Control
         self._follow()
 
     def _follow(self) -> None:
@@ -80,10 +81,12 @@ class Statistics:
                 if record.manifest["clock"] == "realtime":
                     self._count_lags(rows)
                 if rows.end == phase.end:
-                    endings.append(watch.endings(self.guarantee.control(stretch)))
+                    control = self.guarantee.control(stretch)
+                    endings.append(watch.endings(control))
                     break
             if number == 0 or phase.start < record.rows - 1:
                 self.last_phase, self.endings = (number, phase), endings[-1]
+                self.control = control
         self.transients.finish(endings)
 
     def _outline(self, envelope: Envelope, lyapunov: Array) -> None:

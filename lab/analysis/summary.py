@@ -11,6 +11,7 @@ from ...plant.grid.events import LineEvent, Plug, Trip, node_of
 from ...plant.recording.journal import Denied, Happened, Joined, Left
 from ..inputs.band import BAND
 from . import results
+from .fragility import unstable_rests
 from .logs import AgentLogs
 from .outcome import TRIPPED, worst
 from .record import Record
@@ -54,6 +55,7 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         peak_current=max(dgu.peak_current for dgu in dgus.values()),
         losses=sum(line.losses for line in lines),
         noise_floor=max(noise, default=None),
+        unstable_rests=[results.UnstableRest(*found) for found in unstable_rests(stats)],
         excursions=stats.extremes.excursions(),
         timing=_timing(stats),
         dgus=dgus,
@@ -115,7 +117,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
         for dgu, rating in power_ratings(island, guarantee.certificates).items()
     }
     V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
-    dgus = {}
+    means, dgus = _without_ripple(record, V), {}
     for j, dgu in enumerate(record.final.dgus):
         own, rating = list(agents[dgu.id].values()), ratings.get(dgu.id)
         join = own[-1].agent if own else None
@@ -141,6 +143,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             final_voltage=V[j],
             final_current=I[j],
             final_error=V[j] - dgu.vref,
+            offset=means[j] - dgu.vref,
             settled=settled[j],
             v_min=extremes.lowest(shape.buses + j, V[j]),
             v_max=float(extremes.high[shape.V][j]),
@@ -149,6 +152,14 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             peak_current=max(i_max, -i_min),
         )
     return dgus
+
+
+def _without_ripple(record: Record, V: list[float]) -> list[float]:
+    """A switching converter's last voltage is a point of its ripple, so take a tick's mean."""
+    if not record.experiment.switching_frequency or record.rows < 2:
+        return V
+    before, last = (record.row(record.rows - k).column("V_integral")[0] for k in (2, 1))
+    return [*((last[: len(before)] - before) / record.period).tolist(), *V[len(before) :]]
 
 
 def _buses(stats: Statistics) -> dict[str, results.BusResult]:

@@ -11,6 +11,7 @@ from ...plant.grid.events import Unplug
 from ...plant.grid.network import Network
 from ..wording import counted, margin_words, volts
 from .outcome import AT_REST, OUTCOMES
+from .phases import EXCURSION
 from .results import Comparison, DguResult, Difference, EventResult, Report, Response
 
 TextTable = Sequence[Sequence[str]]
@@ -45,11 +46,15 @@ def _range(low: float, high: float, unit: str = "V") -> str:
 
 
 def range_sentence(report: Report) -> str:
-    losses = f", and the lines lose {report.losses:.4g} W at the end" * bool(report.lines)
-    return (
-        f"Once up, the voltages spanned {_range(report.v_min, report.v_max)}. "
-        f"The peak current was {report.peak_current:.2f} A{losses}."
-    )
+    losses = f", and the lines lose {_watts(report.losses)} at the end" * bool(report.lines)
+    span = f"Once up, the voltages spanned {_range(report.v_min, report.v_max)}"
+    if all(dgu.v_max < (1 - EXCURSION) * dgu.vref for dgu in report.dgus.values()):
+        span = f"No DGU came up: the highest voltage was {report.v_max:z.2f} V"
+    return f"{span}. The peak current was {report.peak_current:z.2f} A{losses}."
+
+
+def _watts(power: float) -> str:
+    return f"{round(power, 9):.4g} W"
 
 
 def _described(event: Response) -> str:
@@ -76,7 +81,7 @@ def event_rows(report: Report, most: int) -> TextTable:
             _outcome(event),
             deviation if isinstance(event, EventResult) else f"overshoot {volts(event.overshoot)}",
             _range(event.v_min, event.v_max),
-            f"{event.peak_current:.2f} A",
+            f"{event.peak_current:z.2f} A",
             f"{event.settling_time:.4g} s" if event.settled else unsettled,
             volts(event.final_error),
         )
@@ -158,7 +163,7 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
         (
             " → ".join(line.between),
             *(value(line.r, "Ω"), value(line.l, "H"), "closed" if line.closed else "open"),
-            *(f"{end.peak_current:.2f} A", f"{end.final_current:z.2f} A", f"{end.losses:.4g} W"),
+            *(f"{end.peak_current:z.2f} A", f"{end.final_current:z.2f} A", _watts(end.losses)),
         )
         for line, end in zip(network.lines, report.lines, strict=True)
     ]

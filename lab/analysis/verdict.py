@@ -19,7 +19,7 @@ def is_clean(report: Report) -> bool:
         and all(event.outcome == AT_REST and event.settled for event in report.events)
         and all(window.outcome in (AT_REST, MOVING) for window in windows)
         and all(dgu.settled for dgu in report.dgus.values())
-        and not (report.failures or report.warnings)
+        and not (report.failures or report.warnings or report.unstable_rests)
     )
 
 
@@ -33,7 +33,12 @@ def verdict(report: Report, endings: Sequence[Ending], network: Network) -> str:
         sentences.append(f"The protection tripped DGU {list_ids(tripped)}.")
     if running := [ending for ending in endings if ending.outcome != TRIPPED]:
         subject = "The grid" if len(running) == len(endings) else "The rest of the grid"
-        sentences.append(f"{subject} {_how_it_ended(running, network)}.")
+        sentences.append(f"{subject} {_how_it_ended(running, network)}{_profile(running)}.")
+    sentences += [
+        f"But that state is UNSTABLE in the island of DGU {list_ids(rest.dgus)}: a disturbance "
+        f"would grow at {rest.growth_rate:.2g}/s."
+        for rest in report.unstable_rests[:1]
+    ]
     sentences += [*_offsets(report), *_excursions(report), *_earlier_windows(report)]
     if orphans := [dgu for dgu, facts in report.dgus.items() if not facts.has_agent]:
         sentences.append(f"DGU {list_ids(orphans)} ended without an agent.")
@@ -71,7 +76,15 @@ def _how_it_ended(endings: Sequence[Ending], network: Network) -> str:
             f"{unit}{pace}"
         )
     noise = [ending.noise for ending in endings if ending.noise is not None]
-    return "ended at rest" + (f", above a noise floor of {volts(max(noise))} RMS" if noise else "")
+    text = "ended at rest" + (f", above a noise floor of {volts(max(noise))} RMS" if noise else "")
+    band = max(ending.noise_band for ending in endings)
+    return text + f", which widens the band of rest to ±{volts(band)}" * bool(band)
+
+
+def _profile(endings: Sequence[Ending]) -> str:
+    outcome = worst([ending.outcome for ending in endings])
+    driven = any(ending.driven and ending.outcome == outcome != AT_REST for ending in endings)
+    return ", under a load profile that steps to the end" * driven
 
 
 def _swing(swing: Swing, network: Network) -> str:
@@ -111,8 +124,8 @@ def collapse_clause(endings: Sequence[Ending], network: Network) -> str:
 def _offsets(report: Report) -> Iterator[str]:
     """An offset from the reference is not motion, so it gets a sentence of its own."""
     dgus = report.dgus
-    furthest = max(dgus, key=lambda dgu: abs(dgus[dgu].final_error))
-    error = dgus[furthest].final_error
+    furthest = max(dgus, key=lambda dgu: abs(dgus[dgu].offset))
+    error = dgus[furthest].offset
     unsettled = [dgu for dgu, facts in dgus.items() if not facts.settled]
     if report.outcome != AT_REST:
         if unsettled:
@@ -124,9 +137,10 @@ def _offsets(report: Report) -> Iterator[str]:
         side = "below" if error < 0 else "above"
         yield (
             f"The largest offset is that of DGU {furthest}, {volts(abs(error))} {side} its "
-            f"reference."
+            f"reference{', without the ripple' * (report.model == 'switching')}."
         )
     else:
+        error = max(abs(facts.final_error) for facts in dgus.values())
         within = f"ended within {abs(error) * 1e3 + 0.05:.1f} mV of its reference."
         calm = not notable_excursions(report) and not list(_earlier_windows(report))
         yield f"Every DGU settled, and {within}" if calm else f"Each DGU {within}"
@@ -185,6 +199,8 @@ def _certification(report: Report) -> str:
     times = {dgu: f.uncertified_time for dgu, f in report.dgus.items() if f.uncertified_time}
     if not times:
         caveat = ", which promises stability but no limit on peaks" * bool(report.excursions)
+        if any(dgu.floor_voltage for dgu in report.dgus.values()):
+            caveat = ", though for constant power that leaves out the black start's climb"
         return f"It was certified throughout{caveat}."
     who = "It" if len(times) == len(report.dgus) else f"The island of DGU {list_ids(times)}"
     least, most = min(times.values()), max(times.values())

@@ -42,7 +42,9 @@ def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
         found = [e for e in notable_excursions(report) if (e.share > 0) == high]
         if found:
             others = f" (likewise {list_ids((e.node for e in found[1:]), 5)})" * (len(found) > 1)
-            yield excursion_clause(found[0], report) + others
+            node = network.node(found[0].node)
+            bare = "; without capacitance it takes the lines' whole kick, so give it its real c"
+            yield excursion_clause(found[0], report) + others + bare * (high and not node.c)
     dead = [
         bus.id
         for bus in network.buses
@@ -59,9 +61,10 @@ def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
         times = {
             dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
         }
-        others = [node for node in sorted(spell.causes) if node not in spell.first.nodes]
+        others = [node for node in sorted(spell.causes) if node not in spell.longest.nodes]
         likewise = f" (at other times, {list_ids(others, 5)})" * bool(others)
-        yield f"{_spent(times)} uncertified, as {spell.first.text}{likewise}"
+        varied = not others and len(spell.reasons) > 1
+        yield f"{_spent(times)} uncertified, {'longest ' * varied}as {spell.longest.text}{likewise}"
     times = {
         dgu: facts.saturated_time for dgu, facts in report.dgus.items() if facts.saturated_time
     }

@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from itertools import islice
+from itertools import chain, islice
 from math import ceil, inf, sqrt
 from typing import NamedTuple
 
@@ -156,6 +156,16 @@ def resample(
 
     Nothing later than the time `until` is given.
     """
+    return _resample(record, _ratio(record, step), start, stop, _last(record, until))
+
+
+def count_samples(record: Record, step: float | None, until: float) -> int:
+    """How many rows `resample` gives for the run up to `until`."""
+    ratio = _ratio(record, step)
+    return int(_last(record, until) * ratio.denominator) // ratio.numerator + 1
+
+
+def _ratio(record: Record, step: float | None) -> Fraction:
     wanted = (step or record.period) / record.period
     ratio = Fraction(wanted).limit_denominator(max(_MOST_POINTS, min(ceil(1 / wanted), _FINEST)))
     if abs(ratio / wanted - 1) > 1e-9:
@@ -163,8 +173,12 @@ def resample(
             f"a step of {step:g} s does not fit the period of {record.period:g} s; "
             f"choose a simple fraction or multiple of it, down to 1/{_FINEST}"
         )
-    last = min(record.rows - 1, until / record.period * (1 + 1e-12))
-    return _resample(record, ratio, start, stop, last)
+    return ratio
+
+
+def _last(record: Record, until: float) -> float:
+    """In ticks."""
+    return min(record.rows - 1, until / record.period * (1 + 1e-12))
 
 
 def _resample(
@@ -174,22 +188,27 @@ def _resample(
     rebuilder, final = Rebuilder(record), record.final.shape
     for network, rows, _ in record.stretches(start, stop):
         shape = rows.shape
-        count = max(1, _BLOCK // (points * shape.size))
+        # A block is several whole ticks or, if one is too large, a part of one.
+        count, part = max(1, _BLOCK // (points * shape.size)), max(1, _BLOCK // shape.size)
         for at in range(0, len(rows.data), count):
             state, u = rows.state[at : at + count], rows.column("u")[at : at + count]
-            between = list(rebuilder.walk(network, state, u, points))[:-1] if points > 1 else []
-            states = np.stack([state, *between], axis=1).reshape(-1, shape.size)
-            index = (rows.tick + at) * points + np.arange(len(states))
-            keep = (index % every == 0) & (index <= last * points)
-            states = states[keep]
-            yield Samples(
-                np.round(index[keep] * (record.period / points), 12),
-                widen(states[:, shape.V], final.dgus),
-                widen(states[:, shape.I], final.dgus),
-                widen(np.repeat(u, points, axis=0)[keep], final.dgus),
-                states[:, shape.bus_V],
-                widen(states[:, shape.line_I], final.lines),
-            )
+            walk = chain([state], islice(rebuilder.walk(network, state, u, points), points - 1))
+            for first in range(0, points, part):
+                if (rows.tick + at) * points + first > last * points:
+                    return
+                within = list(islice(walk, part))
+                states = np.stack(within, axis=1).reshape(-1, shape.size)
+                index = (rows.tick + at) * points + first + np.arange(len(states))
+                keep = (index % every == 0) & (index <= last * points)
+                states = states[keep]
+                yield Samples(
+                    np.round(index[keep] * (record.period / points), 12),
+                    widen(states[:, shape.V], final.dgus),
+                    widen(states[:, shape.I], final.dgus),
+                    widen(np.repeat(u, len(within), axis=0)[keep], final.dgus),
+                    states[:, shape.bus_V],
+                    widen(states[:, shape.line_I], final.lines),
+                )
 
 
 def gather(samples: Iterator[Samples]) -> Samples:

@@ -1,7 +1,5 @@
 """The folders of the broker's clients. Each holds all that its client needs, and nothing more."""
 
-import ast
-import re
 import secrets
 import shlex
 from dataclasses import replace
@@ -9,7 +7,6 @@ from pathlib import Path
 from typing import NamedTuple
 
 from ...agents.config import AgentConfig
-from ...bus.errors import BadInputError
 from ..inputs.agent import agent_flags
 from ..inputs.resolved import resolved_text
 from ..inputs.scenario import Scenario
@@ -30,6 +27,7 @@ from .layout import (
     script,
 )
 from .mosquitto import password_entry
+from .needs import controller_files
 
 
 class Client(NamedTuple):
@@ -77,7 +75,7 @@ def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Clien
     user, code = agent_user(config.id), Files()
     source, _, attribute = (config.controller or "").rpartition(":")
     if source.endswith(".py"):
-        code = _controller_files(Path(source), config.id)
+        code = controller_files(Path(source), config.id)
         config = replace(config, controller=f"{next(iter(code))}:{attribute}")
     arguments = [f"--grid={site.grid}"]
     for word in agent_flags(config):  # a flag and its value share a line, which is easier to edit
@@ -90,32 +88,3 @@ def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Clien
         f'PYTHONUTF8=1 exec pnpgrid agent @{ARGUMENTS} "$@"',
     )
     return _client(user, authority, {**code, ARGUMENTS: lines(*arguments), RUN: run})
-
-
-def _controller_files(path: Path, dgu: str) -> Files:
-    """A controller's file, and then the files beside it that it imports. None of them is run."""
-    plain = re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII)
-    files, waiting = Files(), [(path.name if plain else "dgu-controller.py", path)]
-    while waiting:
-        name, source = waiting.pop()
-        try:
-            files[name] = File(source.read_bytes())
-            modules = _imports(ast.parse(files[name].content, source.name))
-        except (OSError, SyntaxError, ValueError, RecursionError) as error:
-            cause = error.strerror if isinstance(error, OSError) else error
-            raise BadInputError(f'dgu "{dgu}": controller {source}: {cause}') from None
-        beside = [path.with_name(f"{module}.py") for module in sorted(modules)]
-        waiting += [
-            (file.name, file) for file in beside if file.name not in files and file.is_file()
-        ]
-    return files
-
-
-def _imports(tree: ast.AST) -> set[str]:
-    modules = set()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            modules |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            modules.add(node.module)
-    return modules

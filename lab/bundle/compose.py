@@ -22,7 +22,7 @@ def service(site: Site, container: Container) -> str:
     if container.output:
         volumes.append("./{}:{}".format(*container.output))
     keys: dict[str, Any] = {
-        "image": site.image,
+        "image": site.image_for(container.part),
         "entrypoint": container.command[:1],
         "command": container.command[1:],
         "working_dir": container.workdir,
@@ -34,6 +34,8 @@ def service(site: Site, container: Container) -> str:
         "security_opt": ["no-new-privileges:true"],
         "init": True,
     }
+    if keys["image"] != site.image:  # if it is missing, it is made from the whole one
+        keys["build"] = {"context": "image", "args": {"PART": container.part, "ORIGIN": site.image}}
     if container.role == "broker":
         keys["ports"] = [f"{bracketed(site.listen)}:{site.port}:{site.port}"]
     else:

@@ -33,6 +33,7 @@ class Container(NamedTuple):
     files: list[str]  # those in it that it reads
     workdir: str = SETTINGS
     output: tuple[str, str] | None = None  # a folder of the bundle, and where it is mounted
+    part: str = "all"  # of pnpgrid, that its image must hold
 
 
 def _read(files: Iterable[str]) -> list[str]:
@@ -56,12 +57,12 @@ def plant_container(site: Site, files: Iterable[str], flags: list[str]) -> Conta
     return Container(PLANT, "plant", command, PLANT, _read(files), DATA, ("runs", f"{DATA}/runs"))
 
 
-def agent_container(site: Site, dgu: str, files: Iterable[str]) -> Container:
+def agent_container(site: Site, dgu: str, files: Iterable[str], part: str) -> Container:
     log = f"--log={DATA}/logs/agent-{label(dgu)}.jsonl"
     command = ["pnpgrid", "agent", f"@{ARGUMENTS}", _broker_flag(site), log]
     output = f"logs/{label(dgu)}", f"{DATA}/logs"
     return Container(
-        agent_user(dgu), "agent", command, agent_folder(dgu), _read(files), output=output
+        agent_user(dgu), "agent", command, agent_folder(dgu), _read(files), output=output, part=part
     )
 
 

@@ -12,6 +12,9 @@ from .layout import BROKER, Site
 MANIFESTS = "kubernetes.yaml"
 KUSTOMIZATION = "kustomization.yaml"
 
+MOST_SECRET = 2**20  # bytes
+MOST_CLIENT_SIDE = 190 * 2**10  # kubectl copies it, in base64, to an annotation of at most 256 KiB
+
 _ROLE = "app.kubernetes.io/component"
 _NAME = "app.kubernetes.io/instance"
 _REQUESTS = {
@@ -34,12 +37,22 @@ def kustomization(site: Site) -> str:
         "namespace": site.project,
         "resources": [MANIFESTS],
     }
-    return f"# kubectl apply -k .\n{to_yaml(keys)}secretGenerator:\n"
+    return f"# kubectl apply --server-side -k .\n{to_yaml(keys)}secretGenerator:\n"
 
 
 def secret(container: Container) -> str:
     files = [f"{container.folder}/{name}" for name in container.files]
     return to_yaml([{"name": container.name, "files": files}])
+
+
+def oversized(name: str, size: int) -> list[str]:
+    """A warning, if the files of a container are too large for its Secret."""
+    if size <= MOST_CLIENT_SIDE:
+        return []
+    limit = "`kubectl apply` takes it only with --server-side"
+    if size > MOST_SECRET:
+        limit = "Kubernetes allows 1024 KiB, so mount that folder from a volume instead"
+    return [f"the Secret made of {name}/ holds {size / 2**10:.0f} KiB; {limit}"]
 
 
 def shared_objects(site: Site) -> str:
@@ -92,9 +105,9 @@ def _pod(site: Site, container: Container) -> dict[str, Any]:
             {"name": "output", **(claim if container.role == "plant" else {"emptyDir": {}})}
         )
         mounts.append({"name": "output", "mountPath": container.output[1]})
-    process = {
+    process: dict[str, Any] = {
         "name": container.role,
-        "image": site.image,
+        "image": site.image_for(container.part),
         "command": container.command,
         "workingDir": container.workdir,
         "resources": {"requests": _REQUESTS[container.role]},
@@ -116,7 +129,9 @@ def _pod(site: Site, container: Container) -> dict[str, Any]:
         "containers": [process],
         "volumes": volumes,
     }
-    if container.role == "plant":
+    if container.role == "broker":  # a Secret's files are links, which Mosquitto 2.1 would refuse
+        process["env"] = [{"name": "MOSQUITTO_UNSAFE_ALLOW_SYMLINKS", "value": "1"}]
+    elif container.role == "plant":
         pod["terminationGracePeriodSeconds"] = PLANT_GRACE
     elif container.role == "agent":
         spread = {

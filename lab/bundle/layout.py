@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from ..folder import fingerprint
+from ..inputs.text import fingerprint
 
 MANIFEST = "bundle.json"
 PLANT = "plant"  # a folder and a user, like OPERATOR
@@ -46,6 +46,12 @@ class Site:
     listen: str
     image: str
     owner: str  # the "uid:gid" under which Compose can read the bundle
+    agent_image: str | None = None  # without one, agents run `image`
+
+    def image_for(self, part: str) -> str:
+        if part == "all" or not self.agent_image:
+            return self.image
+        return self.agent_image + "-solver" * (part == "solver")
 
     @property
     def url(self) -> str:

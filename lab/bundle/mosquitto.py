@@ -9,6 +9,7 @@ import hashlib
 import os
 from base64 import b64encode
 
+from ...bus.broker import APPARMOR
 from ...bus.limits import MAX_REPORT
 from ...bus.topics import NUDGE, Topics
 from .authority import Authority
@@ -19,6 +20,16 @@ PASSWORDS = "passwords"
 CONTAINER_CONFIG = "container.conf"
 
 _ROUNDS = 101  # Mosquitto's own default; the passwords are random, and far too long to guess
+_APPARMOR_ADVICE = (
+    'profile="${APPARMOR_PROFILES:-/etc/apparmor.d}"',
+    'if [ -f "$profile/mosquitto" ] && ! grep -qsF "$here/" "$profile/local/mosquitto"; then',
+    "    cat >&2 <<END",
+    f"If Mosquitto cannot open its files: {APPARMOR}. Add the line",
+    '    "$here/**" r,',
+    "to $profile/local/mosquitto, and run: sudo apparmor_parser -r $profile/mosquitto",
+    "END",
+    "fi",
+)
 
 
 def password_entry(user: str, password: str) -> str:
@@ -59,7 +70,7 @@ def _config(port: int, listen: str, *more: str) -> list[str]:
 def broker_files(site: Site, authority: Authority, passwords: list[str]) -> Files:
     """With the rules of the plant and the operator. Each agent's are appended."""
     topics = Topics(site.grid)
-    replies = topics.reply("") + "+"
+    replies = topics.replies + "+"
     rules = [
         "# Whatever is not listed is forbidden. Names in topics are percent-encoded.",
         *_rules(PLANT, [topics.everything], [topics.everything, NUDGE]),
@@ -81,6 +92,7 @@ def broker_files(site: Site, authority: Authority, passwords: list[str]) -> File
             "Runs the broker. SIGHUP makes it read the passwords and the ACL again.",
             'cd "$here"',
             'PATH="$PATH:/usr/sbin:/usr/local/sbin"',
+            *_APPARMOR_ADVICE,
             'exec mosquitto -c mosquitto.conf "$@"',
         ),
     }

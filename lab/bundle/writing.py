@@ -38,6 +38,7 @@ from .layout import (
     lines,
 )
 from .mosquitto import ACL, PASSWORDS, agent_rules, broker_files
+from .needs import part_for
 
 FORMAT = 1
 AUTHORITY = "authority"
@@ -95,7 +96,7 @@ def _agent_part(site: Site, authority: Authority, config: AgentConfig) -> _Part:
     part = _Part(inside(agent_folder(config.id), agent.files))
     part.append(f"{BROKER}/{PASSWORDS}", f"{agent.entry}\n")
     part.append(f"{BROKER}/{ACL}", "\n".join(agent_rules(site.grid, config.id)) + "\n")
-    part.run(site, agent_container(site, config.id, agent.files))
+    part.run(site, agent_container(site, config.id, agent.files, part_for(config)))
     return part
 
 
@@ -120,8 +121,8 @@ def _write(out: Path, part: _Part) -> None:
             stream.write(b"\n" * unfinished + text.encode())
 
 
-def write_bundle(out: Path, site: Site, scenario: Scenario) -> None:
-    """Write all of it or, on a failure, nothing."""
+def write_bundle(out: Path, site: Site, scenario: Scenario) -> list[str]:
+    """Write all of it or, on a failure, nothing. Returns warnings."""
     require_unused(out)
     scenario = replace(scenario, experiment=replace(scenario.experiment, name=site.grid))
     authority = Authority.create(site.project)
@@ -143,6 +144,12 @@ def write_bundle(out: Path, site: Site, scenario: Scenario) -> None:
                 f"cannot write the bundle {out}: {error.strerror}; choose another --out"
             ) from None
         raise
+    return _oversized(out, [BROKER, PLANT, *map(agent_folder, scenario.agents)])
+
+
+def _oversized(out: Path, folders: list[str]) -> list[str]:
+    sizes = {name: sum(file.stat().st_size for file in (out / name).iterdir()) for name in folders}
+    return [text for name, size in sizes.items() for text in kubernetes.oversized(name, size)]
 
 
 def _reopen(out: Path) -> tuple[Site, Authority]:
@@ -197,4 +204,4 @@ def add_agent(out: Path, config: AgentConfig) -> list[str]:
             del part.endings[name]
             warnings.append(f"{path} is missing or rearranged, so {user} is not added to it")
     _write(out, part)
-    return warnings
+    return warnings + _oversized(out, [BROKER])

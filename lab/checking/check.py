@@ -4,29 +4,16 @@ from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
 from ...plant.grid.coverage import without_numbers
-from ...plant.grid.equilibrium import lower_equilibrium
 from ...plant.grid.experiment import plant_time
-from ...plant.grid.network import Network
 from ..inputs.scenario import Scenario
 from ..wording import warning_count
-from .forecast import Stage, walk
+from .course import Course, analysis_key
+from .forecast import Stage
 from .island import CAVEAT, COLLAPSE, DENIAL, TWO_EQUILIBRIA, Finding, check_island
 from .planned_agents import AgentPlanner
-from .results import Check, DguCheck, ForeseenDenial, IslandCheck, TopologyCheck
-
-MOST_TOPOLOGIES = 200
-
-_WORK = 80_000  # topologies times DGUs squared; at least _FEWEST are analysed all the same
-_FEWEST = 20
+from .results import Check, IslandCheck, TopologyCheck
 
 Dated = tuple[float, Finding]  # with the time from which it holds
-
-
-def _key(network: Network, stage: Stage) -> Hashable:
-    own = [(stage.held.get(dgu), stage.agents.get(dgu)) for dgu in network.dgu_index]
-    V = stage.voltages_of(network)
-    which = None if V is None else tuple(f"{volts:.5g}" for volts in V)  # of several equilibria
-    return network, tuple((u, agent and (agent.gains, agent.max_age)) for u, agent in own), which
 
 
 def _all(answers: Iterable[bool | None]) -> bool | None:
@@ -53,45 +40,6 @@ def _topology(stage: Stage, islands: list[IslandCheck], period: float) -> Topolo
     )
 
 
-def _choose(stages: list[Stage], most: int) -> list[Stage]:
-    """If there are too many: those of the scenario's events, then the least damped by loads."""
-
-    def rank(stage: Stage) -> tuple[bool, float]:
-        V = min(dgu.vref for dgu in stage.network.dgus)
-        from_profile = all(event.by == "profile" for event in stage.events) and stage.tick > 0
-        return from_profile, sum(load.slope(V) for load in stage.network.loads)
-
-    if len(stages) <= most:
-        return stages
-    return sorted(sorted(stages, key=rank)[:most], key=lambda stage: stage.tick)
-
-
-class _Course:
-    """The stages of a scenario that are analysed, and what is known of all of them."""
-
-    def __init__(self, scenario: Scenario, planner: AgentPlanner, *, with_voltages: bool) -> None:
-        e, distinct = scenario.experiment, dict[Hashable, Stage]()
-        self.dgus: dict[str, DguCheck] = {}
-        self.denials: list[ForeseenDenial] = []
-        for stage in walk(scenario, planner, with_voltages=with_voltages):
-            if distinct.setdefault(_key(stage.network, stage), stage) is stage:
-                for dgu, a in stage.agents.items():
-                    gains = list(a.gains) if a.gains else None
-                    self.dgus[dgu] = DguCheck(gains, a.max_age, sorted(a.certificate.tests))
-            at = plant_time(stage.tick, e.period)
-            self.denials += [ForeseenDenial(at, plug.dgu, why) for plug, why in stage.denied]
-        most = max(_FEWEST, min(MOST_TOPOLOGIES, _WORK // len(e.network.dgus) ** 2))
-        self.stages = _choose(list(distinct.values()), most)
-        self.skipped = len(distinct) - len(self.stages)
-
-    def has_two_equilibria(self) -> bool:
-        return any(
-            lower_equilibrium(island, stage.held)
-            for stage in self.stages
-            for island in stage.network.islands
-        )
-
-
 def _merged(findings: Iterable[Dated]) -> list[tuple[int, str]]:
     """One warning for each topic, with its rank, and the worst first."""
     alike: dict[tuple[int, str], dict[str, Dated]] = {}
@@ -105,7 +53,7 @@ def _merged(findings: Iterable[Dated]) -> list[tuple[int, str]]:
     return merged
 
 
-def _of_the_course(course: _Course, scenario: Scenario) -> Iterator[Finding]:
+def _of_the_course(course: Course, scenario: Scenario) -> Iterator[Finding]:
     for d in course.denials:
         text = f"at {d.at:g} s, the plug of DGU {d.dgu} will be denied, as {d.reason}"
         yield Finding(DENIAL, without_numbers(d.reason), text)
@@ -159,13 +107,13 @@ def _verdict(report: Check, warnings: list[tuple[int, str]]) -> Iterator[str]:
 def check(scenario: Scenario) -> Check:
     """Raises RunError if a design fails, as it would in a run."""
     e, planner = scenario.experiment, AgentPlanner(scenario)
-    course = _Course(scenario, planner, with_voltages=False)
+    course = Course(scenario, planner, with_voltages=False)
     if course.has_two_equilibria():  # then it matters where the grid has come from
-        course = _Course(scenario, planner, with_voltages=True)
+        course = Course(scenario, planner, with_voltages=True)
     known: dict[Hashable, IslandCheck] = {}
     topologies, findings = [], list[Dated]()
     for stage in course.stages:
-        keys = [_key(island, stage) for island in stage.network.islands]
+        keys = [analysis_key(island, stage) for island in stage.network.islands]
         for key, island in zip(keys, stage.network.islands, strict=True):
             if key not in known:
                 known[key], own = check_island(island, stage, e.period)

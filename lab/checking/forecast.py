@@ -8,7 +8,7 @@ import numpy as np
 
 from ...plant.grid.admission import objection
 from ...plant.grid.equilibrium import equilibrium, state_at_rest
-from ...plant.grid.events import Event, KillAgent, Plug, StartAgent
+from ...plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
 from ...plant.grid.link import CLEAR, age_limit
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu
@@ -25,6 +25,10 @@ class Stage(NamedTuple):
     agents: Mapping[str, PlannedAgent]  # those that are alive
     held: Mapping[str, float]  # the command of each DGU that receives no new one
     V: Array | None  # at which each node comes to rest, if that has been followed
+
+    @property
+    def changes_only_loads(self) -> bool:
+        return all(isinstance(event, SetLoad) for event in self.events)
 
     def voltages_of(self, part: Network) -> Array | None:
         index = self.network.node_index
@@ -87,7 +91,10 @@ def walk(
     for tick, batch in {0: [], **batches}.items():
         before, stage = stage, _follow(stage, batch, planner)
         network = stage.network
-        cut_off = [d.id for d in network.dgus if _is_cut_off(d, stage.agents.get(d.id), e.period)]
+        if not (tick and stage.changes_only_loads):
+            cut_off = [
+                d.id for d in network.dgus if _is_cut_off(d, stage.agents.get(d.id), e.period)
+            ]
         last = before.held if all(dgu in before.held for dgu in cut_off) else _commands(before)
         stage = stage._replace(tick=tick, held={dgu: last[dgu] for dgu in cut_off})
         if with_voltages:

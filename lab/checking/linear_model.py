@@ -56,7 +56,7 @@ class Loop:
         circuit = Circuit(network)
         shape, dynamic = circuit.shape, circuit.dynamic
         slopes = [load.slope(at) for load, at in zip(network.loads, V, strict=True)]
-        A, B = _dense(circuit.A), _dense(circuit.B)
+        A, B = circuit.dense_A(), _dense(circuit.B)
         for column, at in enumerate(circuit.loaded, shape.dgus):
             node = dynamic[at]
             A[:, at] += B[:, column] * (slopes[node] - network.loads[node].conductance)
@@ -66,7 +66,7 @@ class Loop:
             # Inductive lines in series share one current. Their difference is no mode of the grid.
             possible = orth(circuit.settle(np.eye(shape.size)[:, dynamic])[dynamic], rcond=1e-9)
             basis = possible if possible.shape != basis.shape else basis
-        lift = _dense(circuit.lift) @ basis
+        lift = circuit.lift(basis.T).T
         self.voltages: Array = lift[shape.V]  # of the DGUs, from the circuit's part of s
         self._currents: Array = lift[shape.I]
         self._controlled = [

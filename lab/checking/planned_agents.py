@@ -28,9 +28,7 @@ class AgentPlanner:
         self._scenario = scenario
         self._designs: dict[tuple[Filter, float, Recipe, float], Gains] = {}
         problems = {
-            (c.filter, c.max_age, c.recipe)
-            for c in scenario.agents.values()
-            if c.recipe.method == "lmi" and not (c.gains or c.controller)
+            (c.filter, c.max_age, c.recipe) for c in scenario.agents.values() if c.needs_solver
         }
         self._too_many = len(problems) > MOST_DESIGNS
 

@@ -10,6 +10,9 @@ from collections.abc import Sequence
 from importlib import import_module
 
 from ...bus.errors import BadInputError, RunError
+from .parser import Parser
+
+CRASHED = 70  # the exit status of a fault in pnpgrid itself, after which a restart may help
 
 COMMANDS = {
     "run": ("running", "run a scenario: broker, plant and one process for each agent"),
@@ -41,7 +44,8 @@ def _overview() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
         prog="pnpgrid",
         description="A test bed for decentralised plug-and-play control of DC microgrids.",
-        epilog="Start with `pnpgrid run`. Exit status: 0 done, 1 failed or denied, 2 bad input.",
+        epilog="Start with `pnpgrid run`. Exit status: 0 done, 1 failed or denied, 2 bad input, "
+        f"{CRASHED} crashed.",
     )
     parser.add_argument("--version", action="version", version=f"pnpgrid {version('pnpgrid')}")
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
@@ -57,13 +61,13 @@ def _dispatch(arguments: Sequence[str]) -> int:
     name = arguments[0]
     home, summary = COMMANDS[name]
     module = import_module(f".{home}", __name__)
-    parser = argparse.ArgumentParser(
+    parser = Parser(
         prog=f"pnpgrid {name}",
         description=f"{summary[0].upper()}{summary[1:]}.",
         allow_abbrev=False,
     )
     getattr(module, f"{name}_flags")(parser)
-    args, unknown = parser.parse_known_args(arguments[1:])
+    args, unknown = parser.read(arguments[1:])
     if unknown:
         from ..inputs.fields import show, suggestion
 
@@ -77,17 +81,40 @@ def _dispatch(arguments: Sequence[str]) -> int:
     return int(getattr(module, f"{name}_command")(args) or 0)
 
 
+def _missing_part(error: BaseException, arguments: Sequence[str]) -> str:
+    """How to install what this error, or the one behind it, is the lack of."""
+    for cause in (error, error.__context__):
+        if isinstance(cause, ModuleNotFoundError) and cause.name:
+            from ..requirements import how_to_add
+
+            return how_to_add(cause.name, for_agent=arguments[0] in ("agent", "design"))
+    return ""
+
+
+def _crash(error: Exception, arguments: Sequence[str]) -> int:
+    if advice := _missing_part(error, arguments):
+        print(f"pnpgrid: {advice}", file=sys.stderr)
+        return 2
+    if isinstance(error, MemoryError):
+        print("pnpgrid: this needs more memory than the machine gives", file=sys.stderr)
+    else:
+        sys.excepthook(type(error), error, error.__traceback__)
+    return CRASHED
+
+
 def main(arguments: Sequence[str] | None = None) -> int:
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
         os.environ.setdefault(variable, "1")  # the matrices are small, and spare threads spin
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
+    arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        status = _dispatch(sys.argv[1:] if arguments is None else arguments)
+        status = _dispatch(arguments)
         sys.stdout.flush()
     except (BadInputError, RunError) as error:
-        print(f"pnpgrid: {error}", file=sys.stderr)
+        advice = _missing_part(error, arguments)
+        print(f"pnpgrid: {error}{'; ' * bool(advice)}{advice}", file=sys.stderr)
         return 2 if isinstance(error, BadInputError) else 1
     except KeyboardInterrupt:
         print("pnpgrid: interrupted", file=sys.stderr)
@@ -98,5 +125,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         print(f"pnpgrid: {place}{error.strerror or error}", file=sys.stderr)
-        return 1
+        return CRASHED if arguments[0] == "agent" else 1  # its own failures are never these
+    except Exception as error:
+        return _crash(error, arguments)
     return status

@@ -7,9 +7,11 @@ from dataclasses import replace
 from math import inf
 from pathlib import Path
 
+from ...agents.config import AgentConfig
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags
 from .flags import add_broker, add_grid, read_address, read_patience, settle
+from .parser import Parser
 
 
 def add_filter(parser: ArgumentParser) -> None:
@@ -92,14 +94,26 @@ def agent_flags(parser: ArgumentParser) -> None:
     add_broker(parser)
 
 
-def agent_command(args: Namespace) -> None:
-    from ...agents.process import run_agent
-
+def _read(args: Namespace) -> tuple[AgentConfig, Flags]:
     with suppress(TypeError, ValueError, RecursionError):  # `read_agent` says what is wrong
         args.options = json.loads(args.options)
     flags = Flags(vars(args))
     config = read_agent(flags, flags.name("id", required=True) or "", Path())
-    config = replace(config, sigma=flags.quantity("sigma", "number"))
+    return replace(config, sigma=flags.quantity("sigma", "number")), flags
+
+
+def agent_from_file(path: str) -> AgentConfig:
+    """The agent that `pnpgrid agent @path` would be."""
+    agent_flags(parser := Parser(prog="pnpgrid agent", allow_abbrev=False))
+    config, flags = _read(parser.read([f"@{path}"])[0])
+    flags.problems.settle()
+    return config
+
+
+def agent_command(args: Namespace) -> None:
+    from ...agents.process import run_agent
+
+    config, flags = _read(args)
     grid, address, patience = flags.name("grid"), read_address(args, flags), read_patience(flags)
     settle(flags)
     log = Path(args.log) if args.log else None

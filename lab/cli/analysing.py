@@ -84,7 +84,7 @@ def export_command(args: Namespace) -> None:
     from ..analysis import export
     from ..analysis.record import Record
     from ..analysis.spice import netlist
-    from ..analysis.waveform import resample
+    from ..analysis.waveform import count_samples, resample
 
     flags = Flags(vars(args))
     step, until = flags.quantity("step", "time"), flags.quantity("until", "time")
@@ -105,7 +105,8 @@ def export_command(args: Namespace) -> None:
                     f"{s}\n" for s in netlist(record, out.stem, stop, step or _SPICE_STEP)
                 )
         elif kind == ".mat":
-            export.write_mat(export.arrays(record, step, stop, until), path)
+            samples = resample(record, step, stop=stop, until=until)
+            export.write_mat(record, count_samples(record, step, until), samples, path)
         else:
             samples = resample(record, step, stop=stop, until=until)
             write = export.write_csv if kind == ".csv" else export.write_parquet

@@ -8,6 +8,7 @@ from argparse import ArgumentParser, Namespace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
 from ...bus.broker import LOOPBACK
+from ...bus.relay import unblocked_printing
 from ..inputs.fields import Flags, show
 from .flags import add_broker, add_grid, read_address, settle
 
@@ -92,4 +93,5 @@ def dashboard_command(args: Namespace) -> None:
             url += f"?token={token}"
         text = f'the dashboard of grid "{grid}" is at {url}'
         gate = Gate(token, args.allow_host, port)
-        asyncio.run(serve(listener, gate, address, grid, lambda: print(text, flush=True)))
+        with unblocked_printing():
+            asyncio.run(serve(listener, gate, address, grid, lambda: print(text, flush=True)))

@@ -13,16 +13,18 @@ from ...bus.broker import LOOPBACK
 from ...bus.messages import NAMEPLATE
 from ..bundle.containers import IMAGE_USER
 from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
+from ..bundle.needs import part_for
 from ..bundle.writing import add_agent, write_bundle
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags, show
 from ..inputs.scenario import load_scenario
+from ..requirements import PARTS
 from .agent import add_nameplate
 from .flags import add_scenario, settle
 from .output import print_table, warn
 
 PORT = 8883
-_SITE = ("grid", "host", "listen", "port", "image")
+_SITE = ("grid", "host", "listen", "port", "image", "agent_image")
 _HOST_NAME = r"([a-z0-9][a-z0-9_-]{0,62}\.)*(?!\d+$)[a-z0-9][a-z0-9_-]{0,62}"
 
 
@@ -44,12 +46,19 @@ def bundle_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--port", help=f"the broker's (default: {PORT})")
     parser.add_argument("--image", metavar="NAME", help="for containers (default: pnpgrid:VERSION)")
     parser.add_argument(
+        "--agent-image",
+        metavar="NAME",
+        help="the small one for agents; those with the LMI run NAME-solver "
+        "(default: pnpgrid-agent:VERSION, or --image if that is given)",
+    )
+    parser.add_argument(
         "--add",
         metavar="ID",
         help="instead, add to the bundle at --out a DGU that its scenario does not list, "
         "with the nameplate that the following flags give",
     )
     add_nameplate(parser)
+    parser.add_argument("--method", metavar="lmi|explicit", help="of the added DGU (default: lmi)")
 
 
 def bundle_command(args: Namespace) -> None:
@@ -100,6 +109,16 @@ def _read_hosts(args: Namespace, flags: Flags) -> tuple[tuple[str, ...], str]:
     return tuple(hosts or [str(listen)]), str(listen)
 
 
+def _read_images(args: Namespace, flags: Flags) -> tuple[str, str | None]:
+    for key, pattern in (("image", r"\w[\w./:@-]*"), ("agent_image", r"\w[\w./:-]*")):
+        if flags.get(key) is not None and not re.fullmatch(pattern, flags.get(key), re.ASCII):
+            flags.reject(key, "should name an image, such as lab-pc.local:5000/pnpgrid:1")
+    if args.image is not None:
+        return args.image, args.agent_image
+    tag = version("pnpgrid").replace("+", "-")
+    return f"pnpgrid:{tag}", args.agent_image or f"pnpgrid-agent:{tag}"
+
+
 def _owner() -> str:
     """Whom Compose runs as: the bundle's owner, but never root."""
     if hasattr(os, "getuid") and os.getuid():
@@ -108,19 +127,17 @@ def _owner() -> str:
 
 
 def _create(args: Namespace, flags: Flags) -> None:
-    for key in NAMEPLATE:
+    for key in (*NAMEPLATE, "method"):
         if flags.get(key) is not None:
             flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
     hosts, listen = _read_hosts(args, flags)
     grid, port = flags.name("grid"), flags.whole("port", 1024, 65535) or PORT
-    image = f"pnpgrid:{version('pnpgrid').replace('+', '-')}" if args.image is None else args.image
-    if not re.fullmatch(r"\w[\w./:@-]*", image, re.ASCII):
-        flags.reject("image", "should name an image, such as lab-pc.local:5000/pnpgrid:1")
+    image, agent_image = _read_images(args, flags)
     settle(flags)
     scenario = load_scenario(args.scenario or "paper")
     warn(scenario.warnings)
-    site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner())
-    write_bundle(args.out, site, scenario)
+    site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner(), agent_image)
+    warn(write_bundle(args.out, site, scenario))
     sources = {(c.controller or "").rpartition(":")[0] for c in scenario.agents.values()}
     warn(
         f"the module {source} is not in the bundle; install it wherever its agent runs"
@@ -137,8 +154,11 @@ def _create(args: Namespace, flags: Flags) -> None:
             ("an operator", f"{_run(args.out / OPERATOR)} status"),
         ]
     )
-    print("\nFor a Raspberry Pi there is pi/install.sh; for containers, image/Dockerfile with")
-    print("`docker compose up` or `kubectl apply -k .`")
+    print("\nFor a Raspberry Pi there is pi/install.sh. For `docker compose up` or")
+    print("`kubectl apply --server-side -k .`, build these from image/Dockerfile:\n")
+    parts = {"all", *map(part_for, scenario.agents.values())}
+    images = {site.image_for(part): part for part in PARTS if part in parts}
+    print_table([(name, f"--build-arg PART={part}") for name, part in images.items()])
 
 
 def _add(args: Namespace, flags: Flags) -> None:

@@ -49,6 +49,8 @@ def _print_limits(ages: dict[str, float], duty: _Duty, rating: float | None) -> 
             print(f"{test}: stable with {_SCOPE[test]}, for commands up to {shown} ms old")
     if not any(ages.values()):
         print("no command age is certified")
+    elif max(ages.values()) < duty.max_age:
+        print(f"so commands of {duty.max_age * 1e3:g} ms (--max-age) are NOT certified")
     scope = (
         f"for commands up to {duty.max_age * 1e3:g} ms old and lines with L/R up to "
         f"{duty.line_tau * 1e3:g} ms"
@@ -57,6 +59,7 @@ def _print_limits(ages: dict[str, float], duty: _Duty, rating: float | None) -> 
         print("constant power: add --vref for the rating in watts")
     elif rating:
         print(f"constant power: up to {watts(rating)} at its own node, at {duty.vref:g} V, {scope}")
+        print("  that holds near the reference; on a black start's way up, such a load may swing")
     else:
         print(f"constant power: none is certified {scope}")
 

@@ -16,7 +16,12 @@ def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}")
         "These can also come from PNPGRID_BROKER, PNPGRID_USERNAME and so on. "
         "The password itself can be in PNPGRID_PASSWORD.",
     )
-    group.add_argument("--broker", metavar="URL", help=f"mqtt:// or mqtts://HOST:PORT ({default})")
+    group.add_argument(
+        "--broker",
+        metavar="URL",
+        help="mqtt:// or mqtts://HOST:PORT; or a cluster's nodes, "
+        f"with commas between, to fail over among ({default})",
+    )
     group.add_argument("--username", metavar="NAME")
     group.add_argument("--password-file", metavar="FILE", help="its first line is the password")
     group.add_argument(

@@ -65,7 +65,7 @@ def run_flags(parser: ArgumentParser) -> None:
 
 def run_command(args: Namespace) -> None:
     from ..inputs.settings import read_run_settings
-    from ..running.console import Console
+    from ..running.console import Console, relayed
     from ..running.launcher import Options
     from ..running.runner import execute
 
@@ -85,7 +85,8 @@ def run_command(args: Namespace) -> None:
         claim_port(LOOPBACK, port)
     dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
     options = Options(address, kind, dashboard, args.spread)
-    folder = execute(scenario, pace, args.out, Console(), options)
+    with relayed(Console()) as watcher:
+        folder = execute(scenario, pace, args.out, watcher, options)
     _conclude(folder, band, as_json=args.json)
 
 
@@ -106,7 +107,7 @@ def plant_command(args: Namespace) -> None:
     from ...plant.recording.journal import Launched
     from ..folder import create_folder, require_unused
     from ..inputs.settings import read_run_settings
-    from ..running.console import Console, print_as_json
+    from ..running.console import Console, print_as_json, relayed
     from ..running.hosting import host_plant
     from ..running.runner import reach
 
@@ -114,22 +115,23 @@ def plant_command(args: Namespace) -> None:
     address, patience = read_address(args, flags), read_patience(flags)
     band = read_band(flags)
     scenario, pace = read_run_settings(args.scenario, flags, ("realtime", "lockstep"))
-    experiment, folder, console = scenario.experiment, args.out, Console()
+    experiment, folder = scenario.experiment, args.out
     if not args.supervised:
         warn(scenario.warnings)
         require_unused(folder)
         if patience is None:
             reach(address, experiment.name)
         folder = create_folder(folder, scenario, pace, address.url)
-        text = f'the plant of grid "{experiment.name}" is on {address.url}, recording to {folder}'
-        console(Launched(text))
-    host_plant(
-        *(experiment, pace, address, folder),
-        print_as_json if args.supervised else console,
-        supervised=args.supervised,
-        broker_patience=patience or 0.0,
-        agent_patience=AGENT_PATIENCE if patience is None else patience,
-    )
+    with relayed(print_as_json if args.supervised else Console()) as watcher:
+        if not args.supervised:
+            where = f"is on {address.url}, recording to {folder}"
+            watcher(Launched(f'the plant of grid "{experiment.name}" {where}'))
+        host_plant(
+            *(experiment, pace, address, folder, watcher),
+            supervised=args.supervised,
+            broker_patience=patience or 0.0,
+            agent_patience=AGENT_PATIENCE if patience is None else patience,
+        )
     if not args.supervised:
         _conclude(folder, band, as_json=args.json)
 
@@ -163,6 +165,7 @@ def broker_command(args: Namespace) -> None:
     settle(flags)
     stopped = threading.Event()
     with stop_signals(stopped.set), Broker(kind, args.listen, port or 0) as broker:
+        warn(broker.warnings)
         print(f"{broker.kind} is listening on {broker.address.url}; Ctrl-C ends it", flush=True)
         while not stopped.is_set():
             if broker.child.wait(0.1) is not None:

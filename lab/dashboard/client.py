@@ -6,6 +6,7 @@ import socket
 import sys
 import time
 from contextlib import suppress
+from itertools import cycle
 from math import inf
 from typing import Any
 
@@ -13,10 +14,12 @@ import aiomqtt
 
 from ...bus import messages as m
 from ...bus.address import Address
-from ...bus.codec import DropError, decode, encode
+from ...bus.codec import DropError, encode
+from ...bus.diagnosis import RefusedError, SubscriptionError, explain
 from ...bus.errors import BadInputError, RunError
-from ...bus.limits import MAX_MESSAGE, MAX_REPORT
-from ...bus.session import CONNECT_TIMEOUT, KEEPALIVE, RefusedError, explain
+from ...bus.limits import MAX_MESSAGE
+from ...bus.parts import Joiner
+from ...bus.session import CONNECT_TIMEOUT, KEEPALIVE
 from ...bus.topics import Topics
 from ..remote import REPEAT, TIMEOUT
 from .board import Board
@@ -25,7 +28,7 @@ POLL = 0.5  # s between status requests
 RETRY = 0.5  # s between attempts to connect
 MOST_WAITING = 32  # requests
 _STATUS_PATIENCE = 2.0  # s
-_MOST_QUEUED = 256  # messages from the broker
+_MOST_QUEUED = 4096  # messages from the broker
 
 _QUIET = logging.Logger(__name__, logging.CRITICAL)  # every failure also arrives as an exception
 
@@ -53,17 +56,17 @@ class PlantClient:
         self._changed = asyncio.Event()  # a request has been answered, so the status is out of date
 
     async def stay_connected(self) -> None:
-        while True:
+        said: dict[Address, str] = {}
+        for node in cycle(self._address.nodes()):
             try:
-                async with self._new_client() as client:
+                async with self._new_client(node) as client:
                     await self._listen(client)
             except (aiomqtt.MqttError, OSError) as error:
-                lost = f"lost the broker at {self._address.url}"
-                trouble = lost if self._client else _explain(error, self._address)
-                if trouble != self._board.trouble:
-                    with suppress(OSError):
-                        print(f"warning: {trouble}", file=sys.stderr)
-                self._client, self._board.trouble = None, trouble
+                lost = f"lost the broker at {node.url}"
+                trouble = lost if self._client else _explain(error, node)
+                if self._client or trouble != said.get(node):
+                    print(f"warning: {trouble}", file=sys.stderr)
+                self._client, self._board.trouble, said[node] = None, trouble, trouble
             await asyncio.sleep(RETRY)
 
     async def poll_status(self) -> None:
@@ -92,8 +95,7 @@ class PlantClient:
         finally:
             self._changed.set()
 
-    def _new_client(self) -> aiomqtt.Client:
-        address = self._address
+    def _new_client(self, address: Address) -> aiomqtt.Client:
         return aiomqtt.Client(
             address.host,
             address.port,
@@ -112,11 +114,12 @@ class PlantClient:
         for topic in (self._topics.telemetry, self._topics.reply(self._name)):
             for code in await client.subscribe(topic):
                 if getattr(code, "is_failure", False):
-                    raise RefusedError(f"no subscription to {topic}")
+                    raise SubscriptionError([topic])
         self._client, self._board.trouble = client, ""
+        joiner = Joiner()
         async for packet in client.messages:
             with suppress(DropError):
-                message = decode(packet.payload, MAX_REPORT)
+                message = joiner.read(packet.payload)
                 if isinstance(message, m.Telemetry):
                     self._board.take_telemetry(message, time.monotonic())
                 elif isinstance(message, m.Reply) and message.id in self._waiting:

@@ -1,6 +1,7 @@
-"""Reading a text file however it was saved."""
+"""Reading a text file however it was saved, and telling whether it has changed."""
 
 import codecs
+import hashlib
 from pathlib import Path
 
 from ...bus.errors import BadInputError
@@ -15,6 +16,10 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8"),
 )
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+def fingerprint(text: str) -> str:
+    return hashlib.sha256(text.encode()).hexdigest()
 
 
 def read_text(path: Path, problems: Problems) -> str:

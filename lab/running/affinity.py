@@ -3,6 +3,7 @@
 Waking a sleeping core can take milliseconds, above all in a virtual machine, and a tick wakes every
 process of the loop. So they share one core, on which a process of the lowest priority soaks up the
 idle time. What it gets is also the headroom: when that runs out, the loop is spread out again.
+Under a small CPU quota nothing is gathered, since the soaker would use the quota up.
 """
 
 import os
@@ -10,12 +11,14 @@ import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
+from math import inf
 from pathlib import Path
 
 from .children import Child
 
 COMMANDS = (500, 4000)  # a second: fewer are punctual anyway, and no core is expected to carry more
 _LEAST_HEADROOM = 0.1
+_LEAST_QUOTA = 2.0  # cores: one to fill, and room for the recorder and whatever else runs
 _WINDOW = 1.0  # s
 _PATIENCE = 3  # windows in a row without headroom; a single one is more likely a stall
 _SOAK = """
@@ -36,6 +39,28 @@ def _move(threads: Iterable[int], cores: set[int], policy: int | None = None) ->
                 os.sched_setscheduler(thread, policy, os.sched_param(0))
 
 
+def cpu_quota(root: Path = Path("/")) -> float:
+    """How many cores' time this process's cgroups allow it, as a container's limit sets it."""
+    quota, mounts = inf, root / "sys/fs/cgroup"
+    try:
+        groups = [
+            line.split(":", 2) for line in (root / "proc/self/cgroup").read_text().splitlines()
+        ]
+    except OSError:
+        return quota
+    for _, controllers, path in groups:
+        if controllers and "cpu" not in controllers.split(","):
+            continue
+        files = ("cpu.cfs_quota_us", "cpu.cfs_period_us") if controllers else ("cpu.max",)
+        group = Path(path.lstrip("/"))
+        for level in (group, *group.parents):  # a container sees its own group as the root
+            with suppress(OSError, ValueError):  # there is none, or it says "max"
+                texts = [(mounts / controllers / level / name).read_text() for name in files]
+                allowed, period = map(int, " ".join(texts).split())
+                quota = min(quota, allowed / period) if allowed > 0 else quota
+    return quota
+
+
 def threads_of(pid: int) -> list[int]:
     return [int(task.name) for task in Path(f"/proc/{pid}/task").glob("*")]
 
@@ -53,7 +78,7 @@ class SharedCore:
         if sys.platform != "linux" or not COMMANDS[0] <= commands_per_second <= COMMANDS[1]:
             return
         self._cores = os.sched_getaffinity(0)
-        if len(self._cores) > 1:
+        if len(self._cores) > 1 and cpu_quota() >= _LEAST_QUOTA:
             self._soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
             self._core = {self._soaker_field(36)}  # the kernel starts it on the idlest core
             self._mark = time.monotonic(), 0.0

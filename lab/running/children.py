@@ -15,7 +15,7 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from ...bus.address import Address
-from ...bus.broker import LOOPBACK, broker_command, choose_kind, claim_port
+from ...bus.broker import APPARMOR, LOOPBACK, broker_command, choose_kind, claim_port
 from ...bus.errors import RunError
 
 PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
@@ -115,12 +115,21 @@ class Broker:
 
     def __init__(self, kind: str | None = None, host: str = LOOPBACK, port: int = 0) -> None:
         self.kind = choose_kind(kind)
+        self.warnings: list[str] = []
+        self._may_fall_back = kind is None and self.kind == "mosquitto"
         self._listen = host
         self.address = Address(LOOPBACK if host == "0.0.0.0" else host, claim_port(host, port))
         self.child: Child
 
     def __enter__(self) -> Self:
-        self.start()
+        try:
+            self.start()
+        except RunError as error:
+            if not self._may_fall_back:
+                raise
+            self.kind = "iotcore"
+            self.warnings.append(f"{error}; using the embedded broker instead")
+            self.start()
         return self
 
     def __exit__(self, *_: Any) -> None:
@@ -131,7 +140,10 @@ class Broker:
         address = self.address
         with tempfile.TemporaryDirectory() as folder:
             command = broker_command(self.kind, self._listen, address.port, Path(folder))
-            self.child = Child(command, {})
+            try:
+                self.child = Child(command, {})
+            except OSError as error:
+                raise RunError(f"{self.kind} cannot be started: {error.strerror}") from None
             deadline = time.monotonic() + BROKER_START
             while self.child.status is None and time.monotonic() < deadline:
                 with suppress(OSError), socket.create_connection((address.host, address.port), 1):
@@ -139,4 +151,6 @@ class Broker:
                 time.sleep(0.01)
         cause = "it does not listen" if self.child.status is None else self.child.last_words()
         self.child.reap()
+        if self.kind == "mosquitto" and "config" in cause:
+            cause = f"{cause.rstrip('.')} ({APPARMOR})"
         raise RunError(f"{self.kind} did not start on port {address.port}: {cause}")

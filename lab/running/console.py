@@ -4,10 +4,13 @@ import json
 import shutil
 import sys
 from collections import deque
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager
 
+from ...bus.relay import Relay, write_through
 from ...plant.grid.coverage import uncertified_sentence
 from ...plant.recording.journal import Entry, Progress, Warned
+from ...plant.recording.writer import Watcher
 
 _EVERY = 4  # progress entries, when the output is a file or a pipe
 _LISTED = 8  # voltages
@@ -47,12 +50,25 @@ class Console:
             self._write(line + "\n")
 
     def _write(self, text: str) -> None:
-        with suppress(OSError):
-            sys.stderr.write("\r\x1b[K" * self._open_line + text)
-            sys.stderr.flush()
+        write_through(sys.stderr, "\r\x1b[K" * self._open_line + text)
         self._open_line = not text.endswith("\n")
 
 
 def print_as_json(entry: Entry) -> None:
     """The watcher of a plant whose launcher reads its standard output."""
-    print(json.dumps(entry.fields()), flush=True)
+    write_through(sys.stdout, json.dumps(entry.fields()) + "\n")
+
+
+@contextmanager
+def relayed(watcher: Watcher) -> Iterator[Watcher]:
+    """The same watcher, but one that cannot block. At the end it is left to catch up."""
+
+    def gap(count: int) -> Entry:
+        text = f"{count} lines are left out here, as nothing was reading; logs/plant.jsonl has all"
+        return Warned(text)
+
+    relay = Relay(watcher, gap)
+    try:
+        yield lambda entry: relay.put(entry, fleeting=isinstance(entry, Progress))
+    finally:
+        relay.close()

@@ -12,6 +12,7 @@ from ...agents.process import logging_note
 from ...bus import messages as m
 from ...bus.address import Address
 from ...bus.errors import BadInputError, RunError
+from ...bus.log import open_log
 from ...plant.core import Pace, Plant
 from ...plant.grid.experiment import Experiment
 from ...plant.process import CHORES_EVERY, PlantProcess
@@ -112,7 +113,7 @@ class _Offline:
 
     def _start(self, dgu: str) -> None:
         plant = self._plant
-        note = logging_note(dgu, agent_log(self._folder, dgu), echo=False)
+        note = logging_note(dgu, open_log(agent_log(self._folder, dgu)), echo=False)
         agent = Agent(self._scenario.agents[dgu], plant.topics, note)
         self._agents[plant.topics.down(dgu)] = agent
         try:

@@ -2,7 +2,7 @@
 
 import json
 import os
-import select
+import selectors
 from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
@@ -112,9 +112,10 @@ class Launcher:
     def _follow(self, plant: Child) -> Iterator[Entry]:
         """The plant's journal, which it writes to its standard output."""
         assert plant.stdout is not None
-        rest = b""
+        rest, selector = b"", selectors.PollSelector()  # select() fails among many open files
+        selector.register(plant.stdout, selectors.EVENT_READ)
         while self._stops < 2:  # a second Ctrl-C does not wait for the plant's answer
-            if select.select([plant.stdout], [], [], 0.2)[0]:
+            if selector.select(0.2):
                 data = os.read(plant.stdout.fileno(), 2**16)
                 if not data:
                     return

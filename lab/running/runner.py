@@ -10,7 +10,7 @@ from ...bus.connection import Connection
 from ...bus.errors import BadInputError
 from ...bus.topics import Topics
 from ...plant.core import Pace
-from ...plant.recording.journal import Launched
+from ...plant.recording.journal import Launched, Warned
 from ...plant.recording.writer import Watcher
 from ..analysis.run import Run
 from ..folder import create_folder, require_unused
@@ -65,6 +65,8 @@ def execute(
         else:
             broker = stack.enter_context(Broker(options.broker_kind))
             address, kind = broker.address, f"a private {broker.kind} broker"
+            for text in broker.warnings:
+                watcher(Warned(text))
         folder = create_folder(out, scenario, pace, address.url)
         text = (
             f'starting grid "{name}" and its {len(scenario.agents)} agents on {kind} at '

@@ -7,24 +7,37 @@ out what has no storage, namely buses without capacitance and lines without indu
 
     z' = A z + B (u, w)        state = lift z
 
-Matrices are dense for a small grid and sparse for a large one; the algebra is the same.
+Matrices are dense for a small grid and sparse for a large one; the algebra is the same. Eliminating
+many buses would make them dense again, so then their voltages stay unknowns of their own.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
 from ..grid.load import Loads
 from ..grid.network import Network
 from ..grid.state import Array, Shape
+from .junctions import Junctions, solver
 
 Entries = list[tuple[int, int, float]]
 
 DENSE_LIMIT = 400  # entries of the state
+
+
+class Kept(NamedTuple):
+    """The equations of the buses that are not eliminated, and what their voltages y add."""
+
+    own: Any
+    coupling: Any
+    A: Any  # to z'
+    lift: Any  # to the state
+    solve: Callable[[Array], Array]  # with `own`
+
+    def y(self, z: Array) -> Array:
+        return -self.solve(self.coupling @ z)
 
 
 class Circuit:
@@ -40,15 +53,29 @@ class Circuit:
         self.dynamic = np.flatnonzero(storage)
         n = len(self.dynamic)
         self.storage = storage[self.dynamic]  # the C or L of each entry of z
-        self._cutsets = np.zeros((0, n))
+        self._cutsets: Any = np.zeros((0, n))
+        self.junctions: Kept | None = None
         lift = [(int(row), column, 1.0) for column, row in enumerate(self.dynamic)]
-        if len(bare := np.flatnonzero(storage[:nodes] == 0)):
-            lift += self._kron(network, M, bare)
-        lifted = self._matrix(lift, size, n)
-        self.lift = lifted + self._matrix(ohmic, size, size) @ lifted
         per_storage = self._matrix(
             [(i, int(row), 1 / storage[row]) for i, row in enumerate(self.dynamic)], n, size
         )
+        if not storage[:nodes].all():
+            junctions = Junctions(network, M, storage)
+            bare = junctions.places
+            if self.dense or junctions.width <= DENSE_LIMIT:
+                solved, self._cutsets = junctions.eliminate()
+                lift += [(int(bare[i]), int(j), solved[i, j]) for i, j in np.argwhere(solved)]
+            else:
+                own, coupling, self._cutsets = junctions.keep()
+                placed = self._matrix(
+                    [(int(row), i, 1.0) for i, row in enumerate(bare)], size, len(bare)
+                )
+                lift_y = placed + self._matrix(ohmic, size, size) @ placed
+                self.junctions = Kept(
+                    own, coupling, per_storage @ (M @ placed), lift_y, solver(own)
+                )
+        lifted = self._matrix(lift, size, n)
+        self._lift = (lifted + self._matrix(ohmic, size, size) @ lifted).T
         self.A = per_storage @ (M @ lifted)
 
         at = [i for i, load in enumerate(network.loads) if load.nonlinear]
@@ -65,12 +92,25 @@ class Circuit:
         An open line's current drops to zero. Inductive lines that are left in series share their
         flux.
         """
-        z = state[self.dynamic]
-        if len(self._cutsets):
-            scaled = self._cutsets / self.storage
-            z = z - scaled.T @ np.linalg.pinv(scaled @ self._cutsets.T) @ (self._cutsets @ z)
-        settled: Array = self.lift @ z
-        return settled
+        z, cutsets = state[self.dynamic], self._cutsets
+        if cutsets.shape[0] and self.junctions:
+            scaled = cutsets @ sparse.diags_array(1 / self.storage)
+            z = z - scaled.T @ solver(scaled @ cutsets.T)(cutsets @ z)
+        elif cutsets.shape[0]:
+            scaled = cutsets / self.storage
+            z = z - scaled.T @ np.linalg.pinv(scaled @ cutsets.T) @ (cutsets @ z)
+        settled: Array = self._lift.T @ z
+        return settled + self.junctions.lift @ self.junctions.y(z) if self.junctions else settled
+
+    def lift(self, z: Array) -> Array:
+        """The whole state for a z, along the last axis."""
+        state: Array = z @ self._lift
+        return state + (self.junctions.lift @ self.junctions.y(z.T)).T if self.junctions else state
+
+    def dense_A(self) -> Array:
+        """With every bus eliminated."""
+        A: Array = sparse.csr_array(self.A).toarray()
+        return A + self.junctions.A @ self.junctions.y(np.eye(len(A))) if self.junctions else A
 
     def _matrix(self, entries: Sequence[tuple[int, int, float]], rows: int, columns: int) -> Any:
         table = np.array(entries, dtype=float).reshape(-1, 3)
@@ -80,29 +120,6 @@ class Circuit:
         matrix = np.zeros((rows, columns))
         np.add.at(matrix, where, table[:, 2])
         return matrix
-
-    def _kron(self, network: Network, M: Any, bare: NDArray[np.intp]) -> Entries:
-        """Solve Kirchhoff's current law for the voltages of the buses without capacitance.
-
-        For a group of them that has no load and is reached only through inductors, the law ties
-        the line currents instead (a cut set), and its derivative gives the voltages.
-        """
-        M, z = sparse.csr_array(M), self.dynamic
-        own, coupling = M[bare][:, bare].toarray(), M[bare][:, z].toarray()
-        count, group = connected_components(own != 0, directed=False)
-        anchored = coupling[:, z < len(network.nodes)].any(axis=1)
-        anchored |= np.array([bool(network.loads[i].r) for i in bare])
-        floating = [g for g in range(count) if not anchored[group == g].any()]
-        if floating:
-            Z = (group[:, None] == floating).astype(float)
-            self._cutsets = Z.T @ coupling
-            rate = self._cutsets / self.storage
-            rate /= np.maximum(np.abs(rate).max(axis=1, keepdims=True), 1e-300)
-            coupling = coupling - (Z / Z.sum(axis=0)) @ self._cutsets + Z @ (rate @ M[z][:, z])
-            own = own + Z @ (rate @ M[z][:, bare])
-        scale = 1 / np.maximum(np.abs(own).max(axis=1, keepdims=True), 1e-30)
-        solved = -np.linalg.pinv(own * scale, rcond=1e-14) @ (coupling * scale)  # a dead bus: 0 V
-        return [(int(bare[i]), int(j), solved[i, j]) for i, j in np.argwhere(solved)]
 
 
 def _stamp(network: Network, shape: Shape) -> tuple[Array, Entries, Entries]:

@@ -30,7 +30,6 @@ class Stepper:
         self._z, self._integral = slice(0, n), slice(n, n + dgus)
         self._u, self._w = slice(n + dgus, n + 2 * dgus), slice(n + 2 * dgus, None)
         self._size = n + dgus + circuit.B.shape[1]
-        self._lift = circuit.lift.T
 
         self._substeps = 1
         if self._nonlinear:
@@ -65,7 +64,7 @@ class Stepper:
             for j in range(self._substeps):
                 x[..., self._u] = self._switched(u, step * self._dt + j * h, h)
                 x = self._loaded(flow, x) if self._nonlinear else flow(x)
-        return x[..., self._z] @ self._lift, x[..., self._integral]
+        return self.circuit.lift(x[..., self._z]), x[..., self._integral]
 
     def _loaded(self, flow: Flow, x: Array) -> Array:
         circuit = self.circuit

@@ -5,6 +5,7 @@ many states can move at once.
 """
 
 from collections.abc import Callable
+from functools import cache, partial
 from math import factorial
 from typing import Any
 
@@ -42,6 +43,7 @@ def transition(circuit: Circuit, dt: float) -> Array:
     return np.ascontiguousarray(expm(_generator(circuit) * dt).T)
 
 
+@cache
 def _pade(order: int) -> list[tuple[complex, complex]]:
     """Poles and residues of the [order-1/order] Padé form of exp, one of each conjugate pair.
 
@@ -64,27 +66,37 @@ def _pade(order: int) -> list[tuple[complex, complex]]:
     return [(pole, residue / at_zero) for pole, residue in terms]
 
 
-def _rational(G: Any, dt: float, substeps: int) -> Flow:
-    one = sparse.eye_array(G.shape[0], format="csc")
-    terms = [
-        (splu(G * (dt / substeps) - pole * one, permc_spec="MMD_AT_PLUS_A"), 2 * residue)
-        for pole, residue in _pade(6)
+def _shifted(circuit: Circuit, G: Any, dt: float, pole: complex) -> Callable[[Any], Any]:
+    """What solves (G dt - pole) x = b."""
+    size, kept = G.shape[0], circuit.junctions
+    matrix = G * dt - pole * sparse.eye_array(size, format="csc")
+    if kept is None:
+        return splu(matrix, permc_spec="MMD_AT_PLUS_A").solve  # type: ignore[no-any-return]
+    pad = sparse.eye_array(size, kept.A.shape[0])
+    blocks = [[matrix, pad @ kept.A * dt], [kept.coupling @ pad.T, kept.own]]
+    lu = splu(sparse.block_array(blocks, format="csc"))
+    return lambda b: lu.solve(np.concatenate([b, np.zeros((len(lu.perm_c) - size, *b.shape[1:]))]))[
+        :size
     ]
+
+
+def _rational(circuit: Circuit, G: Any, dt: float, substeps: int) -> Flow:
+    terms = [(_shifted(circuit, G, dt / substeps, pole), 2 * residue) for pole, residue in _pade(6)]
 
     def flow(x: Array) -> Array:
         for _ in range(substeps):
             column = x.T.astype(complex)
-            x = np.sum([(residue * lu.solve(column)).real for lu, residue in terms], axis=0).T
+            x = np.sum([(residue * solve(column)).real for solve, residue in terms], axis=0).T
         return x
 
     return flow
 
 
-def _fitted(G: Any, dt: float, probe: Array, voltages: Any) -> Flow:
+def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, voltages: Any) -> Flow:
     """Halve the substep until the probe's voltages no longer notice."""
-    substeps, flow = 1, _rational(G, dt, 1)
+    substeps, flow = 1, rational(dt, 1)
     while substeps < _MOST_SUBSTEPS:
-        finer = _rational(G, dt, 2 * substeps)
+        finer = rational(dt, 2 * substeps)
         if np.abs(finer(probe) - flow(probe))[voltages].max() < TOLERANCE:
             break
         substeps, flow = 2 * substeps, finer
@@ -101,8 +113,9 @@ def make_flows(circuit: Circuit, dt: float, period: float) -> tuple[Flow, Flow]:
         exact = transition(circuit, dt).__rmatmul__
         return exact, exact
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
+    rational = cache(partial(_rational, circuit, G))
     rough = np.zeros(G.shape[0])
     rough[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
-    calm = _fitted(G, period, rough, circuit.V)(rough)
+    calm = _fitted(rational, period, rough, circuit.V)(rough)
     rough[-inputs:] = calm[-inputs:] = rng.uniform(-1, 1, inputs)
-    return _fitted(G, dt, rough, circuit.V), _fitted(G, dt, calm, circuit.V)
+    return _fitted(rational, dt, rough, circuit.V), _fitted(rational, dt, calm, circuit.V)

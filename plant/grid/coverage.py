@@ -205,10 +205,14 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
         ids = tuple(sorted(margins, key=margins.__getitem__))
         worst = island.dgu(ids[0])
         allowed, active = max(worst.load.p + margins[worst.id], 0), not _is_passive(worst)
+        digits = 6 if f"{allowed:.4g}" == f"{worst.load.p:g}" else 4
+        slow = _bears_its_load(worst, certificates[worst.id], 0.0)  # so the lines are to blame
+        lines = f", on lines with an L/R of up to {tau * 1e3:.3g} ms" * slow
         text = (
             f"the constant power at {worst.id}, {worst.load.p:g} W, is "
             f"{'not passive and ' * active}"
-            f"beyond the {allowed:.4g} W that its DGU's rating allows there{_likewise(ids)}"
+            f"beyond the {allowed:.{digits}g} W that its DGU's rating allows there{lines}"
+            f"{_likewise(ids)}"
         )
         return Reason("rating", ids, text)
     ids = tuple(dgu.id for dgu in island.dgus if not _is_passive(dgu))

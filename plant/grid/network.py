@@ -70,7 +70,11 @@ class Network:
     @cached_property
     def circuit_key(self) -> tuple[Any, ...]:
         """Within one run, networks with the same key have the same equations."""
-        return self.loads, self.live, tuple((line.r, line.l, line.between) for line in self.lines)
+        return self.loads, self.live, self._wiring
+
+    @cached_property
+    def _wiring(self) -> tuple[Any, ...]:
+        return tuple((line.r, line.l, line.between) for line in self.lines)
 
     @cached_property
     def load_rate(self) -> float:
@@ -134,7 +138,8 @@ class Network:
         return self.dgus[self.dgu_index[name]]
 
     def node(self, name: str) -> Node:
-        return self.nodes[self.node_index[name]] if name in self.node_index else self.dgu(name)
+        at = self.node_index.get(name, len(self.buses))
+        return self.buses[at] if at < len(self.buses) else self.dgu(name)
 
     def label(self, node: str) -> str:
         return f"{'DGU' if node in self.dgu_index else 'bus'} {node}"
@@ -143,9 +148,16 @@ class Network:
         """The network in which `node` takes the place of the one with its id."""
         if isinstance(node, Bus):
             at = self.node_index[node.id]
-            return replace(self, buses=(*self.buses[:at], node, *self.buses[at + 1 :]))
-        at = self.dgu_index[node.id]
-        return replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
+            after = replace(self, buses=(*self.buses[:at], node, *self.buses[at + 1 :]))
+        else:
+            at = self.dgu_index[node.id]
+            after = replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
+        # What has not changed is handed on, or each row of a profile would walk the whole grid.
+        same = ["shape", "node_index", "dgu_index"]
+        if isinstance(node, Bus) or node.plugged == self.dgus[at].plugged:
+            same += ["live", "live_lines", "island_of", "places", "_wiring"]
+        vars(after).update({name: vars(self)[name] for name in same if name in vars(self)})
+        return after
 
     def with_knee(self, node: str, load: Load) -> Load:
         """Fill in a load's default `v_min`: from its DGU's reference, or at a bus the lowest."""

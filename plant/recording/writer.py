@@ -20,21 +20,20 @@ TRACE = "trace.bin"
 LOGS = "logs"
 FLUSH_EVERY = 0.25  # s, of wall time and of plant time: about what `kill -9` or a full disk costs
 _BLOCK = 2**18  # bytes
-_QUEUE = 4096  # items
+MOST_WAITING = 256 * 2**20  # bytes
 
 Watcher = Callable[[Entry], None]
 
 
 class TraceWriter:
     def __init__(self, folder: Path, period: float, watcher: Watcher, *, may_block: bool) -> None:
-        """`watcher` is shown each entry, on the writer's thread.
+        """`watcher` is shown each entry at once, and must not block.
 
         Unless the recorder `may_block`, a disk that falls far behind ends the recording.
         """
         self.failure = ""  # why the recording stopped
         self._period = period
         self._watcher = watcher
-        self._may_block = may_block
         self._log = open_log(folder / LOGS / "plant.jsonl")
         try:
             self._file = (folder / TRACE).open("xb", buffering=0)
@@ -44,7 +43,8 @@ class TraceWriter:
         self._block: Rows | None = None
         self._used = 0
         self._flushed = time.monotonic()
-        self._queue: queue.Queue[Rows | Entry | None] = queue.Queue(16 if may_block else _QUEUE)
+        self._queue: queue.Queue[Rows | Entry | None] = queue.Queue(16 if may_block else 0)
+        self._queued = self._written = 0  # bytes; each is counted by one thread only
         self._thread = threading.Thread(target=self._write_all, daemon=True, name="recorder")
         self._thread.start()
 
@@ -61,7 +61,10 @@ class TraceWriter:
         return row
 
     def entry(self, entry: Entry) -> None:
-        self._put(entry)
+        if entry.shown:
+            self._watcher(entry)
+        if not isinstance(entry, Progress):
+            self._put(entry)
 
     def flush_if_due(self, now: float) -> None:
         if now - self._flushed >= FLUSH_EVERY:
@@ -69,7 +72,8 @@ class TraceWriter:
 
     def flush(self) -> None:
         if self._block is not None:
-            self._put(self._block._replace(data=self._block.data[: self._used]))
+            # A copy, so that a short block does not keep its unused rows while it waits.
+            self._put(self._block._replace(data=self._block.data[: self._used].copy()))
         self._block, self._used, self._flushed = None, 0, time.monotonic()
 
     def close(self) -> None:
@@ -80,34 +84,34 @@ class TraceWriter:
             os.fsync(self._file.fileno())
 
     def _put(self, item: Rows | Entry) -> None:
-        try:
-            self._queue.put(item, block=self._may_block)
-        except queue.Full:
-            self.failure = self.failure or "the disk fell too far behind"
+        if self._queued - self._written > MOST_WAITING:
+            self.failure = self.failure or (
+                f"the disk fell {MOST_WAITING // 2**20} MB behind; what came before is kept"
+            )
+        if not self.failure:  # what came after a hole could not be trusted
+            self._queued += _weight(item)
+            self._queue.put(item)
 
     def _write_all(self) -> None:
+        sound = True
         while (item := self._queue.get()) is not None:
-            if not isinstance(item, Progress):
-                self._write(item)
+            sound = sound and self._write(item)
             if isinstance(item, Entry) and item.shown:
-                self._show(item)
+                details = {key: value for key, value in item.fields().items() if key != "kind"}
+                write = self._log.warning if isinstance(item, Warned) else self._log.info
+                write(item.kind, **details)
+            self._written += _weight(item)
 
-    def _write(self, item: Rows | Entry) -> None:
-        if self.failure:  # what came after a hole could not be trusted
-            return
+    def _write(self, item: Rows | Entry) -> bool:
         data = memoryview(frame(item))
         try:
             while data:
                 data = data[self._file.write(data) :]
         except OSError as error:
             self.failure = error.strerror or "a write failed"
-            text = f"the recording has stopped ({self.failure}); the grid carries on"
-            self._show(Warned(text))
+        return not data
 
-    def _show(self, entry: Entry) -> None:
-        if not isinstance(entry, Progress):
-            details = {key: value for key, value in entry.fields().items() if key != "kind"}
-            write = self._log.warning if isinstance(entry, Warned) else self._log.info
-            write(entry.kind, **details)
-        with suppress(OSError):  # whoever was watching has gone
-            self._watcher(entry)
+
+def _weight(item: Rows | Entry) -> int:
+    """About the bytes that it holds on to."""
+    return 1024 + (item.data.nbytes if isinstance(item, Rows) else 0)

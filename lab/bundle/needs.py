@@ -1,0 +1,69 @@
+"""What an agent needs on its machine: its controller's files, and a part of pnpgrid.
+
+`python -m pnpgrid.lab.bundle.needs FOLDER...` names the part for these agents, for install.sh.
+"""
+
+import ast
+import re
+import sys
+from contextlib import chdir
+from pathlib import Path
+
+from ...agents.config import AgentConfig
+from ...bus.errors import BadInputError
+from ..requirements import PARTS, smallest_part
+from .layout import ARGUMENTS, File, Files
+
+
+def part_for(config: AgentConfig) -> str:
+    if not config.controller:
+        return "solver" if config.needs_solver else "agent"
+    source = config.controller.rpartition(":")[0]
+    if not source.endswith(".py"):  # of a module that is not ours, nothing is known
+        return "all" if source and not source.startswith("pnpgrid.") else "agent"
+    files = controller_files(Path(source), config.id).values()
+    return smallest_part(name for file in files for name in _imports(ast.parse(file.content)))
+
+
+def controller_files(path: Path, dgu: str) -> Files:
+    """A controller's file, and then the files beside it that it imports. None of them is run."""
+    plain = re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII)
+    files, waiting = Files(), [(path.name if plain else "dgu-controller.py", path)]
+    while waiting:
+        name, source = waiting.pop()
+        try:
+            files[name] = File(source.read_bytes())
+            modules = _imports(ast.parse(files[name].content, source.name))
+        except (OSError, SyntaxError, ValueError, RecursionError) as error:
+            cause = error.strerror if isinstance(error, OSError) else error
+            raise BadInputError(f'dgu "{dgu}": controller {source}: {cause}') from None
+        beside = [path.with_name(f"{module}.py") for module in sorted(modules)]
+        waiting += [
+            (file.name, file) for file in beside if file.name not in files and file.is_file()
+        ]
+    return files
+
+
+def _imports(tree: ast.AST) -> set[str]:
+    modules = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            modules |= {alias.name for alias in node.names}
+        elif isinstance(node, ast.ImportFrom) and node.module:
+            modules.add(node.module)
+    return modules
+
+
+def _part_for_folder(folder: str) -> str:
+    from ..cli.agent import agent_from_file  # noqa: PLC0415 (the commands import this package)
+
+    try:
+        with chdir(folder):
+            return part_for(agent_from_file(ARGUMENTS))
+    except BadInputError as error:
+        print(f"{Path(folder, ARGUMENTS)}: {error}", file=sys.stderr)
+        sys.exit(2)
+
+
+if __name__ == "__main__":
+    print(max(map(_part_for_folder, sys.argv[1:]), key=PARTS.index))
