@@ -61,10 +61,11 @@ def _soak(command: list[str], kind: str) -> list[str]:
     finally:
         launcher.kill()
     report = lab.load(command[command.index("--out") + 1]).report()
+    ticks, rows = report["timing"]["ticks"], len(report["traffic"]["published"])
     lines = [
         (
-            f"{kind}: {report['timing']['ticks']:,} of {round(DURATION / report['period']):,} ticks "
-            f"recorded; {calls:,} status calls; {len(report['traffic']['published'])} traffic rows; "
+            f"{kind}: {ticks:,} of {round(DURATION / report['period']):,} ticks recorded; "
+            f"{calls:,} status calls; {rows} traffic rows; "
             f"{report['unattributed_messages']} messages unattributed"
         )
     ]

@@ -11,7 +11,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 
 import paho.mqtt.client as mqtt
 
@@ -115,9 +114,7 @@ class Connection:
         self._closed = True
         for session in (self._session, self._outcome):
             if isinstance(session, Session):
-                with suppress(OSError):
-                    session.disconnect()
-                session.abandon()
+                session.say_goodbye()
         self._session = self._outcome = None
 
     def _dial(self, delay: float) -> None:

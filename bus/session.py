@@ -6,10 +6,12 @@ crosses in one system call: through paho they cost more than all the rest of a t
 paho and its socket, `Session` overrides two private methods, so pyproject.toml bounds its version.
 """
 
+import os
 import select
 import socket
 import ssl
 import time
+from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
 from io import BytesIO
@@ -30,6 +32,12 @@ _READ = 2**16  # more than a TLS record, so that no part of one stays behind in 
 _FD_SETSIZE = 1024  # select() takes no higher descriptor
 _CLOSED = "the broker closed the connection"
 
+# The embedded broker remembers every client id for ever, so a program that connects again and again
+# takes turns among a few. Each rests long enough for any broker to have let go of it.
+_RESTING = 32
+_spare_names: deque[str] = deque()
+os.register_at_fork(after_in_child=_spare_names.clear)
+
 
 def _await_socket(sock: socket.socket, timeout: float, *, writing: bool) -> bool:
     """Wait until it is readable, or writable if that matters. Say whether it is readable."""
@@ -44,8 +52,9 @@ def _await_socket(sock: socket.socket, timeout: float, *, writing: bool) -> bool
 
 class Session(mqtt.Client):
     def __init__(self) -> None:
+        self._name = _spare_names.popleft() if len(_spare_names) > _RESTING else new_incarnation()
         super().__init__(
-            CallbackAPIVersion.VERSION2, f"pnpgrid{new_incarnation()}", reconnect_on_failure=False
+            CallbackAPIVersion.VERSION2, f"pnpgrid{self._name}", reconnect_on_failure=False
         )
         self.inbox: list[tuple[str, bytes]] = []
         self.unsent = bytearray()
@@ -132,6 +141,12 @@ class Session(mqtt.Client):
                     raise ConnectionError(_CLOSED)
             start = end
         return start
+
+    def say_goodbye(self) -> None:
+        with suppress(OSError):
+            if self.disconnect() == mqtt.MQTT_ERR_SUCCESS:
+                _spare_names.append(self._name)
+        self.abandon()
 
     def abandon(self) -> None:
         if sock := self.socket():

@@ -22,6 +22,8 @@ Id = str | int
 
 REPEAT = 0.3  # s between repeats of a request
 TIMEOUT = 5.0  # s without a word from the plant
+# All share one reply topic, since the embedded broker never frees the log of a subscription.
+_CLIENT = "remote"
 
 
 def _id(value: Id) -> str:
@@ -44,10 +46,9 @@ class Grid:
     def __init__(self, address: Address, grid: str, timeout: float = TIMEOUT) -> None:
         """Use `connect`."""
         self._topics = Topics(grid)
-        self._client = m.new_incarnation()
         self._timeout = timeout
         self._joiner = Joiner()
-        self._connection = Connection(address, [self._topics.reply(self._client)])
+        self._connection = Connection(address, [self._topics.reply(_CLIENT)])
         self._connection.wait_connected()
 
     def __enter__(self) -> Self:
@@ -141,7 +142,7 @@ class Grid:
         return float((reply.data or {})["t"])
 
     def _ask(self, do: str, args: dict[str, Any]) -> m.Reply:
-        request = m.Request(m.OPERATOR, self._client, m.new_incarnation(), do, args)
+        request = m.Request(m.OPERATOR, _CLIENT, m.new_incarnation(), do, args)
         payload = encode(request)
         if len(payload) > MAX_MESSAGE:
             raise BadInputError("the request is too long; wire the lines in several requests")

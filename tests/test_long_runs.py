@@ -58,6 +58,15 @@ def test_a_private_broker_does_not_keep_what_it_has_delivered(broker):
         assert memory_after(100) < before + 30e6  # a leak, not a benchmark
 
 
+def test_operators_that_come_and_go_leave_little_for_a_broker_to_remember(broker):
+    names, topics = set(), set()
+    for _ in range(100):
+        with lab.connect(broker.address.url) as grid:
+            names.add(grid._connection._session._client_id)
+            topics.update(grid._connection._subscriptions)
+    assert (len(names) <= 40, len(topics)) == (True, 1)
+
+
 @pytest.fixture
 def stalled():
     """A pipe that is full, as a terminal is after Ctrl-S, and a function that reads it on."""
