@@ -149,8 +149,8 @@ class Process(subprocess.Popen):
     def output(self):
         return self.log.read_text(encoding="utf-8", errors="replace")
 
-    def await_output(self, text):
-        wait_for(lambda: text in self.output or self.poll() is not None, repr(text))
+    def await_output(self, text, deadline=DEADLINE):
+        wait_for(lambda: text in self.output or self.poll() is not None, repr(text), deadline)
         assert text in self.output, self.output
 
     def await_status(self, status):
