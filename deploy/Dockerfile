@@ -10,7 +10,11 @@
 # BASE is Debian 12 or later, or a derivative whose python3 is 3.11 or later.
 ARG BASE=debian:bookworm-slim
 # Instead of SOURCE, an image that was built from this file, to take pnpgrid from.
-ARG ORIGIN=wheel
+ARG ORIGIN=${BASE}
+
+FROM ${ORIGIN} AS origin
+USER root
+RUN mkdir -p /opt/pnpgrid/wheel
 
 FROM ${BASE} AS system
 # /data is no home folder, which Debian 13 would close to the other users that Compose runs as.
@@ -21,26 +25,20 @@ RUN apt-get update \
  && useradd --uid 10001 --gid 10001 --home-dir /data --no-create-home pnpgrid \
  && install -d -m 1777 /data
 
-FROM system AS tools
+FROM system AS build
 RUN apt-get update \
  && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends \
     ca-certificates git python3-venv \
  && python3 -m venv /opt/pnpgrid
-
-FROM tools AS wheel
+COPY --from=origin /opt/pnpgrid/wheel /opt/pnpgrid/wheel
 # The checkout that is the build context, a wheel in the context, or a git+https:// URL.
 ARG SOURCE=.
 COPY . /source
-WORKDIR /source
 # A path is given to pip in full, so that it is never taken for the name of a package.
 RUN case "$SOURCE" in git+*) ;; *) SOURCE="/source/$SOURCE" ;; esac \
- && /opt/pnpgrid/bin/pip wheel --no-cache-dir --no-deps --wheel-dir /opt/pnpgrid/wheel "$SOURCE"
-
-FROM ${ORIGIN} AS origin
-
-FROM tools AS build
+ && { [ -n "$(ls /opt/pnpgrid/wheel)" ] \
+    || /opt/pnpgrid/bin/pip wheel --no-cache-dir --no-deps -w /opt/pnpgrid/wheel "$SOURCE"; }
 ARG PART=all
-COPY --from=origin /opt/pnpgrid/wheel /opt/pnpgrid/wheel
 # msgpack has no wheel for 32-bit ARM, and there needs no compiler if it is told so.
 RUN cd /opt/pnpgrid \
  && bin/pip install --no-cache-dir --no-deps wheel/*.whl \
