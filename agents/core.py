@@ -57,6 +57,7 @@ class Agent:
         self.ending = ""  # why it ended
         self.dropped: Counter[str] = Counter()
         self.due = -inf  # when `poll` next has something to send
+        self.connection = 0  # the number of its present one to the broker
         self._note = note
         self._class = custom.load_class(config.controller) if config.controller else None
         self._controller: custom.Controller
@@ -81,7 +82,7 @@ class Agent:
             self._asked.pop(self._echo - 1000, None)
             return [m.Hello(self.sender, self._echo)]
         self.due = now + (HEARTBEAT if self.state == "controlling" else REPEAT)
-        return [self._join._replace(dropped=self.dropped.total())]
+        return [self._join._replace(dropped=self.dropped.total(), connection=self.connection)]
 
     def receive(self, message: m.Message, now: float) -> list[m.Message]:
         if self.state == "ended":

@@ -54,13 +54,13 @@ def _control(agent: Agent, address: Address, grid: str, patience: float) -> None
 
     def on_connection(connected: bool, text: str) -> None:
         agent.note("broker" if connected else "warning", text)
-        agent.due = 0.0
+        agent.due, agent.connection = 0.0, connection.number
 
     will = m.Leave(agent.sender, agent.incarnation, "its connection to the broker broke")
     connection = Connection(
         address,
         agent.subscriptions,
-        will=(agent.up, encode(will)),
+        will=lambda number: (agent.up, encode(will._replace(connection=number))),
         nudge=agent.up,
         notify=on_connection,
     )

@@ -12,7 +12,8 @@ from pnpgrid.benchmarks.tools import Cost, measure, paper
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.lab.running.children import PNPGRID
 
-CAP = ("sh", "-c", 'ulimit -d 1500000 && ulimit -t 300 && exec "$@"', "capped")
+# SuperLU reserves some ten times the memory that it touches, and this cap counts all of it.
+CAP = ("sh", "-c", 'ulimit -d 4000000 && ulimit -t 300 && exec "$@"', "capped")
 COMMANDS = {
     "run": ("run", "s.toml", "--clock=offline", "--out=run"),
     "report": ("report", "run"),

@@ -69,7 +69,7 @@ def _split(url: str) -> tuple[str, int, bool]:
         port = _PORTS[parts.scheme] if parts.port is None else parts.port
         if parts.scheme in _PORTS and parts.hostname and port and parts.path in ("", "/"):
             parts.hostname.encode("idna")
-            if " " not in parts.hostname:
+            if " " not in parts.hostname and not parts.hostname.isdigit():  # such as a lone port
                 return parts.hostname, port, parts.scheme == "mqtts"
     except (ValueError, KeyError):
         pass

@@ -34,11 +34,15 @@ class Connection:
         address: Address,
         subscriptions: Sequence[str],
         *,
-        will: Packet | None = None,
+        will: Callable[[int], Packet] | None = None,
         nudge: str = NUDGE,
         notify: Callable[[bool, str], None] = lambda _connected, _text: None,
     ) -> None:
-        """Start to connect. `notify` hears of every change, on the owner's thread."""
+        """Start to connect. `notify` hears of every change, on the owner's thread.
+
+        `will` is given the `number` of each attempt, by which a late will is told from a true one.
+        """
+        self.number = 0
         self.address = address
         self.overflow = 0  # messages dropped because the broker did not take them
         self._nodes = deque(address.nodes())  # the first is in use, or is tried next
@@ -135,13 +139,16 @@ class Connection:
         """A session with the first node that answers, or why none does."""
         troubles = []
         for node in list(self._nodes):
+            self.number += 1
+            will = self._will(self.number) if self._will else None
             try:
-                return sessions.open_session(node, self._subscriptions, self._will)
+                return sessions.open_session(node, self._subscriptions, will)
             except Exception as error:  # any, or the owner would wait for ever
                 cause = error if isinstance(error, OSError) else OSError(one_line(error))
                 troubles.append(explain(cause, node))
                 self._nodes.rotate(-1)
-        return "; and ".join(sorted(troubles))
+        electing = ". A cluster also takes no client while it elects a leader" * (len(troubles) > 1)
+        return "; and ".join(sorted(troubles)) + electing
 
     def _adopt(self, timeout: float) -> None:
         if not self._dialled.wait(timeout):

@@ -20,6 +20,7 @@ RANGES: dict[str, tuple[float, float]] = {
     "frequency": (1.0, 1e7),
     "time": (1e-6, 31 * 86_400.0),
     "number": (1e-9, 1e9),
+    "length": (1e-3, 1e7),
 }
 MAX_GAIN = 1e12
 

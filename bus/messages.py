@@ -60,6 +60,7 @@ class Join(NamedTuple):
     pid: int = 0
     subscriptions: list[str] | None = None
     dropped: int = 0  # messages that this agent has thrown away
+    connection: int = 0  # rises whenever it connects to the broker again
 
 
 class Verdict(NamedTuple):
@@ -104,6 +105,7 @@ class Leave(NamedTuple):
     agent: str
     reason: str
     tick: int | None = None  # the first measurement that it does not answer
+    connection: int = 0  # whose will this is
 
 
 class Request(NamedTuple):

@@ -43,12 +43,13 @@ class Relay(Generic[_T]):
             self._last_is_fleeting = fleeting
             self._changed.notify()
 
-    def close(self, patience: float | None = None) -> None:
-        """Wait until all has been delivered, or for `patience` seconds."""
+    def close(self, patience: float) -> bool:
+        """Wait up to `patience` seconds, and say whether all has been delivered."""
         with self._changed:
             self._closed = True
             self._changed.notify()
         self._thread.join(patience)
+        return not self._thread.is_alive()
 
     def _run(self) -> None:
         while True:

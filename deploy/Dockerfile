@@ -44,7 +44,7 @@ RUN cd /opt/pnpgrid \
  && bin/pip install --no-cache-dir --no-deps wheel/*.whl \
  && bin/python -m pnpgrid.lab.requirements "$PART" > /tmp/requirements \
  && PIP_ONLY_BINARY=$([ "$PART" = agent ] || echo :all:) MSGPACK_PUREPYTHON=1 \
-    bin/pip install --no-cache-dir --prefer-binary -r /tmp/requirements
+    bin/pip install --no-cache-dir --prefer-binary --no-warn-conflicts -r /tmp/requirements
 
 FROM system
 ARG PART=all

@@ -96,7 +96,8 @@ install_needs() {
     [ "$everything" = no ] || part=all
     if [ "$part" != agent ] && ! install_part "$part" --only-binary=:all:; then
         refuse "pip could not install the part \"$part\", which has wheels for 64-bit systems only. \
-On 32 bits, give each agent's agent.args the line --method=explicit, which needs no solver"
+On 32 bits an agent needs the line --method=explicit in its agent.args, or a controller that \
+imports neither NumPy nor another of pnpgrid's dependencies"
     fi
     echo "$PREFIX holds the part \"$part\" of pnpgrid, in $(du -sm "$PREFIX" | cut -f1) MB"
 }

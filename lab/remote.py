@@ -49,7 +49,7 @@ class Grid:
         self._timeout = timeout
         self._joiner = Joiner()
         self._connection = Connection(address, [self._topics.reply(_CLIENT)])
-        self._connection.wait_connected()
+        self._connection.wait_connected(timeout if address.others else 0.0)  # through an election
 
     def __enter__(self) -> Self:
         return self

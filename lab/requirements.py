@@ -24,6 +24,10 @@ def requirements(part: str) -> dict[str, str]:
     return {name: everything[name] for name in names}
 
 
+def is_dependency(module: str) -> bool:
+    return _PROVIDERS.get(module, module) in requirements("all")
+
+
 def smallest_part(modules: Iterable[str]) -> str:
     """The one that brings as many of these modules as any does."""
     tops = {module.partition(".")[0] for module in modules}
@@ -34,7 +38,7 @@ def smallest_part(modules: Iterable[str]) -> str:
 def how_to_add(module: str, *, for_agent: bool) -> str:
     """What to say of a module that is missing, or nothing if it is none of our dependencies."""
     top = module.partition(".")[0]
-    if _PROVIDERS.get(top, top) not in requirements("all"):
+    if not is_dependency(top):
         return ""
     part = smallest_part([module]) if for_agent else "all"
     present = {found.name.lower().replace("_", "-") for found in distributions()}

@@ -1,6 +1,7 @@
 """Numbers in words, for the terminal and the pages alike."""
 
 from decimal import ROUND_DOWN, Context, Decimal
+from math import ceil
 
 
 def rounded_down(value: float, digits: int) -> str:
@@ -23,6 +24,11 @@ def volts(value: float) -> str:
 
 def percent(share: float) -> str:
     return f"{share * 100:.4g} %"
+
+
+def loading_words(share: float | None) -> str:
+    """Rounded up, so that an overload never reads as 100 %."""
+    return "" if share is None else f"{ceil(share * 100 - 1e-6)} %"
 
 
 def counted(count: int, noun: str) -> str:

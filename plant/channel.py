@@ -19,9 +19,11 @@ _SWING = 0.25  # how far from a rail, as a share of its range, a command must ge
 
 
 class Channel:
-    def __init__(self, key: str, converter: Converter, period: float, tick: int) -> None:
-        """`key` seeds the impairments. The converter starts at 0 V, as if just commanded to."""
-        self.u = 0.0
+    def __init__(
+        self, key: str, converter: Converter, period: float, tick: int, u: float = 0.0
+    ) -> None:
+        """`key` seeds the impairments. The converter starts at `u`, as if just commanded to."""
+        self.u = u
         self.v = nan
         self.source = tick - 1  # the tick that `u` was computed from
         self.gaps: list[list[int]] = []  # in what the agent saw; the plant takes them to record
@@ -41,7 +43,7 @@ class Channel:
         self._inbox: list[Command] = []
         self._delayed: list[tuple[int, Command]] = []
         self._gaps_until = 0
-        self._started = False  # the 0 V of a black start is no saturation
+        self._started = u > 0  # the 0 V of a black start is no saturation
         self._swing = _SWING * converter.vdc
         self._swung = False
         self._last_rail = 0.0

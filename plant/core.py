@@ -11,15 +11,14 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from ..bus import messages as m
-from ..bus.errors import RunError
 from ..bus.topics import Topics, dots_rewritten, no_dots
 from .certification import Certification
 from .emulator.physics import Physics
 from .grid.certificate import Examiner
-from .grid.converter import OVERVOLTAGE
 from .grid.experiment import Experiment, plant_time
 from .grid.state import Array, Shape
 from .operations import Operations
+from .protection import Protection
 from .recording.journal import (
     Began,
     Ended,
@@ -37,7 +36,6 @@ from .roster import Roster
 from .traffic import Traffic
 
 CLOCKS = ("realtime", "lockstep", "offline")
-MOST_SWINGS = 10
 
 
 class Pace(NamedTuple):
@@ -98,7 +96,7 @@ class Plant:
         self._owners: dict[str, str | None] = {}
         self._hold_noted: dict[str, int] = {}
         self._leaving: set[str] = set()
-        self._trip_level = np.zeros(0)
+        self._protection = Protection(self.physics, self.roster, self.journal)
         self._follow_network()
 
     def sigma(self, echo: int | None = None, link_delay: float = 0.0) -> m.Sigma:
@@ -151,7 +149,8 @@ class Plant:
             self._see_off()
         if self._recording.failure:
             self._mourn_recording()
-        self._protect()
+        for dgu, cause in self._protection.causes():
+            self.operations.trip(dgu, cause, tick)
         self.operations.run(tick)
         physics.commit()
         if physics.shape.dgus != len(self._down):
@@ -276,6 +275,8 @@ class Plant:
         member = self.roster.attached(dgu)
         if member is None or member.join.agent != leave.agent:
             return
+        if leave.tick is None and leave.connection < member.join.connection:
+            return  # a cluster may send the will of a connection that has long been replaced
         if leave.tick is not None and self.tick <= leave.tick <= self.measured:
             member.leaving = leave.tick + 1, leave.reason  # its earlier commands still count
             self._leaving.add(dgu)
@@ -305,22 +306,7 @@ class Plant:
         dgus = self.physics.network.dgus
         self._down = {dgu.id: self.topics.down(dgu.id) for dgu in dgus}
         self._owners = {self.topics.up(dgu.id): dgu.id for dgu in dgus}
-        self._trip_level = np.array([dgu.converter.trip_voltage for dgu in dgus])
-
-    def _protect(self) -> None:
-        physics = self.physics
-        V = physics.state[physics.shape.V]
-        if not np.isfinite(physics.state).all():  # no known input does this; never record it
-            raise RunError(f"the circuit's solution is no longer finite at tick {self.tick}")
-        over = (np.abs(V) > self._trip_level).tolist()
-        for j, (dgu, channel) in enumerate(self.roster.channels.items()):
-            if channel.swings >= MOST_SWINGS:
-                cause = f"its command swung into saturation {MOST_SWINGS} times in a row"
-            elif over[j] and (physics.network.dgus[j].plugged or channel.first is not None):
-                cause = f"its voltage reached {V[j]:.4g} V, beyond {OVERVOLTAGE:g} times its vdc"
-            else:
-                continue
-            self.operations.trip(dgu, cause, self.tick)
+        self._protection.follow_network()
 
     def _take_stock(self, flags: list[int]) -> None:
         for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):

@@ -12,7 +12,7 @@ from ..bus.address import Address
 from ..bus.connection import Connection
 from ..bus.parts import cut
 
-SHORT = 1024  # bytes in a payload that any broker is taken to carry
+SHORT = 400  # bytes in a payload; a broker that takes no more could not carry an agent's join
 _ECHO_PATIENCE = 1.0  # s
 
 

@@ -10,6 +10,7 @@ from ..bus.errors import BadInputError, RunError
 from .certification import Certification
 from .emulator.physics import Physics
 from .grid.admission import objection
+from .grid.capacitance import FASTEST_LIVE_LOAD
 from .grid.events import (
     AddDgu,
     Event,
@@ -24,7 +25,7 @@ from .grid.events import (
     node_of,
 )
 from .grid.experiment import Experiment
-from .grid.network import FASTEST_LIVE_LOAD, Network
+from .grid.network import Network
 from .recording.journal import Denied, Happened, Journal, ProfileStep, Waiting, Warned
 from .roster import Roster
 

@@ -66,7 +66,8 @@ class Roster:
 
     def add_channel(self, dgu: Dgu, tick: int) -> None:
         seed, period = self._experiment.seed, self._experiment.period
-        self.channels[dgu.id] = Channel(f"{seed}/{dgu.id}", dgu.converter, period, tick)
+        u = self._experiment.start.commands.get(dgu.id, 0.0)
+        self.channels[dgu.id] = Channel(f"{seed}/{dgu.id}", dgu.converter, period, tick, u)
 
     def attached(self, dgu: str) -> Member | None:
         member = self.members.get(dgu)
@@ -98,7 +99,8 @@ class Roster:
             if member.dismissal:
                 return member.dismissal
             if member.attached:
-                member.heard, member.join = now, member.join._replace(dropped=join.dropped)
+                member.heard = now
+                member.join = member.join._replace(dropped=join.dropped, connection=join.connection)
                 return "accepted", member.certificate.reason
         try:
             unit = self._check(dgu, join, network)

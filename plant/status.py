@@ -39,6 +39,9 @@ class DguStatus:
     floor_voltage: float | None = None
     constant_power: float | None = None
     power_margin: float | None = None
+    rating: float | None = None
+    i_trip: float | None = None
+    loading: float | None = None
 
 
 @dataclass(frozen=True)
@@ -56,6 +59,8 @@ class LineStatus:
     closed: bool
     live: bool
     I: float
+    rating: float | None = None
+    loading: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

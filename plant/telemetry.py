@@ -7,7 +7,7 @@ from .core import Plant
 from .grid.coverage import PowerRating
 from .grid.events import node_of
 from .grid.experiment import plant_time
-from .grid.parts import Dgu
+from .grid.parts import Dgu, loading
 from .grid.state import Array
 from .grid.tracking import Standing
 from .recording.journal import Entry, Held, Joined, Progress
@@ -93,7 +93,10 @@ def status(plant: Plant, after: int) -> Status:
             for dgu, V, I in dgus
         },
         buses={bus.id: BusStatus(V, bus.c, bus.load) for bus, V in buses},
-        lines=[LineStatus(**vars(line), live=live, I=I) for line, live, I in lines],
+        lines=[
+            LineStatus(**vars(line), live=live, I=I, loading=loading(I, line.rating))
+            for line, live, I in lines
+        ],
         journal=[_recent(entry) for entry in plant.journal.recent if entry.n > after],
     )
 
@@ -127,6 +130,9 @@ def _dgu_status(
         **standing._asdict(),
         constant_power=rating.constant_power if rating else None,
         power_margin=rating.margin if rating else None,
+        rating=dgu.rating,
+        i_trip=dgu.i_trip,
+        loading=loading(I, dgu.rating),
         tests=sorted(member.certificate.tests) if member else [],
         nameplate_differs=member.nameplate_differs if member else "",
         max_age=join.max_age if join else None,

@@ -4,9 +4,11 @@ import numpy as np
 import pytest
 from brokers import NATS, await_mqtt, free_ports, nats
 from live import Live, is_steady, movement, status_when
+from pair import Pair
 from support import needs, recorded, simulate, trio
 
 from pnpgrid import lab
+from pnpgrid.bus import messages as m
 from pnpgrid.bus.address import resolve
 
 
@@ -59,10 +61,24 @@ def test_the_first_address_that_answers_is_used_and_all_that_fail_are_named(call
             grid.status()
 
 
+@pytest.mark.parametrize(("number", "state"), [(1, "controlling"), (2, "no agent")])
+def test_the_will_of_a_replaced_connection_evicts_nobody(number, state):
+    pair = Pair(trio())
+    agent, plant = pair.agents[0], pair.plant
+    agent.connection, agent.due = 2, 0.0
+    for message in (*agent.poll(1.0), m.Leave(agent.sender, agent.incarnation, "", None, number)):
+        plant.receive(agent.up, message, 1.0)
+    assert plant.roster.state("1") == state
+
+
 def test_a_list_of_addresses_is_checked_and_handed_on_whole():
     address = resolve("a.invalid:1,[::1]:2, a.invalid:1,b.invalid")
     assert address.url == "mqtt://a.invalid:1,mqtt://[::1]:2,mqtt://b.invalid:1883"
     assert resolve(address.environment()["PNPGRID_BROKER"]) == address
-    for wrong, problem in (("mqtts://a,b", "with and without TLS"), ("a,", "not a broker's")):
+    for wrong, problem in (
+        ("mqtts://a,b", "with and without TLS"),
+        ("a,", "not a broker's"),
+        ("a:1,1884", "write mqtt://HOST:PORT"),
+    ):
         with pytest.raises(lab.BadInputError, match=problem):
             resolve(wrong)

@@ -50,7 +50,8 @@ def test_the_slope_and_the_current_per_volt_follow_from_the_law(V):
     below, current, above = law.current(near)[:, 0]
     assert current == pytest.approx(V / 10 + (2 + 400 / V if V > 30 else V / 30 * (2 + 400 / 30)))
     assert ZIP.slope(V) == pytest.approx((above - below) / 2e-4)
-    assert law.current_per_volt(near[1]) * V == pytest.approx([current])
+    G, J = law.as_sources(near[1])
+    assert pytest.approx([current]) == G * V - J
     assert ZIP.is_starved(V) == (V < 30)
 
 
@@ -131,7 +132,7 @@ def test_every_action_can_be_written_and_is_tried_here():
 @pytest.mark.parametrize(
     ("event", "words"),
     [
-        (events.SetLoad("x", Load(i=1)), "needs a capacitance of at least 0.721 uF"),
+        (events.SetLoad("1", Load(p=1e6)), "has too little capacitance"),
         (events.SetReference("1", 100), "cannot reach 100 V"),
         (events.AddDgu("b", NEWCOMER), 'the id "b" is taken'),
         (events.KillAgent("b"), 'there is no DGU "b"'),

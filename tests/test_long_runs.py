@@ -116,7 +116,7 @@ def test_a_terminal_that_stops_reading_holds_up_nothing_under_run(tmp_path, spaw
 
 
 def test_nor_for_a_plant_and_agents_of_their_own(tmp_path, spawn, broker, stalled):
-    grid, (options, resume) = Live(tmp_path, spawn, broker.address.url), stalled
+    grid, (options, _) = Live(tmp_path, spawn, broker.address.url), stalled
     grid.start_plant(**options)
     for name in grid.configs:
         grid.start_agent(name, **options)
@@ -126,7 +126,8 @@ def test_nor_for_a_plant_and_agents_of_their_own(tmp_path, spawn, broker, stalle
         agent.terminate()
         assert agent.wait(DEADLINE) == 0
     grid.plant.terminate()
-    assert "the run has ended" in resume()
+    assert grid.plant.wait(DEADLINE) == 0
+    assert (grid.folders[0] / "voltages.png").exists()
 
 
 def test_output_that_nobody_reads_is_bounded_and_says_what_it_left_out(monkeypatch):
@@ -201,9 +202,12 @@ def test_parts_fit_their_size_and_a_lost_one_spoils_only_its_own_message():
 
 
 @needs("mosquitto")
-@pytest.mark.parametrize("limit", ["max_packet_size", "message_size_limit"])  # hangs up; is silent
-def test_a_brokers_packet_limit_costs_neither_control_nor_monitoring(tmp_path, spawn, limit):
-    _, url = mosquitto(spawn, f"{limit} 4096")
+@pytest.mark.parametrize(
+    ("limit", "size"),  # past the first it hangs up, and past the second it is silent
+    [("max_packet_size", 4096), ("message_size_limit", 4096), ("max_packet_size", 600)],
+)
+def test_a_brokers_packet_limit_costs_neither_control_nor_monitoring(tmp_path, spawn, limit, size):
+    _, url = mosquitto(spawn, f"{limit} {size}")
     buses = [{"id": f"b{k}", "c": 1e-5} for k in range(100)]  # telemetry too is beyond the limit
     values = unhurried(dgu=[dgu(1)], bus=buses, line=[line(1, bus["id"]) for bus in buses])
     grid = Live(tmp_path, spawn, url, values)
@@ -218,6 +222,6 @@ def test_a_brokers_packet_limit_costs_neither_control_nor_monitoring(tmp_path, s
     grid.plant.await_output("so status and telemetry go in parts")
     report = grid.finish().report()
     assert "lost the broker" not in grid.plant.output
-    assert float(re.search(r"no message of (\S+) kB", grid.plant.output)[1]) > 4.096
+    assert float(re.search(r"no message of (\S+) kB", grid.plant.output)[1]) > size / 1e3
     assert report["unattributed_messages"] == 0
     assert len(report["traffic"]["published"]) == 6

@@ -64,6 +64,14 @@ def test_each_agent_gets_the_smallest_image_that_can_run_it(call):
     assert images("default")["dgu-explicit"].startswith("pnpgrid-agent:")
 
 
+def test_a_controller_that_cannot_start_elsewhere_draws_a_warning(call):
+    Path("a.py").write_text("import json, serial, numpy\n" + LAW)
+    values = trio(dgu=[dgu(1, controller="a.py:Lw")], line=[])
+    said = call("bundle", write(Path("s.toml"), values), "--out=b").err
+    assert "a.py imports serial, which no part" in said
+    assert "a.py does not name Lw" in said
+
+
 @pytest.mark.parametrize(
     ("absent", "command", "lack"),
     [

@@ -4,7 +4,7 @@ import subprocess
 
 import numpy as np
 import pytest
-from support import DEADLINE, dgu, line, needs, paper, simulate, trio
+from support import DEADLINE, dgu, feeder, line, needs, paper, simulate, trio
 
 pytestmark = [pytest.mark.slow, needs("ngspice")]
 
@@ -86,6 +86,31 @@ def test_buses_without_a_dgu(worst_gap):
         event(0.4, "open", between=[3, "junction"]),
     ]
     assert worst_gap(values) < 1e-3
+
+
+@pytest.mark.parametrize("start", ["black", "equilibrium"])
+def test_generation_and_loads_at_buses_without_capacitance(worst_gap, start):
+    values = trio(duration=0.6, start=start)
+    values["dgu"][0]["load"] = {"r": 10, "p": -200}
+    values["bus"] = [
+        {"id": "house", "load": {"p": 400, "i": 1}},
+        {"id": "pv", "load": {"p": -300, "i": -1}},
+        {"id": "tie"},
+        {"id": "stored", "c": 5e-4, "load": {"r": 10, "p": -100}},
+    ]
+    values["line"] += [line(1, "house", 0.15), line("house", "tie", 0), line("tie", "pv", 0.2)]
+    values["line"] += [line(3, "stored", 0.1, l=2e-5), line("pv", 3, 0.4)]
+    values["event"] = [
+        event(0.3, "load", bus="house", load={"p": 650}),
+        event(0.4, "load", bus="pv", load={"p": 50}),
+        event(0.5, "open", between=[3, "stored"]),
+    ]
+    assert worst_gap(values) < 1e-3
+
+
+def test_a_lone_dgu_that_a_bare_constant_power_nearly_undamps(worst_gap):
+    """Its black start rings through v_min, where the law has a kink."""
+    assert worst_gap(feeder(0.1, duration=0.2, load={"p": 470})) < 2e-3
 
 
 @pytest.mark.parametrize("load", [{"r": 6}, {"r": 6, "p": 100}])

@@ -1,6 +1,6 @@
 """Computing a run again through the plant's physics and the agents' control law.
 
-The circuit is driven from zero by the recorded commands and events, and every state is compared.
+The circuit is driven by the recorded commands and events alone, and every state is compared.
 Each controller is then fed the measurements that its agent saw, and every command that took effect
 is compared. The ages, which no computation can predict, are taken from the record.
 """
@@ -65,7 +65,7 @@ class _Replay:
         self._tolerance = tolerance
         self._physics = Physics(record.experiment)
         self._controllers: dict[str, _Controller | None] = {}
-        self._u: dict[str, float] = defaultdict(float)
+        self._u: dict[str, float] = defaultdict(float, record.experiment.start.commands)
         self._source: dict[str, float] = {}
         self._due: dict[int, list[Joined | Gap]] = defaultdict(list)
         for entry in record.entries:

@@ -7,7 +7,7 @@ from ...plant.grid.events import AddDgu
 from ...plant.grid.network import Network
 from ..plain_data import as_data
 from ..wording import percent
-from . import diagrams, figures, tables
+from . import diagrams, feeder, figures, tables
 from .guarantee import MOST_INTERVALS
 from .logs import AgentLogs
 from .page import MOST_ROWS, Page
@@ -33,6 +33,7 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
         page.figure(figures.voltages(stats), "voltages", caption)
         _events(page, stats, report)
+        _feeders(page, stats.record.final, report)
         _grid(page, stats, report)
         _timing(page, stats, report)
     _parameters(page, stats.record, report)
@@ -66,11 +67,25 @@ def _events(page: Page, stats: Statistics, report: Report) -> None:
         )
 
 
+def _feeders(page: Page, network: Network, report: Report) -> None:
+    lines = tables.line_rows(report, MOST_ROWS)
+    if not report.buses and len(lines) == 1:
+        return
+    page.heading("Buses and lines")
+    if report.lowest_bus:
+        caption = f"The voltage along the feeders. The lowest bus is {report.lowest_bus.id}."
+        page.figure(feeder.voltage_profile(network, report), "feeders", caption)
+    for table in (tables.bus_rows(report, MOST_ROWS), lines):
+        if len(table) > 1:
+            name = f"{len(table) - 1} rows, one for each {table[0][0]}"
+            page.table(table, folded=name * (len(table) > MOST_UNFOLDED))
+    mean = report.energy_lost / (report.duration or 1)
+    page.text(f"The lines lose {report.losses:.6g} W at the end, and {mean:.4g} W on average.")
+
+
 def _grid(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("DGUs and topology")
     page.table(tables.dgu_rows(report, MOST_ROWS))
-    if report.buses:
-        page.table(tables.bus_rows(report, MOST_ROWS))
     count = len(diagrams.topologies(stats.record))
     caption = "The topology over time. White DGUs are unplugged, and dotted lines carry no current."
     if count > diagrams.MOST_SNAPSHOTS:

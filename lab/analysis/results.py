@@ -53,6 +53,10 @@ class DguResult:
     i_min: float
     i_max: float
     peak_current: float
+    rating: float | None
+    loading: float | None
+    peak_loading: float | None
+    overload_time: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,6 +73,17 @@ class LineResult:
     final_current: float
     peak_current: float
     losses: float
+    rating: float | None
+    loading: float | None
+    peak_loading: float | None
+    overload_time: float
+
+
+@dataclass(frozen=True)
+class LowestBus:
+    id: str
+    v_min: float
+    final_voltage: float
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -179,6 +194,9 @@ class Report:
     v_max: float
     peak_current: float
     losses: float
+    energy_lost: float
+    lowest_bus: LowestBus | None
+    start: str
     noise_floor: float | None
     unstable_rests: list[UnstableRest]
     excursions: list[Excursion]

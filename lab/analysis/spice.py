@@ -40,8 +40,10 @@ def _waveforms(record: Record, stop: int) -> tuple[dict[str, Steps], list[tuple[
     period, frequency = record.period, record.experiment.switching_frequency
     for network, rows, _ in record.stretches(0, stop):
         start = rows.tick * period
-        for n, load in enumerate(network.loads):
-            values = {"g": load.conductance, "ci": load.i, "cp": load.p, "knee": load.v_min or 1.0}
+        for n, load in enumerate(network.working_loads):
+            values = {"g": load.conductance, "knee": load.v_min or 1.0}
+            values |= {"ci": max(0.0, load.i), "cp": max(0.0, load.p)}
+            values |= {"gi": max(0.0, -load.i), "gp": max(0.0, -load.p)}
             for key, value in values.items():
                 _note(sources[f"{key}{n}"], start, value)
         lines = zip(network.lines, network.live, strict=True)
@@ -65,11 +67,29 @@ def _waveforms(record: Record, stop: int) -> tuple[dict[str, Steps], list[tuple[
     return sources, list(branches)
 
 
+def _load(n: int, g: str, i: str, p: str, made_i: str, made_p: str, knee: str) -> Iterator[str]:
+    clamped = f"max(V(n{n}), max({knee}, 1e-9))"
+    if (made_i, made_p) != ("0.0", "0.0"):
+        yield f"Bmade{n} 0 n{n} I = {made_i} + {made_p} / {clamped}"
+    if (i, p) != ("0.0", "0.0"):
+        yield f"Bload{n} n{n} 0 I = V(n{n}) * ({g} + ({i} + {p} / {clamped}) / {clamped})"
+    elif g.startswith("V"):
+        yield f"Bload{n} n{n} 0 I = V(n{n}) * {g}"
+    elif float(g):
+        yield f"Rload{n} n{n} 0 {1 / float(g)!r}"
+
+
 def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[str]:
     """The lines of a netlist for the ticks before `stop`. Running it writes `stem`.txt."""
     sources, branches = _waveforms(record, stop)
     network = next(record.stretches(stop - 1, stop)).network
     index, output = network.node_index, re.sub(r"[^a-z0-9_-]", "_", stem.lower()) + ".txt"
+
+    first = record.row(0)
+
+    def begins(part: slice, at: int) -> str:
+        values = first.state[0, part].tolist()
+        return f" IC={values[at]!r}" if at < len(values) and values[at] else ""
 
     def signal(name: str) -> str:
         steps = sources[name]
@@ -87,21 +107,20 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
             dgu = network.dgus[j]
             yield from (
                 f"Rt{j} u{j} f{j} {dgu.converter.rt!r}",
-                f"Lt{j} f{j} n{n} {dgu.converter.lt!r}",
+                f"Lt{j} f{j} n{n} {dgu.converter.lt!r}{begins(first.shape.I, j)}",
             )
-        yield f"C{n} n{n} 0 {node.c!r}" if node.c else f"Rleak{n} n{n} 0 1e9"
-        g, i, p, knee = (signal(f"{key}{n}") for key in ("g", "ci", "cp", "knee"))
-        clamped = f"max(V(n{n}), max({knee}, 1e-9))"
-        if (i, p) != ("0.0", "0.0"):
-            yield f"Bload{n} n{n} 0 I = V(n{n}) * ({g} + ({i} + {p} / {clamped}) / {clamped})"
-        elif g.startswith("V"):
-            yield f"Bload{n} n{n} 0 I = V(n{n}) * {g}"
-        elif float(g):
-            yield f"Rload{n} n{n} 0 {1 / float(g)!r}"
-    for n, (_, line) in enumerate(branches):
+        yield (
+            f"C{n} n{n} 0 {node.c!r}{begins(slice(0, first.shape.I.start), n)}"
+            if node.c
+            else f"Rleak{n} n{n} 0 1e9"
+        )
+        yield from _load(n, *(signal(f"{key}{n}") for key in ("g", "ci", "cp", "gi", "gp", "knee")))
+        if value := begins(slice(0, first.shape.I.start), n).removeprefix(" IC="):
+            yield f".ic v(n{n})={value}"  # which also chooses among a bus's solutions
+    for n, (at, line) in enumerate(branches):
         (a, b), on = (f"n{index[end]}" for end in line.between), signal(f"on{n}")
         if line.l:
-            yield f"Lline{n} {a} m{n} {line.l!r}"
+            yield f"Lline{n} {a} m{n} {line.l!r}{begins(first.shape.line_I, at)}"
             a = f"m{n}"
         if on == "1.0":
             yield f"Rline{n} {a} {b} {line.r!r}"

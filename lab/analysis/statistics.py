@@ -11,6 +11,7 @@ from ...plant.recording.trace import Rows
 from ..inputs.band import BAND
 from .extremes import Extremes
 from .guarantee import Guarantee
+from .loading import Loading
 from .lyapunov import Lyapunov
 from .phases import Control, Ending, Phase, PhaseWatch, phases
 from .record import Record
@@ -53,6 +54,7 @@ class Statistics:
         self.transients = Transients(record, band)
         self.extremes = Extremes(record)
         self.guarantee = Guarantee(record)
+        self.loading = Loading(record)
         self.expected, self.late, self.oldest = np.zeros((3, shape.dgus), int)  # in ticks
         self.ages: Counter[int] = Counter()  # that commands reached, in ticks, while agents ran
         self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # of ticks behind their deadline
@@ -76,6 +78,7 @@ class Statistics:
                 self.transients.add(stretch, envelope, number)
                 self.extremes.add(stretch, envelope, watch.final, last_phase=last)
                 self.guarantee.add(stretch, envelope)
+                self.loading.add(stretch.network, envelope)
                 self._outline(envelope, lyapunov.along(stretch))
                 self._count_commands(rows)
                 if record.manifest["clock"] == "realtime":

@@ -8,6 +8,7 @@ import numpy as np
 
 from ...plant.grid.coverage import power_ratings
 from ...plant.grid.events import LineEvent, Plug, Trip, node_of
+from ...plant.grid.parts import loading
 from ...plant.recording.journal import Denied, Happened, Joined, Left
 from ..inputs.band import BAND
 from . import results
@@ -54,6 +55,9 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         v_max=max(node.v_max for node in nodes),
         peak_current=max(dgu.peak_current for dgu in dgus.values()),
         losses=sum(line.losses for line in lines),
+        energy_lost=stats.loading.energy_lost,
+        lowest_bus=_lowest_bus(record, buses),
+        start="equilibrium" if record.experiment.from_equilibrium else "black",
         noise_floor=max(noise, default=None),
         unstable_rests=[results.UnstableRest(*found) for found in unstable_rests(stats)],
         excursions=stats.extremes.excursions(),
@@ -113,7 +117,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
     ratings = {
         dgu: rating
         for island in record.final.islands
-        if any(dgu.load.p for dgu in island.dgus)
+        if any(dgu.load.draws_power for dgu in island.dgus)
         for dgu, rating in power_ratings(island, guarantee.certificates).items()
     }
     V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
@@ -150,6 +154,10 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             i_min=i_min,
             i_max=i_max,
             peak_current=max(i_max, -i_min),
+            rating=dgu.rating,
+            loading=loading(I[j], dgu.rating),
+            peak_loading=loading(max(i_max, -i_min), dgu.rating),
+            overload_time=record.time(int(stats.loading.overloaded[shape.I][j])),
         )
     return dgus
 
@@ -180,10 +188,26 @@ def _lines(stats: Statistics) -> list[results.LineResult]:
     network, extremes = stats.record.final, stats.extremes
     peaks = np.maximum(extremes.high, -extremes.low)[network.shape.line_I].tolist()
     final = stats.last.column("line_I")[-1].tolist()
+    overloaded = stats.loading.overloaded[network.shape.line_I].tolist()
     return [
-        results.LineResult(list(line.between), I, peak, line.r * I * I)
-        for line, I, peak in zip(network.lines, final, peaks, strict=True)
+        results.LineResult(
+            *(list(line.between), I, peak, line.r * I * I),
+            *(line.rating, loading(I, line.rating), loading(peak, line.rating)),
+            stats.record.time(ticks),
+        )
+        for line, I, peak, ticks in zip(network.lines, final, peaks, overloaded, strict=True)
     ]
+
+
+def _lowest_bus(record: Record, buses: dict[str, results.BusResult]) -> results.LowestBus | None:
+    """Among those that are fed at the end, or else among all."""
+    names = [bus for bus in buses if bus in record.final.island_of] or list(buses)
+    name = min(names, key=lambda bus: buses[bus].v_min, default=None)
+    return (
+        None
+        if name is None
+        else results.LowestBus(name, buses[name].v_min, buses[name].final_voltage)
+    )
 
 
 def _events(stats: Statistics) -> list[results.EventResult]:

@@ -9,10 +9,12 @@ from typing import TypeVar
 
 from ...plant.grid.events import Unplug
 from ...plant.grid.network import Network
-from ..wording import counted, margin_words, volts
+from ...plant.grid.parts import SWITCH
+from ..wording import counted, loading_words, margin_words, volts
 from .outcome import AT_REST, OUTCOMES
 from .phases import EXCURSION
-from .results import Comparison, DguResult, Difference, EventResult, Report, Response
+from .results import Comparison, DguResult, Difference, EventResult, LineResult, Report, Response
+from .verdict import start_name
 
 TextTable = Sequence[Sequence[str]]
 _Row = TypeVar("_Row")
@@ -50,16 +52,18 @@ def range_sentence(report: Report) -> str:
     span = f"Once up, the voltages spanned {_range(report.v_min, report.v_max)}"
     if all(dgu.v_max < (1 - EXCURSION) * dgu.vref for dgu in report.dgus.values()):
         span = f"No DGU came up: the highest voltage was {report.v_max:z.2f} V"
+    if bus := report.lowest_bus:
+        span += f". The lowest bus was {bus.id}, at {bus.v_min:z.2f} V"
     return f"{span}. The peak current was {report.peak_current:z.2f} A{losses}."
 
 
 def _watts(power: float) -> str:
-    return f"{round(power, 9):.4g} W"
+    return f"{power / 1e3:.6g} kW" if power >= 1e4 else f"{round(power, 9):.4g} W"
 
 
-def _described(event: Response) -> str:
+def _described(event: Response, report: Report) -> str:
     """With what its figures leave out, as a leaving DGU's own swing, or take in besides."""
-    text = event.text if isinstance(event, EventResult) else "black start"
+    text = event.text if isinstance(event, EventResult) else start_name(report)
     if isinstance(event, EventResult) and event.do == Unplug.do and event.dgus and event.dgu:
         text += f" (itself {volts(event.dgus[event.dgu].peak_deviation)})"
     if event.profile_steps:
@@ -77,7 +81,7 @@ def event_rows(report: Report, most: int) -> TextTable:
         unsettled = "off band" if event.outcome == AT_REST else "not settled"
         return (
             f"{at:g} s",
-            _described(event),
+            _described(event, report),
             _outcome(event),
             deviation if isinstance(event, EventResult) else f"overshoot {volts(event.overshoot)}",
             _range(event.v_min, event.v_max),
@@ -109,7 +113,8 @@ def dgu_rows(report: Report, most: int) -> TextTable:
     dgus = _worst_first(
         report.dgus.items(), most, lambda d: (d[1].uncertified_time, d[1].v_max - d[1].v_min)
     )
-    return [(*header, "max age", "certified at the end", "uncertified")] + [
+    rated = any(dgu.rating for dgu in report.dgus.values())
+    return [(*header, "max age", "certified at the end", "uncertified", *["loading"] * rated)] + [
         (
             name,
             f"{dgu.final_voltage:.3f} V",
@@ -121,8 +126,33 @@ def dgu_rows(report: Report, most: int) -> TextTable:
             f"{dgu.max_age * 1e3:.4g} ms" if dgu.max_age else "",
             _certificate(dgu),
             f"{dgu.uncertified_time:g} s",
+            *[_loading(dgu)] * rated,
         )
         for name, dgu in dgus
+    ]
+
+
+def _loading(part: DguResult | LineResult) -> str:
+    if not part.rating:
+        return ""
+    over = f", over for {part.overload_time:g} s" * bool(part.overload_time)
+    return (
+        f"{loading_words(part.loading)} of {part.rating:g} A; peak "
+        f"{loading_words(part.peak_loading)}{over}"
+    )
+
+
+def line_rows(report: Report, most: int) -> TextTable:
+    """For a grid with buses or rated lines."""
+    lines = _worst_first(report.lines, most, lambda line: (line.peak_loading or 0, line.losses))
+    return [("line", "final current", "peak current", "final losses", "loading")] + [
+        (
+            " → ".join(line.between),
+            *(f"{line.final_current:z.2f} A", f"{line.peak_current:z.2f} A"),
+            *(_watts(line.losses), _loading(line)),
+        )
+        for line in lines
+        if report.buses or line.rating
     ]
 
 
@@ -150,6 +180,7 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
         (
             dgu.id,
             *(value(x, unit) for x, unit in zip(astuple(dgu.converter), "ΩHFV", strict=True)),
+            value(dgu.i_trip or 0, "A"),
             value(dgu.vref, "V"),
             dgu.load.describe(),
             "plugged" if dgu.plugged else "unplugged",
@@ -162,13 +193,17 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
     lines = [
         (
             " → ".join(line.between),
-            *(value(line.r, "Ω"), value(line.l, "H"), "closed" if line.closed else "open"),
+            *(
+                "switch" if line.r <= SWITCH else value(line.r, "Ω"),
+                value(line.l, "H"),
+                "closed" if line.closed else "open",
+            ),
             *(f"{end.peak_current:z.2f} A", f"{end.final_current:z.2f} A", _watts(end.losses)),
         )
         for line, end in zip(network.lines, report.lines, strict=True)
     ]
     headers = (
-        ("DGU", "Rt", "Lt", "Ct", "Vdc", "Vref", "load", "starts", "link", "noise"),
+        ("DGU", "Rt", "Lt", "Ct", "Vdc", "trips at", "Vref", "load", "starts", "link", "noise"),
         ("bus", "C", "load"),
         ("line", "R", "L", "starts", "peak current", "final current", "final losses"),
     )

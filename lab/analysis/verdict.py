@@ -8,7 +8,7 @@ from ...plant.grid.network import Network, list_ids
 from ..wording import counted, percent, volts, warning_count
 from .outcome import AT_REST, COLLAPSED, MOVING, OSCILLATING, TRIPPED, Swing, worst
 from .phases import Ending
-from .results import Excursion, Report
+from .results import DguResult, Excursion, LineResult, Report
 
 
 def is_clean(report: Report) -> bool:
@@ -39,7 +39,12 @@ def verdict(report: Report, endings: Sequence[Ending], network: Network) -> str:
         f"would grow at {rest.growth_rate:.2g}/s."
         for rest in report.unstable_rests[:1]
     ]
-    sentences += [*_offsets(report), *_excursions(report), *_earlier_windows(report)]
+    sentences += [
+        *_offsets(report),
+        *_excursions(report),
+        *_overloads(report),
+        *_earlier_windows(report),
+    ]
     if orphans := [dgu for dgu, facts in report.dgus.items() if not facts.has_agent]:
         sentences.append(f"DGU {list_ids(orphans)} ended without an agent.")
     sentences += [_certification(report), warning_count(len(report.warnings))]
@@ -142,7 +147,7 @@ def _offsets(report: Report) -> Iterator[str]:
     else:
         error = max(abs(facts.final_error) for facts in dgus.values())
         within = f"ended within {abs(error) * 1e3 + 0.05:.1f} mV of its reference."
-        calm = not notable_excursions(report) and not list(_earlier_windows(report))
+        calm = not (notable_excursions(report) or _overloads(report) or [*_earlier_windows(report)])
         yield f"Every DGU settled, and {within}" if calm else f"Each DGU {within}"
 
 
@@ -182,10 +187,39 @@ def _excursions(report: Report) -> Iterator[str]:
         yield f"The DGUs' currents spanned {low:z.1f} to {high:z.1f} A."
 
 
+def overload_clauses(report: Report) -> list[str]:
+    """The worst DGU, and the worst line."""
+    kinds: list[dict[str, DguResult | LineResult]] = [
+        {f"DGU {name}": dgu for name, dgu in report.dgus.items()},
+        {f"line {'–'.join(line.between)}": line for line in report.lines},
+    ]
+    clauses = []
+    for parts in kinds:
+        over = sorted(
+            (-(x.peak_loading or 0), name) for name, x in parts.items() if x.overload_time
+        )
+        if over:
+            part, others = parts[name := over[0][1]], [name for _, name in over[1:]]
+            likewise = f" (likewise {list_ids(others, 5)})" * bool(others)
+            clauses.append(
+                f"{name} was beyond its rating of {part.rating:g} A for {part.overload_time:g} s, "
+                f"with up to {part.peak_current:.4g} A{likewise}"
+            )
+    return clauses
+
+
+def _overloads(report: Report) -> list[str]:
+    return [f"{clause[0].upper()}{clause[1:]}." for clause in overload_clauses(report)]
+
+
+def start_name(report: Report) -> str:
+    return "black start" if report.start == "black" else "start"
+
+
 def _earlier_windows(report: Report) -> Iterator[str]:
     start, events = report.black_start, report.events
     if start.outcome in (OSCILLATING, COLLAPSED) and start.until < report.duration:
-        yield f"The black start left it {start.outcome}."
+        yield f"The {start_name(report)} left it {start.outcome}."
     restless = [event for event in events if event.outcome != AT_REST]
     earlier = [event for event in restless if event.until < report.duration]
     if earlier or (restless and len(events) > 1):
@@ -199,7 +233,7 @@ def _certification(report: Report) -> str:
     times = {dgu: f.uncertified_time for dgu, f in report.dgus.items() if f.uncertified_time}
     if not times:
         caveat = ", which promises stability but no limit on peaks" * bool(report.excursions)
-        if any(dgu.floor_voltage for dgu in report.dgus.values()):
+        if report.start == "black" and any(dgu.floor_voltage for dgu in report.dgus.values()):
             caveat = ", though for constant power that leaves out the black start's climb"
         return f"It was certified throughout{caveat}."
     who = "It" if len(times) == len(report.dgus) else f"The island of DGU {list_ids(times)}"

@@ -10,7 +10,7 @@ from ..wording import counted
 from .record import Record
 from .results import Report
 from .statistics import Statistics
-from .verdict import collapse_clause, excursion_clause, notable_excursions
+from .verdict import collapse_clause, excursion_clause, notable_excursions, overload_clauses
 
 
 def failures(record: Record, report: Report) -> list[str]:
@@ -26,6 +26,7 @@ def warnings(stats: Statistics, report: Report) -> list[str]:
     record = stats.record
     texts = [
         *_of_voltages(stats, report),
+        *overload_clauses(report),
         *_of_guarantee(stats, report),
         *_merged(e for e in _remarkable(record) if e.text not in report.failures),
         *record.rounding,
@@ -78,12 +79,12 @@ def _spent(times: dict[str, float]) -> str:
 
 
 def _remarkable(record: Record) -> Iterator[journal.Entry]:
-    """The journal's entries that deserve a warning. Coverage has been judged afresh."""
+    """The journal's entries that deserve a warning. Coverage and loading are judged afresh."""
     killed = {(event.tick, event.dgu) for event in record.events if isinstance(event, KillAgent)}
     yield from (e for e in record.of_kind(journal.Left) if (e.tick, e.dgu) not in killed)
     for entry in record.entries:
         match entry:
-            case journal.Warned(topic=journal.COVERAGE):
+            case journal.Warned(topic=journal.COVERAGE | journal.OVERLOAD):
                 pass
             case journal.Denied(outcome="invalid", by="operator"):
                 pass  # a typing mistake, which the operator has been told of

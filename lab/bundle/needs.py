@@ -6,12 +6,13 @@
 import ast
 import re
 import sys
+from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
 
 from ...agents.config import AgentConfig
 from ...bus.errors import BadInputError
-from ..requirements import PARTS, smallest_part
+from ..requirements import PARTS, is_dependency, smallest_part
 from .layout import ARGUMENTS, File, Files
 
 
@@ -23,6 +24,27 @@ def part_for(config: AgentConfig) -> str:
         return "all" if source and not source.startswith("pnpgrid.") else "agent"
     files = controller_files(Path(source), config.id).values()
     return smallest_part(name for file in files for name in _imports(ast.parse(file.content)))
+
+
+def doubts(config: AgentConfig) -> Iterator[str]:
+    """What may keep a controller from starting on another machine."""
+    source, _, attribute = (config.controller or "").rpartition(":")
+    if not source.endswith(".py"):
+        if source:
+            yield f"the module {source} is not in the bundle; install it wherever its agent runs"
+        return
+    files = controller_files(Path(source), config.id)
+    trees = [ast.parse(file.content) for file in files.values()]
+    if not re.search(rf"\b{re.escape(attribute)}\b|import \*", ast.unparse(trees[0])):
+        yield f"{Path(source).name} does not name {attribute}, so its agent will not start"
+    known = {*sys.stdlib_module_names, "pnpgrid", *(Path(name).stem for name in files)}
+    tops = {module.partition(".")[0] for tree in trees for module in _imports(tree)} - known
+    if others := sorted(top for top in tops if not is_dependency(top)):
+        yield (
+            f"{Path(source).name} imports {', '.join(others)}, which no part of pnpgrid "
+            f"brings; add "
+            "it with /opt/pnpgrid/bin/pip, on the Pi or in an image built from ours"
+        )
 
 
 def controller_files(path: Path, dgu: str) -> Files:

@@ -9,7 +9,7 @@ from ..inputs.scenario import Scenario
 from ..wording import warning_count
 from .course import Course, analysis_key
 from .forecast import Stage
-from .island import CAVEAT, COLLAPSE, DENIAL, TWO_EQUILIBRIA, Finding, check_island
+from .island import CAVEAT, COLLAPSE, DENIAL, OVERLOAD, TWO_EQUILIBRIA, Finding, check_island
 from .planned_agents import AgentPlanner
 from .results import Check, IslandCheck, TopologyCheck
 
@@ -87,7 +87,7 @@ def _verdict(report: Check, warnings: list[tuple[int, str]]) -> Iterator[str]:
     for rank, text in warnings:
         if rank == COLLAPSE:
             yield f"But the voltage COLLAPSES: {text}."
-        elif rank == TWO_EQUILIBRIA:
+        elif rank in (TWO_EQUILIBRIA, OVERLOAD):
             yield f"{text[0].upper()}{text[1:]}."
     if count := sum(topology.regulates is False for topology in report.topologies):
         where = f"In {count} of them, some" if total > 1 else "But some"

@@ -25,6 +25,7 @@ class Stage(NamedTuple):
     agents: Mapping[str, PlannedAgent]  # those that are alive
     held: Mapping[str, float]  # the command of each DGU that receives no new one
     V: Array | None  # at which each node comes to rest, if that has been followed
+    at_rest: bool = False  # the run starts from its equilibrium
 
     @property
     def changes_only_loads(self) -> bool:
@@ -84,8 +85,8 @@ def walk(
     """A stage for the start and for each tick with events. Each is taken to reach its rest."""
     e, planner = scenario.experiment, planner or AgentPlanner(scenario)
     agents = {dgu.id: planner.agent(dgu) for dgu in e.network.dgus}
-    V = np.zeros(len(e.network.nodes))
-    stage = Stage(0, (), (), e.network, agents, dict.fromkeys(agents, 0.0), None)  # all is black
+    V = e.start.state[: len(e.network.nodes)]
+    stage = Stage(0, (), (), e.network, agents, e.start.commands, None, e.from_equilibrium)
     events = takewhile(lambda event: e.ticks is None or event.tick <= e.ticks, e.events)
     batches = {tick: list(batch) for tick, batch in groupby(events, lambda event: event.tick)}
     for tick, batch in {0: [], **batches}.items():

@@ -22,7 +22,7 @@ from .results import IslandCheck
 from .stability import dynamics
 
 # The ranks of warnings, the worst first.
-COLLAPSE, TWO_EQUILIBRIA, UNCERTIFIED, DENIAL, CAVEAT = range(5)
+COLLAPSE, TWO_EQUILIBRIA, OVERLOAD, UNCERTIFIED, DENIAL, CAVEAT = range(6)
 
 
 class Finding(NamedTuple):
@@ -58,12 +58,15 @@ def check_island(island: Network, stage: Stage, period: float) -> tuple[IslandCh
             for r in covered.reasons
             if r.topic != "no agent" and not unrated
         ),
+        *_of_ratings(island, rest),
         *_of_saturation(island, saturated),
         *of_links,
         *_of_floors(covered),
     ]
     ratings = (
-        coverage.power_ratings(island, certificates) if any(d.load.p for d in island.dgus) else {}
+        coverage.power_ratings(island, certificates)
+        if any(d.load.draws_power for d in island.dgus)
+        else {}
     )
     result = IslandCheck(
         dgus=list(island.dgu_index),
@@ -111,6 +114,24 @@ def _of_saturation(island: Network, saturated: dict[str, float]) -> Iterator[Fin
         yield Finding(UNCERTIFIED, "saturated", text)
 
 
+def _of_ratings(island: Network, rest: Equilibrium | None) -> Iterator[Finding]:
+    if rest is None:
+        return
+    parts = [
+        *((f"DGU {d.id}", I, d.i_trip, "i_trip") for d, I in zip(island.dgus, rest.I, strict=True)),
+        *((f"DGU {d.id}", I, d.rating, "rating") for d, I in zip(island.dgus, rest.I, strict=True)),
+        *(
+            (f"line {'–'.join(w.between)}", I, w.rating, "rating")
+            for w, I in zip(island.lines, rest.line_I, strict=True)
+        ),
+    ]
+    for name, I, limit, key in parts:
+        if limit and abs(I) > limit:
+            text = f"{name} rests at {abs(I):.4g} A, beyond its {key} of {limit:g} A"
+            text += ", so it will trip, which is not followed here" * (key == "i_trip")
+            yield Finding(OVERLOAD, key, text, abs(I) / limit)
+
+
 def _collapsed(island: Network, rest: Equilibrium | None) -> dict[str, float]:
     """The lowest first."""
     if rest is None:
@@ -146,6 +167,7 @@ def _of_equilibria(
     k = int(np.abs(others[0].V - rest.V).argmax())
     V, other, load = rest.V[k], others[0].V[k], island.loads[k]
     who = "coming from the topology before, it" if stage.tick else "a black start"
+    who = "the start" if stage.at_rest and not stage.tick else who
     if other < V:
         path = f"{who} reaches the upper one, unless a deep dip tips it over"
     else:

@@ -10,6 +10,7 @@ before. The lag is 1 for a command on time, and a command reaches an age of lag 
 """
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from math import expm1
 from typing import NamedTuple
 
@@ -20,7 +21,9 @@ from scipy.linalg import expm, orth
 
 from ...agents.config import Gains
 from ...plant.emulator.circuit import Circuit
+from ...plant.grid.load import Load
 from ...plant.grid.network import Network
+from ...plant.grid.parts import Bus
 from ...plant.grid.state import Array
 
 Spectrum = NDArray[np.complex128]
@@ -50,10 +53,21 @@ def _dense(matrix: Array) -> Array:
     return np.array(sparse.csr_array(matrix).toarray())
 
 
+def _with_slopes(network: Network, V: Array) -> Network:
+    """A nonlinear load without capacitance becomes its slope, perhaps a negative resistance."""
+
+    def linear(bus: Bus, volts: float) -> Bus:
+        if bus.c or not bus.load.nonlinear:
+            return bus
+        return replace(bus, load=Load(1 / slope if (slope := bus.load.slope(volts)) else None))
+
+    return replace(network, buses=tuple(map(linear, network.buses, V.tolist())))
+
+
 class Loop:
     def __init__(self, network: Network, laws: Mapping[str, Law], V: Array) -> None:
         """V has each node's voltage at the equilibrium. A DGU without a law holds its command."""
-        circuit = Circuit(network)
+        circuit = Circuit(_with_slopes(network, V))
         shape, dynamic = circuit.shape, circuit.dynamic
         slopes = [load.slope(at) for load, at in zip(network.loads, V, strict=True)]
         A, B = circuit.dense_A(), _dense(circuit.B)

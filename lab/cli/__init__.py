@@ -31,6 +31,7 @@ COMMANDS = {
     "check": ("studying", "analyse the stability and delay margin of a scenario's grids"),
     "reproduce": ("studying", "compute the paper's results afresh, beside the printed ones"),
     "generate": ("generating", "write the scenario of a ring, star, mesh or random grid"),
+    "import": ("generating", "turn a MATPOWER case or a pandapower network into a scenario"),
     "report": ("analysing", "analyse a run folder: a page with figures, or JSON"),
     "export": ("analysing", "write a run as CSV, Parquet, MATLAB data or a SPICE netlist"),
     "replay": ("analysing", "compute a run again, and confirm its trace"),

@@ -30,7 +30,7 @@ def print_summary(report: Report) -> None:
     for text in report.warnings[:_SHOWN]:
         print(f"  warning: {text}")
     print_cut(len(report.warnings) - _SHOWN)
-    for rows in (tables.event_rows, tables.dgu_rows, tables.bus_rows):
+    for rows in (tables.event_rows, tables.dgu_rows, tables.bus_rows, tables.line_rows):
         _print_some(rows(report, _SHOWN))
 
 

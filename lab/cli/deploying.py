@@ -13,7 +13,7 @@ from ...bus.broker import LOOPBACK
 from ...bus.messages import NAMEPLATE
 from ..bundle.containers import IMAGE_USER
 from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
-from ..bundle.needs import part_for
+from ..bundle.needs import doubts, part_for
 from ..bundle.writing import add_agent, write_bundle
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags, show
@@ -138,26 +138,25 @@ def _create(args: Namespace, flags: Flags) -> None:
     warn(scenario.warnings)
     site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner(), agent_image)
     warn(write_bundle(args.out, site, scenario))
-    sources = {(c.controller or "").rpartition(":")[0] for c in scenario.agents.values()}
-    warn(
-        f"the module {source} is not in the bundle; install it wherever its agent runs"
-        for source in sorted(sources - {""})
-        if not source.endswith(".py")
-    )
+    warn(dict.fromkeys(text for config in scenario.agents.values() for text in doubts(config)))
+    parts = {dgu: part_for(config) for dgu, config in scenario.agents.items()}
     print(f'{args.out} holds grid "{site.grid}", with its broker at {site.url}.')
+    if not site.exposed:
+        print("Only this machine can reach that; for others, add --host NAME --listen 0.0.0.0.")
     print("Give each machine only its own folder, and run there:\n")
     print_table(
         [
-            ("the broker", _run(args.out / BROKER)),
-            ("the plant", _run(args.out / PLANT)),
-            *((f"DGU {dgu}", _run(args.out / agent_folder(dgu))) for dgu in scenario.agents),
-            ("an operator", f"{_run(args.out / OPERATOR)} status"),
+            ("", "", "needs the part"),
+            ("the broker", _run(args.out / BROKER), ""),
+            ("the plant", _run(args.out / PLANT), "all"),
+            *((f"DGU {dgu}", _run(args.out / agent_folder(dgu)), x) for dgu, x in parts.items()),
+            ("an operator", f"{_run(args.out / OPERATOR)} status", "all"),
         ]
     )
-    print("\nFor a Raspberry Pi there is pi/install.sh. For `docker compose up` or")
-    print("`kubectl apply --server-side -k .`, build these from image/Dockerfile:\n")
-    parts = {"all", *map(part_for, scenario.agents.values())}
-    images = {site.image_for(part): part for part in PARTS if part in parts}
+    print("\nFor a Raspberry Pi there is pi/install.sh; only the part `agent` runs on 32 bits.")
+    print("For `docker compose up` or `kubectl apply --server-side -k .`, put pnpgrid's wheel in")
+    print("image/, and build these there with --build-arg SOURCE=THE_WHEEL:\n")
+    images = {site.image_for(part): part for part in PARTS if part in {"all", *parts.values()}}
     print_table([(name, f"--build-arg PART={part}") for name, part in images.items()])
 
 

@@ -1,13 +1,18 @@
-"""`pnpgrid generate`."""
+"""`pnpgrid generate` and `pnpgrid import`."""
 
+import shlex
 from argparse import ArgumentParser, Namespace
+from pathlib import Path
 
 import tomli_w
 
+from ...bus.errors import BadInputError
 from ...bus.limits import MAX_DGUS
 from ..inputs.fields import Flags
 from ..inputs.generated import TOPOLOGIES, generate
+from ..wording import counted
 from .flags import settle
+from .output import warn
 
 
 def generate_flags(parser: ArgumentParser) -> None:
@@ -27,3 +32,36 @@ def generate_command(args: Namespace) -> None:
     settle(flags)
     print(f"# pnpgrid generate {args.topology} --dgus {count} --seed {seed}\n")
     print(tomli_w.dumps(generate(args.topology, count, seed)), end="")
+
+
+def import_flags(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "The file is read, never run. The scenario's comments say what was chosen and what "
+        "was left "
+        "out; what a DC grid cannot have, such as a transformer, is refused."
+    )
+    parser.add_argument("file", metavar="FILE", type=Path, help="CASE.m, or pandapower's NET.json")
+    parser.add_argument("--out", metavar="SCENARIO.toml", type=Path, help="a new file")
+
+
+def import_command(args: Namespace) -> None:
+    from ..importing.writing import convert
+
+    (flags := Flags(vars(args))).get("out", required=True)
+    settle(flags)
+    text, scenario = convert(args.file)
+    try:
+        args.out.parent.mkdir(parents=True, exist_ok=True)
+        with args.out.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise BadInputError(
+            f"cannot write {args.out}: {error.strerror}; choose another --out"
+        ) from None
+    warn(scenario.warnings)
+    buses, dgus, lines = scenario.experiment.network.shape
+    print(
+        f"{args.out} has {counted(dgus, 'DGU')}, {counted(buses, 'other node')} and "
+        f"{counted(lines, 'line')}. Its comments say what was chosen and left out.\n"
+        f"Try: pnpgrid run {shlex.quote(str(args.out))} --clock offline"
+    )

@@ -12,7 +12,7 @@ from ...plant.status import DguStatus, LineStatus, Status
 from ..inputs.fields import Flags, Table, show
 from ..inputs.parts import line_values, link_values, load_values
 from ..remote import Grid
-from ..wording import margin_words, watts
+from ..wording import loading_words, margin_words, watts
 from .flags import add_broker, add_grid, add_json, read_address, settle
 from .output import print_json, print_table
 
@@ -93,7 +93,8 @@ def set_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--load",
         metavar="r=R,i=I,p=P",
-        help="the whole new load, such as r=4 or r=8,p=100W; a bare value is r; none removes it",
+        help="the whole new load, such as r=4, r=8,p=100W or, to generate, p=-2kW; "
+        "a bare value is r; none removes it",
     )
     parser.add_argument("--vref", metavar="VOLTS", help="the new reference")
     parser.add_argument(
@@ -173,6 +174,7 @@ def status_command(args: Namespace) -> None:
         "V",
         "reference",
         "I",
+        "loading",
         "breaker",
         "agent",
         "age",
@@ -192,7 +194,7 @@ def status_command(args: Namespace) -> None:
         print(f"bus {name}: {bus.V:.3f} V")
     if status.lines:
         print()
-        print_table([("line", "I"), *map(_line_row, status.lines)])
+        print_table([("line", "I", "loading"), *map(_line_row, status.lines)])
 
 
 def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
@@ -203,10 +205,10 @@ def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
     if dgu.power_margin is not None:
         power += f", {margin_words(dgu.power_margin)}"
     age = f"{dgu.age * 1e3:.4g} of {dgu.max_age * 1e3:.4g} ms" if dgu.max_age else ""
-    volts = f"{dgu.V:.3f} V", f"{dgu.vref:g} V", f"{dgu.I:.3f} A"
+    volts = f"{dgu.V:.3f} V", f"{dgu.vref:g} V", f"{dgu.I:.3f} A", loading_words(dgu.loading)
     return name, *volts, breaker, dgu.state, age, certificate, power
 
 
-def _line_row(line: LineStatus) -> tuple[str, str]:
+def _line_row(line: LineStatus) -> tuple[str, ...]:
     state = f"{line.I:.3f} A" if line.live else "unplugged" if line.closed else "open"
-    return " → ".join(line.between), state
+    return " → ".join(line.between), state, loading_words(line.loading)

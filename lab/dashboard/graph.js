@@ -2,7 +2,7 @@
 
 import { arrange } from "./arrange.js";
 import { byId, fill, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
-import { colour, headline, reading } from "./format.js";
+import { colour, headline, loading, reading } from "./format.js";
 import { fit, placeLabels, separate } from "./layout.js";
 
 // From the richest to the barest. The font is in rem, and the rest in units of the font.
@@ -165,11 +165,12 @@ export class Graph {
 
     const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(run.lineCurrent(k))), 0.5);
     this.#lines.forEach(({ group, wire, arrow, label, ends }, k) => {
-      const [{ live, closed }, I] = [run.status.lines[k], run.lineCurrent(k)];
+      const [{ live, closed, rating }, I] = [run.status.lines[k], run.lineCurrent(k)];
       const amps = full ? `${reading(Math.abs(I))} A` : reading(Math.abs(I), 1);
       const thickness = live ? 1.5 + Math.round((this.#font * 0.6 * Math.abs(I)) / most) / 2 : 1.5;
       const tip = (thickness / 2 + 0.26 * this.#font) * Math.sign(I);
-      const names = ["line", live || "dead", closed || "open", ends.includes(chosen) && "chosen"];
+      const over = live && loading(I, rating)[1] === "bad";
+      const names = ["line", live || "dead", closed || "open", ends.includes(chosen) && "chosen", over && "over"];
       setAttribute(group, "class", names.filter((name) => typeof name === "string").join(" "));
       setAttribute(wire, "stroke-width", thickness);
       setText(label, live ? amps : closed ? "" : "open");

@@ -1,10 +1,10 @@
 // A row for each DGU: its state, readings, command age, certificate and gains.
 
 import { byId, html, rove, setAttribute, setText } from "./dom.js";
-import { breaker, colour, gain, milliseconds, reading, stateTone, watts } from "./format.js";
+import { breaker, colour, gain, loading, milliseconds, reading, stateTone, watts } from "./format.js";
 
-const TEXTS = ["state", "breaker", "V", "vref", "I", "age", "certificate", "margin", "k1", "k2", "k3"];
-const NUMBERS = ["V", "vref", "I", "margin", "k1", "k2", "k3"];
+const TEXTS = ["state", "breaker", "V", "vref", "I", "loading", "age", "certificate", "margin", "k1", "k2", "k3"];
+const NUMBERS = ["V", "vref", "I", "loading", "margin", "k1", "k2", "k3"];
 const STEPS = { ArrowUp: -1, ArrowDown: 1 };
 
 function ageText(age, limit) {
@@ -62,6 +62,7 @@ export class DguTable {
     setText(cells.V, `${reading(run.voltage(j))} V`);
     setText(cells.vref, `${reading(dgu.vref)} V`);
     setText(cells.I, `${reading(run.current(j))} A`);
+    setText(cells.loading, ...loading(run.current(j), dgu.rating));
 
     const share = dgu.max_age ? run.age(j) / dgu.max_age : 0;
     setText(ageLabel, dgu.max_age ? ageText(run.age(j), dgu.max_age) : "–");

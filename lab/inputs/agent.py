@@ -61,8 +61,8 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     filt = read_filter(table)
     if table.inherit("vref").get("vref") is None:
         table.get("vref", required=True)
-    vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 1e4))
-    vdc = table.inherit("vdc").quantity("vdc", "voltage", usual=(0.5, 2e4))
+    vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 4e4))
+    vdc = table.inherit("vdc").quantity("vdc", "voltage", usual=(0.5, 8e4))
     if vref and vdc and vdc <= vref:
         table.complain(f"a buck converter needs vdc ({vdc:g} V) above vref ({vref:g} V)")
     measure = table.inherit("max_age").is_word("max_age", "auto")

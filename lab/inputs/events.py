@@ -3,10 +3,13 @@
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from math import ceil
+from typing import NamedTuple
 
 from ...bus.errors import BadInputError
 from ...plant.grid import events
+from ...plant.grid.capacitance import CapacitanceError
 from ...plant.grid.events import ACTIONS, Event
+from ...plant.grid.load import SIGNED
 from ...plant.grid.network import Network
 from .fields import Table
 from .parts import LINK_EXAMPLE, link_values, load_values, read_pair
@@ -66,13 +69,24 @@ def read_event(table: Table, network: Network, period: float, ticks: int | None)
     return (at or 0.0, _tried(replace(event, tick=tick), network, table)) if event else None
 
 
-def read_profile(rows: Sequence[Table], node: str, network: Network, period: float) -> list[Timed]:
+class Playback(NamedTuple):
+    speed: float  # of a profile's time
+    scale: float  # of its currents and powers
+
+
+def read_profile(
+    rows: Sequence[Table], node: str, network: Network, period: float, playback: Playback
+) -> list[Timed]:
     """A row sets the parts of the load that it names; the others stay as the node has them."""
-    steps, before = [], -1.0
+    steps, before = list[Timed](), -1.0
     base = network.node(node).load
     for row in rows:
         t, load = row.quantity("t", "time", required=True, zero=True), load_values(row)
         given = {k: v for k, v in vars(load).items() if row.get(k) is not None}
+        if playback.scale != 1:
+            scaled = {k: given[k] * playback.scale for k in SIGNED if k in given}
+            again = load_values(Table(scaled, f"{row.place}, once scaled", row.problems))
+            given |= {k: getattr(again, k) for k in scaled}
         if not given:
             row.complain("needs a value for r, i or p")
         row.finish()
@@ -80,15 +94,17 @@ def read_profile(rows: Sequence[Table], node: str, network: Network, period: flo
             continue
         if t < before:
             row.reject("t", "is earlier than the row before it")
-        before = t
+        before, t = t, t / playback.speed
         step = events.SetLoad(node, replace(base, **given), tick=to_tick(t, period), by="profile")
-        steps.append((t, _tried(step, network, row)))
+        steps.append((t, step))
     return steps
 
 
 def _tried(event: Event, network: Network, table: Table) -> Event:
     try:
         event.apply(network)
+    except CapacitanceError:
+        pass  # it is said once for all nodes
     except BadInputError as error:
         table.complain(str(error))
     return event

@@ -7,7 +7,7 @@ from typing import Any
 
 from ...bus.errors import BadInputError
 from ...bus.limits import MAX_NAME, RANGES, is_name
-from .units import QuantityError, parse_quantity
+from .units import QuantityError, parse_quantity, unit_scale, written_unit
 
 MOST_SHOWN = 50
 
@@ -15,7 +15,17 @@ _TRUTH = {
     **dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "0", "falsch", "faux"), False),
 }
-_TOP_LEVEL = ("duration", "period", "sigma", "seed", "model", "max_age", "method")
+_TOP_LEVEL = (
+    "duration",
+    "period",
+    "sigma",
+    "seed",
+    "model",
+    "max_age",
+    "method",
+    "start",
+    "junctions",
+)
 _SI = {"resistance": "ohm", "inductance": "H", "capacitance": "F", "voltage": "V", "time": "s"}
 
 
@@ -102,32 +112,42 @@ class Table:
         *,
         required: bool = False,
         zero: bool = False,
+        signed: bool = False,
         usual: tuple[float, float] | None = None,
+        length: float | None = None,
     ) -> float | None:
-        """`zero` allows 0. A value outside `usual` draws a warning."""
+        """`zero` allows 0, and `signed` any sign. A value outside `usual` draws a warning."""
         value = self.get(key, required=required)
         if value is None:
             return None
         try:
-            number = parse_quantity(value, kind, self.label(key))
+            number = parse_quantity(value, kind, self.label(key), length)
         except QuantityError as error:
             self.reject(key, str(error))
             return None
         low, high = RANGES[kind]
-        if number == 0 and zero:
+        if (number == 0 and zero) or (signed and abs(number) < low):  # as a logger's noise may be
             return 0.0
-        if number <= 0:
+        if number <= 0 and not signed:
             self.reject(key, "must not be negative" if zero else "must be above zero")
-        elif not low <= number <= high:
+        elif not low <= abs(number) <= high:
             self.reject(key, f"is out of range: {low:g} to {high:g} {_SI.get(kind, '')}".strip())
         else:
-            if usual and not usual[0] <= number <= usual[1]:
-                self._doubt(key, number, _SI[kind], large=number > usual[1])
+            if usual:
+                self._doubt(key, number, kind, usual)
             return number
         return None
 
-    def _doubt(self, key: str, number: float, unit: str, *, large: bool) -> None:
-        hint = f'for m{unit}, write "{number:g} m{unit}"' if large else "check its unit"
+    def _doubt(self, key: str, number: float, kind: str, usual: tuple[float, float]) -> None:
+        """The usual slip is a missing prefix, so a unit that is written out earns some trust."""
+        unit, written = _SI[kind], written_unit(self._values[key])
+        prefixed = unit_scale(written, kind) != (0, 1)
+        trust = 1 if not written else 1e3 if prefixed or kind == "voltage" else 10
+        if usual[0] / trust <= number <= usual[1] * trust:
+            return
+        large = number > usual[1]
+        slip = large and not prefixed and kind != "voltage"
+        hint = f'for m{unit}, write "{number:g} m{unit}"' if slip else "check its unit"
         self.problems.warn(
             self.place,
             f"{self.label(key)} = {show(self._values[key])} means {number:g} {unit}, "

@@ -1,18 +1,19 @@
 """The small tables that scenarios, flags and the API share: loads, links and pairs of ids."""
 
 from ...plant.grid.link import Impairment
-from ...plant.grid.load import LOAD_KEYS, Load
-from ...plant.grid.parts import Line, Noise
+from ...plant.grid.load import LOAD_KEYS, SIGNED, Load
+from ...plant.grid.parts import SWITCH, Line, Noise
 from .fields import Table, as_name
+from .units import per_length, written_unit
 
 LINK_EXAMPLE = '{ delay = "8 ms", loss = 0.01 }'
 _USUAL_LOAD = {"r": (0.01, 1e9)}
 
 
 def load_values(table: Table) -> Load:
-    """A part whose absence is written as 0 may be given as 0."""
+    """A negative current or power is generation."""
     given = {
-        key: table.quantity(key, kind, zero=getattr(Load, key) == 0, usual=_USUAL_LOAD.get(key))
+        key: table.quantity(key, kind, signed=key in SIGNED, usual=_USUAL_LOAD.get(key))
         for key, kind in LOAD_KEYS.items()
     }
     return Load(**{key: value for key, value in given.items() if value})
@@ -76,9 +77,36 @@ def read_pair(table: Table) -> tuple[str, str] | None:
 
 
 def line_values(table: Table, between: tuple[str, str]) -> Line:
+    """With a `length`, r and l may be given for each unit of length. An r of 0 makes a switch."""
+    length, count = _length(table), table.quantity("parallel", "number") or 1.0
+    r = table.quantity(
+        "r", "resistance", required=True, zero=True, usual=(SWITCH, 19), length=length
+    )
+    l = table.quantity("l", "inductance", zero=True, usual=(1e-10, 0.099), length=length) or 0.0
+    rating = table.quantity("rating", "current")
+    if r == 0 and l:
+        table.problems.warn(table.place, "a line without resistance is a switch, so l is left out")
     return Line(
         between,
-        table.quantity("r", "resistance", required=True, usual=(1e-5, 19)) or 1.0,
-        table.quantity("l", "inductance", zero=True, usual=(1e-10, 0.099)) or 0.0,
+        1.0 if r is None else max(r / count, SWITCH),
+        l / count if r else 0.0,
         table.truth("closed", default=True),
+        rating and rating * count,
     )
+
+
+def _length(table: Table) -> float | None:
+    length = table.quantity("length", "length")
+    units = {key: written_unit(table.get(key)) for key in ("r", "l") if table.get(key)}
+    if (
+        length
+        and any(per_length(unit)[1] for unit in units.values())
+        and not written_unit(table.get("length"))
+    ):
+        table.reject("length", "needs its unit, such as m or km")
+    for key, example in (("r", "ohm"), ("l", "mH")):
+        if length and units.get(key) == "" and table.get(key) != "0":
+            table.reject(
+                key, f"stands beside a length, so it needs a unit: {example} or {example}/km"
+            )
+    return length

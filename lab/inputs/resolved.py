@@ -38,6 +38,7 @@ def resolved_text(scenario: Scenario) -> str:
         else:
             keys.update(agent_keys(scenario.agents[part.id]), plugged=part.plugged)
             keys.update(link=part.link and vars(part.link), noise=part.noise and vars(part.noise))
+            keys.update(rating=part.rating, i_trip=part.i_trip)
         return _present({**keys, "profile": profiles.get(part.id)})
 
     values = {
@@ -47,11 +48,12 @@ def resolved_text(scenario: Scenario) -> str:
         "period": e.period,
         "duration": "forever" if e.ticks is None else plant_time(e.ticks, e.period),
         "seed": e.seed,
+        "start": "equilibrium" if e.from_equilibrium else None,
         "model": "switching" if e.switching_frequency else "averaged",
         "switching_frequency": e.switching_frequency,
         "dgu": [node(dgu) for dgu in e.network.dgus],
         "bus": [node(bus) for bus in e.network.buses] or None,
-        "line": [vars(line) for line in e.network.lines] or None,
+        "line": [_present(line) for line in e.network.lines] or None,
         "event": [_event(event, e.period) for event in e.events if event.by != "profile"] or None,
     }
     return tomli_w.dumps(_present(values))

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from ...bus.errors import BadInputError
 from ...plant.core import CLOCKS, Pace
-from ...plant.grid.network import FASTEST_LIVE_LOAD
+from ...plant.grid.capacitance import FASTEST_LIVE_LOAD
 from .fields import Table
 from .scenario import MAX_SEED, Scenario, load_scenario
 

@@ -1,108 +1,167 @@
-"""CSV tables as spreadsheets and papers have them, turned into the tables of a scenario."""
+"""Tables as spreadsheets and papers have them, turned into the tables of a scenario."""
 
-import csv
-import io
 import re
-import unicodedata
-from collections.abc import Iterator
-from itertools import islice
+from collections.abc import Callable, Iterator
+from difflib import get_close_matches
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from ...bus.errors import BadInputError
-from .fields import Problems, Table, show, suggestion
-from .text import read_text
-from .units import Cell, is_ambiguous, unit_scale
-
-
-class Column(NamedTuple):
-    key: str  # "load.r" goes into the table `load`
-    kind: str  # of quantity; "id" and "word" are none
-    spellings: tuple[str, ...]  # in lower case, letters and digits only
-
-
-_ID = Column("id", "id", ("id", "dgu", "dguid", "name", "bus", "unit"))
-_LOAD = (
-    Column("load.r", "resistance", ("loadr", "rload", "load", "rl")),
-    Column("load.i", "current", ("loadi", "iload", "il")),
-    Column("load.p", "power", ("loadp", "pload", "pl")),
+from .cells import HEADER_WITHIN, Row, Sheet, read_cells
+from .columns import (
+    SHEETS,
+    Heading,
+    HeadingError,
+    check_unit,
+    guess,
+    is_per_unit,
+    letters,
+    readings,
 )
-SHEETS = {
-    "dgu": (
-        _ID,
-        Column("rt", "resistance", ("rt",)),
-        Column("lt", "inductance", ("lt",)),
-        Column("ct", "capacitance", ("ct",)),
-        Column("vref", "voltage", ("vref",)),
-        Column("vdc", "voltage", ("vdc",)),
-        Column("max_age", "time", ("maxage",)),
-        Column("plugged", "word", ("plugged",)),
-        Column("method", "word", ("method",)),
-        *_LOAD,
-    ),
-    "bus": (_ID, Column("c", "capacitance", ("c",)), *_LOAD),
-    "line": (
-        Column("from", "id", ("from", "fromdgu", "i")),
-        Column("to", "id", ("to", "todgu", "j")),
-        Column("r", "resistance", ("r", "rij", "resistance")),
-        Column("l", "inductance", ("l", "lij", "inductance")),
-        Column("closed", "word", ("closed",)),
-    ),
-    "profile": (
-        Column("t", "time", ("t", "time", "at")),
-        Column("r", "resistance", ("r", "resistance")),
-        Column("i", "current", ("i", "current")),
-        Column("p", "power", ("p", "power")),
-    ),
-}
-_REMARKS = ("note", "notes", "comment", "comments", "description", "remark", "remarks")
+from .fields import Problems, Table, show
+from .units import Cell, is_ambiguous, per_length, unit_scale
+
+_REMARKS = ("name", "note", "notes", "comment", "comments", "description", "remark", "remarks")
 _TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
-_EMPTY = ("", "-", "–", "—")
-_HEADER_WITHIN = 30  # rows
-_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:/|,| in )\s*(\S+))")
+EMPTY = ("", "-", "–", "—")
+_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]")
 
-Heading = tuple[Column, str]  # with its unit
-
-
-def _letters(text: str) -> str:
-    return "".join(c for c in text.lower() if c.isalnum())
+Guess = Callable[[str], Heading | None]
 
 
-def _heading(text: str, columns: tuple[Column, ...]) -> Heading | None:
-    """Understand "Lt", "Lt (mH)", "L_t [mH]", "Lt / mH" and "lt_mH"."""
-    text = unicodedata.normalize("NFKC", text[:200]).replace("\n", " ").strip()
-    readings = [(text, ""), text.replace(" ", "_").rpartition("_")[::2]]
-    if match := _UNIT.fullmatch(text):
-        readings = [(match[1], match[2] or match[3] or match[4] or "")]
-    for attempt, (name, unit) in enumerate(readings):
-        for column in columns:
-            if _letters(name) in column.spellings and (
-                attempt == 0
-                or (column.kind not in ("id", "word") and unit_scale(unit, column.kind))
-            ):
-                return column, unit.strip()
-    return None
+class Parsed(NamedTuple):
+    """A table whose header has been understood."""
+
+    name: str
+    header: list[str]
+    headings: dict[int, Heading]  # by their place
+    rows: list[
+        tuple[str, dict[int, Cell]]
+    ]  # each with its place, and its cells that hold something
 
 
-def _rows(text: str, delimiter: str) -> Iterator[tuple[int, list[str]]]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    for row in reader:
-        cells = [cell.strip() for cell in row]
-        if any(cells):
-            yield reader.line_num, cells
+def parse(
+    folder: Path, source: str, what: str, most: int, problems: Problems, own: Guess | None = None
+) -> Parsed | None:
+    """`own` reads the headings that are not among the usual ones."""
 
+    def meaning(text: str) -> Heading | None:
+        return (own and own(text)) or guess(text, SHEETS[what])
 
-def _find_header(text: str, columns: tuple[Column, ...]) -> tuple[str, int] | None:
-    """The delimiter and the line number under which the most headings are understood."""
-    best, found = 1, None
-    for delimiter in ";\t,|":
-        for number, cells in islice(_rows(text, delimiter), _HEADER_WITHIN):
-            score = len(
-                {heading[0] for cell in cells[:100] if (heading := _heading(cell, columns))}
+    def score(cells: list[str]) -> int:
+        if is_per_unit(cells[:100]):
+            return len(cells)
+        return len({heading.column for cell in cells[:5000] if (heading := meaning(cell))})
+
+    try:
+        sheet = read_cells(folder, source, what, score, problems)
+        at = _find_header(sheet, what, score)
+    except BadInputError as error:
+        problems.add("", str(error))
+        return None
+    (number, header), body = sheet.rows[at], sheet.rows[at + 1 :]
+    body = [row for row in body if not row[1][0].startswith("# ") and row[1] != header]
+    place, before = f"{sheet.name} row {number}", len(problems.found)
+    headings = _read_header(header, meaning, what, place, problems)
+    if body and _is_unit_row(body[0][1], headings):
+        units = {
+            k: unit.strip("()[]") for k, unit in enumerate(body.pop(0)[1]) if unit not in EMPTY
+        }
+        headings = {k: own._replace(unit=units.get(k, own.unit)) for k, own in headings.items()}
+    _check_units(header, headings, place, problems)
+    for stray, cells in (*sheet.rows[:at], *body):
+        if cells != header and not _fits(cells, headings) and score(cells) > 1:
+            advice = "put all rows under one header, or each table in a file of its own"
+            problems.add(
+                f"{sheet.name} row {stray}",
+                f"is a second header, beside that in row {number}; {advice}",
             )
-            if score > best:
-                best, found = score, (delimiter, number)
-    return found
+    if len(problems.found) == before:
+        for stray, _ in (row for row in sheet.rows[:at] if _fits(row[1], headings)):
+            problems.add(f"{sheet.name} row {stray}", f"is data above the header, in row {number}")
+    if len(problems.found) > before:
+        return None
+    rows = list(_body(sheet, header, headings, body[: most + 1], problems))
+    if not body and what != "line":
+        problems.add(sheet.name, "has no rows under its header")
+    return Parsed(sheet.name, header, headings, rows)
+
+
+def _check_units(
+    header: list[str], headings: dict[int, Heading], place: str, problems: Problems
+) -> None:
+    for k, (column, unit, _) in headings.items():
+        try:
+            if column.numeric and column.key != "t":  # a time's may be the format of its dates
+                check_unit(unit, column.kind, shouted=f"{header[k]}{unit}".isupper())
+        except HeadingError as error:
+            problems.add(place, f"the column {show(header[k])} {error}")
+
+
+def _find_header(sheet: Sheet, what: str, score: Callable[[list[str]], int]) -> int:
+    """The first row in which the most headings are understood."""
+    scores = [score(cells) for _, cells in sheet.rows[:HEADER_WITHIN]]
+    at = scores.index(max(scores)) if scores else 0
+    if scores and is_per_unit(sheet.rows[at][1]):
+        raise BadInputError(
+            f"{sheet.name} has MATPOWER's columns, whose numbers are per unit or in units that it "
+            "does not state; give the case's .m file to `pnpgrid import` instead"
+        )
+    if not scores or scores[at] < (1 if what == "bus" else 2):  # a bus needs only its id
+        example = ", ".join(column.key.replace(".", "_") for column in SHEETS[what][:4])
+        raise BadInputError(f"{sheet.name} has no header row with columns such as {example}")
+    return at
+
+
+def _fits(cells: list[str], headings: dict[int, Heading]) -> bool:
+    """Whether a row looks like data."""
+    own = [(cells[k], heading.column) for k, heading in headings.items() if k < len(cells)]
+    numbers = [bool(_NUMBER.match(cell)) for cell, column in own if column.numeric and cell]
+    return bool(numbers) and all(numbers) and sum(bool(cell) for cell, _ in own) > 1
+
+
+def _read_header(
+    header: list[str], meaning: Guess, what: str, place: str, problems: Problems
+) -> dict[int, Heading]:
+    headings = {k: heading for k, text in enumerate(header) if (heading := meaning(text))}
+    if what == "bus" and not header[0] and "vnkv" in map(letters, header):
+        headings[0] = Heading(SHEETS[what][0], "", -1)  # pandapower's index, which its lines name
+    kept: dict[str, int] = {}
+    for k in sorted(headings, key=lambda k: headings[k].rank):
+        column = headings[k].column
+        if (first := kept.setdefault(column.key, k)) != k:
+            if column.key != "id" or headings[first].rank == headings[k].rank:
+                both = f"{show(header[first])} and {show(header[k])}"
+                problems.add(place, f"two columns mean {column.key}: {both}")
+            del headings[k]
+    unused = [
+        t for k, t in enumerate(header) if t and k not in headings and letters(t) not in _REMARKS
+    ]
+    absent = {
+        spelling: column.key.replace(".", "_")
+        for column in SHEETS[what]
+        for spelling in column.spellings[:3]
+        if column.key not in kept and len(spelling) > 2 and column.key not in ("id", "date")
+    }
+    for text in list(unused):
+        if close := get_close_matches(letters(readings(text)[0][0]), absent, 1, 0.8):
+            problems.add(
+                place, f'the column {show(text)} is unknown; did you mean "{absent[close[0]]}"?'
+            )
+    if unused:
+        more = f" and {len(unused) - 12} more" * (len(unused) > 12)
+        names = ", ".join(map(show, unused[:12])) + more
+        problems.warn(place, f"these columns are not used: {names}")
+    return dict(sorted(headings.items()))
+
+
+def _is_unit_row(cells: list[str], headings: dict[int, Heading]) -> bool:
+    filled = [(k, cell) for k, cell in enumerate(cells) if k in headings and cell not in EMPTY]
+    return bool(filled) and all(
+        headings[k].column.numeric
+        and unit_scale(per_length(cell.strip("()[]"))[0], headings[k].column.kind)
+        for k, cell in filled
+    )
 
 
 def _decimal_mark(cells: list[str], delimiter: str) -> str:
@@ -119,84 +178,50 @@ def _decimal_mark(cells: list[str], delimiter: str) -> str:
     return "." if delimiter == "," and not marks else "?"
 
 
-def read_sheet(path: Path, what: str, most: int, problems: Problems) -> list[Table]:
-    """One table for each row of a CSV file of DGUs, buses, lines or a profile."""
-    columns = SHEETS[what]
-    try:
-        text = read_text(path, problems)
-        found = _find_header(text, columns)
-        if found is None:
-            example = ", ".join(column.key for column in columns[:4])
-            raise BadInputError(f"{path.name} has no header row with columns such as {example}")
-        delimiter, header_at = found
-        rows = [row for row in _rows(text, delimiter) if row[0] >= header_at]
-    except (BadInputError, csv.Error) as error:
-        problems.add("" if isinstance(error, BadInputError) else path.name, str(error))
-        return []
-    header, body = rows[0][1], [row for row in rows[1:] if not row[1][0].startswith("# ")]
-    headings = _read_header(header, columns, f"{path.name} row {header_at}", problems)
-    if body and _is_unit_row(body[0][1], headings):
-        for at, unit in enumerate(body.pop(0)[1]):
-            if at in headings and unit not in _EMPTY:
-                headings[at] = headings[at][0], unit.strip("()[]")
-    numeric = [at for at, (column, _) in headings.items() if column.kind not in ("id", "word")]
-    decimal = _decimal_mark([c[at] for _, c in body for at in numeric if at < len(c)], delimiter)
-    tables: list[Table] = []
+def _body(
+    sheet: Sheet,
+    header: list[str],
+    headings: dict[int, Heading],
+    body: list[Row],
+    problems: Problems,
+) -> Iterator[tuple[str, dict[int, Cell]]]:
+    numeric = [k for k, heading in headings.items() if heading.column.numeric]
+    typed = [c[k] for _, c in body for k in numeric if k < len(c) and not isinstance(c[k], Cell)]
+    decimal = _decimal_mark(typed, sheet.delimiter)
     for number, cells in body:
-        if len(tables) > most:  # enough for the caller to refuse
-            break
-        place = f"{path.name} row {number}"
-        if any(
-            cell and not (at < len(header) and header[at]) for at, cell in enumerate(cells) if at
-        ):
-            hint = "; decimal commas need semicolons between the cells" * (delimiter == ",")
+        place = f"{sheet.name} row {number}"
+        if any(cell and not (k < len(header) and header[k]) for k, cell in enumerate(cells) if k):
+            hint = "; decimal commas need semicolons between the cells" * (sheet.delimiter == ",")
             problems.add(place, f"has a value in a column without a heading{hint}")
-        elif _letters(cells[0]) in _TOTALS:
-            problems.add(
-                place, f"{show(cells[0])} looks like a summary row; delete it, or rename it"
-            )
-        elif cells != header:
-            tables.append(Table(_values(cells, headings, decimal), place, problems))
-    if not tables and what != "line":
-        problems.add(path.name, "has no rows under its header")
+        elif letters(cells[0]) in _TOTALS:
+            advice = "delete it, or rename it"
+            problems.add(place, f"{show(cells[0])} looks like a summary row; {advice}")
+        else:
+            filled = [k for k in headings if k < len(cells) and cells[k] not in EMPTY]
+            yield place, {k: _cell(cells[k], headings[k], decimal) for k in filled}
+
+
+def _cell(text: str, heading: Heading, decimal: str) -> Cell:
+    # A spreadsheet that formats a column of ids as numbers writes 3 as "3.00".
+    whole = re.fullmatch(r"([0-9]+)[.,]0{1,2}", text) if not heading.column.numeric else None
+    cell = Cell(whole[1] if whole else text)
+    cell.unit, cell.decimal = heading.unit, "." if isinstance(text, Cell) else decimal
+    return cell
+
+
+def read_sheet(folder: Path, source: str, what: str, most: int, problems: Problems) -> list[Table]:
+    """One table for each row of a file of DGUs, buses or lines."""
+    parsed, tables = parse(folder, source, what, most, problems), []
+    for place, cells in parsed.rows if parsed else ():
+        assert parsed is not None
+        values: dict[str, Any] = {}
+        for k, cell in cells.items():
+            column = parsed.headings[k].column
+            group, _, key = column.key.rpartition(".")
+            if column.kind != "neutral":
+                (values.setdefault(group, {}) if group else values)[key] = cell
+            elif cell.lower() not in ("1", "true", "yes"):
+                advice = "apply it to the table, and delete that column"
+                problems.add(place, f"{key} = {show(cell)} is not understood here; {advice}")
+        tables.append(Table(values, place, problems))
     return tables
-
-
-def _read_header(
-    header: list[str], columns: tuple[Column, ...], place: str, problems: Problems
-) -> dict[int, Heading]:
-    headings: dict[int, Heading] = {}
-    for at, text in enumerate(header):
-        heading = _heading(text, columns)
-        if heading and any(heading[0] == other for other, _ in headings.values()):
-            problems.add(place, f"two columns mean {heading[0].key}; {show(text)} is the second")
-        elif heading:
-            headings[at] = heading
-        elif text and _letters(text) not in _REMARKS:
-            known = [column.key.replace(".", "_") for column in columns]
-            advice = suggestion(text.lower().split("(")[0], [*known, "notes"])
-            problems.add(place, f"the column {show(text)} is unknown; {advice}")
-    return headings
-
-
-def _is_unit_row(cells: list[str], headings: dict[int, Heading]) -> bool:
-    filled = [(at, cell) for at, cell in enumerate(cells) if at in headings and cell not in _EMPTY]
-    return bool(filled) and all(
-        headings[at][0].kind not in ("id", "word")
-        and unit_scale(cell.strip("()[]"), headings[at][0].kind)
-        for at, cell in filled
-    )
-
-
-def _values(cells: list[str], headings: dict[int, Heading], decimal: str) -> dict[str, Any]:
-    values: dict[str, Any] = {}
-    for at, (column, unit) in headings.items():
-        if at >= len(cells) or cells[at] in _EMPTY:
-            continue
-        # A spreadsheet that formats a column of ids as numbers writes 3 as "3.00".
-        whole = re.fullmatch(r"([0-9]+)[.,]0{1,2}", cells[at]) if column.kind == "id" else None
-        cell = Cell(whole[1] if whole else cells[at])
-        cell.unit, cell.decimal = unit, decimal
-        group, _, key = column.key.rpartition(".")
-        (values.setdefault(group, {}) if group else values)[key] = cell
-    return values

@@ -32,7 +32,7 @@ def read_text(path: Path, problems: Problems) -> str:
     if len(data) > MAX_FILE:
         raise BadInputError(f"{path} is larger than the limit of {MAX_FILE // 2**20} MB")
     if data.startswith(_WORKBOOKS):
-        raise BadInputError(f"{path} is a workbook or an archive; save the sheet as CSV")
+        raise BadInputError(f"{path} is a workbook or an archive; save it as .xlsx or CSV")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if encoding is None and data.count(0) > len(data) // 4:
         encoding = "utf-16-le" if data[1::2].count(0) > data[::2].count(0) else "utf-16-be"

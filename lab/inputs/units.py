@@ -15,6 +15,7 @@ EXAMPLES = {
     "frequency": "10 kHz",
     "time": "20 ms",
     "number": "0.2",
+    "length": "250 m",
 }
 _UNITS = {
     "resistance": ("ω", "ohm", "ohms"),
@@ -26,6 +27,8 @@ _UNITS = {
     "frequency": ("hz",),
     "time": ("s", "sec", "secs", "second", "seconds"),
 }
+UNIT_KINDS = (*_UNITS, "length")
+_METRES = {"m": 1, "km": 1e3, "ft": 0.3048, "kft": 304.8, "mi": 1609.344, "mile": 1609.344}
 _SMALL = {"": 0, "p": -12, "n": -9, "u": -6, "U": -6, "μ": -6, "m": -3}
 _PREFIXES = {**_SMALL, "k": 3, "K": 3, "M": 6, "G": 9}
 _ONLY_SMALL = ("inductance", "capacitance", "time")  # "MH" is a slip of the shift key
@@ -51,11 +54,13 @@ def article(kind: str) -> str:
     return f"{'an' if kind[0] in 'aeiou' else 'a'} {kind}"
 
 
-def unit_scale(unit: str, kind: str) -> tuple[int, int] | None:
+def unit_scale(unit: str, kind: str) -> tuple[int, float] | None:
     """The power of ten and the factor that turn `unit` into SI, or None if it is not of `kind`."""
     unit = unicodedata.normalize("NFKC", unit).replace(" ", "")
     if not unit:
         return 0, 1
+    if kind == "length":
+        return (0, _METRES[unit.lower()]) if unit.lower() in _METRES else None
     if kind == "number":
         return (-2, 1) if unit == "%" else None
     if kind == "time" and unit in _LONG_TIMES:
@@ -69,6 +74,24 @@ def unit_scale(unit: str, kind: str) -> tuple[int, int] | None:
     ):
         return prefixes[unit[0]], 1
     return None
+
+
+def per_length(unit: str) -> tuple[str, float | None]:
+    """Cut "ohm/km" into "ohm" and the metres in a km. Any other unit comes back with None."""
+    match = re.fullmatch(r"(.*?)\s*(?:/|\bper\b)\s*([a-zA-Z]+)", unit)
+    if match and (metres := _METRES.get(match[2].lower())):
+        return match[1].replace(" ", ""), metres
+    return unit.replace(" ", ""), None
+
+
+def written_unit(value: object) -> str:
+    """In the value itself, or else in the heading of its column."""
+    match = (
+        _QUANTITY.fullmatch(value[:200].replace("−", "-").strip())
+        if isinstance(value, str)
+        else None
+    )
+    return (match[3] if match else "") or getattr(value, "unit", "")
 
 
 def is_ambiguous(digits: str, mark: str) -> bool:
@@ -92,8 +115,11 @@ def _plain_digits(digits: str, decimal: str) -> str:
     return digits.replace(",", ".")
 
 
-def parse_quantity(value: object, kind: str, key: str = "it") -> float:
-    """Return the value in SI units, or raise QuantityError. Its range is not checked here."""
+def parse_quantity(value: object, kind: str, key: str = "it", length: float | None = None) -> float:
+    """Return the value in SI units, or raise QuantityError. Its range is not checked here.
+
+    With a `length` in metres, the value may be one for each unit of length.
+    """
     wanted = f'{key} is {article(kind)}, such as "{EXAMPLES[kind]}"'
     if isinstance(value, Real) and not isinstance(value, bool):  # NumPy's numbers too
         number = float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
@@ -104,17 +130,26 @@ def parse_quantity(value: object, kind: str, key: str = "it") -> float:
         if not match or not _PLAIN.fullmatch(digits) or len(str(value)) > 200:
             raise QuantityError(f"is not a number; {wanted}")
         unit = match[3] or getattr(value, "unit", "")
+        unit, metres = per_length(unit) if length else (unit, None)
+        if isinstance(value, Cell) and (
+            unit == "mw" or (unit == "m" and match[3] and kind != "length" and " " in value)
+        ):
+            both = "mW or MW" if unit == "mw" else "milli or metres"
+            raise QuantityError(f'has the unit "{unit}", which could be {both}; {wanted}')
         scale = unit_scale(unit, kind)
         if scale is None:
             raise QuantityError(f"{_wrong_unit(unit)}; {wanted}")
         # One rounding only, so that "1.8 mH" is the very same float as 0.0018.
         number = float(f"{digits}e{int(match[2] or 0) + scale[0]}") * scale[1]
+        number *= length / metres if length and metres else 1
     if not isfinite(number):
         raise QuantityError(f"is not a finite number; {wanted}")
     return number
 
 
 def _wrong_unit(unit: str) -> str:
+    if per_length(unit)[1]:
+        return "is for each unit of length, which needs the line's length"
     for kind in _UNITS:
         if unit_scale(unit, kind) and unit.strip() not in _PREFIXES:
             return f"is {article(kind)}"

@@ -21,6 +21,7 @@ from ...bus.errors import RunError
 PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
 GRACE = 5.0  # s between asking a child to end and killing it
 BROKER_START = 20.0  # s
+SIGNALLED = threading.Event()  # this process has been told to end
 
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
@@ -29,12 +30,17 @@ _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 @contextmanager
 def stop_signals(stop: Callable[[], None]) -> Iterator[None]:
     """Turn Ctrl-C, a termination and a closed terminal into a call of `stop`."""
+
+    def handle(*_: object) -> None:
+        SIGNALLED.set()
+        stop()
+
     numbers = [signal.SIGINT, signal.SIGTERM]
     if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # which is how nohup works
         numbers.append(signal.SIGHUP)
     if threading.current_thread() is not threading.main_thread():
         numbers = []
-    before = {number: signal.signal(number, lambda *_: stop()) for number in numbers}
+    before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
     finally:

@@ -1,16 +1,19 @@
 """Showing a run in the terminal as it happens."""
 
 import json
+import os
+import select
 import shutil
 import sys
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...bus.relay import Relay, write_through
+from ...bus.relay import LAST_WORDS, Relay, write_through
 from ...plant.grid.coverage import uncertified_sentence
 from ...plant.recording.journal import Entry, Progress, Warned
 from ...plant.recording.writer import Watcher
+from .children import SIGNALLED, stop_signals
 
 _EVERY = 4  # progress entries, when the output is a file or a pipe
 _LISTED = 8  # voltages
@@ -61,14 +64,26 @@ def print_as_json(entry: Entry) -> None:
 
 @contextmanager
 def relayed(watcher: Watcher) -> Iterator[Watcher]:
-    """The same watcher, but one that cannot block. At the end it is left to catch up."""
+    """The same watcher, but one that cannot block. At the end it is left to catch up,
+    unless this process has been told to end.
+    """
 
     def gap(count: int) -> Entry:
         text = f"{count} lines are left out here, as nothing was reading; logs/plant.jsonl has all"
         return Warned(text)
 
+    SIGNALLED.clear()
     relay = Relay(watcher, gap)
     try:
         yield lambda entry: relay.put(entry, fleeting=isinstance(entry, Progress))
     finally:
-        relay.close()
+        with stop_signals(lambda: None):
+            while not (delivered := relay.close(LAST_WORDS)) and not SIGNALLED.is_set():
+                pass
+        if not delivered:
+            _give_up_stalled_output()
+
+
+def _give_up_stalled_output() -> None:
+    for descriptor in {1, 2} - set(select.select([], [1, 2], [], 0)[1]):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

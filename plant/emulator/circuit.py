@@ -20,6 +20,7 @@ from scipy import sparse
 from ..grid.load import Loads
 from ..grid.network import Network
 from ..grid.state import Array, Shape
+from .bare_loads import BareLoads
 from .junctions import Junctions, solver
 
 Entries = list[tuple[int, int, float]]
@@ -46,45 +47,69 @@ class Circuit:
         self.dense = shape.size <= DENSE_LIMIT
         self.load_rate = network.load_rate
         self.vdc = np.array([dgu.converter.vdc for dgu in network.dgus])
-        size, nodes = shape.size, len(network.nodes)
-
         storage, entries, ohmic = _stamp(network, shape)
-        M = self._matrix(entries, size, size)  # storage * state' = M state + inputs
         self.dynamic = np.flatnonzero(storage)
-        n = len(self.dynamic)
         self.storage = storage[self.dynamic]  # the C or L of each entry of z
-        self._cutsets: Any = np.zeros((0, n))
-        self.junctions: Kept | None = None
-        lift = [(int(row), column, 1.0) for column, row in enumerate(self.dynamic)]
+        self.V = np.searchsorted(self.dynamic, np.arange(shape.size)[shape.V])  # the DGUs', in z
+        size, n = shape.size, len(self.dynamic)
+
+        nonlinear = {i: load for i, load in enumerate(network.working_loads) if load.nonlinear}
+        at = [i for i in nonlinear if storage[i]]
+        bare = {i: load for i, load in nonlinear.items() if not storage[i]}
+        # The inputs of loads without capacitance act on the state at once, so they follow z.
+        for j, (i, load) in enumerate(bare.items()):
+            entries += [(i, i, -load.steepest), (i, size + j, -1.0)]
+        M = self._matrix(entries, size, size + len(bare))  # storage * state' = M state + inputs
         per_storage = self._matrix(
             [(i, int(row), 1 / storage[row]) for i, row in enumerate(self.dynamic)], n, size
         )
-        if not storage[:nodes].all():
-            junctions = Junctions(network, M, storage)
-            bare = junctions.places
-            if self.dense or junctions.width <= DENSE_LIMIT:
-                solved, self._cutsets = junctions.eliminate()
-                lift += [(int(bare[i]), int(j), solved[i, j]) for i, j in np.argwhere(solved)]
-            else:
-                own, coupling, self._cutsets = junctions.keep()
-                placed = self._matrix(
-                    [(int(row), i, 1.0) for i, row in enumerate(bare)], size, len(bare)
-                )
-                lift_y = placed + self._matrix(ohmic, size, size) @ placed
-                self.junctions = Kept(
-                    own, coupling, per_storage @ (M @ placed), lift_y, solver(own)
-                )
-        lifted = self._matrix(lift, size, n)
-        self._lift = (lifted + self._matrix(ohmic, size, size) @ lifted).T
-        self.A = per_storage @ (M @ lifted)
+        self._cutsets: Any = np.zeros((0, n))
+        self.junctions: Kept | None = None
+        rates = self._reduce(network, M, storage, ohmic, per_storage)
+        self.A = rates[:, :n] if bare else rates
 
-        at = [i for i, load in enumerate(network.loads) if load.nonlinear]
         self.loaded = np.searchsorted(self.dynamic, at)  # where their voltages are in z
-        self.w = Loads([network.loads[i] for i in at]).nonlinear_current  # V runs over `loaded`
+        self.w = Loads([nonlinear[i] for i in at]).nonlinear_current  # V runs over `loaded`
+        self.bare = BareLoads(bare, self._response(list(bare))) if bare else None
         inputs = [(shape.I.start + j, j, 1.0) for j in range(shape.dgus)]
         inputs += [(i, shape.dgus + j, -1.0) for j, i in enumerate(at)]
         self.B = per_storage @ self._matrix(inputs, size, shape.dgus + len(at))
-        self.V = np.searchsorted(self.dynamic, np.arange(size)[shape.V])  # the DGUs' voltages in z
+        if bare:
+            self.B = (np if self.dense else sparse).hstack([self.B, rates[:, n:]])
+
+    def _reduce(
+        self, network: Network, M: Any, storage: Array, ohmic: Entries, per_storage: Any
+    ) -> Any:
+        """Work out what has no storage, and return the matrix that gives z'."""
+        size, width = M.shape
+        given = [*self.dynamic.tolist(), *range(size, width)]
+        lift = [(row, column, 1.0) for column, row in enumerate(given)]
+
+        def with_currents(voltages: Any) -> Any:
+            return voltages[:size] + self._matrix(ohmic, size, width) @ voltages
+
+        if not storage[: len(network.nodes)].all():
+            junctions = Junctions(network, M, storage)
+            bare = junctions.places.tolist()
+            if self.dense or junctions.width <= DENSE_LIMIT:
+                solved, self._cutsets = junctions.eliminate()
+                lift += [(bare[i], int(j), solved[i, j]) for i, j in np.argwhere(solved)]
+            else:
+                own, coupling, self._cutsets = junctions.keep()
+                y = self._matrix([(row, i, 1.0) for i, row in enumerate(bare)], width, len(bare))
+                rates = per_storage @ (M @ y)
+                self.junctions = Kept(own, coupling, rates, with_currents(y), solver(own))
+        lifted = self._matrix(lift, width, len(given))
+        self._lift = with_currents(lifted).T
+        return per_storage @ (M @ lifted)
+
+    def _response(self, nodes: list[int]) -> Callable[[Array], Array]:
+        """`lift`, for the voltages of these buses alone."""
+        if (kept := self.junctions) is None:
+            own = sparse.csc_array(self._lift)[:, nodes].toarray()
+            return own.__rmatmul__  # type: ignore[no-any-return]
+        rows = kept.lift[nodes].indices
+        return lambda z: kept.y(z.T)[rows].T
 
     def settle(self, state: Array) -> Array:
         """Make a state consistent with this circuit, as ideal switches do at once.
@@ -99,16 +124,18 @@ class Circuit:
         elif cutsets.shape[0]:
             scaled = cutsets / self.storage
             z = z - scaled.T @ np.linalg.pinv(scaled @ cutsets.T) @ (cutsets @ z)
+        if self.bare:
+            z = np.concatenate([z, self.bare.solve(z, state[self.bare.places])[1]])
         settled: Array = self._lift.T @ z
         return settled + self.junctions.lift @ self.junctions.y(z) if self.junctions else settled
 
     def lift(self, z: Array) -> Array:
-        """The whole state for a z, along the last axis."""
+        """The whole state, along the last axis, for a z that any inputs of `bare` follow."""
         state: Array = z @ self._lift
         return state + (self.junctions.lift @ self.junctions.y(z.T)).T if self.junctions else state
 
     def dense_A(self) -> Array:
-        """With every bus eliminated."""
+        """With every bus eliminated. It is for a circuit without `bare`."""
         A: Array = sparse.csr_array(self.A).toarray()
         return A + self.junctions.A @ self.junctions.y(np.eye(len(A))) if self.junctions else A
 

@@ -20,15 +20,19 @@ from ..grid.state import Array
 
 class Junctions:
     def __init__(self, network: Network, M: Any, storage: Array) -> None:
-        """`storage * state' = M state + inputs` are the circuit's equations."""
-        M, nodes = sparse.csr_array(M), len(network.nodes)
+        """`storage * state' = M state + inputs` are the circuit's equations.
+
+        Columns of M beyond the state belong to inputs, which are taken as further entries of z.
+        """
+        M, nodes, loads = sparse.csr_array(M), len(network.nodes), network.working_loads
         self.places = bare = np.flatnonzero(storage[:nodes] == 0)
-        self._z = z = np.flatnonzero(storage)
-        self._M, self._storage = M, storage[z]
+        stored = np.flatnonzero(storage)
+        self._z = z = np.concatenate([stored, np.arange(*M.shape)])
+        self._rates, self._storage = M[stored], storage[stored]
         self.own, self.coupling = M[bare][:, bare], M[bare][:, z]
         count, self._group = connected_components(self.own != 0, directed=False)
         anchored = abs(self.coupling) @ (z < nodes) > 0
-        anchored |= np.array([bool(network.loads[i].r) for i in bare])
+        anchored |= np.array([bool(loads[i].r or loads[i].nonlinear) for i in bare])
         self._floating = np.flatnonzero(np.bincount(self._group, anchored, count) == 0)
 
     @property
@@ -38,15 +42,16 @@ class Junctions:
 
     def eliminate(self) -> tuple[Array, Array]:
         """The matrix that gives y from z, and the cut sets, as rows that z must be normal to."""
-        M, z, own, coupling = self._M, self._z, self.own.toarray(), self.coupling.toarray()
-        cutsets = np.zeros((0, len(z)))
+        M, z, own, coupling = self._rates, self._z, self.own.toarray(), self.coupling.toarray()
+        cutsets = np.zeros((0, n := len(self._storage)))
         if len(self._floating):
             Z = (self._group[:, None] == self._floating).astype(float)
-            cutsets = Z.T @ coupling
+            whole = Z.T @ coupling
+            cutsets = whole[:, :n]
             rate = cutsets / self._storage
             rate /= np.maximum(np.abs(rate).max(axis=1, keepdims=True), 1e-300)
-            coupling = coupling - (Z / Z.sum(axis=0)) @ cutsets + Z @ (rate @ M[z][:, z])
-            own = own + Z @ (rate @ M[z][:, self.places])
+            coupling = coupling - (Z / Z.sum(axis=0)) @ whole + Z @ (rate @ M[:, z])
+            own = own + Z @ (rate @ M[:, self.places])
         scale = 1 / np.maximum(np.abs(own).max(axis=1, keepdims=True), 1e-30)
         return -np.linalg.pinv(own * scale, rcond=1e-14) @ (coupling * scale), cutsets  # dead: 0 V
 
@@ -55,9 +60,9 @@ class Junctions:
 
         In each floating group, the first bus's equation gives way to the cut set's derivative.
         """
-        M, z, size = self._M, self._z, len(self.places)
+        M, z, size = self._rates, self._z, len(self.places)
         groups = sparse.csr_array((np.ones(size), (self._group, np.arange(size))))[self._floating]
-        cutsets = groups @ self.coupling
+        cutsets = groups @ self.coupling[:, : len(self._storage)]
         rate = cutsets @ sparse.diags_array(1 / self._storage)
         rate = sparse.diags_array(1 / np.maximum(abs(rate).sum(axis=1), 1e-300)) @ rate
         firsts = np.unique(self._group, return_index=True)[1][self._floating]
@@ -66,8 +71,8 @@ class Junctions:
         rate, cutsets = rate[~dead], cutsets[~dead]
         others = sparse.diags_array(1.0 - np.isin(np.arange(size), firsts))
         grounded = _chosen(firsts[dead], size)
-        own = others @ self.own + at @ rate @ M[z][:, self.places] + grounded.T @ grounded
-        return own.tocsc(), (others @ self.coupling + at @ rate @ M[z][:, z]).tocsr(), cutsets
+        own = others @ self.own + at @ rate @ M[:, self.places] + grounded.T @ grounded
+        return own.tocsc(), (others @ self.coupling + at @ rate @ M[:, z]).tocsr(), cutsets
 
     def _dead(self, cutsets: Any) -> NDArray[np.bool_]:
         """One floating group of each set that inductors join to each other and to nothing else."""

@@ -55,12 +55,12 @@ class Readings(NamedTuple):
 
 
 class Physics:
-    """Starts from zero. Each tick: `sense`, `apply` any events, `commit`, then `step`."""
+    """Each tick: `sense`, `apply` any events, `commit`, then `step`."""
 
     def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
-        self.network = network = experiment.network
+        self.network = network = experiment.start.network
         self.shape = network.shape
-        self.state = np.zeros(self.shape.size)
+        self.state = experiment.start.state.copy()
         self.V_integral = np.zeros(self.shape.dgus)
         self._period = period = experiment.period
         self.models = Models(

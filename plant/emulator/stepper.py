@@ -11,6 +11,7 @@ import numpy as np
 from ..grid.converter import switched_output
 from ..grid.state import Array
 from .circuit import Circuit
+from .follower import Follower
 from .transition import Flow, make_flows, transition
 
 LOAD_SUBSTEP = 1e-4  # s
@@ -25,10 +26,11 @@ class Stepper:
         self.circuit = circuit
         self._dt = dt = period / steps
         self._frequency = switching_frequency
-        self._nonlinear = len(circuit.loaded) > 0
+        self._nonlinear = len(circuit.loaded) > 0 or circuit.bare is not None
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
         self._z, self._integral = slice(0, n), slice(n, n + dgus)
         self._u, self._w = slice(n + dgus, n + 2 * dgus), slice(n + 2 * dgus, None)
+        self._follower = Follower(circuit, circuit.bare, self._u) if circuit.bare else None
         self._size = n + dgus + circuit.B.shape[1]
 
         self._substeps = 1
@@ -55,6 +57,11 @@ class Stepper:
         flow = self._flows[calm]
         x = np.zeros((*state.shape[:-1], self._size))
         x[..., self._z] = state[..., self.circuit.dynamic]
+        if self._follower:
+            h = self._dt / self._substeps
+            drive = [self._switched(u, step * self._dt + j * h, h) for j in range(self._substeps)]
+            x, given = self._follower.advance(flow, x, state, drive)
+            return self.circuit.lift(given), x[..., self._integral]
         if self._pulses is not None and self._frequency:
             cell = 1 / (self._frequency * CELLS)
             drive = [self._switched(u, j * cell, cell) for j in range(CELLS)]

@@ -71,9 +71,11 @@ def _shifted(circuit: Circuit, G: Any, dt: float, pole: complex) -> Callable[[An
     size, kept = G.shape[0], circuit.junctions
     matrix = G * dt - pole * sparse.eye_array(size, format="csc")
     if kept is None:
-        return splu(matrix, permc_spec="MMD_AT_PLUS_A").solve  # type: ignore[no-any-return]
-    pad = sparse.eye_array(size, kept.A.shape[0])
-    blocks = [[matrix, pad @ kept.A * dt], [kept.coupling @ pad.T, kept.own]]
+        # A passive circuit needs no pivoting, which would fill the factors of a long ring in.
+        return splu(matrix, "MMD_AT_PLUS_A", 0.0).solve  # type: ignore[no-any-return]
+    n, given = kept.A.shape[0], kept.coupling.shape[1]  # z begins x, and bare loads' inputs end it
+    spread = sparse.eye_array(size, format="csr")[[*range(n), *range(size - given + n, size)]]
+    blocks = [[matrix, spread[:n].T @ kept.A * dt], [kept.coupling @ spread, kept.own]]
     lu = splu(sparse.block_array(blocks, format="csc"))
     return lambda b: lu.solve(np.concatenate([b, np.zeros((len(lu.perm_c) - size, *b.shape[1:]))]))[
         :size
@@ -113,7 +115,7 @@ def make_flows(circuit: Circuit, dt: float, period: float) -> tuple[Flow, Flow]:
         exact = transition(circuit, dt).__rmatmul__
         return exact, exact
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
-    rational = cache(partial(_rational, circuit, G))
+    rational = partial(_rational, circuit, G)
     rough = np.zeros(G.shape[0])
     rough[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
     calm = _fitted(rational, period, rough, circuit.V)(rough)

@@ -81,11 +81,6 @@ def _likewise(nodes: Sequence[str]) -> str:
     return f" (likewise at {list_ids(nodes[1:], 5)})" if len(nodes) > 1 else ""
 
 
-def line_tau(island: Network) -> float:
-    """The largest L/R among its lines."""
-    return max((line.l / line.r for line in island.lines), default=0.0)
-
-
 def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:
     """`V` has the voltages at which its nodes rest, by default the highest equilibrium."""
     reasons = _missing_certificates(island, certificates)
@@ -114,7 +109,7 @@ def no_common_test(island: Network, certificates: Certificates) -> Reason | None
     weaker = [dgu for dgu, c in own.items() if c.tests and PASSIVITY not in c.tests]
     if not weaker:
         return None
-    tau = line_tau(island)
+    tau = island.line_tau
     failing = [dgu for dgu, c in own.items() if c.tests and not c.passes_link_test(tau, 0.0)]
     if not failing:
         return None
@@ -172,15 +167,15 @@ def _is_passive(dgu: Dgu) -> bool:
 
 
 def _bears_its_load(dgu: Dgu, certificate: Certificate, tau: float) -> bool:
-    if dgu.load.p:
+    if dgu.load.draws_power:
         return dgu.load.floor(certificate.conductance(tau)) < dgu.vref
     return certificate.passes_link_test(tau, -dgu.load.conductance)
 
 
 def _options(island: Network, certificates: Certificates) -> dict[str, dict[str, float]]:
     """Each test that covers the DGUs with their own loads, and the floors that it leaves."""
-    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], line_tau(island)
-    powered = [(dgu, c) for dgu, c in own if dgu.load.p]
+    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], island.line_tau
+    powered = [(dgu, c) for dgu, c in own if dgu.load.draws_power]
     options = {}
     if all(PASSIVITY in c.tests and _is_passive(dgu) for dgu, c in own):
         floors = {dgu.id: floor for dgu, _ in powered if (floor := dgu.load.floor(0.0))}
@@ -196,10 +191,10 @@ def _options(island: Network, certificates: Certificates) -> dict[str, dict[str,
 
 def _overload(island: Network, certificates: Certificates) -> Reason:
     """Why the loads leave no option, although the gains have a common test."""
-    tau = line_tau(island)
+    tau = island.line_tau
     failing = [dgu for dgu in island.dgus if not _bears_its_load(dgu, certificates[dgu.id], tau)]
-    if over := [dgu for dgu in failing if dgu.load.p and not _is_passive(dgu)] or [
-        dgu for dgu in failing if dgu.load.p
+    if over := [dgu for dgu in failing if dgu.load.draws_power and not _is_passive(dgu)] or [
+        dgu for dgu in failing if dgu.load.draws_power
     ]:
         margins = {d.id: d.load.margin(certificates[d.id].conductance(tau), d.vref) for d in over}
         ids = tuple(sorted(margins, key=margins.__getitem__))
@@ -225,7 +220,7 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
 
 def power_ratings(island: Network, certificates: Certificates) -> dict[str, PowerRating]:
     """For each DGU that has a certificate. The margin counts a rating only where it can be used."""
-    tau = line_tau(island)
+    tau = island.line_tau
     own = [(d, c) for d in island.dgus if (c := certificates.get(d.id)) and c.tests]
     common = len(own) == len(island.dgus) and not no_common_test(island, certificates)
     common = common and not _bus_floors(island, None)[1]
@@ -245,7 +240,7 @@ def certified_age(island: Network, certificates: Certificates, V: Array | None =
     """The largest command age up to which one test covers the island with its loads, or 0."""
     if any(dgu.id not in certificates for dgu in island.dgus) or _bus_floors(island, V)[1]:
         return 0.0
-    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], line_tau(island)
+    own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], island.line_tau
     all_passive = all(map(_is_passive, island.dgus))
     passive, linked = min(c.passive_age() for _, c in own) * all_passive, inf
     for dgu, certificate in own:

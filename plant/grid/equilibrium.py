@@ -4,6 +4,7 @@ A DGU that regulates is a source at its reference. One that holds its command is
 voltage behind Rt. The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
 load's current for each volt falls as V rises, so the iteration is monotone, like the voltages of
 slowly charging capacitors: from above it finds the highest equilibrium, and from 0 V the lowest.
+Generation enters by its tangent.
 """
 
 from collections.abc import Callable, Mapping
@@ -14,8 +15,9 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
+from ...bus.errors import BadInputError
 from .load import Loads
-from .network import Network
+from .network import Network, list_ids
 from .parts import Bus
 from .state import Array
 
@@ -49,11 +51,16 @@ def equilibrium(
     V = np.concatenate([np.full(buses, sources.max()), sources])
     free = np.array([*range(buses), *(index[d] for d in island.dgu_index if d in held)], int)
     if len(free):
+        # Rounding grows with the largest conductance, which a closed switch makes very large.
+        rounding, change = 1e-14 * g.max(initial=0) / g.min(initial=np.inf), np.inf
         solve = _node_solver(island, held, (a, b, g), free, V)
         V[free] = sources.max() if start is None else start[free]
+        if start is None and loads.generates:  # it may lift buses above every source
+            V[free] = solve(np.zeros(len(free)), loads.most_generated[free])
         for _ in range(_MOST_ROUNDS):
-            before, V[free] = V[free], solve(loads.current_per_volt(V)[free])
-            if np.abs(V[free] - before).max() <= 1e-11 * sources.max():
+            before, V[free] = V[free], solve(*(x[free] for x in loads.as_sources(V)))
+            last, change = change, np.abs(V[free] - before).max() / sources.max()
+            if change <= 1e-11 or last <= change <= rounding:
                 break
         else:
             return None
@@ -69,7 +76,9 @@ def equilibrium(
 
 def lower_equilibrium(island: Network, held: Mapping[str, float]) -> Equilibrium | None:
     """The lowest equilibrium, if it is not also the highest. Only constant power makes several."""
-    if not any(node.load.p for node in island.nodes if node.id in held or isinstance(node, Bus)):
+    if not any(
+        node.load.draws_power for node in island.nodes if node.id in held or isinstance(node, Bus)
+    ):
         return None
     lowest, highest = (equilibrium(island, held, V) for V in (np.zeros(len(island.nodes)), None))
     return lowest if lowest and highest and not np.allclose(lowest.V, highest.V, 1e-4) else None
@@ -81,8 +90,8 @@ def _node_solver(
     lines: tuple[Array, Array, Array],
     free: NDArray[np.intp],
     V: Array,
-) -> Callable[[Array], Array]:
-    """From the conductances of the loads at the `free` nodes to the voltages there."""
+) -> Callable[[Array, Array], Array]:
+    """From the loads' conductances and sources at the `free` nodes to the voltages there."""
     (a, b, g), size = lines, len(V)
     behind_rt = np.zeros(size)
     for j, dgu in enumerate(island.dgus, len(island.buses)):
@@ -94,9 +103,9 @@ def _node_solver(
     known[free] = 0.0
     feed, own = (behind_rt * V - Y @ known)[free], Y[free][:, free]
     if len(free) > _DENSE:
-        return lambda loads: spsolve((own + sparse.diags_array(loads)).tocsc(), feed)
+        return lambda G, J: spsolve((own + sparse.diags_array(G)).tocsc(), feed + J)
     dense = own.toarray()
-    return lambda loads: np.linalg.solve(dense + np.diag(loads), feed)
+    return lambda G, J: np.linalg.solve(dense + np.diag(G), feed + J)
 
 
 def state_at_rest(
@@ -112,6 +121,36 @@ def state_at_rest(
         rest = equilibrium(island, held, None if start is None else start[places.nodes])
         state[places.state] = np.concatenate(rest[:3]) if rest else np.nan
     return state
+
+
+def operating_point(network: Network) -> tuple[Array, dict[str, float]]:
+    """The state and the commands with which every DGU regulates and every load is fed.
+
+    Raises BadInputError, naming the node at fault, if there are none.
+    """
+    state, commands = np.zeros(network.shape.size), {}
+    for island, places in zip(network.islands, network.places, strict=True):
+        rest = equilibrium(island)
+        if rest is None:
+            heaviest = max(island.buses, key=lambda bus: bus.load.p)
+            raise BadInputError(f"bus {heaviest.id} cannot be fed: it is on the brink of collapse")
+        pairs = zip(island.nodes, rest.V.tolist(), strict=True)
+        if starved := sorted((V, node.id) for node, V in pairs if node.load.is_starved(V)):
+            (V, node), others = starved[0], [node for _, node in starved[1:]]
+            likewise = f" (likewise {list_ids(others, 5)})" * bool(others)
+            raise BadInputError(
+                f"{island.label(node)} cannot be fed: it would rest at {V:.4g} V, "
+                f"{why_collapsed(island, node, V)}{likewise}"
+            )
+        for dgu, u in zip(island.dgus, rest.u.tolist(), strict=True):
+            if dgu.converter.clip(u) != u:
+                raise BadInputError(
+                    f"DGU {dgu.id} cannot hold its reference: that needs a command of {u:.4g} V, "
+                    f"outside 0 to its vdc of {dgu.converter.vdc:g} V"
+                )
+            commands[dgu.id] = u
+        state[places.state] = np.concatenate(rest[:3])
+    return state, commands
 
 
 def is_collapsed(island: Network, V: Array) -> NDArray[np.bool_]:

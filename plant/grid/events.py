@@ -94,7 +94,12 @@ class Plug(NodeEvent):
                 lines[at] = replace(line, between=lines[at].between)
         if len(lines) > MAX_LINES:
             raise BadInputError(f"a grid has at most {MAX_LINES} lines")
-        return replace(network.with_node(dgu), lines=tuple(lines))
+        if not self.lines:
+            return network.with_node(dgu)
+        after = replace(network.with_node(dgu), lines=tuple(lines))
+        for bus in after.buses:  # a new line may put one behind an inductor
+            after.loaded(bus.id, bus.load)
+        return after
 
     def describe(self) -> str:
         return super().describe() + " by force" * self.force

@@ -16,9 +16,12 @@ def quantity(fields: Fields, key: str, kind: str) -> float:
     return float(fields[key])
 
 
-def optional(fields: Fields, key: str, kind: str) -> float:
+def optional(fields: Fields, key: str, kind: str, *, signed: bool = False) -> float:
     """Zero if it is absent."""
-    return quantity(fields, key, kind) if fields.get(key) else 0.0
+    value = fields.get(key)
+    if signed and isinstance(value, int | float) and value < 0:
+        return -quantity({key: -value}, key, kind)
+    return quantity(fields, key, kind) if value else 0.0
 
 
 def name(value: Any) -> str:

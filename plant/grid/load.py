@@ -2,11 +2,13 @@
 
     current = V/r + i + p/V        at or above v_min
 
-Below v_min the last two act as the resistance that they have at v_min, so that a black start works.
+A negative i or p is generation. Below v_min, so that a black start works, what consumes acts as the
+resistance that it has at v_min, and what generates keeps the current that it has there. So
+generation never has a negative slope, and is passive at every voltage.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from math import inf, sqrt
 
 import numpy as np
@@ -19,6 +21,7 @@ _ROUNDING = 1e-12  # keeps a load on the very edge outside
 
 # Each key of a load, and its kind of quantity.
 LOAD_KEYS = {"r": "resistance", "i": "current", "p": "power", "v_min": "voltage"}
+SIGNED = ("i", "p")
 
 
 @dataclass(frozen=True)
@@ -30,7 +33,7 @@ class Load:
 
     @classmethod
     def from_fields(cls, fields: Fields) -> "Load":
-        given = {key: optional(fields, key, kind) for key, kind in LOAD_KEYS.items()}
+        given = {k: optional(fields, k, kind, signed=k in SIGNED) for k, kind in LOAD_KEYS.items()}
         return cls(**{key: value for key, value in given.items() if value})
 
     @property
@@ -42,27 +45,39 @@ class Load:
         return bool(self.i or self.p)
 
     @property
+    def draws_power(self) -> bool:
+        """It has the one part whose slope can be negative."""
+        return self.p > 0
+
+    @property
+    def generates(self) -> bool:
+        return self.i < 0 or self.p < 0
+
+    def without_generation(self) -> "Load":
+        return replace(self, i=max(self.i, 0.0), p=max(self.p, 0.0)) if self.generates else self
+
+    @property
     def steepest(self) -> float:
         """A bound on |dI/dV| of the nonlinear part, in siemens."""
-        return (self.i + self.p / self.v_min) / self.v_min if self.v_min else 0.0
+        return (max(self.i, 0.0) + abs(self.p) / self.v_min) / self.v_min if self.v_min else 0.0
 
     def is_starved(self, V: float) -> bool:
         """Whether it does not get its constant current or power at this voltage."""
-        return self.nonlinear and (self.v_min or 0.0) > V
+        return (self.i > 0 or self.p > 0) and (self.v_min or 0.0) > V
 
     def slope(self, V: float) -> float:
         """dI/dV at this voltage."""
-        if self.is_starved(V):
-            return self.conductance + self.steepest
+        if (self.v_min or 0.0) > V:
+            return self.conductance + self.without_generation().steepest
         return self.conductance - (self.p / (V * V) if self.p else 0.0)
 
     def negative_slope(self, V: float) -> float:
         """The largest -dI/dV that it has at or above this voltage."""
-        return -self.slope(max(V, self.v_min or 0.0))
+        return -self.slope(max(V, self.v_min or 0.0)) if self.draws_power else -self.conductance
 
     def floor(self, g: float) -> float:
         """The voltage above which its slope stays above -g: 0 if it always does, inf if never."""
-        if not self.p:
+        if not self.draws_power:
             return 0.0
         V = sqrt(self.p / (g + self.conductance)) if g + self.conductance > 0 else inf
         return V * (1 + _ROUNDING) if self.v_min is None or self.v_min < V else 0.0
@@ -81,21 +96,30 @@ class Loads:
 
     def __init__(self, loads: Sequence[Load]) -> None:
         self.conductance = np.array([load.conductance for load in loads])
-        self._i = np.array([load.i for load in loads], float)
-        self._p = np.array([load.p for load in loads], float)
+        i, p = (np.array([getattr(load, key) for load in loads], float) for key in SIGNED)
+        self._i, self._p = np.maximum(i, 0.0), np.maximum(p, 0.0)
+        self._made_i, self._made_p = np.maximum(-i, 0.0), np.maximum(-p, 0.0)
+        self.generates = any(load.generates for load in loads)
         self._knee = np.array([load.v_min or 1.0 for load in loads])
 
     def nonlinear_current(self, V: Array) -> Array:
         clamped = np.maximum(V, self._knee)
         current: Array = V / clamped * (self._i + self._p / clamped)
-        return current
+        return current - self._made_i - self._made_p / clamped if self.generates else current
 
     def current(self, V: Array) -> Array:
         current: Array = self.conductance * V + self.nonlinear_current(V)
         return current
 
-    def current_per_volt(self, V: Array) -> Array:
-        """The conductance that would draw the same current; defined at 0 V too."""
+    def as_sources(self, V: Array) -> tuple[Array, Array]:
+        """A conductance G and a source J with current = G V - J here."""
         clamped = np.maximum(V, self._knee)
-        ratio: Array = self.current(clamped) / clamped
-        return ratio
+        drawn = (self.conductance * clamped + (self._i + self._p / clamped)) / clamped
+        made = self._made_p / clamped
+        tangent = made / clamped * (self._knee <= V)
+        return drawn + tangent, self._made_i + made + tangent * V
+
+    @property
+    def most_generated(self) -> Array:
+        most: Array = self._made_i + self._made_p / self._knee
+        return most

@@ -7,16 +7,14 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from math import inf
+from typing import Any, NamedTuple
 
 from ...bus.errors import BadInputError
+from .capacitance import FASTEST_LOAD, CapacitanceError, advisable, largest_tau
 from .load import KNEE, Load
 from .parts import Bus, Dgu, Line, Node
 from .state import Places, Shape
-
-# The rate at which a constant current or power can move its node sets the length of the substeps.
-FASTEST_LOAD = 5e4  # 1/s
-FASTEST_LIVE_LOAD = 4e3  # 1/s; beyond this, the substeps take longer than the time that they cover
 
 
 def list_ids(ids: Iterable[str], most: int = 12) -> str:
@@ -28,7 +26,15 @@ def list_ids(ids: Iterable[str], most: int = 12) -> str:
 
 def load_rate(node: Node) -> float:
     """In 1/s: how fast its constant current or power can move a node."""
-    return node.load.steepest / node.c if node.load.nonlinear else 0.0
+    return node.load.steepest / node.c if node.c and node.load.nonlinear else 0.0
+
+
+class BareGroup(NamedTuple):
+    """Buses without capacitance that lines join to each other, whether those are closed or not."""
+
+    buses: list[str]
+    behind_inductors: bool
+    least_c: float  # among the other nodes that its lines reach
 
 
 @dataclass(frozen=True)
@@ -68,6 +74,34 @@ class Network:
         return tuple(node.load for node in self.nodes)
 
     @cached_property
+    def working_loads(self) -> tuple[Load, ...]:
+        """Generation follows the grid, and stops at a bus that no DGU feeds."""
+        if not any(bus.load.generates for bus in self.buses):
+            return self.loads
+        fed = self.island_of
+        return tuple(n.load if n.id in fed else n.load.without_generation() for n in self.nodes)
+
+    @cached_property
+    def bare_groups(self) -> dict[str, BareGroup]:
+        """For each bus without capacitance."""
+        lines: dict[str, list[Line]] = {bus.id: [] for bus in self.buses if not bus.c}
+        for line in self.lines if lines else ():
+            for end in lines.keys() & line.between:
+                lines[end].append(line)
+        groups: dict[str, BareGroup] = {}
+        for first in lines:
+            if first not in groups:
+                members, seen, own = [first], {first}, list[Line]()
+                for bus in members:  # which grows meanwhile
+                    own += lines[bus]
+                    fresh = dict.fromkeys(e for w in lines[bus] for e in w.between if e not in seen)
+                    members += [end for end in fresh if end in lines]
+                    seen.update(fresh)
+                least = min((self.node(end).c for end in seen.difference(members)), default=inf)
+                groups |= dict.fromkeys(members, BareGroup(members, any(w.l for w in own), least))
+        return groups
+
+    @cached_property
     def circuit_key(self) -> tuple[Any, ...]:
         """Within one run, networks with the same key have the same equations."""
         return self.loads, self.live, self._wiring
@@ -78,7 +112,18 @@ class Network:
 
     @cached_property
     def load_rate(self) -> float:
-        return max(map(load_rate, self.nodes))
+        """A bus without capacitance moves the nodes around it."""
+        groups = {group.buses[0]: group for group in self.bare_groups.values()}.values()
+        shared = (sum(self.node(b).load.steepest for b in g.buses) / g.least_c for g in groups)
+        return max([*map(load_rate, self.nodes), *(min(rate, FASTEST_LOAD) for rate in shared)])
+
+    @cached_property
+    def _lowest_reference(self) -> float:
+        return min(dgu.vref for dgu in self.dgus)
+
+    @cached_property
+    def line_tau(self) -> float:
+        return largest_tau(self.lines)
 
     @cached_property
     def island_of(self) -> dict[str, int]:
@@ -153,7 +198,7 @@ class Network:
             at = self.dgu_index[node.id]
             after = replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
         # What has not changed is handed on, or each row of a profile would walk the whole grid.
-        same = ["shape", "node_index", "dgu_index"]
+        same = ["shape", "node_index", "dgu_index", "bare_groups", "line_tau"]
         if isinstance(node, Bus) or node.plugged == self.dgus[at].plugged:
             same += ["live", "live_lines", "island_of", "places", "_wiring"]
         vars(after).update({name: vars(self)[name] for name in same if name in vars(self)})
@@ -163,15 +208,16 @@ class Network:
         """Fill in a load's default `v_min`: from its DGU's reference, or at a bus the lowest."""
         if load.v_min or not load.nonlinear:
             return load
-        dgus = [self.dgu(node)] if node in self.dgu_index else self.dgus
-        return replace(load, v_min=KNEE * min(dgu.vref for dgu in dgus))
+        vref = self.dgu(node).vref if node in self.dgu_index else self._lowest_reference
+        return replace(load, v_min=KNEE * vref)
 
     def loaded(self, name: str, load: Load) -> Node:
         """A node with another load. Raises BadInputError if that cannot be simulated."""
         node = replace(self.node(name), load=self.with_knee(name, load))
-        if node.load.steepest > FASTEST_LOAD * node.c:
-            raise BadInputError(
-                f"the constant current or power at {name} needs a capacitance of at least "
-                f"{1.01e6 * node.load.steepest / FASTEST_LOAD:.3g} uF there, to be simulated truly"
-            )
+        if node.c:
+            enough = node.load.steepest <= FASTEST_LOAD * node.c
+        else:
+            enough = not (node.load.nonlinear and self.bare_groups[name].behind_inductors)
+        if not enough:
+            raise CapacitanceError(name, advisable(node.load, self.line_tau), bare=not node.c)
         return node

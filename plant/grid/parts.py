@@ -7,6 +7,12 @@ from .fields import Fields, name, optional, pair, quantity
 from .link import Impairment
 from .load import Load
 
+SWITCH = 1e-6  # Ω, for a line of zero resistance: less would only add rounding
+
+
+def loading(current: float, rating: float | None) -> float | None:
+    return abs(current) / rating if rating else None
+
 
 @dataclass(frozen=True)
 class Noise:
@@ -25,6 +31,8 @@ class Dgu:
     plugged: bool = True
     link: Impairment | None = None
     noise: Noise | None = None
+    rating: float | None = None  # the current that it may carry for long
+    i_trip: float | None = None
 
     @classmethod
     def newcomer(cls, dgu: str, nameplate: Fields) -> "Dgu":
@@ -57,11 +65,16 @@ class Line:
     r: float
     l: float = 0.0
     closed: bool = True
+    rating: float | None = None  # the current that it may carry for long
 
     @classmethod
     def from_fields(cls, fields: Fields) -> "Line":
+        if fields.get("r") == 0:
+            return cls(pair(fields.get("between")), SWITCH)
         r, l = quantity(fields, "r", "resistance"), optional(fields, "l", "inductance")
-        return cls(pair(fields.get("between")), r, l)
+        return cls(
+            pair(fields.get("between")), r, l, True, optional(fields, "rating", "current") or None
+        )
 
     def joins(self, ends: tuple[str, str]) -> bool:
         return self.between in (ends, ends[::-1])

@@ -12,6 +12,7 @@ from ..grid.events import Event, event_from_fields
 from ..grid.experiment import plant_time
 
 COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
+OVERLOAD = "overload"  # and of one that a DGU is beyond its rating
 
 
 @dataclass(frozen=True)

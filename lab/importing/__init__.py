@@ -1,0 +1,1 @@
+"""Published grids as scenarios: `pnpgrid import`."""

@@ -1,0 +1,62 @@
+"""What trips a DGU, and the warning of an overload. Both see the ticks alone."""
+
+from collections.abc import Iterator
+from math import inf
+
+import numpy as np
+
+from ..bus.errors import RunError
+from .emulator.physics import Physics
+from .grid.converter import OVERVOLTAGE
+from .recording.journal import OVERLOAD, Journal, Warned
+from .roster import Roster
+
+MOST_SWINGS = 10
+
+
+class Protection:
+    def __init__(self, physics: Physics, roster: Roster, journal: Journal) -> None:
+        self._physics = physics
+        self._roster = roster
+        self._journal = journal
+        self._warned: set[str] = set()
+        self.follow_network()
+
+    def follow_network(self) -> None:
+        """Call it when a DGU has been added."""
+        dgus = self._physics.network.dgus
+        ratings = [None if dgu.id in self._warned else dgu.rating for dgu in dgus]
+        currents = [min(x or inf, d.i_trip or inf) for x, d in zip(ratings, dgus, strict=True)]
+        self._limits = np.array([*(dgu.converter.trip_voltage for dgu in dgus), *currents])
+
+    def causes(self) -> Iterator[tuple[str, str]]:
+        """Each DGU that must trip now, and why."""
+        physics, count = self._physics, self._physics.shape.dgus
+        if not np.isfinite(physics.state).all():  # no known input does this; never record it
+            raise RunError(
+                f"the circuit's solution is no longer finite at tick {self._journal.tick}"
+            )
+        own = physics.state[physics.shape.V.start : physics.shape.I.stop]
+        over = (np.abs(own) > self._limits).tolist()
+        for j, (name, channel) in enumerate(self._roster.channels.items()):
+            if channel.swings >= MOST_SWINGS:
+                yield name, f"its command swung into saturation {MOST_SWINGS} times in a row"
+            elif over[j] or over[count + j]:
+                dgu, V, I = physics.network.dgus[j], own[j], abs(own[count + j])
+                if not dgu.plugged and channel.first is None and not channel.u:
+                    continue  # it is off already
+                if over[j] and (dgu.plugged or channel.first is not None):
+                    yield (
+                        name,
+                        f"its voltage reached {V:.4g} V, beyond {OVERVOLTAGE:g} times its vdc",
+                    )
+                elif dgu.i_trip and dgu.i_trip < I:
+                    yield (
+                        name,
+                        f"its current reached {I:.4g} A, beyond its i_trip of {dgu.i_trip:g} A",
+                    )
+                elif dgu.rating and dgu.rating < I and name not in self._warned:
+                    text = f"DGU {name} carries {I:.4g} A, beyond its rating of {dgu.rating:g} A"
+                    self._journal.add(Warned(text, dgu=name, topic=OVERLOAD))
+                    self._warned.add(name)
+                    self.follow_network()
