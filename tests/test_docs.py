@@ -68,7 +68,7 @@ class Reader:
         assert done.returncode == 0, f"{command[-1]}\n{done.stdout}{done.stderr}"
 
 
-@pytest.mark.parametrize("name", ["tutorial", "scenarios", "analysis"])
+@pytest.mark.parametrize("name", ["tutorial", "scenarios", "grids", "analysis"])
 def test_the_examples_work(spawn, name):
     reader, port = Reader(spawn), str(claim_port(LOOPBACK, 0))
     examples = blocks(ROOT / "docs" / f"{name}.md")

@@ -8,6 +8,9 @@ _DATE = r"(?:(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d))?(?:[.,](\d+))?\s*([ap]m)?\s*(z|utc|[+-]\d\d(?::?\d\d)?)?"
 _STAMP = re.compile(rf"(?:{_DATE})?(?:[t, ]*{_CLOCK})?", re.IGNORECASE)
 _UNIX = re.compile(r"[12]\d{9}(\d{3})?([.,]\d+)?")
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
+_NAMED = re.compile(rf"^(?:(\d\d?)[- ]{_MONTH}|{_MONTH} (\d\d?),?)[- ](\d{{4}})", re.IGNORECASE)
 _DAY = 86_400
 
 
@@ -17,8 +20,18 @@ class ClockError(ValueError):
         self.row = row
 
 
+def _numbered(date: re.Match[str]) -> str:
+    """ "13 Jun 2024" or "June 13, 2024" as "2024-6-13"."""
+    return f"{date[5]}-{_MONTHS.index((date[2] or date[3]).lower()) + 1}-{date[1] or date[4]}"
+
+
+def is_day_number(text: str) -> bool:
+    """Whether it could be how a spreadsheet stores a date of this century."""
+    return bool(re.fullmatch(r"(3[7-9]|[4-6]\d)\d{3}([.,]\d+)?", text))
+
+
 def _parts(text: str) -> Sequence[str | None] | None:
-    match = _STAMP.fullmatch(text.strip())
+    match = _STAMP.fullmatch(_NAMED.sub(_numbered, text.strip()))
     return match.groups() if match and text.strip() else None
 
 

@@ -4,7 +4,7 @@ from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
-from .clock import ClockError, is_stamp, seconds_from_start
+from .clock import ClockError, is_day_number, is_stamp, seconds_from_start
 from .columns import DATE, TIME, VALUES, Column, Heading, letters, readings
 from .fields import Problems, Table, show
 from .sheets import Parsed, parse
@@ -72,6 +72,9 @@ def _times(parsed: Parsed, problems: Problems) -> list[Cell | float | None]:
         problems.add(parsed.name, "has no column for the time, such as t or timestamp")
         return []
     if not texts or not (DATE in at or is_stamp(texts[0])):
+        if texts and is_day_number(texts[0]) and not parsed.headings[places[0]].unit:
+            advice = 'format that column as dates; or if they are seconds, head it "t (s)"'
+            problems.add(parsed.rows[0][0], f"{texts[0]} may be a spreadsheet's date; {advice}")
         return [cells.get(places[0]) for _, cells in parsed.rows]
     try:
         return list(
