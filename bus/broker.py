@@ -16,6 +16,7 @@ APPARMOR = "on Ubuntu, AppArmor lets Mosquitto read its configuration only under
 
 # rumqttd, the broker in iotcore, keeps delivered messages in a log for each subscription: by
 # default up to 1 GB each. A subscriber that falls further behind than the log loses messages.
+# Each message also pins the buffer that it came in, so small and rare ones get shorter logs.
 _IOTCORE = """
 id = 0
 
@@ -23,6 +24,14 @@ id = 0
 max_connections = 10010
 max_outgoing_packet_count = 200
 max_segment_size = 1048576
+max_segment_count = 2
+
+[router.custom_segment."pnpgrid/+/sigma"]
+max_segment_size = 4096
+max_segment_count = 2
+
+[router.custom_segment."pnpgrid/+/dgu/+/down"]
+max_segment_size = 65536
 max_segment_count = 2
 
 [v4.1]

@@ -58,6 +58,22 @@ def test_a_private_broker_does_not_keep_what_it_has_delivered(broker):
         assert memory_after(100) < before + 30e6  # a leak, not a benchmark
 
 
+@pytest.mark.parametrize("broker", BROKERS, indirect=True)
+def test_nor_do_its_rare_messages_keep_the_buffers_in_which_they_came(broker):
+    topics = Topics("g")
+    with closing(Connection(broker.address, [topics.sigma])) as connection:
+        connection.wait_connected()
+
+        def memory_after(rounds):
+            for _ in range(rounds):
+                connection.send([("other", bytes(9000)), (topics.sigma, bytes(100))])
+                assert any(connection.poll(0.1) for _ in range(10 * DEADLINE))
+            return psutil.Process(broker.child.pid).memory_info().rss
+
+        before = memory_after(500)
+        assert memory_after(3000) < before + 8e6
+
+
 def test_operators_that_come_and_go_leave_little_for_a_broker_to_remember(broker):
     names, topics = set(), set()
     for _ in range(100):
