@@ -89,7 +89,7 @@ class Certification:
         ):
             if covered.reasons:  # once, however often a load profile takes it in and out
                 text = uncertified_sentence(island.dgu_index, because(covered.reasons))
-                key = list(island.dgu_index), [reason[:2] for reason in covered.reasons]
+                key = list(island.dgu_index), [(r.topic, sorted(r.nodes)) for r in covered.reasons]
                 causes = (*covered.reasons[0].nodes, *island.dgu_index)
                 dgu = next(node for node in causes if node in island.dgu_index)
                 self._journal.once(Warned(text, dgu=dgu, topic=COVERAGE), str(hash(str(key))))

@@ -220,7 +220,7 @@ def test_a_table_as_people_save_it_is_the_same_grid(text, encoding):
         ("id,rt,lt,ct,vref\n1,0,2,0,002,0,002,48\n", "decimal commas need semicolons"),
         (CLEAN.replace("lt,", "lt (mF),"), "not that of an inductance"),
         (CLEAN.replace("vref", "vrf"), 'the column "vrf" is unknown; did you mean "vref"?'),
-        (CLEAN.replace("load_r", "Rt"), "two columns mean rt"),
+        (CLEAN.replace("load_r", "Rt"), "two columns mean the same"),
         (CLEAN.replace("0.3", ""), "dgus.csv row 3: rt is missing"),
         (CLEAN + "Total,0.5,0.0038,0.0041,95.9,10\n", "looks like a summary row"),
         ("rt,id,lt,ct,vref\n#DIV/0!,1,0.002,0.002,48\n", 'rt = "#DIV/0!" is not a number'),

@@ -1,6 +1,6 @@
 """Tables as they are published and as loggers write them. None may be misread."""
 
-from datetime import datetime, time
+from datetime import date, datetime, time
 from pathlib import Path
 
 import openpyxl
@@ -81,6 +81,20 @@ def test_a_line_as_it_is_published(text, l, rating):
         ("bus", "bus,load_r | 2,5", 'DGU "2" has a load already'),
         ("wide", "t,1,2 (W) | 0,5,5", 'the column "1" needs a unit'),
         ("wide", "t,p | 0,5", "names no DGU or bus"),
+        ("wide", "t,Bus 2 (W) | 1,2", 'no column of load among "Bus 2'),
+        ("wide", "t,2 (W),2 (A),v_2 | 0,48,1,48", "would count twice"),
+        ("profile", "t,Vbus (V),I (A),P (W) | 0,48,1,48", "would count twice"),
+        ("profile", "Unit: kW | t,p | 0,.1", 'a note says "kW"'),
+        ("profile", "t,p,unit | 0,.1,kW", "could be in any unit"),
+        ("profile", "t,id,p | 0,a,1 | 1,b,2", "cannot be left out"),
+        ("profile", "time,p | 59:58,1", "may be minutes or hours"),
+        ("profile", "timestamp,p | 2024060123,1", "out of range"),
+        ("line", "Table 2. Line data (p.u.) | from,to,R | 1,2,.02", 'a note says "p.u"'),
+        ("line", "from,to,R | 1,2,.02 | # all in per unit", "a note says"),
+        ("line", "from,to,r | 1,2,0.1¹", "is not a number"),
+        ("line", "from,to,r,normally open | 1,2,0.1,yes", "cannot be left out"),
+        ("bus", "bus,Pd,Qd | a,1,1", "could be in any unit"),
+        ("bus", "bus,P | a,10 | Total load,10", "looks like a summary row"),
     ],
 )
 def test_what_could_be_misread_is_refused_by_name(table, text, fault):
@@ -91,6 +105,25 @@ def test_what_could_be_misread_is_refused_by_name(table, text, fault):
 def test_unused_columns_draw_one_warning():
     (warning,) = read("line", "from,to,r,x_ohm,colour,notes | 1,2,0.1,3,red,old").warnings
     assert warning.endswith('these columns are not used: "x_ohm", "colour"')
+
+
+def test_what_is_read_in_one_of_two_ways_draws_a_warning_and_a_titles_figure_does_not():
+    assert "read as ohms" in read("bus", "bus,Load | a,100").warnings[0]
+    assert "draws their sum" in read("profile", "t,i,p | 0,1,48").warnings[0]
+    assert not read("bus", "A 5 kW grid, as Uf measured it | bus,P,c | a,100,0").warnings
+
+
+def test_a_workbooks_dates_beside_times_and_its_formatted_units():
+    sheet = (book := openpyxl.Workbook()).active
+    for row in (
+        ["date", "time", "p"],
+        [date(2024, 6, 1), time(23, 59), 0.05],
+        [date(2024, 6, 2), time(), 0.08],
+    ):
+        sheet.append(row)
+        sheet.cell(sheet.max_row, 3).number_format = '0.00 "kW"'
+    book.save("log.xlsx")
+    assert steps(read("line", "from,to,r", dgu=[dgu(1, profile="log.xlsx")])) == [(0, 50), (60, 80)]
 
 
 def test_a_bus_table_may_list_the_dgus_nodes_and_generation():

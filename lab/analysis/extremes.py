@@ -39,6 +39,8 @@ class Extremes:
         network, rows, _ = stretch
         nodes = len(network.nodes)
         up = self._come_up(stretch, envelope, level[:nodes], last_phase=last_phase)
+        for trip in (event for event in stretch.events if isinstance(event, Trip)):
+            self._has_been_up[network.node_index[trip.dgu]] = True  # its ringing down counts
         been_up = np.logical_or.accumulate(up, axis=0) | self._has_been_up[:nodes]
         self._up[:nodes], self._has_been_up[:nodes] = up[-1], been_up[-1]
         low = envelope.low.copy()

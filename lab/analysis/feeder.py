@@ -43,17 +43,14 @@ def voltage_profile(network: Network, report: Report) -> Figure:
     )
     axes.plot(x[fed], final[fed], "o", color=colour(0), markersize=3, label="at the end")
     lowest = report.lowest_bus.id if report.lowest_bus else None
+    labels: dict[tuple[float, float], list[str]] = {}  # nodes at one point share theirs
     for name, k in index.items():
         if fed[k] and (name == lowest or len(index) <= _NAMED):
-            look = {"color": BAD, "weight": "bold"} if name == lowest else {}
-            axes.annotate(
-                short(name),
-                (x[k], final[k]),
-                (3, 3),
-                textcoords="offset points",
-                fontsize=7,
-                **look,
-            )
+            labels.setdefault((round(x[k], 5), round(final[k], 2)), []).append(name)
+    for point, names in labels.items():
+        look = {"color": BAD, "weight": "bold"} if lowest in names else {}
+        text = short(", ".join(names), 32)
+        axes.annotate(text, point, (3, 3), textcoords="offset points", fontsize=7, **look)
     axes.margins(x=0.06)
     axes.set(xlabel="resistance to the nearest DGU (Ω)", ylabel="voltage (V)")
     axes.legend(loc="upper left", bbox_to_anchor=(1.0, 1.0))

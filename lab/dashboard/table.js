@@ -25,6 +25,7 @@ export class DguTable {
     this.#run = run;
     const dgus = run.status?.dgus ?? [];
     for (const dgu of dgus.slice(this.#rows.length)) this.#add(dgu.id); // they are never removed
+    byId("rows").parentElement.classList.toggle("rated", dgus.some((dgu) => dgu.rating));
     const chosen = run.isDgu(run.indexOf(run.chosen)) ? run.indexOf(run.chosen) : -1;
     dgus.forEach((dgu, j) => this.#fill(this.#rows[j], dgu, j, j === chosen));
     rove(this.#rows.map((row) => row.button), chosen);

@@ -2,10 +2,11 @@
 
 import csv
 import io
+import re
 import warnings
 import zipfile
 from collections.abc import Callable, Iterator
-from datetime import date, time, timedelta
+from datetime import date, datetime, time, timedelta
 from itertools import islice
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -94,7 +95,7 @@ def _from_workbook(path: Path, wanted: str | None, what: str) -> Sheet:
         raise BadInputError(
             f"{name} spans over {_MOST_CELLS:,} cells; delete those that are unused"
         )
-    grid = [list(row) for row in sheet.iter_rows(values_only=True)]
+    grid = [list(map(_value, row)) for row in sheet.iter_rows()]
     for cell in (cell for row in formulas.iter_rows() for cell in row if cell.data_type == "f"):
         if grid[cell.row - 1][cell.column - 1] is None and sheet[cell.coordinate].data_type == "n":
             raise BadInputError(
@@ -108,9 +109,21 @@ def _from_workbook(path: Path, wanted: str | None, what: str) -> Sheet:
     return Sheet(name, [row for row in rows if any(row[1])], "")
 
 
+def _value(cell: Any) -> object:
+    """A number's format may hold its unit, as 0.0 "kW" does."""
+    unit = re.fullmatch(r'[#,]*0[0.#]*[\\ ]*"\s*([^"]+)"', cell.number_format or "")
+    if unit and type(cell.value) in (int, float):
+        return Cell(f"{cell.value!r} {unit[1]}")
+    return cell.value
+
+
 def _text(value: object) -> str:
     if isinstance(value, timedelta):
         return f"{value.total_seconds()!r} s"
+    if isinstance(value, datetime) and (value.year <= 1900 or value.time() == time()):
+        value = value.time() if value.year <= 1900 else value.date()  # 24:00; a date alone
+    if isinstance(value, Cell):
+        return value
     if isinstance(value, date | time):
         return value.isoformat()
     if isinstance(value, int | float):

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 _DATE = r"(?:(\d{4})[-/.](\d\d?)[-/.](\d\d?)|(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d))"
 _CLOCK = r"(\d\d?):(\d\d)(?::(\d\d))?(?:[.,](\d+))?\s*([ap]m)?\s*(z|utc|[+-]\d\d(?::?\d\d)?)?"
 _STAMP = re.compile(rf"(?:{_DATE})?(?:[t, ]*{_CLOCK})?", re.IGNORECASE)
-_UNIX = re.compile(r"[12]\d{9}(\d{3})?([.,]\d+)?")
+_UNIX = re.compile(r"1\d{9}(\d{3})?([.,]\d+)?")  # not from 2 on, which may be 2024060123
 _MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
 _MONTH = rf"({'|'.join(_MONTHS)})[a-z]*\.?"
 _NAMED = re.compile(rf"^(?:(\d\d?)[- ]{_MONTH}|{_MONTH} (\d\d?),?)[- ](\d{{4}})", re.IGNORECASE)
@@ -49,8 +49,13 @@ def seconds_from_start(texts: Sequence[str], form: str) -> list[float]:
     stamps: list[Sequence[str | None]] = []
     for row, text in enumerate(texts):
         if (parts := _parts(text)) is None or (stamps and _kind(parts) != _kind(stamps[0])):
-            raise ClockError(row, f"is not a time like that of the first row, {texts[0]}")
+            like = f"that of the first row, {texts[0]}" if row else "2024-06-01 12:00 or 12:00"
+            raise ClockError(row, f"is not a time like {like}")
         stamps.append(parts)
+    if int(stamps[0][6] or 0) > 24 and stamps[0][8] is None and not (form or stamps[0][9]):
+        raise ClockError(
+            0, 'may be minutes or hours; head the column "time (mm:ss)" or "time (hh:mm)"'
+        )
     day_first, times = _is_day_first(stamps, form), list[float]()
     for row, parts in enumerate(stamps):
         try:
@@ -62,7 +67,8 @@ def seconds_from_start(texts: Sequence[str], form: str) -> list[float]:
         if times and t < times[-1]:
             raise ClockError(
                 row,
-                "is earlier than the row before it; past a change of summer time, add the "
+                "is earlier than the row before it; put the oldest first, and past a change "
+                "of summer time, add the "
                 "offset, as in +01:00",
             )
         times.append(t)

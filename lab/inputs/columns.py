@@ -32,11 +32,11 @@ _ID = _column("id", "id", "id dgu dguid busid nodeid bus busdc node index unit n
 _LOAD = (
     _column("load.r", "resistance", "loadr rload load rl"),
     _column("load.i", "current", "loadi iload il"),
-    _column("load.p", "power", "loadp pload pl p pdc power demand"),
+    _column("load.p", "power", "loadp pload pl p pdc power demand pd"),
 )
 # Leaving these out would change the grid, unless they say 1 or true in every row.
 _NEUTRAL = (_column("scaling", "neutral", "scaling"), _column("in_service", "neutral", "inservice"))
-_GENERATION = _column("generation", "power", "generation pgen gen pv")
+_GENERATION = _column("generation", "power", "generation pgen gen pv pg")
 VALUES = (
     _column("r", "resistance", "r resistance"),
     _column("i", "current", "i current"),
@@ -64,9 +64,13 @@ SHEETS = {
     "bus": (_ID, _column("c", "capacitance", "c capacitance"), *_LOAD, _GENERATION, *_NEUTRAL),
     "line": (
         _column(
-            "from", "id", "from fromdgu i frombus frombusdc fromnode bus1 node1 sending source"
+            "from",
+            "id",
+            "from fromdgu i frombus frombusdc fromnode bus1 node1 sending sendingbus source",
         ),
-        _column("to", "id", "to todgu j tobus tobusdc tonode bus2 node2 receiving target"),
+        _column(
+            "to", "id", "to todgu j tobus tobusdc tonode bus2 node2 receiving receivingbus target"
+        ),
         _column("r", "resistance", "r rij resistance rdc"),
         _column("l", "inductance", "l lij inductance"),
         _column("closed", "word", "closed inservice status"),
@@ -75,6 +79,16 @@ SHEETS = {
         _column("rating", "current", "rating ampacity imax maxi irated"),
     ),
     "profile": (TIME, *VALUES, DATE),
+}
+# Columns that are not read, but without which the others would be misread; and what to do.
+MISLEADING = {
+    "line": dict.fromkeys(
+        ("open", "normallyopen", "switch", "tie"), 'say it in a column "closed", as true or false'
+    ),
+    "profile": {
+        **dict.fromkeys(("id", "node", "bus", "dgu", "meter"), "give each node a column or a file"),
+        **dict.fromkeys(("hour", "minute"), 'put the whole time in one column, such as "t (h)"'),
+    },
 }
 _PER_UNIT = ("busi", "fbus", "tbus", "basekv")
 _UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|(?:/|,| in )\s*(\S+))")
@@ -130,6 +144,22 @@ def check_unit(unit: str, kind: str, *, shouted: bool = False) -> None:
         if re.fullmatch(r"p\.?u\.?", own, re.IGNORECASE):
             raise HeadingError("is in per unit, and its base is unknown; see `pnpgrid import`")
         raise HeadingError(f"has the unit {show(unit)}, which is not that of {article(kind)}")
+
+
+def stated_unit(text: str, kind: str) -> str:
+    """One that a title or a footnote gives for this kind of quantity, unless it is the SI unit."""
+    if match := re.search(r"\bp\.u\b|\bpu\b|\bper.unit\b(?! length)", text, re.IGNORECASE):
+        return match[0]
+    for word in re.findall(r"(?<![\d\w])(?<!\d )[^\W\d_]{2,}(?:/k?m)?", text[:500]):
+        own, metres = per_length(word)
+        scale = unit_scale(own, kind) if kind not in ("time", "number", "length") else None
+        if (
+            scale
+            and (metres or scale != (0, 1))
+            and (own[0] in "kKmMμ" or own[1].isupper() or metres)
+        ):
+            return str(word)
+    return ""
 
 
 def _is_unit(text: str) -> bool:

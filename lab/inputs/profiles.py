@@ -1,16 +1,18 @@
 """Load profiles as loggers write them: a file for one node, or a wide one for several."""
 
+import re
 from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
 from .clock import ClockError, is_day_number, is_stamp, seconds_from_start
-from .columns import DATE, TIME, VALUES, Column, Heading, letters, readings
+from .columns import DATE, TIME, VALUES, Column, Heading, readings
 from .fields import Problems, Table, show
 from .sheets import Parsed, parse
 from .units import Cell, unit_scale
 
 _GAPS = ("nan", "na", "n/a", "#n/a", "null", "none", "--")
+_VOLTAGE = re.compile(r"volt|^[uv](bus|dc)?(\b|_)|[ _(\[]k?v[)\]]?$", re.IGNORECASE)
 _OWNER = "\0"  # between a node's id and its key, in the key of a wide file's column
 
 
@@ -18,11 +20,6 @@ def read_profile_file(folder: Path, source: str, most: int, problems: Problems) 
     parsed = parse(folder, source, "profile", most, problems)
     if parsed is None:
         return []
-    keys = {heading.column.key for heading in parsed.headings.values()}
-    names = {letters(readings(text)[0][0]) for text in parsed.header}
-    if {"i", "p"} <= keys and not names.isdisjoint(("v", "u", "voltage", "voltagev", "vv", "uv")):
-        text = "has a voltage, a current and a power, so the load would count twice; keep one"
-        problems.add(parsed.name, text)
     return _rows(parsed, problems).get("", [])
 
 
@@ -85,13 +82,32 @@ def _times(parsed: Parsed, problems: Problems) -> list[Cell | float | None]:
         return []
 
 
+def _check_columns(parsed: Parsed, keys: set[tuple[str, str]], problems: Problems) -> None:
+    others = [text for k, text in enumerate(parsed.header) if text and k not in parsed.headings]
+    if not keys:
+        problems.add(
+            parsed.name,
+            f"has no column of load among {', '.join(map(show, others[:8])) or 'its headings'}; "
+            "head one r, i or p with a unit, or in a wide file a node's exact id with a unit",
+        )
+    elif any((node, "i") in keys for node, key in keys if key == "p"):
+        if any(_VOLTAGE.search(text) for text in others):
+            text = "has a voltage, a current and a power, so the load would count twice; keep one"
+            problems.add(parsed.name, text)
+        else:
+            problems.warn(
+                parsed.name, "has a current and a power for one load, and draws their sum"
+            )
+
+
 def _rows(parsed: Parsed, problems: Problems) -> dict[str, list[Table]]:
     """By node, or under "" for the file's own. A gap keeps the value before it."""
     columns = {k: h.column for k, h in parsed.headings.items() if h.column not in (TIME, DATE)}
     keys = {k: column.key.rpartition(_OWNER)[::2] for k, column in columns.items()}
     values: dict[str, dict[str, Any]] = {node: {} for node, _ in keys.values()}
     tables: dict[str, list[Table]] = {node: [] for node in values}
-    times = _times(parsed, problems)
+    _check_columns(parsed, set(keys.values()), problems)
+    times = _times(parsed, problems) if keys else []
     for (place, cells), t in zip(parsed.rows, times, strict=False):
         fresh = {}
         for k, (node, key) in keys.items():

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from ...bus.errors import BadInputError
 from .cells import HEADER_WITHIN, Row, Sheet, read_cells
 from .columns import (
+    MISLEADING,
     SHEETS,
     Heading,
     HeadingError,
@@ -17,9 +18,10 @@ from .columns import (
     is_per_unit,
     letters,
     readings,
+    stated_unit,
 )
 from .fields import Problems, Table, show
-from .units import Cell, is_ambiguous, per_length, unit_scale
+from .units import Cell, is_ambiguous, per_length, unit_scale, written_unit
 
 _REMARKS = ("name", "note", "notes", "comment", "comments", "description", "remark", "remarks")
 _TOTALS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
@@ -51,7 +53,8 @@ def parse(
     def score(cells: list[str]) -> int:
         if is_per_unit(cells[:100]):
             return len(cells)
-        return len({heading.column for cell in cells[:5000] if (heading := meaning(cell))})
+        found = {heading.column.key for cell in cells[:5000] if (heading := meaning(cell))}
+        return len(found) * (what != "profile" or not found.isdisjoint(("t", "date")))
 
     try:
         sheet = read_cells(folder, source, what, score, problems)
@@ -60,6 +63,7 @@ def parse(
         problems.add("", str(error))
         return None
     (number, header), body = sheet.rows[at], sheet.rows[at + 1 :]
+    notes = [*sheet.rows[:at], *(row for row in body if row[1][0].startswith("# "))]
     body = [row for row in body if not row[1][0].startswith("# ") and row[1] != header]
     place, before = f"{sheet.name} row {number}", len(problems.found)
     headings = _read_header(header, meaning, what, place, problems)
@@ -69,6 +73,7 @@ def parse(
         }
         headings = {k: own._replace(unit=units.get(k, own.unit)) for k, own in headings.items()}
     _check_units(header, headings, place, problems)
+    _check_unitless(header, headings, notes, body, place, problems)
     for stray, cells in (*sheet.rows[:at], *body):
         if cells != header and not _fits(cells, headings) and score(cells) > 1:
             advice = "put all rows under one header, or each table in a file of its own"
@@ -98,6 +103,38 @@ def _check_units(
             problems.add(place, f"the column {show(header[k])} {error}")
 
 
+def _check_unitless(
+    header: list[str],
+    headings: dict[int, Heading],
+    notes: list[Row],
+    body: list[Row],
+    place: str,
+    problems: Problems,
+) -> None:
+    """A bare number is in SI units, unless something else in the file says otherwise."""
+    remarks = " ; ".join(cell for _, cells in notes for cell in cells)
+    for k, (column, unit, _) in headings.items():
+        cells = (row[k] for _, row in body if k < len(row) and row[k] not in EMPTY)
+        if (
+            unit
+            or not column.numeric
+            or column.key in ("t", "parallel")
+            or all(map(written_unit, cells))
+        ):
+            continue
+        name, advice = show(header[k]), "write its unit in its heading, in brackets"
+        if stated := stated_unit(remarks, column.kind):
+            problems.add(
+                place, f"the column {name} has no unit, but a note says {show(stated)}; {advice}"
+            )
+        elif letters(header[k]) in ("pd", "pg") or any(
+            letters(text) in ("unit", "units") for j, text in enumerate(header) if j not in headings
+        ):
+            problems.add(place, f"the column {name} could be in any unit; {advice}")
+        elif letters(header[k]) == "load":
+            problems.warn(place, f"the column {name} is read as ohms; to be sure, {advice}")
+
+
 def _find_header(sheet: Sheet, what: str, score: Callable[[list[str]], int]) -> int:
     """The first row in which the most headings are understood."""
     scores = [score(cells) for _, cells in sheet.rows[:HEADER_WITHIN]]
@@ -107,7 +144,7 @@ def _find_header(sheet: Sheet, what: str, score: Callable[[list[str]], int]) -> 
             f"{sheet.name} has MATPOWER's columns, whose numbers are per unit or in units that it "
             "does not state; give the case's .m file to `pnpgrid import` instead"
         )
-    if not scores or scores[at] < (1 if what == "bus" else 2):  # a bus needs only its id
+    if not scores or scores[at] < (1 if what in ("bus", "profile") else 2):
         example = ", ".join(column.key.replace(".", "_") for column in SHEETS[what][:4])
         raise BadInputError(f"{sheet.name} has no header row with columns such as {example}")
     return at
@@ -132,7 +169,7 @@ def _read_header(
         if (first := kept.setdefault(column.key, k)) != k:
             if column.key != "id" or headings[first].rank == headings[k].rank:
                 both = f"{show(header[first])} and {show(header[k])}"
-                problems.add(place, f"two columns mean {column.key}: {both}")
+                problems.add(place, f"two columns mean the same: {both}")
             del headings[k]
     unused = [
         t for k, t in enumerate(header) if t and k not in headings and letters(t) not in _REMARKS
@@ -143,8 +180,10 @@ def _read_header(
         for spelling in column.spellings[:3]
         if column.key not in kept and len(spelling) > 2 and column.key not in ("id", "date")
     }
-    for text in list(unused):
-        if close := get_close_matches(letters(readings(text)[0][0]), absent, 1, 0.8):
+    for text in unused:
+        if advice := MISLEADING.get(what, {}).get(letters(text)):
+            problems.add(place, f"the column {show(text)} cannot be left out; {advice}")
+        elif close := get_close_matches(letters(readings(text)[0][0]), absent, 1, 0.8):
             problems.add(
                 place, f'the column {show(text)} is unknown; did you mean "{absent[close[0]]}"?'
             )
@@ -193,7 +232,7 @@ def _body(
         if any(cell and not (k < len(header) and header[k]) for k, cell in enumerate(cells) if k):
             hint = "; decimal commas need semicolons between the cells" * (sheet.delimiter == ",")
             problems.add(place, f"has a value in a column without a heading{hint}")
-        elif letters(cells[0]) in _TOTALS:
+        elif letters(cells[0]) in _TOTALS or re.match(r"(?i:(grand )?totals? )|[Σ∑]$", cells[0]):
             advice = "delete it, or rename it"
             problems.add(place, f"{show(cells[0])} looks like a summary row; {advice}")
         else:

@@ -125,6 +125,8 @@ def parse_quantity(value: object, kind: str, key: str = "it", length: float | No
         number = float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
     else:
         text = unicodedata.normalize("NFKC", value[:200]) if isinstance(value, str) else ""
+        if text != value:  # NFKC would make digits of ² and of ½
+            text *= not any(unicodedata.category(c) == "No" for c in str(value)[:200])
         match = _QUANTITY.fullmatch(text.replace("−", "-").replace("’", "'").strip())
         digits = _plain_digits(match[1].strip(), getattr(value, "decimal", ".")) if match else ""
         if not match or not _PLAIN.fullmatch(digits) or len(str(value)) > 200:
