@@ -101,9 +101,9 @@ LIMITS = {
     "buses without": Limit(300, lambda n: _feeder(n, load={"r": 10.0 * n})),
     "buses without, between inductors": Limit(300, lambda n: _feeder(n, 1e-4)),
     "ticks of age and delay": Limit(4000, _aged),
-    "ticks": Limit(40_000, lambda n: paper(method="explicit", duration=n * 0.004)),
+    "ticks": Limit(40_000, lambda n: paper(method="explicit", duration=n * 0.004, event=[])),
     "ticks, exported finely": Limit(
-        400, lambda n: paper(method="explicit", duration=n * 0.004), ("run", "fine .mat")
+        400, lambda n: paper(method="explicit", duration=n * 0.004, event=[]), ("run", "fine .mat")
     ),
 }
 
