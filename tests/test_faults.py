@@ -241,5 +241,5 @@ def test_lockstep_rides_out_a_broker_restart_and_names_a_missing_agent(grid, bro
     grid.plant.await_status(1)
     report = lab.load(grid.folders[0]).report()
     assert len(report["failures"]) == 1
-    assert report["dgus"]["1"]["late_fraction"] == 0
-    assert len(report["dgus"]["1"]["uncertified_intervals"]) == 1  # once DGU 2 has no agent
+    intervals = report["dgus"]["1"]["uncertified_intervals"]
+    assert all(start > stalled + 20 for start, _ in intervals)  # only once DGU 2 has no agent

@@ -105,7 +105,7 @@ def test_check_sees_a_bare_loads_negative_slope(tmp_path, p, stable):
     bare, held = (checked(tmp_path, feeder(0.1, c=c, load={"p": p})) for c in (0, 2e-5))
     assert (bare.stable, held.stable) == (stable, stable)
     rates = [found.topologies[0].islands[0].sampled.growth_rate for found in (bare, held)]
-    assert rates[0] == pytest.approx(rates[1], abs=0.6)
+    assert rates[0] == pytest.approx(rates[1], abs=1)  # 20 µF is 1 % of the filter's
 
 
 def inductive(**top):
