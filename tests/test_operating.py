@@ -99,7 +99,7 @@ def test_a_wrong_grid_name_is_named(broker):
         (["set", "1", "--link", "loss=5"], "share from 0 to 1"),
         (["plug", "1", "--line", "2"], "like 1:0.05"),
         (["plug", "1", "--line", "2:0,05"], "write 0.05, not 0,05"),
-        (["plug", "1", "--line", "2:-1"], "above zero"),
+        (["plug", "1", "--line", "2:-1"], "not be negative"),
     ],
 )
 def test_bad_flags_are_refused_before_any_request(call, broker, arguments, words):
