@@ -101,6 +101,7 @@ def test_a_run_decays_at_the_margin_and_grows_one_tick_past_it(tmp_path, checked
 
 
 @pytest.mark.parametrize(("power", "stable"), [(790, True), (830, False)])
+@pytest.mark.slow
 def test_constant_power_is_linearised_at_the_equilibrium(tmp_path, checked, power, stable):
     step = {"at": 0.5, "do": "load", "dgu": "1", "load": {"r": 10, "i": 1, "p": power}}
     alike = {"r": 48 / (5.7 + power / 48)}  # 0.1 A less, as only small steps are foretold

@@ -289,6 +289,7 @@ OUTSIDE = {
 
 
 @pytest.mark.parametrize("case", OUTSIDE)
+@pytest.mark.slow
 def test_the_terminal_status_the_report_and_check_give_the_same_answer(tmp_path, capsys, case):
     values = trio(**OUTSIDE[case], duration=1)
     pair, console = Pair(values), Console()

@@ -133,6 +133,7 @@ def rating_search(share, grids=GRIDS, line_share=1.0):
     return unstable
 
 
+@pytest.mark.slow
 def test_no_grid_is_unstable_with_every_dgu_at_its_rating():
     assert rating_search(1.0, 150) == 0
 

@@ -73,6 +73,7 @@ def test_bad_flags(call):
     assert "is an inductance" in error
 
 
+@pytest.mark.slow
 def test_an_agent_that_is_told_its_wattage_makes_the_run_certified(tmp_path):
     values = trio(dgu=[dgu(1, load={"p": 320}), dgu(2)], line=[line(1, 2, 0.3, l=6e-5)], duration=3)
     assert simulate(tmp_path, values, "usual").report()["dgus"]["2"]["uncertified_time"] == 3

@@ -44,6 +44,7 @@ def checked(tmp_path, values):
         ),
     ],
 )
+@pytest.mark.slow
 def test_a_black_start_ends_at_the_power_flow_as_check_foresees(tmp_path, call, bus, V):
     run = simulate(tmp_path, values := feeder(0.1, duration=1, **bus))
     assert run.report()["buses"]["b"]["final_voltage"] == pytest.approx(V, abs=1e-5)

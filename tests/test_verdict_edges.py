@@ -27,6 +27,7 @@ def toggling(low, high, every, until):
     return [{"t": k * every, "r": (high, low)[k % 2]} for k in range(int(until / every) + 1)]
 
 
+@pytest.mark.slow
 def test_a_swing_on_the_way_up_to_a_constant_power_is_neither_certified_nor_hidden(report_of):
     cut = report_of(alone(2, constant_power=397, load={"p": 397}), "cut")
     assert (cut["outcome"], cut["certified_throughout"]) == ("oscillating", False)
