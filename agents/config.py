@@ -62,6 +62,11 @@ class AgentConfig:
     prefilter: float | None = None  # time constant
     compensator: float | None = None  # time constant
     sigma: float | None = None  # instead of the bus's
+    layer: str | None = None  # the user's own class, on top of the paper's law
+
+    @property
+    def own_class(self) -> str | None:
+        return self.controller or self.layer
 
     @property
     def needs_solver(self) -> bool:

@@ -59,12 +59,14 @@ class Agent:
         self.due = -inf  # when `poll` next has something to send
         self.connection = 0  # the number of its present one to the broker
         self._note = note
-        self._class = custom.load_class(config.controller) if config.controller else None
-        self._controller: custom.Controller
-        self._join: m.Join
         self._grid: m.Sigma | None = None
-        self._heard = -inf
         self._sequence = Sequence(0)
+        self._own = (
+            custom.UserClass(config.controller, "command", self.note) if config.controller else None
+        )
+        self._law: PaperLaw
+        self._join: m.Join
+        self._heard = -inf
         self._recent: deque[m.Command] = deque(maxlen=2)
         self._asked: dict[int, float] = {}
         self._echo = 0
@@ -157,10 +159,10 @@ class Agent:
         """Build the controller and the Join that describes it. Raises RunError or BadInputError."""
         c, max_age = self.config, self._max_age(grid)
         gains, designs, method = c.gains, 0, "gains"
-        if self._class:
+        if self._own:
             plate = custom.Nameplate(c.id, *c.filter, c.vref, c.vdc, grid.period, max_age)
-            self._controller = custom.build(self._class, plate, c.options)
-            gains, method = None, f"class {self._class.__name__}"
+            self._own.build(plate, c.options)
+            gains, method = None, f"class {self._own.name}"
         else:
             if gains is None:
                 result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe, c.vref)
@@ -171,7 +173,7 @@ class Agent:
                 self.note("designed", f"designed K = ({shown})", gains=gains, P=result.P)
             if not tests_passed(c.filter, gains, max_age):
                 self.note("warning", f"not certified: {why_uncertified(c.filter, gains, max_age)}")
-            self._controller = paper_law(c.filter, gains, c.vdc, c.prefilter, c.compensator)
+            self._law = paper_law(c.filter, gains, c.vdc, c.prefilter, c.compensator)
         self._join = m.Join(
             *(self.sender, grid.plant, self.incarnation, *c.filter, c.vref, c.vdc, grid.sigma),
             max_age=max_age,
@@ -218,23 +220,32 @@ class Agent:
             *(now.V, now.I, now.V_integral, now.I_load, vref, now.u, first or now.held),
         )
         try:
-            u = float(self._controller.command(sample))
-            if not isfinite(u):
-                raise ValueError(f"command() returned {u}")
+            u, v, signals = self._control(sample)
         except (Exception, SystemExit) as error:
-            self.note("exception", traceback.format_exc(limit=-3).strip())
-            return [
-                self.leave(
-                    f"its controller raised {one_line(error)}; its log has the traceback"
-                )._replace(tick=now.tick)
-            ]
-        v = self._controller.v if type(self._controller) is PaperLaw else None
+            return [self._give_up(error)._replace(tick=now.tick)]
         u = min(max(u, 0.0), self.config.vdc)
+        missed = self._sequence.missed or None
         command = m.Command(
-            self.sender, grid.plant, self.incarnation, now.tick, u, v, self._sequence.missed or None
+            self.sender, grid.plant, self.incarnation, now.tick, u, v, missed, signals
         )
         self._recent.append(command)
         return [command]
+
+    def _control(self, sample: Sample) -> tuple[float, float | None, dict[str, float] | None]:
+        """The command, the integrator if it is the paper's, and the signals to record."""
+        if self._own:
+            return self._own(sample), None, self._own.signals() or None
+        if not isfinite(u := self._law.command(sample)):
+            raise custom.WrongResultError(f"law gave {u}")
+        return u, self._law.v, None
+
+    def _give_up(self, error: BaseException) -> m.Leave:
+        if isinstance(error, custom.WrongResultError):
+            reason = f"its controller's {one_line(error).partition(': ')[2]}"
+            self.note("exception", reason)
+            return self.leave(reason)
+        self.note("exception", traceback.format_exc(limit=-3).strip())
+        return self.leave(f"its controller raised {one_line(error)}; its log has the traceback")
 
     def _watch_holding(self, now: float) -> None:
         if self._held_since == inf:

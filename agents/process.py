@@ -18,19 +18,20 @@ from ..bus.relay import unblocked_printing
 from ..bus.topics import Topics
 from .config import AgentConfig
 from .core import Agent, Note
+from .custom import OWN_WARNING
 
 NO_ANSWER_NOTICE = 5.0  # s
 
 
 def logging_note(dgu: str, log: Any, *, echo: bool) -> Note:
     """Send an agent's notes to its log, and with `echo` to standard error too."""
-    log = log.bind(dgu=dgu)
+    log, terminal = log.bind(dgu=dgu), sys.stderr  # which a controller's own print replaces
 
     def note(kind: str, text: str, details: dict[str, Any]) -> None:
-        write = log.warning if kind in ("warning", "exception") else log.info
+        write = log.warning if kind in ("warning", "exception", OWN_WARNING) else log.info
         write(kind, text=text, **details)
         if echo:
-            sys.stderr.write(f"DGU {dgu}: {text}\n")
+            terminal.write(f"DGU {dgu}: {text}\n")
 
     return note
 

@@ -6,11 +6,10 @@ from typing import Any, get_args, get_origin
 
 import msgpack
 
-from .limits import MAX_MESSAGE
+from .limits import MAX_MESSAGE, MAX_NUMBER
 from .messages import Message
 
 PROTOCOL = 1
-_MAX_NUMBER = 1e18
 
 
 class DropError(ValueError):
@@ -20,7 +19,7 @@ class DropError(ValueError):
 def _number(value: Any) -> float:
     # Many msgpack libraries pack a whole number as an integer.
     if type(value) is float or type(value) is int:
-        if -_MAX_NUMBER < value < _MAX_NUMBER:
+        if -MAX_NUMBER < value < MAX_NUMBER:
             return float(value)
         raise DropError("malformed" if isfinite(value) else "not_finite")
     raise DropError("malformed")
@@ -43,11 +42,13 @@ def _reader(annotation: Any) -> Callable[[Any], Any]:
         present = _reader(arguments[0])
         return lambda value: None if value is None else present(value)
     kind = get_origin(annotation) or annotation
-    item = _reader(arguments[0]) if kind is list else None
+    item = _reader(arguments[-1]) if arguments and arguments[-1] is not Any else None
 
     def read(value: Any) -> Any:
         if type(value) is not kind:
             raise DropError("malformed")
+        if item and kind is dict:
+            return {_text(key): item(each) for key, each in value.items()}
         return [item(each) for each in value] if item else value
 
     return read

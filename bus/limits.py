@@ -7,6 +7,9 @@ MAX_EVENTS = 100_000  # the rows of load profiles count too
 MAX_FILE = 16 * 2**20  # bytes in a scenario or CSV file
 MAX_TICKS = 10**9
 MAX_MESSAGE = 16 * 2**10  # bytes in a message to the plant or to an agent
+MAX_NUMBER = 1e18  # in a message
+MAX_SIGNALS = 16  # that one DGU's controller records
+MAX_SIGNAL_NAME = 32  # characters
 MAX_REPORT = 8 * 2**20  # bytes in a status reply or a telemetry message
 
 # SI units. Within these ranges no step of the design or of the circuit overflows.

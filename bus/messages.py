@@ -96,6 +96,7 @@ class Command(NamedTuple):
     u: float
     v: float | None = None  # the integrator's state, for analysis only
     missed: list[int] | None = None  # recent gaps, each as its first tick and the next seen
+    signals: dict[str, float] | None = None  # what its controller records
 
 
 class Leave(NamedTuple):
@@ -150,6 +151,10 @@ class Telemetry(NamedTuple):
     bus_V_max: list[float] | None = None
     line_I_min: list[float] | None = None
     line_I_max: list[float] | None = None
+    # The controllers' own signals, in the order of the status reply. One without a value is nil.
+    signals: list[float | None] | None = None
+    signals_min: list[float | None] | None = None
+    signals_max: list[float | None] | None = None
 
 
 class Part(NamedTuple):

@@ -2,7 +2,9 @@
 
 import json
 import platform
+from dataclasses import replace
 from datetime import UTC, datetime
+from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
@@ -14,6 +16,7 @@ from ..plant.recording.writer import LOGS
 from .inputs.resolved import resolved_text
 from .inputs.scenario import Scenario
 from .inputs.text import fingerprint
+from .sources import KeptSources, renamed
 
 FORMAT = 1
 MANIFEST = "run.json"
@@ -31,6 +34,7 @@ def agent_log(folder: Path, dgu: str) -> Path:
     return folder / LOGS / f"agent-{file_name(dgu)}.jsonl"
 
 
+@cache
 def _versions() -> dict[str, str | None]:
     versions: dict[str, str | None] = {"python": platform.python_version()}
     for package in _PACKAGES:
@@ -59,9 +63,14 @@ def _fresh(parent: Path, name: str) -> Path:
     return folder
 
 
-def create_folder(out: Path | None, scenario: Scenario, pace: Pace, broker: str | None) -> Path:
+def create_folder(
+    out: Path | None,
+    scenario: Scenario,
+    pace: Pace,
+    broker: str | None,
+    kept: KeptSources | None = None,
+) -> Path:
     """Make `out`, or else a new folder under runs/, with all that is known before the run."""
-    text = resolved_text(scenario)
     manifest = {
         "format": FORMAT,
         "name": scenario.experiment.name,
@@ -71,13 +80,16 @@ def create_folder(out: Path | None, scenario: Scenario, pace: Pace, broker: str 
         "seed": scenario.experiment.seed,
         "versions": _versions(),
         "platform": platform.platform(),
-        "scenario_sha256": fingerprint(text),
         "rounding": scenario.rounding,
     }
     try:
         require_unused(out)
         folder = out or _fresh(Path("runs"), scenario.experiment.name)
         (folder / LOGS).mkdir(parents=True)  # of two runs that race for a folder, one fails here
+        copies = kept.write(folder) if kept else {}
+        agents = {dgu: renamed(config, copies) for dgu, config in scenario.agents.items()}
+        text = resolved_text(replace(scenario, agents=agents))
+        manifest["scenario_sha256"] = fingerprint(text)
         (folder / SCENARIO).write_text(text, encoding="utf-8")
         (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
     except OSError as error:

@@ -25,6 +25,7 @@ class Channel:
         """`key` seeds the impairments. The converter starts at `u`, as if just commanded to."""
         self.u = u
         self.v = nan
+        self.signals: dict[str, float] | None = None  # that came with `u`
         self.source = tick - 1  # the tick that `u` was computed from
         self.gaps: list[list[int]] = []  # in what the agent saw; the plant takes them to record
         self.limit = 2  # ticks
@@ -59,7 +60,7 @@ class Channel:
         self.holding, self._accept_from = first > 0, first
 
     def detach(self) -> None:
-        self.first = None
+        self.first = self.signals = None
         self._inbox.clear()
         self._delayed.clear()
 
@@ -95,7 +96,7 @@ class Channel:
             elif best.tick >= self._accept_from:
                 self.u = self._converter.clip(best.u)
                 self.v = nan if best.v is None else best.v
-                self.source, self.holding = best.tick, False
+                self.source, self.holding, self.signals = best.tick, False, best.signals
                 self._started |= self.u > 0
                 if best.missed:
                     self._note_gaps(best.missed)

@@ -31,8 +31,9 @@ from .recording.journal import (
     TrafficCounted,
     Warned,
 )
-from .recording.trace import EXPECTED, LATE, fill_row
+from .recording.trace import EXPECTED, LATE, OWN, Signal, fill_row
 from .roster import Roster
+from .signals import Signals
 from .traffic import Traffic
 
 CLOCKS = ("realtime", "lockstep", "offline")
@@ -46,7 +47,7 @@ class Pace(NamedTuple):
 class Recording(Protocol):
     failure: str  # why it has stopped
 
-    def row(self, tick: int, shape: Shape) -> Array: ...
+    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array: ...
     def entry(self, entry: Entry) -> None: ...
     def flush(self) -> None: ...
 
@@ -84,6 +85,7 @@ class Plant:
             speed=speed,
         )
         self.traffic = Traffic(self.topics)
+        self.signals = Signals(self.journal)
         self.outbox: list[m.Post] = []
         self.tick = 0  # the next one to be stepped
         self.measured = -1  # the last one measured
@@ -96,7 +98,8 @@ class Plant:
         self._owners: dict[str, str | None] = {}
         self._hold_noted: dict[str, int] = {}
         self._leaving: set[str] = set()
-        self._protection = Protection(self.physics, self.roster, self.journal)
+        self._signalling: set[str] = set()
+        self._protection = Protection(self.physics, self.roster, self.journal, experiment.period)
         self._follow_network()
 
     def sigma(self, echo: int | None = None, link_delay: float = 0.0) -> m.Sigma:
@@ -165,10 +168,9 @@ class Plant:
         self.certification.observe(flags)
         self.commands = u = [c.u for c in channels]
         source = [c.source for c in channels]
-        row = self._recording.row(tick, physics.shape)
-        fill_row(
-            row, wall, physics.state, physics.V_integral, u, source, [c.v for c in channels], flags
-        )
+        row = self._recording.row(tick, physics.shape, self.signals.settle())
+        v, signals = [c.v for c in channels], self.signals.values
+        fill_row(row, wall, physics.state, physics.V_integral, u, source, v, flags, signals)
         if self.pace.clock == "realtime":
             self.overruns += wall * self.pace.speed > (tick + 1) * self.experiment.period
 
@@ -311,6 +313,9 @@ class Plant:
     def _take_stock(self, flags: list[int]) -> None:
         for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):
             self.expected += flag & EXPECTED
+            if channel.signals or dgu in self._signalling:
+                self._signalling.add(dgu)
+                self.signals.put(OWN, dgu, channel.signals or {})
             if channel.gaps:
                 self.journal.add(Gap(dgu=dgu, missed=channel.gaps))
                 channel.gaps = []

@@ -15,7 +15,8 @@ MOST_SWINGS = 10
 
 
 class Protection:
-    def __init__(self, physics: Physics, roster: Roster, journal: Journal) -> None:
+    def __init__(self, physics: Physics, roster: Roster, journal: Journal, period: float) -> None:
+        self._period = period
         self._physics = physics
         self._roster = roster
         self._journal = journal
@@ -31,6 +32,20 @@ class Protection:
 
     def causes(self) -> Iterator[tuple[str, str]]:
         """Each DGU that must trip now, and why."""
+        for dgu, cause in self._breaches():
+            yield dgu, cause + self._likely_cause(dgu)
+
+    def _likely_cause(self, tripped: str) -> str:
+        """Certified gains allow for the period, so only the others are suspected."""
+        network, certificates = self._physics.network, self._roster.certificates()
+        island = network.islands[network.island_of[tripped]]
+        for dgu in (island.dgu(tripped), *island.dgus):
+            suspect = dgu.id in certificates and not certificates[dgu.id].tests
+            if suspect and (advice := dgu.converter.period_advice(self._period)):
+                return f". At DGU {dgu.id}, {advice}"
+        return ""
+
+    def _breaches(self) -> Iterator[tuple[str, str]]:
         physics, count = self._physics, self._physics.shape.dgus
         if not np.isfinite(physics.state).all():  # no known input does this; never record it
             raise RunError(

@@ -1,6 +1,6 @@
 """The reply to a status request: what `pnpgrid status --json` prints. All is in SI units."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 from .grid.link import Impairment
 from .grid.load import Load
@@ -63,6 +63,13 @@ class LineStatus:
     loading: float | None = None
 
 
+@dataclass(frozen=True)
+class SignalStatus:
+    dgu: str
+    name: str
+    value: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class RecentEntry:
     n: int
@@ -92,3 +99,4 @@ class Status(MessageCounts):
     buses: dict[str, BusStatus]
     lines: list[LineStatus]
     journal: list[RecentEntry]
+    signals: list[SignalStatus] = field(default_factory=list)

@@ -1,5 +1,8 @@
 """What the plant tells operators of itself: its telemetry, its status and its progress."""
 
+from math import isfinite, nan
+from typing import Any
+
 import numpy as np
 
 from ..bus import messages as m
@@ -11,7 +14,7 @@ from .grid.parts import Dgu, loading
 from .grid.state import Array
 from .grid.tracking import Standing
 from .recording.journal import Entry, Held, Joined, Progress
-from .status import BusStatus, DguStatus, LineStatus, RecentEntry, Status
+from .status import BusStatus, DguStatus, LineStatus, RecentEntry, SignalStatus, Status
 
 
 class Telemeter:
@@ -19,6 +22,7 @@ class Telemeter:
         self._plant = plant
         self._seen: list[Array] = []  # the states since the last telemetry
         self._commands: list[list[float]] = []
+        self._signals: list[list[float]] = []
 
     def watch(self) -> None:
         """Call after each step, so that telemetry misses no tick's extreme."""
@@ -27,6 +31,8 @@ class Telemeter:
             self._seen, self._commands = [], []
         self._seen.append(plant.physics.state)
         self._commands.append(plant.commands)
+        if own := plant.signals.own:
+            self._signals.append([plant.signals.values[at] for at in own])
 
     def telemetry(self) -> m.Telemetry:
         plant = self._plant
@@ -46,11 +52,26 @@ class Telemeter:
             plant.incarnation,
             plant.time,
             **parts,
+            **self._of_signals(),
             u=u,
             u_min=commands.min(axis=0).tolist(),
             u_max=commands.max(axis=0).tolist(),
             age=[(plant.tick - channel.source) * period for channel in channels],
         )
+
+    def _of_signals(self) -> dict[str, Any]:
+        signals = self._plant.signals
+        if not signals.own:
+            return {}
+        now = [signals.values[at] for at in signals.own]
+        seen = np.array([now, *(row + [nan] * (len(now) - len(row)) for row in self._signals)])
+        self._signals = []
+        parts = {"": seen[0], "_min": np.fmin.reduce(seen), "_max": np.fmax.reduce(seen)}
+        return {f"signals{end}": list(map(_known, x.tolist())) for end, x in parts.items()}
+
+
+def _known(value: float) -> float | None:
+    return value if isfinite(value) else None
 
 
 def progress(plant: Plant) -> Progress:
@@ -98,6 +119,10 @@ def status(plant: Plant, after: int) -> Status:
             for line, live, I in lines
         ],
         journal=[_recent(entry) for entry in plant.journal.recent if entry.n > after],
+        signals=[
+            SignalStatus(*plant.signals.columns[at][1:3], _known(plant.signals.values[at]))
+            for at in plant.signals.own
+        ],
     )
 
 

@@ -29,8 +29,8 @@ class Pair:
         for config in self.scenario.agents.values() if start else ():
             self.start(config)
 
-    def row(self, tick, shape):
-        self.rows.append(Rows(tick, shape, np.empty((1, row_width(shape)))))
+    def row(self, tick, shape, signals):
+        self.rows.append(Rows(tick, shape, np.empty((1, row_width(shape) + len(signals))), signals))
         return self.rows[-1].data[0]
 
     failure = ""

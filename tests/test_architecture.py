@@ -34,7 +34,7 @@ def test_a_part_imports_only_itself_and_the_bus(package):
 def test_an_agent_has_no_way_to_name_a_line_or_a_neighbour():
     assert {field.name for field in fields(AgentConfig)} == {
         *("id", "filter", "vref", "vdc", "max_age", "measure_age", "recipe", "gains", "sigma"),
-        *("controller", "options", "prefilter", "compensator"),
+        *("controller", "options", "prefilter", "compensator", "layer"),
     }
     assert {*m.Sigma._fields, *m.Measurement._fields, *m.Verdict._fields} == {
         *("sender", "plant", "agent", "sigma", "period", "clock", "speed", "echo", "link_delay"),

@@ -88,7 +88,8 @@ def test_a_second_interrupt_ends_an_offline_run_whose_controller_is_stuck(tmp_pa
     values = trio()
     values["dgu"][0].update(controller="law.py:Faulty", options={"until": 0.1, "result": "1"})
     run = spawn("run", write(tmp_path / "s.toml", values), "--clock=offline", "--out=run")
-    run.await_output("stuck")
+    log = tmp_path / "run" / "logs" / "agent-1.jsonl"
+    wait_for(lambda: log.exists() and "stuck" in log.read_text())
     wait_for(lambda: run.terminate() or run.poll() is not None)
     assert "pnpgrid: interrupted" in run.output
 

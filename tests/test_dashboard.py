@@ -234,7 +234,7 @@ def test_extremes_go_only_to_a_browser_that_asks_for_them(board):
     board.take_telemetry(telemetry(0.1)._replace(I_min=[-3.0], I_max=[60.0]), now=0)
     plain, full = (board.update(Cursor(), now=0, extremes=wanted) for wanted in (False, True))
     assert full.startswith(plain)
-    assert struct.unpack("<4f", full[len(plain) :]) == (-3, 60, 48, 48)  # an older plant's u
+    assert struct.unpack("<4fI", full[len(plain) :]) == (-3, 60, 48, 48, 0)  # an older plant's u
 
 
 def test_a_backlog_or_a_broken_status_is_not_live(board):

@@ -3,7 +3,7 @@
 import csv
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -11,19 +11,31 @@ from typing import Any
 import numpy as np
 
 from ...bus.errors import BadInputError
+from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from . import matlab
 from .record import Record
 from .waveform import Samples, gather, resample
 
 
-def line_names(record: Record) -> list[str]:
-    """ "a_b" for the line from a to b; lines that would share a name are numbered."""
-    names, used = [], Counter[str]()
-    for line in record.final.lines:
-        used[name := "_".join(line.between)] += 1
-        names.append(name if used[name] == 1 else f"{name}#{used[name]}")
-    return names
+def _numbered(names: Iterable[str]) -> list[str]:
+    """Those that would be alike get a number."""
+    unique, used = [], Counter[str]()
+    for name in names:
+        used[name] += 1
+        unique.append(name if used[name] == 1 else f"{name}#{used[name]}")
+    return unique
+
+
+def line_names(network: Network) -> list[str]:
+    """ "a_b" for the line from a to b."""
+    return _numbered("_".join(line.between) for line in network.lines)
+
+
+def signal_names(record: Record) -> list[str]:
+    return _numbered(
+        "_".join(filter(None, (s.kind, s.dgu, s.peer, s.name))) for s in record.signals
+    )
 
 
 def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array]:
@@ -33,8 +45,9 @@ def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array
         table.update({f"{name}_{dgu.id}": getattr(samples, name)[:, j] for name in ("V", "I", "u")})
     table.update({f"V_{bus.id}": samples.bus_V[:, j] for j, bus in enumerate(record.final.buses)})
     if lines:
-        table.update({f"line_{n}": samples.line_I[:, j] for j, n in enumerate(line_names(record))})
-    return table
+        names = line_names(record.final)
+        table.update({f"line_{name}": samples.line_I[:, j] for j, name in enumerate(names)})
+    return table | dict(zip(signal_names(record), samples.signals.T, strict=True))
 
 
 def arrays(record: Record, step: float | None) -> dict[str, Any]:
@@ -43,6 +56,7 @@ def arrays(record: Record, step: float | None) -> dict[str, Any]:
         "dgus": [dgu.id for dgu in record.final.dgus],
         "buses": [bus.id for bus in record.final.buses],
         "lines": [line.between for line in record.final.lines],
+        "signal_names": signal_names(record),
     }
 
 
@@ -95,10 +109,13 @@ def write_parquet(tables: Iterator[dict[str, Array]], path: Path) -> None:
 def write_mat(record: Record, rows: int, samples: Iterator[Samples], path: Path) -> None:
     final = record.final
     buses, dgus, lines = final.shape
-    widths = dict(zip(Samples._fields, (1, dgus, dgus, dgus, buses, lines), strict=True))
+    widths = dict(
+        zip(Samples._fields, (1, dgus, dgus, dgus, buses, lines, len(record.signals)), strict=True)
+    )
     texts: dict[str, Sequence[Sequence[str]]] = {
         "dgus": [[dgu.id] for dgu in final.dgus],
         "buses": [[bus.id] for bus in final.buses],
         "lines": [line.between for line in final.lines],
+        "signal_names": [[name] for name in signal_names(record)],
     }
     matlab.write_mat(path, rows, widths, (block._asdict() for block in samples), texts)

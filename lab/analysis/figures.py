@@ -34,7 +34,12 @@ def _trace(stats: Statistics, name: str) -> tuple[Array, Array]:
 
 
 def _draw(
-    axes: Any, t: Array, values: Array, labels: Sequence[str], first: int = 0, **look: Any
+    axes: Any,
+    t: Array,
+    values: Array,
+    labels: Sequence[str],
+    colours: Sequence[int] = (),
+    **look: Any,
 ) -> None:
     if len(labels) > len(PALETTE):  # too many to name
         lines = [np.column_stack([t, column]) for column in values.T]
@@ -42,7 +47,7 @@ def _draw(
         axes.autoscale_view()
         return
     for j, label in enumerate(labels):
-        axes.plot(t, values[:, j], color=colour(first + j), label=label, **look)
+        axes.plot(t, values[:, j], color=colour(colours[j] if colours else j), label=label, **look)
 
 
 def _finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
@@ -80,8 +85,12 @@ def _label_events(axes: Any, record: Record) -> None:
         )
 
 
+def _dgu_label(dgu: str) -> str:
+    return f"DGU {short(dgu)}"
+
+
 def _dgu_labels(record: Record) -> list[str]:
-    return [f"DGU {short(dgu.id)}" for dgu in record.final.dgus]
+    return list(map(_dgu_label, record.final.dgu_index))
 
 
 def _close_in(axes: Any, stats: Statistics, t: Array, V: Array) -> None:
@@ -104,7 +113,13 @@ def voltages(stats: Statistics) -> Figure:
         _finish(axes, record, "voltage (V)", legend=axes is close)
     if record.final.buses:
         buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
-        _draw(whole, *_trace(stats, "bus_V"), buses, len(record.final.dgus), linestyle="--")
+        _draw(
+            whole,
+            *_trace(stats, "bus_V"),
+            buses,
+            range(len(record.final.dgus), len(record.final.nodes)),
+            linestyle="--",
+        )
         if named := whole.get_lines()[-len(buses) :] if len(buses) <= 4 else []:
             whole.legend(handles=named, loc="upper left", bbox_to_anchor=(1.0, 1.0))
     _close_in(close, stats, t, V)
@@ -146,6 +161,20 @@ def currents(stats: Statistics) -> Figure:
         _finish(panel, record, label)
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # rounding is not a signal
+    axes[-1].set_xlabel("time (s)")
+    return figure
+
+
+def signals(stats: Statistics, names: Sequence[str]) -> Figure:
+    """A panel for each name, with a line for each DGU whose controller records it."""
+    record, (t, values) = stats.record, _trace(stats, "signals")
+    figure, axes = panels(len(names), 1, 0.5 + 1.4 * len(names), sharex=True)
+    recorded, index = [record.signals[k] for k in stats.own_signals], record.final.dgu_index
+    for panel, name in zip(axes, names, strict=True):
+        own = sorted((index[s.dgu], k) for k, s in enumerate(recorded) if s.name == name)
+        labels = [_dgu_label(recorded[k].dgu) for _, k in own]
+        _draw(panel, t, values[:, [k for _, k in own]], labels, [j for j, _ in own])
+        _finish(panel, record, short(name, 20))
     axes[-1].set_xlabel("time (s)")
     return figure
 

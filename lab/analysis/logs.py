@@ -1,12 +1,15 @@
 """The agents' own logs, from whichever machines they were copied, merged on the plant's time."""
 
 import json
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from ...plant.recording.journal import Joined
 from ...plant.recording.writer import LOGS
 from .record import Record
+
+MOST_PRINTS = 200  # lines of one agent that are merged; its log has all
 
 
 class Remark(NamedTuple):
@@ -26,14 +29,20 @@ class AgentLogs:
         joined = {entry.agent.agent: entry for entry in reversed(joins)}
         plants = {entry.agent.plant for entry in joins}
         remarks: dict[tuple[Any, ...], Remark] = {}  # a log that was copied twice counts once
-        seen = set()
+        seen, prints = set(), Counter[str]()
         for line in self._lines():
             join = joined.get(line["agent"])
             # Before it has found a plant, an agent's log cannot name one.
             if line["plant"] in plants or (join and line["plant"] is None):
                 t = line["t"] if line["t"] is not None else record.time(join.tick) if join else 0.0
-                key = line["agent"], line["timestamp"], line["event"]
-                remarks[key] = Remark(t, f"DGU {line['dgu']}", line["event"], line["text"])
+                key: tuple[Any, ...] = line["agent"], line["timestamp"], line["event"]
+                remark = Remark(t, f"DGU {line['dgu']}", line["event"], line["text"])
+                if remark.kind == "print":
+                    prints[line["agent"]] += 1
+                    if prints[line["agent"]] > MOST_PRINTS:
+                        key = (line["agent"],)
+                        remark = remark._replace(text="and more up to here, which its log has")
+                remarks[key] = remark
                 seen.add(line["agent"])
         self.remarks = list(remarks.values())
         self.missing = list(dict.fromkeys(e.dgu for e in joins if e.agent.agent not in seen))

@@ -14,7 +14,7 @@ from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
 from ...plant.recording.journal import Ended, Entry, Happened, Joined, Left, TrafficCounted
 from ...plant.recording.reader import damaged, read_frames
-from ...plant.recording.trace import Rows
+from ...plant.recording.trace import Rows, Signal
 from ...plant.recording.writer import TRACE
 from ..folder import FORMAT, MANIFEST, SCENARIO
 from ..inputs.fields import Problems
@@ -78,6 +78,7 @@ class Record:
         self.traffic: TrafficCounted | None = None  # the latest of them
         self.events: list[Event] = []  # as they happened
         self.final = self.experiment.network
+        self.signals: tuple[Signal, ...] = ()
         self._index: list[tuple[int, int]] = []  # each block's first tick and offset
         self._scan(folder / TRACE)
         self.listed_events = [event for event in self.events if event.by != "profile"]
@@ -110,7 +111,7 @@ class Record:
                     raise damaged(self.folder, f"its trace does not fit its {SCENARIO}")
                 end = min(block.end, self._cuts[bisect_right(self._cuts, tick)])
                 data = block.data[tick - block.tick : end - block.tick]
-                yield Stretch(network, Rows(tick, block.shape, data), fresh)
+                yield Stretch(network, block._replace(tick=tick, data=data), fresh)
                 tick = end
 
     def _scan(self, path: Path) -> None:
@@ -120,6 +121,10 @@ class Record:
             if isinstance(item, Rows):
                 if item.tick != self.rows:
                     raise damaged(path, f"tick {self.rows} is followed by tick {item.tick}")
+                if item.signals is not self.signals:
+                    if item.signals[: len(self.signals)] != self.signals:
+                        raise damaged(path, f"its signals change their order at tick {item.tick}")
+                    self.signals = item.signals
                 self._index.append((item.tick, offset))
                 self.rows = item.end
             elif isinstance(item, TrafficCounted):
@@ -150,11 +155,15 @@ class Record:
                 continue
             if item.tick >= stop:
                 break
-            if pending and (item.shape != pending[0].shape or size >= _STRETCH):
+            layout = item.shape, len(item.signals)
+            if pending and (
+                layout != (pending[0].shape, len(pending[0].signals)) or size >= _STRETCH
+            ):
                 yield joined()
                 pending, size = [], 0
             skip = max(0, start - item.tick)
-            pending.append(Rows(item.tick + skip, item.shape, item.data[skip : stop - item.tick]))
+            data = item.data[skip : stop - item.tick]
+            pending.append(item._replace(tick=item.tick + skip, data=data))
             size += item.data.size
         if pending:
             yield joined()

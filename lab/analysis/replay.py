@@ -144,7 +144,7 @@ class _Replay:
             return False
         network = self._physics.network
         names = [f"V_{node.id}" for node in network.nodes] + [f"I_{d.id}" for d in network.dgus]
-        names += [f"line_{name}" for name in line_names(self._record)[: len(network.lines)]]
+        names += [f"line_{name}" for name in line_names(network)]
         names += [f"{name}_{dgu.id}" for name in ("u", "V_integral") for dgu in network.dgus]
         at = int(np.argmax(np.nan_to_num(difference, nan=np.inf)))
         values = [float(x[at]) if np.isfinite(x[at]) else None for x in (recorded, replayed)]

@@ -19,6 +19,7 @@ from .verdict import is_clean
 
 MOST_ZOOMS = 12
 MOST_OVERLAID = 8
+MOST_SIGNALS = 16  # names
 MOST_UNFOLDED = 30  # rows
 
 
@@ -35,6 +36,7 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
         _events(page, stats, report)
         _feeders(page, stats.record.final, report)
         _grid(page, stats, report)
+        _signals(page, stats, report)
         _timing(page, stats, report)
     _parameters(page, stats.record, report)
     page.heading("Log")
@@ -118,6 +120,18 @@ def _grid(page: Page, stats: Statistics, report: Report) -> None:
         page.figure(figure, "lyapunov", caption)
     else:
         page.text("There is no collective Lyapunov function, since some DGU never had a P.")
+
+
+def _signals(page: Page, stats: Statistics, report: Report) -> None:
+    names = list(dict.fromkeys(name for dgu in report.dgus.values() for name in dgu.signals))
+    if names:
+        page.heading("The controllers' signals")
+        caption = "Each value stands where the command that it came with is in force."
+        if len(names) > MOST_SIGNALS:
+            caption += f" These are the first {MOST_SIGNALS} of {len(names)} names."
+        page.figure(figures.signals(stats, names[:MOST_SIGNALS]), "signals", caption)
+        rows = tables.signal_rows(report)
+        page.table(rows, folded=f"{len(rows) - 1} signals" * (len(rows) > MOST_UNFOLDED))
 
 
 def _parameters(page: Page, record: Record, report: Report) -> None:

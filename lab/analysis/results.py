@@ -20,6 +20,13 @@ class Timing:
     worst_lag: float
 
 
+@dataclass(frozen=True)
+class SignalResult:
+    final: float | None
+    min: float | None
+    max: float | None
+
+
 @dataclass(frozen=True, kw_only=True)
 class DguResult:
     gains: list[float] | None
@@ -57,6 +64,7 @@ class DguResult:
     loading: float | None
     peak_loading: float | None
     overload_time: float
+    signals: dict[str, SignalResult]
 
 
 @dataclass(frozen=True, kw_only=True)

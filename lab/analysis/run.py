@@ -47,8 +47,8 @@ class Run:
     def arrays(self, step: float | str | None = None) -> dict[str, Any]:
         """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.
 
-        `t`; `V`, `I` and `u`, with a column for each id in `dgus`; `bus_V` for `buses`; and
-        `line_I` for `lines`. What has not joined yet is NaN.
+        `t`; `V`, `I` and `u`, with a column for each id in `dgus`; `bus_V` for `buses`;
+        `line_I` for `lines`; and `signals` for `signal_names`. What has not joined yet is NaN.
         """
         return arrays(self._record, _step(step))
 

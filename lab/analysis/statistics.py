@@ -47,6 +47,10 @@ class Statistics:
         shape = record.final.shape
         ticks_in_bin = ceil(record.rows / min(max(400_000 // shape.size, 100), 2000))
         widths = {"V": shape.dgus, "I": shape.dgus, "u": shape.dgus, "bus_V": shape.buses}
+        self.own_signals = [
+            k for k, signal in enumerate(record.signals) if signal.kind == trace.OWN
+        ]
+        widths["signals"] = len(self.own_signals)
         self.outlines = {
             name: Outline(record.rows, width, ticks_in_bin)
             for name, width in {**widths, "line_I": shape.lines, "lyapunov": 1}.items()
@@ -98,6 +102,8 @@ class Statistics:
             part = getattr(rows.shape, name)
             self.outlines[name].add(rows.tick, envelope.low[:, part], envelope.high[:, part])
         self.outlines["u"].add(rows.tick, rows.column("u"))
+        if own := [k for k in self.own_signals if k < len(rows.signals)]:
+            self.outlines["signals"].add(rows.tick, rows.signal_values[:, own])
         self.outlines["lyapunov"].add(rows.tick, lyapunov[:, None])
 
     def _count_commands(self, rows: Rows) -> None:

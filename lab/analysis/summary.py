@@ -2,7 +2,9 @@
 
 from collections import defaultdict
 from dataclasses import replace
+from math import isnan
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -86,7 +88,7 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         warnings=[],
     )
     report = replace(report, failures=failures(record, report))
-    report = replace(report, warnings=warnings(stats, report))
+    report = replace(report, warnings=warnings(stats, logs, report))
     return replace(report, verdict=verdict(report, stats.endings, stats.last_phase[1].network))
 
 
@@ -121,7 +123,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
         for dgu, rating in power_ratings(island, guarantee.certificates).items()
     }
     V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
-    means, dgus = _without_ripple(record, V), {}
+    means, signals, dgus = _without_ripple(record, V), _signals(stats), {}
     for j, dgu in enumerate(record.final.dgus):
         own, rating = list(agents[dgu.id].values()), ratings.get(dgu.id)
         join = own[-1].agent if own else None
@@ -158,8 +160,20 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             loading=loading(I[j], dgu.rating),
             peak_loading=loading(max(i_max, -i_min), dgu.rating),
             overload_time=record.time(int(stats.loading.overloaded[shape.I][j])),
+            signals=signals[dgu.id],
         )
     return dgus
+
+
+def _signals(stats: Statistics) -> dict[str, dict[str, results.SignalResult]]:
+    """The controllers' own, by DGU and name."""
+    outline, found = stats.outlines["signals"], defaultdict[str, dict[str, Any]](dict)
+    final = stats.last.signal_values[-1, stats.own_signals]
+    figures = np.array([final, np.fmin.reduce(outline.low), np.fmax.reduce(outline.high)])
+    for k, values in zip(stats.own_signals, figures.T.tolist(), strict=True):
+        _, dgu, name, _ = stats.record.signals[k]
+        found[dgu][name] = results.SignalResult(*(None if isnan(x) else x for x in values))
+    return found
 
 
 def _without_ripple(record: Record, V: list[float]) -> list[float]:

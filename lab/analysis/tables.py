@@ -169,6 +169,18 @@ def bus_rows(report: Report, most: int) -> TextTable:
     ]
 
 
+def signal_rows(report: Report) -> TextTable:
+    return [("DGU", "signal", "final", "lowest", "highest")] + [
+        (dgu, name, *map(_cell, astuple(signal)))
+        for dgu, facts in report.dgus.items()
+        for name, signal in facts.signals.items()
+    ]
+
+
+def _cell(value: float | str | None) -> str:
+    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
 def parameter_tables(network: Network, report: Report) -> list[TextTable]:
     """The DGUs, buses and lines as the run began with them, or as they joined."""
 
@@ -212,11 +224,8 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
 
 
 def comparison_rows(comparison: Comparison) -> TextTable:
-    def cell(value: float | str | None) -> str:
-        return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
-
     return [("", "A", "B", "B - A")] + [
-        (row.name, cell(row.a), cell(row.b), cell(row.difference))
+        (row.name, _cell(row.a), _cell(row.b), _cell(row.difference))
         for row in comparison.figures
         if not (row.name.startswith("DGU") and row.a == row.b)
     ]

@@ -2,11 +2,13 @@
 
 from collections.abc import Iterable, Iterator
 
+from ...agents.custom import OWN_WARNING
 from ...plant.grid.coverage import without_numbers
 from ...plant.grid.events import KillAgent
 from ...plant.grid.network import list_ids
 from ...plant.recording import journal
 from ..wording import counted
+from .logs import AgentLogs
 from .record import Record
 from .results import Report
 from .statistics import Statistics
@@ -22,13 +24,14 @@ def failures(record: Record, report: Report) -> list[str]:
     return texts
 
 
-def warnings(stats: Statistics, report: Report) -> list[str]:
+def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
     record = stats.record
     texts = [
         *_of_voltages(stats, report),
         *overload_clauses(report),
         *_of_guarantee(stats, report),
         *_merged(e for e in _remarkable(record) if e.text not in report.failures),
+        *_of_agents(logs),
         *record.rounding,
         *_of_messages(report),
     ]
@@ -106,6 +109,11 @@ def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
         dgus = list_ids(dict.fromkeys(dgu for _, dgu in others if dgu))
         where = f", for DGU {dgus}" * bool(dgus)
         yield first + f" (and {len(others)} more like it{where})" * bool(others)
+
+
+def _of_agents(logs: AgentLogs) -> Iterator[str]:
+    own = [(r.who.removeprefix("DGU "), r.text) for r in logs.remarks if r.kind == OWN_WARNING]
+    return _merged(journal.Warned(f"DGU {dgu}: {text}", dgu=dgu) for dgu, text in own)
 
 
 def _of_messages(report: Report) -> Iterator[str]:

@@ -135,6 +135,7 @@ class Samples(NamedTuple):
     u: Array
     bus_V: Array
     line_I: Array
+    signals: Array  # each holds from its tick to the next
 
 
 def widen(values: Array, width: int) -> Array:
@@ -189,9 +190,11 @@ def _resample(
     for network, rows, _ in record.stretches(start, stop):
         shape = rows.shape
         # A block is several whole ticks or, if one is too large, a part of one.
-        count, part = max(1, _BLOCK // (points * shape.size)), max(1, _BLOCK // shape.size)
+        width = shape.size + len(record.signals)
+        count, part = max(1, _BLOCK // (points * width)), max(1, _BLOCK // width)
         for at in range(0, len(rows.data), count):
             state, u = rows.state[at : at + count], rows.column("u")[at : at + count]
+            signals = widen(rows.signal_values[at : at + count], len(record.signals))
             walk = chain([state], islice(rebuilder.walk(network, state, u, points), points - 1))
             for first in range(0, points, part):
                 if (rows.tick + at) * points + first > last * points:
@@ -208,6 +211,7 @@ def _resample(
                     widen(np.repeat(u, len(within), axis=0)[keep], final.dgus),
                     states[:, shape.bus_V],
                     widen(states[:, shape.line_I], final.lines),
+                    np.repeat(signals, len(within), axis=0)[keep],
                 )
 
 

@@ -13,6 +13,7 @@ from pathlib import Path
 from ...agents.config import AgentConfig
 from ...bus.errors import BadInputError
 from ..requirements import PARTS, is_dependency, smallest_part
+from ..sources import imports
 from .layout import ARGUMENTS, File, Files
 
 
@@ -23,7 +24,7 @@ def part_for(config: AgentConfig) -> str:
     if not source.endswith(".py"):  # of a module that is not ours, nothing is known
         return "all" if source and not source.startswith("pnpgrid.") else "agent"
     files = controller_files(Path(source), config.id).values()
-    return smallest_part(name for file in files for name in _imports(ast.parse(file.content)))
+    return smallest_part(name for file in files for name in imports(ast.parse(file.content)))
 
 
 def doubts(config: AgentConfig) -> Iterator[str]:
@@ -38,7 +39,7 @@ def doubts(config: AgentConfig) -> Iterator[str]:
     if not re.search(rf"\b{re.escape(attribute)}\b|import \*", ast.unparse(trees[0])):
         yield f"{Path(source).name} does not name {attribute}, so its agent will not start"
     known = {*sys.stdlib_module_names, "pnpgrid", *(Path(name).stem for name in files)}
-    tops = {module.partition(".")[0] for tree in trees for module in _imports(tree)} - known
+    tops = {module.partition(".")[0] for tree in trees for module in imports(tree)} - known
     if others := sorted(top for top in tops if not is_dependency(top)):
         yield (
             f"{Path(source).name} imports {', '.join(others)}, which no part of pnpgrid "
@@ -55,7 +56,7 @@ def controller_files(path: Path, dgu: str) -> Files:
         name, source = waiting.pop()
         try:
             files[name] = File(source.read_bytes())
-            modules = _imports(ast.parse(files[name].content, source.name))
+            modules = imports(ast.parse(files[name].content, source.name))
         except (OSError, SyntaxError, ValueError, RecursionError) as error:
             cause = error.strerror if isinstance(error, OSError) else error
             raise BadInputError(f'dgu "{dgu}": controller {source}: {cause}') from None
@@ -64,16 +65,6 @@ def controller_files(path: Path, dgu: str) -> Files:
             (file.name, file) for file in beside if file.name not in files and file.is_file()
         ]
     return files
-
-
-def _imports(tree: ast.AST) -> set[str]:
-    modules = set()
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Import):
-            modules |= {alias.name for alias in node.names}
-        elif isinstance(node, ast.ImportFrom) and node.module:
-            modules.add(node.module)
-    return modules
 
 
 def _part_for_folder(folder: str) -> str:

@@ -3,15 +3,21 @@
 import os
 import threading
 from argparse import SUPPRESS, ArgumentParser, Namespace
+from contextlib import suppress
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from ...bus.broker import KINDS, LOOPBACK, claim_port
-from ...bus.errors import RunError
+from ...bus.errors import BadInputError, RunError
 from ..inputs.band import read_band
 from ..inputs.fields import Flags
 from ..plain_data import as_data
 from .flags import add_band, add_broker, add_json, add_scenario, read_address, read_patience, settle
 from .output import print_json, warn
+
+if TYPE_CHECKING:
+    from ..inputs.scenario import Scenario
+    from ..sources import KeptSources
 
 AGENT_PATIENCE = 30.0  # s
 
@@ -65,7 +71,7 @@ def run_flags(parser: ArgumentParser) -> None:
 
 def run_command(args: Namespace) -> None:
     from ..inputs.settings import read_run_settings
-    from ..running.console import Console, relayed
+    from ..running.console import Console, relayed, result_kept_clean
     from ..running.launcher import Options
     from ..running.runner import execute
 
@@ -85,7 +91,7 @@ def run_command(args: Namespace) -> None:
         claim_port(LOOPBACK, port)
     dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
     options = Options(address, kind, dashboard, args.spread)
-    with relayed(Console()) as watcher:
+    with relayed(Console()) as watcher, result_kept_clean():
         folder = execute(scenario, pace, args.out, watcher, options)
     _conclude(folder, band, as_json=args.json)
 
@@ -101,6 +107,15 @@ def plant_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--supervised", action="store_true", help=SUPPRESS)
     add_json(parser)
     add_broker(parser)
+
+
+def _at_hand(scenario: "Scenario") -> "KeptSources | None":
+    """Agents that are started elsewhere may have the only copy of their source."""
+    from ..sources import KeptSources
+
+    with suppress(BadInputError):
+        return KeptSources(scenario.agents)
+    return None
 
 
 def plant_command(args: Namespace) -> None:
@@ -121,7 +136,7 @@ def plant_command(args: Namespace) -> None:
         require_unused(folder)
         if patience is None:
             reach(address, experiment.name)
-        folder = create_folder(folder, scenario, pace, address.url)
+        folder = create_folder(folder, scenario, pace, address.url, _at_hand(scenario))
     with relayed(print_as_json if args.supervised else Console()) as watcher:
         if not args.supervised:
             where = f"is on {address.url}, recording to {folder}"

@@ -9,7 +9,7 @@ An update is little-endian binary, which feed.js reads:
     f64 t;  u32 DGUs, buses, lines;  f32 V, V_min, V_max, I, u, age, bus_V, line_I
 
 A browser that asks for extremes gets, after each of those, f32 lows and highs of I, u, bus_V and
-line_I in turn.
+line_I in turn; then a u32 count of signals, and their f32 values, lows and highs. NaN is no value.
 """
 
 import json
@@ -18,7 +18,7 @@ from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import chain, islice
-from math import inf
+from math import inf, nan
 from typing import Any, TypeVar
 
 from ...bus.messages import Telemetry
@@ -59,6 +59,13 @@ def _extremes(m: Telemetry) -> Iterator[list[float]]:
             yield values if values and len(values) == len(samples) else samples
 
 
+def _signals(m: Telemetry) -> bytes:
+    columns = [column or [] for column in (m.signals, m.signals_min, m.signals_max)]
+    count = min(map(len, columns))
+    values = [nan if x is None else x for column in columns for x in column[:count]]
+    return struct.pack(f"<I{len(values)}f", count, *values)
+
+
 class Board:
     def __init__(self, grid: str, broker: str) -> None:
         self.trouble = f"connecting to the broker at {broker}"  # empty while connected
@@ -86,7 +93,7 @@ class Board:
         sizes = len(m.V), len(m.bus_V), len(m.line_I)
         extremes = list(chain(*_extremes(m)))
         frame = struct.pack(f"<d3I{len(values)}f", m.t, *sizes, *values)
-        self._frames.append((frame, struct.pack(f"<{len(extremes)}f", *extremes)))
+        self._frames.append((frame, struct.pack(f"<{len(extremes)}f", *extremes) + _signals(m)))
         self._bytes += sum(map(len, self._frames[-1]))
         self._count.frames += 1
         while len(self._frames) > MOST_FRAMES or self._bytes > MOST_BYTES:

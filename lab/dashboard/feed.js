@@ -27,6 +27,8 @@ function unpack(buffer) {
       frame.low[key] = floats(size);
       frame.high[key] = floats(size);
     }
+    const signals = view.getUint32((at += 4) - 4, true);
+    for (const part of [frame, frame.low, frame.high]) part.signals = floats(signals);
     frame.low.age = frame.high.age = frame.age;
     update.frames.push(frame);
   }

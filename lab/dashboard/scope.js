@@ -114,7 +114,10 @@ export class Scope {
       let [before, last] = [-Infinity, 0];
       for (const frame of fresh) {
         const [value, at] = [frame[column][index], x(frame.t)];
-        if (value === undefined) continue;
+        if (value === undefined || Number.isNaN(value)) {
+          before = -Infinity;
+          continue;
+        }
         const around = [last, value, frame.low[column][index], frame.high[column][index]];
         if (frame.t - before > GAP * interval) pen.moveTo(at, y(value * scale));
         else this.#extremes(pen, at, around.map((each) => y(each * scale)));

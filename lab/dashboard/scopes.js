@@ -6,6 +6,7 @@ import { Scope } from "./scope.js";
 
 const SPANS = [2, 5, 20, 60]; // s on the wall clock; slow motion shows less of the plant's time
 const USUAL_SPAN = 20;
+const SIGNAL = "Signal: ";
 const FRAME_INTERVAL = 0.05; // s on the wall clock
 
 function short(id) {
@@ -39,6 +40,16 @@ function series(key, count, isChosen, details = {}) {
     return { key, index, scale: 1, colour: colour(index, count, chosen), width, ...details };
   });
   return all.sort((a, b) => a.width - b.width);
+}
+
+/** The lower scope's menu has an entry for each name that some controller records. */
+function offerSignals(run) {
+  const menu = byId("quantity");
+  const wanted = new Set((run.status?.signals ?? []).map(({ name }) => SIGNAL + name));
+  for (const option of [...menu.options].filter(({ value }) => value.startsWith(SIGNAL))) {
+    if (!wanted.delete(option.value)) option.remove();
+  }
+  menu.append(...[...wanted].map((value) => html("option", { value }, value)));
 }
 
 export class Scopes {
@@ -75,7 +86,7 @@ export class Scopes {
     }
     const all = run.status ? (this.#frozen ?? run.frames) : [];
     const end = all.at(-1)?.t ?? 0;
-    const identity = [this.#runs, run.chosen, run.nodes.length, run.status?.lines.length].join();
+    const identity = [this.#runs, run.chosen, run.nodes.length, run.status?.lines.length, run.status?.signals?.length].join();
     const state = [identity, end, run.marks.at(-1)?.n].join();
     if (state === this.#last) return;
     this.#last = state;
@@ -89,6 +100,7 @@ export class Scopes {
     const recent = run.marks.filter(({ t }) => t >= end - span && t <= end);
     const marks = recent.map((entry) => ({ t: entry.t, label: markLabel(entry) }));
     const view = { frames, end, span, interval, marks, font: this.#font, identity };
+    offerSignals(run);
     const quantity = byId("quantity").value;
     this.#upper.draw({ ...view, labelled: true, ...this.#voltages(run, frames) });
     this.#lower.draw({ ...view, identity: identity + quantity, ...this.#other(run, frames, quantity) });
@@ -126,6 +138,14 @@ export class Scopes {
   #other(run, frames, key) {
     const { dgus = [], lines = [] } = run.status ?? {};
     const chosen = run.indexOf(run.chosen);
+    if (key.startsWith(SIGNAL)) {
+      const { signals } = run.status;
+      const isShown = (k) => SIGNAL + signals[k]?.name === key;
+      const owner = (k) => run.indexOf(signals[k].dgu);
+      const shown = series("signals", signals.length, (k) => owner(k) === chosen).filter(({ index }) => isShown(index));
+      const painted = shown.map((s) => ({ ...s, colour: colour(owner(s.index), dgus.length, owner(s.index) === chosen) }));
+      return { series: painted, extent: extent(frames, "signals", 1e-6, signals.map((_, k) => (isShown(k) ? 0 : Infinity))) };
+    }
     if (key === "lineI") {
       const isChosen = (k) => lines[k].between.includes(run.chosen);
       const farEnd = (k) => run.indexOf(lines[k].between.find((id) => id !== run.chosen));

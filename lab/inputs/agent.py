@@ -7,6 +7,7 @@ from typing import Any
 
 from ...agents.config import LINE_TAU, METHODS, SOLVERS, AgentConfig, Filter, Gains, Recipe, Weights
 from ...bus.limits import MAX_GAIN
+from ..sources import kept_beside
 from .fields import Table
 
 
@@ -99,7 +100,9 @@ def _read_controller(table: Table, folder: Path) -> str | None:
         table.reject("controller", 'should be "FILE.py:Class", "module:Class" or "droop"')
         return None
     source, _, attribute = name.rpartition(":")
-    return f"{(folder / source).absolute()}:{attribute}" if source.endswith(".py") else name
+    if not source.endswith(".py"):
+        return name
+    return f"{kept_beside(folder.absolute() / source, folder.absolute())}:{attribute}"
 
 
 def _read_options(table: Table) -> dict[str, Any]:

@@ -142,8 +142,11 @@ def study() -> Study:
     findings = [
         f"With {label}, the experiment stays stable while commands are up to "
         f"{_ms(numbers[name]['least_delay_margin'])} old, at a constant delay. "
-        + (f"Up to {_ms(age)} is" if (age := numbers[name]["certified_age"]) else "No age is")
-        + " certified, for any grid and any pattern of delays."
+        + (
+            f"Up to {_ms(age)} is certified, for any grid and any pattern of delays."
+            if (age := numbers[name]["certified_age"])
+            else "These gains are certified for no delay at all on its inductive lines."
+        )
         for name, label in (("link", "pnpgrid's design"), ("laboratory", "the laboratory's gains"))
     ]
 

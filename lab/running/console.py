@@ -1,5 +1,6 @@
 """Showing a run in the terminal as it happens."""
 
+import ctypes
 import json
 import os
 import select
@@ -82,6 +83,21 @@ def relayed(watcher: Watcher) -> Iterator[Watcher]:
                 pass
         if not delivered:
             _give_up_stalled_output()
+
+
+@contextmanager
+def result_kept_clean() -> Iterator[None]:
+    """Within this, even compiled code's standard output goes to standard error."""
+    sys.stdout.flush()
+    kept = os.dup(1)
+    os.dup2(2, 1)
+    try:
+        yield
+    finally:
+        ctypes.CDLL(None).fflush(None)
+        sys.stdout.flush()
+        os.dup2(kept, 1)
+        os.close(kept)
 
 
 def _give_up_stalled_output() -> None:

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from ...agents.certificate import Examination
+from ...agents.config import AgentConfig
 from ...agents.core import Agent
 from ...agents.process import logging_note
 from ...bus import messages as m
@@ -20,6 +21,7 @@ from ...plant.recording.writer import TraceWriter, Watcher
 from ...plant.telemetry import progress
 from ..folder import agent_log
 from ..inputs.scenario import Scenario
+from ..sources import KeptSources
 from .children import stop_signals
 
 
@@ -56,7 +58,7 @@ def host_plant(
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
 
 
-def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
+def host_offline(scenario: Scenario, kept: KeptSources, folder: Path, watcher: Watcher) -> None:
     """The same cores as over MQTT, with the messages handed from one to the other."""
     pace = Pace("offline")
     with _recording(folder, scenario.experiment.period, watcher, pace) as writer:
@@ -70,7 +72,7 @@ def host_offline(scenario: Scenario, folder: Path, watcher: Watcher) -> None:
 
         try:
             with stop_signals(stop):
-                _Offline(scenario, plant, folder).run(writer)
+                _Offline(scenario, plant, folder).run(writer, kept)
         except (RunError, BadInputError) as error:
             failure = str(error)
             raise
@@ -85,17 +87,17 @@ class _Offline:
         self._folder = folder
         self._agents: dict[str, Agent] = {}  # by the topic on which each listens
 
-    def run(self, writer: TraceWriter) -> None:
+    def run(self, writer: TraceWriter, kept: KeptSources) -> None:
         plant, agents = self._plant, self._agents
-        for dgu in self._scenario.agents:
+        for config in self._scenario.agents.values():
             if plant.stopping:
                 raise RunError("it was stopped before it began")
-            self._start(dgu)
+            self._start(config)
         plant.begin()
         start = due = time.monotonic()
         while not plant.finished:
             for dgu in sorted(plant.roster.awaited):
-                self._start(dgu)
+                self._start(kept.for_restart(self._scenario.agents[dgu]))
             now = time.monotonic()
             for topic, measurement in plant.measure():
                 self._deliver(agents[topic], topic, measurement, now)
@@ -111,10 +113,10 @@ class _Offline:
         for answer in agent.receive(message, now):
             plant.receive(agent.up, answer, now)
 
-    def _start(self, dgu: str) -> None:
-        plant = self._plant
+    def _start(self, config: AgentConfig) -> None:
+        plant, dgu = self._plant, config.id
         note = logging_note(dgu, open_log(agent_log(self._folder, dgu)), echo=False)
-        agent = Agent(self._scenario.agents[dgu], plant.topics, note)
+        agent = Agent(config, plant.topics, note)
         self._agents[plant.topics.down(dgu)] = agent
         try:
             while agent.state in ("seeking", "joining"):

@@ -18,6 +18,7 @@ from ...plant.recording.writer import Watcher
 from ..folder import SCENARIO, agent_log
 from ..inputs.agent import agent_flags
 from ..inputs.scenario import Scenario
+from ..sources import KeptSources
 from .affinity import SharedCore, threads_of
 from .children import PNPGRID, Broker, Child, end_all, stop_signals
 
@@ -31,10 +32,16 @@ class Options(NamedTuple):
 
 class Launcher:
     def __init__(
-        self, scenario: Scenario, broker: Address | Broker, folder: Path, watcher: Watcher
+        self,
+        scenario: Scenario,
+        kept: KeptSources,
+        broker: Address | Broker,
+        folder: Path,
+        watcher: Watcher,
     ) -> None:
         """`broker` is the user's by its address, or a private one, which is kept alive."""
         self._configs = dict(scenario.agents)
+        self._kept = kept
         self._period = scenario.experiment.period
         self._grid = f"--grid={scenario.experiment.name}"
         self._private = broker if isinstance(broker, Broker) else None
@@ -101,7 +108,8 @@ class Launcher:
         self._kill(dgu)
         self._starting.add(dgu)
         log = str(agent_log(self._folder, dgu))
-        flags = agent_flags(self._configs[dgu])
+        config = self._configs[dgu]
+        flags = agent_flags(self._kept.for_restart(config) if self._begun else config)
         self._agents[dgu] = self._spawn("agent", *flags, self._grid, "--log", log)
 
     def _kill(self, dgu: str) -> None:

@@ -4,7 +4,7 @@ import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...agents.custom import Nameplate, build, load_class
+from ...agents.custom import Nameplate, UserClass
 from ...bus.address import Address, resolve
 from ...bus.connection import Connection
 from ...bus.errors import BadInputError
@@ -17,6 +17,7 @@ from ..folder import create_folder, require_unused
 from ..inputs.fields import Problems, Table
 from ..inputs.scenario import Scenario
 from ..inputs.settings import read_run_settings
+from ..sources import KeptSources
 from .children import Broker
 from .hosting import host_offline
 from .launcher import Launcher, Options
@@ -36,7 +37,7 @@ def _try_controllers(scenario: Scenario) -> None:
         if c.controller:
             plate = Nameplate(c.id, *c.filter, c.vref, c.vdc, period, c.max_age or 5 * period)
             try:
-                build(load_class(c.controller), plate, c.options)
+                UserClass(c.controller, "command", lambda *_: None).build(plate, c.options)
             except BadInputError as error:
                 problems.add(f'dgu "{c.id}"', str(error))
     problems.settle()
@@ -52,10 +53,10 @@ def execute(
     """Return the run folder."""
     require_unused(out)
     _try_controllers(scenario)
-    name = scenario.experiment.name
+    name, kept = scenario.experiment.name, KeptSources(scenario.agents)
     if pace.clock == "offline":
-        folder = create_folder(out, scenario, pace, None)
-        host_offline(scenario, folder, watcher)
+        folder = create_folder(out, scenario, pace, None, kept)
+        host_offline(scenario, kept, folder, watcher)
         return folder
     with ExitStack() as stack:
         broker: Address | Broker
@@ -67,13 +68,13 @@ def execute(
             address, kind = broker.address, f"a private {broker.kind} broker"
             for text in broker.warnings:
                 watcher(Warned(text))
-        folder = create_folder(out, scenario, pace, address.url)
+        folder = create_folder(out, scenario, pace, address.url, kept)
         text = (
             f'starting grid "{name}" and its {len(scenario.agents)} agents on {kind} at '
             f"{address.url}, recording to {folder}"
         )
         watcher(Launched(text))
-        Launcher(scenario, broker, folder, watcher).run(pace, options)
+        Launcher(scenario, kept, broker, folder, watcher).run(pace, options)
     return folder
 
 

@@ -4,7 +4,7 @@ Lt I' = u - V - Rt I        Ct V' = I - (all that leaves its node)        0 ≤ 
 """
 
 from dataclasses import dataclass
-from math import sqrt
+from math import pi, sqrt
 
 import numpy as np
 
@@ -12,6 +12,8 @@ from .fields import Fields, quantity
 from .state import Array
 
 OVERVOLTAGE = 1.5  # times Vdc, beyond which it trips
+_LONGEST_PERIOD = pi / 6  # rad of the resonance: beyond this a command is over 45° late
+_ADVISED_PERIOD = 0.15  # rad
 
 
 @dataclass(frozen=True)
@@ -34,6 +36,22 @@ class Converter:
     def resonance(self) -> float:
         """Of the filter, in rad/s."""
         return 1 / sqrt(self.lt * self.ct)
+
+    def period_advice(self, period: float) -> str:
+        """Why a controller that acts on the ringing of this filter would be too late, or "".
+
+        A command acts one and a half periods after its measurement, on average.
+        """
+        if self.resonance * period < _LONGEST_PERIOD:
+            return ""
+        cycle, advised = 2 * pi / self.resonance, _ADVISED_PERIOD / self.resonance
+        return (
+            f"the period of {period * 1e3:g} ms is too long for the filter's resonance: it rings "
+            f"every {cycle * 1e3:.3g} ms, and a command comes {1.5 * period / cycle * 360:.0f}° "
+            f"of that late. That is the usual cause; try a period of "
+            f"{float(f'{advised * 1e3:.1g}'):g} ms or "
+            "less, or lower gains"
+        )
 
     @property
     def trip_voltage(self) -> float:

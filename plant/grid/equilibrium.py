@@ -59,7 +59,7 @@ def equilibrium(
             V[free] = solve(np.zeros(len(free)), loads.most_generated[free])
         for _ in range(_MOST_ROUNDS):
             before, V[free] = V[free], solve(*(x[free] for x in loads.as_sources(V)))
-            last, change = change, np.abs(V[free] - before).max() / sources.max()
+            last, change = change, np.abs(V[free] - before).max() / (sources.max() or 1.0)
             if change <= 1e-11 or last <= change <= rounding:
                 break
         else:

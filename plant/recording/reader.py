@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +13,20 @@ from ...bus.errors import BadInputError
 from ..grid.state import Shape
 from . import trace
 from .journal import Entry, entry_from_fields
-from .trace import Rows
+from .trace import Rows, Signal
 
 
 def damaged(path: Path, what: str) -> BadInputError:
     return BadInputError(f"{path} is damaged: {what}")
+
+
+def _inflated(data: bytes) -> bytes:
+    return zlib.decompressobj().decompress(data, trace.MAX_FRAME)
+
+
+@lru_cache(maxsize=4)
+def _names(packed: bytes) -> tuple[Signal, ...]:
+    return tuple(Signal(*map(str, name)) for name in msgpack.unpackb(_inflated(packed)))
 
 
 def _content(fields: Any) -> Rows | Entry | None:
@@ -24,7 +34,11 @@ def _content(fields: Any) -> Rows | Entry | None:
         return entry_from_fields(dict(fields["entry"]))
     shape = Shape(*map(int, fields["shape"]))
     data = np.frombuffer(fields["rows"], "<f8").reshape(-1, trace.row_width(shape))
-    return Rows(int(fields["tick"]), shape, data)
+    signals = _names(fields["signal_names"]) if "signal_names" in fields else ()
+    if signals:
+        values = np.frombuffer(_inflated(fields["signals"]), "<f8")
+        data = np.hstack([data, values.reshape(len(signals), len(data)).T])
+    return Rows(int(fields["tick"]), shape, data, signals)
 
 
 def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry]]:
@@ -51,7 +65,7 @@ def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry
                 raise damaged(path, fault)
             try:
                 content = _content(msgpack.unpackb(body))
-            except (ValueError, TypeError, LookupError, OverflowError):
+            except (ValueError, TypeError, LookupError, OverflowError, zlib.error):
                 raise damaged(path, fault) from None
             if content is not None:
                 yield offset, content

@@ -6,11 +6,16 @@
 
 A frame is a journal entry, {"entry": {...}}, or a block of rows, {"tick": first, "shape": [buses,
 DGUs, lines], "rows": float64 bytes}. An entry always precedes the row of its tick.
+
+A block may also have "signal_names", a msgpack list of [kind, DGU, name, peer], and "signals",
+their float64 values one signal after another. Both are compressed with zlib. A later block has the
+signals of an earlier one, in the same order, and perhaps more. NaN stands for no value.
 """
 
 import struct
 import zlib
 from collections.abc import Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple
 
 import msgpack
@@ -36,6 +41,19 @@ SATURATED = 16
 _PER_DGU = ("V_integral", "u", "source", "v", "flags")
 
 
+# The kinds of signal.
+OWN = "signal"  # a controller's own, beside the command that it came with
+SENSED = "sensed"  # what a biased sensor read
+SENT, HEARD, AGE = "sent", "heard", "age"  # of a message to a peer, and of the newest from it
+
+
+class Signal(NamedTuple):
+    kind: str
+    dgu: str
+    name: str
+    peer: str = ""
+
+
 def command_faults(flags: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
     """Where a command is not covered by its own DGU's certificate, and where it saturates."""
     bits = flags.astype(int)
@@ -55,21 +73,23 @@ def fill_row(
     source: Sequence[float],
     v: list[float],
     flags: Sequence[float],
+    signals: Sequence[float],
 ) -> None:
     commands = 1 + len(state) + len(V_integral)
     row[0] = wall
     row[1 : 1 + len(state)] = state
     row[1 + len(state) : commands] = V_integral
-    row[commands:] = [*u, *source, *v, *flags]
+    row[commands:] = [*u, *source, *v, *flags, *signals]
 
 
 class Rows(NamedTuple):
     """Consecutive ticks. A row holds the wall time, the state after that tick's events, and for
-    each DGU ∫V dt and the command that is in force from then on."""
+    each DGU ∫V dt and the command that is in force from then on. Any signals follow."""
 
     tick: int
     shape: Shape
     data: Array
+    signals: tuple[Signal, ...] = ()
 
     @property
     def end(self) -> int:
@@ -84,6 +104,10 @@ class Rows(NamedTuple):
     def state(self) -> Array:
         return self.data[:, 1 : 1 + self.shape.size]
 
+    @property
+    def signal_values(self) -> Array:
+        return self.data[:, row_width(self.shape) :]
+
     def column(self, name: str) -> Array:
         """A part of the state (V, I, bus_V, line_I), or V_integral, u, source, v or flags."""
         if name not in _PER_DGU:
@@ -92,10 +116,19 @@ class Rows(NamedTuple):
         return self.data[:, start : start + self.shape.dgus]
 
 
+@lru_cache(maxsize=1)
+def _packed(signals: tuple[Signal, ...]) -> bytes:
+    return zlib.compress(msgpack.packb(signals))
+
+
 def frame(item: Rows | Entry) -> bytes:
     if isinstance(item, Rows):
-        data = item.data.astype("<f8", copy=False).tobytes()
-        body = msgpack.packb({"tick": item.tick, "shape": list(item.shape), "rows": data})
+        data, width = item.data.astype("<f8", copy=False), row_width(item.shape)
+        fields = {"tick": item.tick, "shape": list(item.shape), "rows": data[:, :width].tobytes()}
+        if item.signals:
+            fields["signal_names"] = _packed(item.signals)
+            fields["signals"] = zlib.compress(data[:, width:].T.tobytes(), 1)
+        body = msgpack.packb(fields)
     else:
         body = msgpack.packb({"entry": item.fields()})
     return PREFIX.pack(len(body), length_check(len(body)), zlib.crc32(body)) + bytes(body)

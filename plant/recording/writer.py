@@ -14,7 +14,7 @@ from ...bus.errors import RunError
 from ...bus.log import open_log
 from ..grid.state import Array, Shape
 from .journal import Entry, Progress, Warned
-from .trace import HEADER, Rows, frame, row_width
+from .trace import HEADER, Rows, Signal, frame, row_width
 
 TRACE = "trace.bin"
 LOGS = "logs"
@@ -48,14 +48,15 @@ class TraceWriter:
         self._thread = threading.Thread(target=self._write_all, daemon=True, name="recorder")
         self._thread.start()
 
-    def row(self, tick: int, shape: Shape) -> Array:
+    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array:
         """The row for `tick`, to be filled in at once."""
         block = self._block
-        if block is None or self._used == len(block.data) or block.shape != shape:
+        full = block is None or self._used == len(block.data)
+        if block is None or full or block.shape != shape or block.signals is not signals:
             self.flush()
-            width = row_width(shape)
+            width = row_width(shape) + len(signals)
             rows = max(1, min(_BLOCK // 8 // width, int(FLUSH_EVERY / self._period)))
-            block = self._block = Rows(tick, shape, np.empty((rows, width)))
+            block = self._block = Rows(tick, shape, np.empty((rows, width)), signals)
         self._used += 1
         row: Array = block.data[self._used - 1]
         return row
