@@ -76,29 +76,30 @@ def lyapunov_faults(filt: Filter, gains: Gains, P: Matrix, sigma: float) -> list
     return faults
 
 
-def _passive_age(filt: Filter, gains: Gains, lt_error: float) -> float:
+def _passive_age(filt: Filter, gains: Gains, lt_error: float, droop: float) -> float:
     """The age below which gains with k1 = 0 and k2 = -k3 Lt keep the DGU passive, else 0.
 
-    A wrong Lt feeds k3 (Lt error) I back, late. Against Rt, a pattern of ages can amplify that.
+    A wrong Lt feeds k3 (Lt error) I back, late. Against what the droop leaves of Rt, a pattern of
+    ages can amplify that.
     """
     k1, k2, k3 = gains
-    if k3 <= 0 or abs(k1) > _ROUNDING:
+    if k3 <= 0 or abs(k1) > _ROUNDING or droop >= filt.rt:
         return 0.0
     mismatch = abs(-k2 / k3 - filt.lt)
     if mismatch > lt_error + _TYPED * filt.lt:
         return 0.0
-    return max(0.0, 1 / k3 - _HELD_PEAKS * mismatch / filt.rt)
+    return max(0.0, 1 / k3 - _HELD_PEAKS * mismatch / (filt.rt - droop))
 
 
-def passive_age(filt: Filter, gains: Gains) -> float:
+def passive_age(filt: Filter, gains: Gains, droop: float = 0.0) -> float:
     """The largest command age that passes PASSIVITY, or 0."""
     if not line_independent(filt, gains):
         return 0.0
-    return _passive_age(filt, gains, 0.0) * (1 - _ROUNDING)  # the bound is strict
+    return _passive_age(filt, gains, 0.0, droop) * (1 - _ROUNDING)  # the bound is strict
 
 
 def tests_passed(
-    filt: Filter, gains: Gains, max_age: float, lt_error: float = 0.0
+    filt: Filter, gains: Gains, max_age: float, lt_error: float = 0.0, droop: float = 0.0
 ) -> frozenset[str]:
     """The tests that these gains pass for commands up to `max_age` old.
 
@@ -110,55 +111,68 @@ def tests_passed(
     if not line_independent(filt, gains):
         return frozenset()
     results = {
-        PASSIVITY: max_age < _passive_age(filt, gains, lt_error),
-        LINK_TEST: passes_link_test(filt, gains, max_age),
+        PASSIVITY: max_age < _passive_age(filt, gains, lt_error, droop),
+        LINK_TEST: passes_link_test(filt, gains, max_age, 0.0, 0.0, droop),
     }
     return frozenset(test for test, passed in results.items() if passed)
 
 
-def certified_ages(filt: Filter, gains: Gains) -> dict[str, float]:
+def certified_ages(filt: Filter, gains: Gains, droop: float = 0.0) -> dict[str, float]:
     """For each test, the largest command age that passes it, or 0."""
     if not line_independent(filt, gains):
         return {PASSIVITY: 0.0, LINK_TEST: 0.0}
-    return {PASSIVITY: passive_age(filt, gains), LINK_TEST: largest_age(filt, gains)}
+    return {
+        PASSIVITY: passive_age(filt, gains, droop),
+        LINK_TEST: largest_age(filt, gains, droop=droop),
+    }
 
 
-def why_uncertified(filt: Filter, gains: Gains, max_age: float) -> str:
+def why_uncertified(filt: Filter, gains: Gains, max_age: float, droop: float = 0.0) -> str:
     """Explain why `tests_passed` is empty."""
     if not line_independent(filt, gains):
         return (
             "its gains break the paper's condition k1 < 1, k2 < Rt, 0 < k3 < (1-k1)(Rt-k2)/Lt, "
             "so the lines may destabilise it"
         )
-    best = max(certified_ages(filt, gains).values())
+    best = max(certified_ages(filt, gains, droop).values())
     reach = f"up to {best * 1e3:.3g} ms old" if best else "of no age"
     return f"its gains are certified for commands {reach}, but its limit is {max_age * 1e3:.4g} ms"
 
 
-def power_rating(filt: Filter, gains: Gains, max_age: float, tau: float, vref: float) -> float:
+def power_rating(
+    filt: Filter, gains: Gains, max_age: float, tau: float, vref: float, droop: float = 0.0
+) -> float:
     """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`."""
-    return max(largest_conductance(filt, gains, max_age, tau), 0.0) * vref**2
+    return max(largest_conductance(filt, gains, max_age, tau, droop), 0.0) * vref**2
 
 
 class Examination:
     """One DGU's gains on its true filter, in the form in which the plant takes a certificate."""
 
     def __init__(
-        self, filt: tuple[float, float, float], gains: list[float], max_age: float, lt_error: float
+        self,
+        filt: tuple[float, float, float],
+        gains: list[float],
+        max_age: float,
+        lt_error: float,
+        droop: float = 0.0,
     ) -> None:
+        self._droop = droop
         self._case, self._max_age = (Filter(*filt), Gains(*gains)), max_age
-        self.tests = tests_passed(*self._case, max_age, lt_error)
-        self.reason = "" if self.tests else why_uncertified(*self._case, max_age)
+        self.tests = tests_passed(*self._case, max_age, lt_error, droop)
+        self.reason = "" if self.tests else why_uncertified(*self._case, max_age, droop)
         self.exact_inductor = lt_error <= _TYPED * filt[1]
 
     def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
-        return passes_link_test(*self._case, age or self._max_age, tau, g)
+        return passes_link_test(*self._case, age or self._max_age, tau, g, self._droop)
 
     def conductance(self, tau: float) -> float:
-        return largest_conductance(*self._case, self._max_age, tau)
+        return largest_conductance(*self._case, self._max_age, tau, self._droop)
 
     def passive_age(self) -> float:
-        return passive_age(*self._case)
+        return passive_age(*self._case, self._droop)
 
     def link_age(self, tau: float, g: float) -> float:
-        return largest_age(*self._case, tau, g) if line_independent(*self._case) else 0.0
+        return (
+            largest_age(*self._case, tau, g, self._droop) if line_independent(*self._case) else 0.0
+        )

@@ -4,6 +4,8 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from ..bus.messages import Join
+
 METHODS = ("lmi", "explicit")
 SOLVERS = ("scs", "clarabel")
 LINE_TAU = 1e-4  # s: the largest L/R of the cables. It is their type, and no knowledge of any line
@@ -58,15 +60,42 @@ class AgentConfig:
     recipe: Recipe = field(default_factory=Recipe)
     gains: Gains | None = None  # instead of a design
     controller: str | None = None  # the user's own class, instead of the paper's law
-    options: Mapping[str, Any] = field(default_factory=dict)  # for that class
+    options: Mapping[str, Any] = field(default_factory=dict)  # for that class, or a layer
     prefilter: float | None = None  # time constant
     compensator: float | None = None  # time constant
     sigma: float | None = None  # instead of the bus's
     layer: str | None = None  # the user's own class, on top of the paper's law
+    droop: float = 0.0  # Ω
+    rating: float | None = None  # A
+    sharing_gain: float = 1.0  # times the usual κ
 
     @property
     def own_class(self) -> str | None:
         return self.controller or self.layer
+
+    @property
+    def own_method(self) -> str:
+        """Of that class, which is called at each tick."""
+        return "shift" if self.layer else "command"
+
+    @property
+    def can_share(self) -> bool:
+        """With the built-in layer."""
+        return bool(self.rating and not self.own_class)
+
+    def declaration(self, sigma: float, max_age: float, gains: Gains | None) -> Join:
+        """What its Join says of its DGU and its law."""
+        return Join(
+            *("", "", "", *self.filter, self.vref, self.vdc, self.sigma or sigma, max_age),
+            gains=list(gains) if gains else None,
+            tolerance=self.recipe.tolerance,
+            prefilter=self.prefilter,
+            compensator=self.compensator,
+            droop=self.droop,
+            rating=self.rating,
+            sharing_gain=self.sharing_gain if self.can_share else None,
+            layer=self.layer and self.layer.rpartition(":")[2],
+        )
 
     @property
     def needs_solver(self) -> bool:

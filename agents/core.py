@@ -13,7 +13,7 @@ import os
 import traceback
 from collections import Counter, deque
 from collections.abc import Callable
-from math import inf, isfinite
+from math import inf
 from typing import Any
 
 from ..bus import messages as m
@@ -21,11 +21,11 @@ from ..bus.errors import RunError, one_line
 from ..bus.topics import Topics
 from . import custom, probe
 from .certificate import tests_passed, why_uncertified
-from .config import AgentConfig, Filter, Gains, default_max_age
+from .config import METHODS, AgentConfig, Gains, default_max_age
+from .control import Output, OwnControl, PaperControl, nameplate
 from .design import design
-from .law import PaperLaw, Sample
+from .sample import Sample, heard_from, sent_to
 from .sequence import Sequence
-from .shaping import Compensator, Prefilter
 
 REPEAT = 0.25  # s between requests that have had no answer
 HEARTBEAT = 1.0  # s
@@ -33,17 +33,6 @@ PLANT_SILENCE = 1.0  # s before another plant is believed
 HELD_ALARM = 2.0  # s of unbroken holding before the user is told
 
 Note = Callable[[str, str, dict[str, Any]], None]  # the kind, a sentence, and details
-
-
-def paper_law(
-    filt: Filter, gains: Gains, vdc: float, prefilter: float | None, compensator: float | None
-) -> PaperLaw:
-    return PaperLaw(
-        gains,
-        vdc,
-        Prefilter(filt, gains, prefilter) if prefilter else None,
-        Compensator(filt, gains, compensator) if compensator else None,
-    )
 
 
 class Agent:
@@ -61,10 +50,9 @@ class Agent:
         self._note = note
         self._grid: m.Sigma | None = None
         self._sequence = Sequence(0)
-        self._own = (
-            custom.UserClass(config.controller, "command", self.note) if config.controller else None
-        )
-        self._law: PaperLaw
+        own = config.own_class
+        self._own = custom.UserClass(own, config.own_method, self.note) if own else None
+        self._control: Callable[[Sample], Output]
         self._join: m.Join
         self._heard = -inf
         self._recent: deque[m.Command] = deque(maxlen=2)
@@ -157,35 +145,38 @@ class Agent:
 
     def _prepare(self, grid: m.Sigma) -> None:
         """Build the controller and the Join that describes it. Raises RunError or BadInputError."""
-        c, max_age = self.config, self._max_age(grid)
-        gains, designs, method = c.gains, 0, "gains"
-        if self._own:
-            plate = custom.Nameplate(c.id, *c.filter, c.vref, c.vdc, grid.period, max_age)
-            self._own.build(plate, c.options)
-            gains, method = None, f"class {self._own.name}"
-        else:
-            if gains is None:
-                result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe, c.vref)
-                if c.recipe.link_constraints and not result.tests:
-                    raise RunError(f"the design failed its check: {result.reason}")
-                gains, designs, method = result.gains, 1, c.recipe.method
-                shown = ", ".join(f"{k:.4g}" for k in gains)
-                self.note("designed", f"designed K = ({shown})", gains=gains, P=result.P)
-            if not tests_passed(c.filter, gains, max_age):
-                self.note("warning", f"not certified: {why_uncertified(c.filter, gains, max_age)}")
-            self._law = paper_law(c.filter, gains, c.vdc, c.prefilter, c.compensator)
-        self._join = m.Join(
-            *(self.sender, grid.plant, self.incarnation, *c.filter, c.vref, c.vdc, grid.sigma),
-            max_age=max_age,
-            gains=list(gains) if gains else None,
-            tolerance=c.recipe.tolerance,
+        c, max_age, own = self.config, self._max_age(grid), self._own
+        gains, method = c.gains, "gains"
+        if own and c.controller:
+            method = f"class {own.name}"
+        elif gains is None:
+            gains, method = self._design(grid, max_age), c.recipe.method
+        if gains and not tests_passed(c.filter, gains, max_age, droop=c.droop):
+            reason = why_uncertified(c.filter, gains, max_age, c.droop)
+            self.note("warning", f"not certified: {reason}")
+        self._join = c.declaration(grid.sigma, max_age, gains)._replace(
+            sender=self.sender,
+            agent=self.incarnation,
             method=method,
-            prefilter=c.prefilter,
-            compensator=c.compensator,
-            designs=designs,
+            designs=int(method in METHODS),
             pid=os.getpid(),
             subscriptions=self.subscriptions,
         )
+        plate = nameplate(c.id, self._join, grid.period)
+        if own:
+            own.build(plate, c.options)
+        self._control = (
+            OwnControl(own) if own and c.controller else PaperControl(plate, self._join, own)
+        )
+
+    def _design(self, grid: m.Sigma, max_age: float) -> Gains:
+        c = self.config
+        result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe, c.vref, c.droop)
+        if c.recipe.link_constraints and not result.tests:
+            raise RunError(f"the design failed its check: {result.reason}")
+        shown = ", ".join(f"{k:.4g}" for k in result.gains)
+        self.note("designed", f"designed K = ({shown})", gains=result.gains, P=result.P)
+        return result.gains
 
     def _follow(self, grid: m.Sigma, now: float) -> None:
         # σ̄ only scales P, so a plant with another σ̄ needs no new design.
@@ -219,25 +210,25 @@ class Agent:
             now.tick * grid.period,
             *(now.V, now.I, now.V_integral, now.I_load, vref, now.u, first or now.held),
         )
+        if now.I_integral is not None:
+            sample.I_integral = now.I_integral
+        elif first and self.config.droop:
+            text = "this plant is too old to measure ∫I dt, so the DGU runs without its droop"
+            self.note(custom.OWN_WARNING, text)
+        if now.peers is not None:
+            sample.peers = heard_from(now.peers, now.peer_ages or {})
+            sample.plugged, sample.sharing = now.plugged, bool(now.sharing)
         try:
             u, v, signals = self._control(sample)
         except (Exception, SystemExit) as error:
             return [self._give_up(error)._replace(tick=now.tick)]
         u = min(max(u, 0.0), self.config.vdc)
-        missed = self._sequence.missed or None
+        missed, sent = self._sequence.missed or None, sent_to(sample.peers) if now.peers else None
         command = m.Command(
-            self.sender, grid.plant, self.incarnation, now.tick, u, v, missed, signals
+            self.sender, grid.plant, self.incarnation, now.tick, u, v, missed, signals, sent
         )
         self._recent.append(command)
         return [command]
-
-    def _control(self, sample: Sample) -> tuple[float, float | None, dict[str, float] | None]:
-        """The command, the integrator if it is the paper's, and the signals to record."""
-        if self._own:
-            return self._own(sample), None, self._own.signals() or None
-        if not isfinite(u := self._law.command(sample)):
-            raise custom.WrongResultError(f"law gave {u}")
-        return u, self._law.v, None
 
     def _give_up(self, error: BaseException) -> m.Leave:
         if isinstance(error, custom.WrongResultError):

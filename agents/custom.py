@@ -8,39 +8,18 @@ from copy import deepcopy
 from importlib import import_module, invalidate_caches
 from math import isfinite
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from ..bus.errors import BadInputError, one_line
 from ..bus.limits import MAX_NUMBER, MAX_SIGNAL_NAME, MAX_SIGNALS, is_name
 from .isolation import Isolation
-from .law import Sample
+from .sample import Nameplate, Sample, as_number
 
 BUNDLED = {"droop": f"{__package__}.droop:Droop"}
 
 OWN_WARNING = "own_warning"  # the kind of a note that the report repeats
 
 Say = Callable[[str, str], None]  # told a kind of note, and its text
-
-
-class Nameplate(NamedTuple):
-    """What a controller class is told about its DGU, in SI units."""
-
-    id: str
-    rt: float
-    lt: float
-    ct: float
-    vref: float
-    vdc: float
-    period: float
-    max_age: float
-
-
-def as_number(value: Any) -> float | None:
-    """None unless it is one real number, which may be wrapped in an array of any shape."""
-    try:
-        return float(value.item() if getattr(value, "size", None) == 1 else value)
-    except (TypeError, ValueError, OverflowError):
-        return None
 
 
 def _described(value: Any) -> str:
@@ -96,9 +75,9 @@ class UserClass:
                 f"{self._method}() returned {_described(result if number is None else number)}, "
                 "where it must return one finite number of volts"
             )
-        return number
+        return min(max(number, -MAX_NUMBER / 2), MAX_NUMBER / 2)
 
-    def signals(self) -> dict[str, float]:
+    def signals(self, most: int = MAX_SIGNALS) -> dict[str, float]:
         """What the instance has put in its dict `signals`, as far as that can be recorded."""
         given = getattr(self._instance, "signals", None)
         recorded: dict[str, float] = {}
@@ -108,7 +87,7 @@ class UserClass:
                 self._leave_out(name, f"a name is text of 1 to {MAX_SIGNAL_NAME} characters")
             elif number is None:
                 self._leave_out(name, f"it is {_described(value)}, and a signal is one number")
-            elif len(recorded) == MAX_SIGNALS:
+            elif len(recorded) == most:
                 self._leave_out(name, f"a DGU has at most {MAX_SIGNALS} signals")
             elif abs(number) < MAX_NUMBER:  # any other leaves a gap
                 recorded[name] = number

@@ -1,5 +1,7 @@
 """Step A of the paper's Algorithm 1: gains from the DGU's own filter, and nothing else."""
 
+from collections.abc import Callable
+from functools import lru_cache
 from math import floor, sqrt
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ from .certificate import (
     why_uncertified,
 )
 from .config import Filter, Gains, Recipe
+from .link_test import passes_link_test
 
 SAFETY = 0.8  # the share of the delay margin that a design uses
 HEADROOM = 0.05  # of a rating over the power that it is designed for, or any dip would leave it
@@ -21,7 +24,7 @@ SLOWEST = (
 )
 
 
-class Design(NamedTuple):
+class Solution(NamedTuple):
     gains: Gains
     P: Matrix
     tests: frozenset[str]  # those that it passes at its age limit
@@ -36,43 +39,82 @@ def _passive_gains(filt: Filter, k3: float) -> Gains:
     return Gains(0.0, -k3 * filt.lt, k3)
 
 
-def _rating(filt: Filter, gains: Gains, max_age: float, recipe: Recipe, vref: float) -> float:
-    """A rating may rise a little with τ, and the cables may be less inductive than allowed for."""
-    return min(power_rating(filt, gains, max_age, tau, vref) for tau in (0.0, recipe.line_tau))
-
-
-def _k3_for_power(filt: Filter, max_age: float, recipe: Recipe, vref: float, power: float) -> float:
-    """The largest k3 whose rating reaches `power`. A slower integrator leaves more damping."""
-
-    def rating(k3: float) -> float:
-        return _rating(filt, _passive_gains(filt, k3), max_age, recipe, vref)
-
-    high = largest_k3(filt, max_age, recipe.tolerance)
-    low = high * SLOWEST
-    if (most := rating(low)) <= power:
-        raise RunError(
-            f"no design is certified for {power:g} W of constant power: the most that this filter "
-            f"allows is {floor(most)} W, at {vref:g} V, for commands up to {max_age * 1e3:.4g} ms "
-            f"old and cables with L/R up to {recipe.line_tau * 1e3:.4g} ms. The filter's damping "
-            "sets that limit: a larger Ct or Rt raises it, and so does a smaller Lt"
-        )
-    wanted = min(power * (1 + HEADROOM), (power + most) / 2)
-    if rating(high) >= wanted:
+def _largest_k3_that(passes: Callable[[float], bool], low: float, high: float) -> float:
+    """`low` passes."""
+    if passes(high):
         return high
     while high > low * 1.0001:
         middle = sqrt(low * high)
-        low, high = (middle, high) if rating(middle) >= wanted else (low, middle)
+        low, high = (middle, high) if passes(middle) else (low, middle)
     return low
 
 
-def design(filt: Filter, sigma: float, max_age: float, recipe: Recipe, vref: float = 0.0) -> Design:
+class _Task(NamedTuple):
+    filt: Filter
+    max_age: float
+    recipe: Recipe
+    vref: float
+    droop: float
+
+    def rating(self, gains: Gains) -> float:
+        """It may rise a little with τ, and the cables may be less inductive than allowed for."""
+        return min(
+            power_rating(self.filt, gains, self.max_age, tau, self.vref, self.droop)
+            for tau in (0.0, self.recipe.line_tau)
+        )
+
+    def k3_for_droop(self, high: float) -> float:
+        """From Rt on, a droop is beyond passivity, and the link test may need a smaller k3."""
+
+        def passes(k3: float) -> bool:
+            gains, age = _passive_gains(self.filt, k3), self.max_age / SAFETY
+            taus = 0.0, self.recipe.line_tau
+            return all(passes_link_test(self.filt, gains, age, t, 0.0, self.droop) for t in taus)
+
+        if not passes(high * SLOWEST):
+            raise RunError(
+                f"no design is certified with a droop of {self.droop:g} Ω on this filter; any "
+                f"below its Rt of {self.filt.rt:g} Ω is"
+            )
+        return _largest_k3_that(passes, high * SLOWEST, high)
+
+    def k3_for_power(self, power: float, high: float) -> float:
+        """The largest whose rating reaches `power`. A slower integrator leaves more damping."""
+
+        def rating(k3: float) -> float:
+            return self.rating(_passive_gains(self.filt, k3))
+
+        if (most := rating(high * SLOWEST)) <= power:
+            raise RunError(
+                f"no design is certified for {power:g} W of constant power: the most that this "
+                f"filter allows is {floor(most)} W, at {self.vref:g} V, for commands up to "
+                f"{self.max_age * 1e3:.4g} ms old and cables with L/R up to "
+                f"{self.recipe.line_tau * 1e3:.4g} ms. The filter's damping sets that limit: a "
+                "larger Ct or Rt raises it, and so does a smaller Lt"
+            )
+        wanted = min(power * (1 + HEADROOM), (power + most) / 2)
+        return _largest_k3_that(lambda k3: rating(k3) >= wanted, high * SLOWEST, high)
+
+
+@lru_cache(maxsize=1024)  # the runs of a sweep mostly ask for the same
+def design(
+    filt: Filter,
+    sigma: float,
+    max_age: float,
+    recipe: Recipe,
+    vref: float = 0.0,
+    droop: float = 0.0,
+) -> Solution:
     """Design, then check the result without the solver. Raises RunError if that check fails.
 
     `vref` matters only to a recipe with a constant power.
     """
     k3_max, power = largest_k3(filt, max_age, recipe.tolerance), recipe.constant_power
+    task = _Task(filt, max_age, recipe, vref, droop)
+    if droop >= filt.rt and recipe.link_constraints:
+        k3_max = task.k3_for_droop(k3_max)
     if power:
-        k3_max = _k3_for_power(filt, max_age, recipe, vref, power)
+        k3_max = task.k3_for_power(power, k3_max)
     P: Matrix
     if recipe.method == "explicit":
         gains = _passive_gains(filt, k3_max)
@@ -83,7 +125,7 @@ def design(filt: Filter, sigma: float, max_age: float, recipe: Recipe, vref: flo
         gains, P = solve_lmi(filt, sigma, k3_max if recipe.link_constraints else None, recipe)
     if faults := lyapunov_faults(filt, gains, P, sigma):
         raise RunError(f"the design failed its check: {'; '.join(faults)}")
-    if power and _rating(filt, gains, max_age, recipe, vref) < power:
+    if power and task.rating(gains) < power:
         raise RunError(f"the design failed its check: its rating is below {power:g} W")
-    tests = tests_passed(filt, gains, max_age)
-    return Design(gains, P, tests, "" if tests else why_uncertified(filt, gains, max_age))
+    tests = tests_passed(filt, gains, max_age, droop=droop)
+    return Solution(gains, P, tests, "" if tests else why_uncertified(filt, gains, max_age, droop))

@@ -1,7 +1,6 @@
 """Droop control, the worked example of a controller class: `controller = "droop"`."""
 
-from .custom import Nameplate
-from .law import Sample
+from .sample import Nameplate, Sample
 
 
 class Droop:

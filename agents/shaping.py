@@ -15,7 +15,7 @@ class Prefilter:
 
     def __init__(self, filt: Filter, gains: Gains, tau: float) -> None:
         self._tau = tau
-        self._terms = (
+        self.terms = (  # of s, s² and s³ in 1/F
             (1 - gains.k1) / gains.k3,
             (filt.rt - gains.k2) * filt.ct / gains.k3,
             filt.lt * filt.ct / gains.k3,
@@ -40,7 +40,7 @@ class Prefilter:
 
     def _primitive(self) -> float:
         """∫(output - vref) dt, up to a constant."""
-        (y1, y2, y3), (c0, c1, c2), tau = self._lags, self._terms, self._tau
+        (y1, y2, y3), (c0, c1, c2), tau = self._lags, self.terms, self._tau
         slope, curvature = (y2 - y3) / tau, (y1 - 2 * y2 + y3) / tau**2
         return c0 * y3 + c1 * slope + c2 * curvature - tau * (y1 + y2 + y3)
 

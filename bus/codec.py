@@ -7,7 +7,7 @@ from typing import Any, get_args, get_origin
 import msgpack
 
 from .limits import MAX_MESSAGE, MAX_NUMBER
-from .messages import Message
+from .messages import Command, Measurement, Message
 
 PROTOCOL = 1
 
@@ -55,6 +55,10 @@ def _reader(annotation: Any) -> Callable[[Any], Any]:
 
 
 _NAMES = {kind: kind.__name__.lower() for kind in get_args(Message)}
+_SELDOM: dict[type, tuple[str, ...]] = {  # keys of every tick that are left out while they are nil
+    Measurement: ("peers", "peer_ages", "plugged", "sharing"),
+    Command: ("signals", "peers"),
+}
 _FIELDS = {
     name: (
         kind,
@@ -69,6 +73,9 @@ _FIELDS = {
 
 def encode(message: Message) -> bytes:
     fields = dict(zip(message._fields, message, strict=True))
+    for key in _SELDOM.get(type(message), ()):
+        if fields[key] is None:
+            del fields[key]
     fields["type"] = _NAMES[type(message)]
     fields["protocol"] = PROTOCOL
     payload: bytes = msgpack.packb(fields)

@@ -9,6 +9,10 @@ class RunError(RuntimeError):
     """The input was fine, but the run failed or the request was denied (exit status 1)."""
 
 
+class DiskError(RunError):
+    """A run could not be recorded, which is no fault of its scenario."""
+
+
 def one_line(error: BaseException) -> str:
     """Describe any exception in text that is short and safe for a message or a terminal."""
     text = f"{type(error).__name__}: {error}"

@@ -10,6 +10,9 @@ MAX_MESSAGE = 16 * 2**10  # bytes in a message to the plant or to an agent
 MAX_NUMBER = 1e18  # in a message
 MAX_SIGNALS = 16  # that one DGU's controller records
 MAX_SIGNAL_NAME = 32  # characters
+MAX_PEERS = 32  # of one DGU
+MAX_PEER_VALUES = 8  # numbers in a message to a peer
+MAX_PEER_NAME = 12  # characters in the name of one
 MAX_REPORT = 8 * 2**20  # bytes in a status reply or a telemetry message
 
 # SI units. Within these ranges no step of the design or of the circuit overflows.

@@ -61,6 +61,10 @@ class Join(NamedTuple):
     subscriptions: list[str] | None = None
     dropped: int = 0  # messages that this agent has thrown away
     connection: int = 0  # rises whenever it connects to the broker again
+    droop: float = 0.0
+    rating: float | None = None
+    sharing_gain: float | None = None  # None if it cannot run the built-in sharing
+    layer: str | None = None  # the name of the user's own second layer
 
 
 class Verdict(NamedTuple):
@@ -86,6 +90,12 @@ class Measurement(NamedTuple):
     u: float  # the command that was in force up to this tick
     held: bool  # u has outlived its age limit, and the next command must start from it
     vref: float | None  # the operator's reference, once there is one
+    I_integral: float | None = None  # likewise of ∫I dt; an older plant sends none
+    # Only for a DGU with declared peers:
+    peers: dict[str, dict[str, float]] | None = None  # the newest message from each
+    peer_ages: dict[str, float] | None = None  # of those that have been heard
+    plugged: bool | None = None
+    sharing: bool | None = None
 
 
 class Command(NamedTuple):
@@ -97,6 +107,7 @@ class Command(NamedTuple):
     v: float | None = None  # the integrator's state, for analysis only
     missed: list[int] | None = None  # recent gaps, each as its first tick and the next seen
     signals: dict[str, float] | None = None  # what its controller records
+    peers: dict[str, dict[str, float]] | None = None  # a message to each of some peers
 
 
 class Leave(NamedTuple):

@@ -1,50 +1,79 @@
-"""pnpgrid's Python API. These names are public; everything else in the package is private.
+"""pnpgrid's Python API, which docs/python.md describes. Everything else in the package is private.
 
-run(scenario, ...)     run an experiment, and get its `Run`
-load(folder)           open a run folder as a `Run`
-connect(broker, ...)   operate a running `Grid`
-Nameplate, Sample      what the user's own controller class is given
+scenario(source)               a checked `Scenario`, from a dict, a file or a bundled name
+design(...), certify(...)      one DGU's gains, and what they are certified for
+check(s), linearise(s)         a scenario's stability, and its A, B, C and D
+run(s, ...), load(folder)      an experiment's `Run`
+compare(run, run, ...)         runs side by side
+sweep(s, {key: values})        many runs, as one table
+connect(broker, ...)           operate a running `Grid`
+Nameplate, Sample, Peer        what the user's own class is given
 """
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..agents.custom import Nameplate
-    from ..agents.law import Sample
+    from ..agents.sample import Nameplate, Peer, Sample
     from ..bus.errors import BadInputError, RunError
+    from .analysis.compare import Comparison
     from .analysis.run import Run, load
+    from .api import check, compare, linearise, run, scenario
+    from .checking.linearising import LinearModel
+    from .checking.results import Check
+    from .designing import Certificate, Design, certify, design
+    from .inputs.scenario import Scenario
     from .remote import Grid, connect
-    from .running.runner import run
+    from .sweeping.sweep import sweep
 
 __all__ = [
     "BadInputError",
+    "Certificate",
+    "Check",
+    "Comparison",
+    "Design",
     "Grid",
+    "LinearModel",
     "Nameplate",
+    "Peer",
     "Run",
     "RunError",
     "Sample",
+    "Scenario",
+    "certify",
+    "check",
+    "compare",
     "connect",
+    "design",
+    "linearise",
     "load",
     "run",
+    "scenario",
+    "sweep",
 ]
 
 # Imported on first use: an agent's process passes through this package, and must stay small.
 _HOMES = {
-    "..agents.custom": ("Nameplate",),
-    "..agents.law": ("Sample",),
+    "..agents.sample": ("Nameplate", "Peer", "Sample"),
     "..bus.errors": ("BadInputError", "RunError"),
+    ".analysis.compare": ("Comparison",),
     ".analysis.run": ("Run", "load"),
+    ".api": ("check", "compare", "linearise", "run", "scenario"),
+    ".checking.linearising": ("LinearModel",),
+    ".checking.results": ("Check",),
+    ".designing": ("Certificate", "Design", "certify", "design"),
+    ".inputs.scenario": ("Scenario",),
     ".remote": ("Grid", "connect"),
-    ".running.runner": ("run",),
+    ".sweeping.sweep": ("sweep",),
 }
 
+if not TYPE_CHECKING:  # or a type checker would let any misspelt name pass
 
-def __getattr__(name: str) -> Any:
-    for module, names in _HOMES.items():
-        if name in names:
-            return getattr(import_module(module, __name__), name)
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> Any:
+        for module, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(module, __name__), name)
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
 
 
 def __dir__() -> list[str]:

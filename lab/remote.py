@@ -14,10 +14,11 @@ from ..bus.errors import BadInputError, RunError
 from ..bus.limits import MAX_MESSAGE
 from ..bus.parts import Joiner
 from ..bus.topics import Topics
+from .inputs.events import read_action
 from .inputs.fields import Problems, Table, as_name, show
-from .inputs.parts import line_values, link_values, load_values
+from .inputs.parts import bias_values, line_values, link_values, load_values
+from .inputs.units import Quantity
 
-Quantity = float | str  # an SI number, or a text with a unit
 Id = str | int
 
 REPEAT = 0.3  # s between repeats of a request
@@ -115,6 +116,36 @@ class Grid:
 
     def close_line(self, a: Id, b: Id) -> float:
         return self._do("close", between=[_id(a), _id(b)])
+
+    def set_peers(
+        self, a: Id, b: Id, *, delay: Quantity = 0, jitter: Quantity = 0, loss: Quantity = 0
+    ) -> float:
+        """Let two DGUs talk, or replace the impairment of their messages."""
+        link = link_values(table := _arguments(delay=delay, jitter=jitter, loss=loss))
+        table.problems.settle()
+        return self._do("peer", between=[_id(a), _id(b)], link=vars(link))
+
+    def part_peers(self, a: Id, b: Id) -> float:
+        return self._do("unpeer", between=[_id(a), _id(b)])
+
+    def set_sharing(self, on: bool, dgu: Id | None = None) -> float:
+        """Switch sharing on or off at one DGU, or at all that have a rating."""
+        return self._do("sharing", on=on, dgu=None if dgu is None else _id(dgu))
+
+    def set_sensors(self, dgu: Id, *, v: Quantity = 0, i: Quantity = 0) -> float:
+        """Bias a DGU's voltage and current sensors. With no arguments, they read true again."""
+        bias = bias_values(table := _arguments(v=v, i=i))
+        table.problems.settle()
+        return self._do("sensor", dgu=_id(dgu), bias=vars(bias))
+
+    def tamper(
+        self, dgu: Id, peer: Id, *, bias: Mapping[str, Quantity] | None = None, freeze: bool = False
+    ) -> float:
+        """Bias named numbers in what `dgu` hears from `peer`, or freeze it. Neither ends that."""
+        table = _arguments(dgu=dgu, peer=peer, bias=bias, freeze=freeze)
+        event = read_action("tamper", table, lambda *_: None)
+        table.problems.settle()
+        return self._do("tamper", **(event.fields() if event else {}))
 
     def kill_agent(self, dgu: Id) -> float:
         return self._do("kill", dgu=_id(dgu))

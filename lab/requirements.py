@@ -8,7 +8,11 @@ import re
 import shlex
 import sys
 from collections.abc import Iterable
+from importlib import import_module
 from importlib.metadata import distributions, requires
+from typing import Any
+
+from ..bus.errors import BadInputError
 
 _AGENT = ("msgpack", "paho-mqtt", "structlog")
 _SOLVER = ("clarabel", "cvxpy", "numpy", "scipy", "scs")
@@ -33,6 +37,19 @@ def smallest_part(modules: Iterable[str]) -> str:
     tops = {module.partition(".")[0] for module in modules}
     wanted = {_PROVIDERS.get(top, top) for top in tops} & set(requirements("all"))
     return next(part for part in PARTS if wanted <= set(requirements(part)))
+
+
+def import_extra(module: str, extra: str) -> Any:
+    """Import what one of pnpgrid's extras brings, or raise BadInputError with how to add it."""
+    try:
+        return import_module(module)
+    except ModuleNotFoundError:
+        own = (line.partition(";") for line in requires("pnpgrid") or ())
+        lines = [wanted.strip() for wanted, _, marker in own if f'"{extra}"' in marker]
+        command = shlex.join([sys.executable, "-m", "pip", "install", *lines])
+        raise BadInputError(
+            f"this needs {module}, which is optional; add it with:\n  {command}"
+        ) from None
 
 
 def how_to_add(module: str, *, for_agent: bool) -> str:

@@ -10,8 +10,9 @@ from contextlib import suppress
 from dataclasses import replace
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
+from itertools import repeat
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from ..agents.config import AgentConfig
 from ..agents.custom import BUNDLED
@@ -39,11 +40,18 @@ def imports(tree: ast.AST) -> set[str]:
     return modules
 
 
-def kept_beside(source: Path, folder: Path) -> Path:
-    """A folder that has been moved has its copies beside its scenario, and not where that says."""
-    is_copy = len(source.parts) > 3 and source.parts[-3] == KEPT and source.parts[-2].isdigit()
-    beside = folder.joinpath(*source.parts[-3:])
-    return beside if is_copy and beside.is_file() else source
+def located(name: str, folder: Path) -> str:
+    """A class's name, with the full path of a file that is named from this folder.
+
+    A folder that has been moved has its copies beside its scenario, and not where that says.
+    """
+    source, attribute = split(name)
+    if not source.endswith(".py"):
+        return name
+    path = folder.absolute() / source
+    beside = folder.absolute().joinpath(*path.parts[-3:])
+    is_copy = len(path.parts) > 3 and path.parts[-3] == KEPT and path.parts[-2].isdigit()
+    return f"{beside if is_copy and beside.is_file() else path}:{attribute}"
 
 
 def _of_module(spec: ModuleSpec | None) -> Iterator[tuple[str, Path]]:
@@ -130,6 +138,35 @@ class Sources(NamedTuple):
 
     def names_in(self, folder: Path) -> dict[str, str]:
         return {name: f"{folder.absolute()}/{entry}" for name, entry in self.entries.items()}
+
+
+def _is_class_key(key: object) -> bool:
+    return str(key).rpartition(".")[2].strip().lower() in ("controller", "layer")
+
+
+def classes_in(values: Any, key: object = "") -> Iterator[str]:
+    """The classes that a scenario's values, or changes of them, name."""
+    if isinstance(values, str) and _is_class_key(key):
+        yield values
+    elif isinstance(values, dict | list) and key not in ("options", "profile"):
+        for own, item in values.items() if isinstance(values, dict) else zip(repeat(""), values):
+            yield from classes_in(item, own)
+
+
+def with_sources(
+    values: Any,
+    names: Mapping[str, str] | None = None,
+    key: object = "",
+    beside: Path | None = None,
+) -> Any:
+    """Those values with their classes renamed, or with their files found from a folder."""
+    if isinstance(values, str) and _is_class_key(key):
+        return located(values, beside) if beside else (names or {}).get(values, values)
+    if isinstance(values, dict) and key != "options":
+        return {own: with_sources(item, names, own, beside) for own, item in values.items()}
+    if isinstance(values, list) and key != "profile":
+        return [with_sources(item, names, "", beside) for item in values]
+    return values
 
 
 def classes_of(agents: Mapping[str, AgentConfig]) -> list[str]:

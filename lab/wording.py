@@ -31,6 +31,11 @@ def loading_words(share: float | None) -> str:
     return "" if share is None else f"{ceil(share * 100 - 1e-6)} %"
 
 
+def spread_words(error: float) -> str:
+    """A sharing error, rounded up."""
+    return f"{ceil(error * 1e4 - 1e-6) / 100:.2f} %"
+
+
 def counted(count: int, noun: str) -> str:
     return f"{count} {noun}{'s' * (count != 1)}"
 

@@ -78,8 +78,9 @@ class Certification:
 
     def _catch_up(self) -> None:
         if self._flags and self._network:
-            V = np.array(self._states)[:, : len(self._network.nodes)]
-            self._tracker.observe(*command_faults(np.array(self._flags)), V, V)
+            states = np.array(self._states)
+            V = states[:, : len(self._network.nodes)]
+            self._tracker.observe(*command_faults(np.array(self._flags)), states, V)
             self._flags, self._states = [], []
 
     def _announce(self) -> None:

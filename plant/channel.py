@@ -5,9 +5,7 @@ It is never used before tick j + 1, nor taken up if that age would pass the limi
 in force passes the limit it is *held*, and only a command that starts from it can take over.
 """
 
-import struct
 from collections import Counter
-from hashlib import blake2b
 from math import nan
 
 from ..bus.messages import Command, Join
@@ -28,6 +26,7 @@ class Channel:
         self.signals: dict[str, float] | None = None  # that came with `u`
         self.source = tick - 1  # the tick that `u` was computed from
         self.gaps: list[list[int]] = []  # in what the agent saw; the plant takes them to record
+        self.posted: list[Command] = []  # with messages to peers; the plant takes them too
         self.limit = 2  # ticks
         self.certified = False
         self.holding = False
@@ -80,16 +79,7 @@ class Channel:
 
     def select(self, tick: int, link: Impairment | None) -> int:
         """Settle the command for the interval that starts at `tick`, and return its flags."""
-        inbox, best = self._inbox, None
-        while inbox and inbox[0].tick < tick:
-            if link:
-                self._impair(inbox.pop(0), tick, link)
-            else:
-                best = inbox.pop(0)
-        if self._delayed:
-            due = [command for at, command in self._delayed if at <= tick]
-            self._delayed = [entry for entry in self._delayed if entry[0] > tick]
-            best = best or max(due, key=lambda command: command.tick, default=None)
+        best = self._arrived(tick, link)
         if best and best.tick > self.source:
             if tick + 1 - best.tick > self.limit:
                 self.counts["too_old"] += 1
@@ -114,6 +104,23 @@ class Channel:
             self._swung = abs(self.u - self._last_rail) > self._swing
         return flags
 
+    def _arrived(self, tick: int, link: Impairment | None) -> Command | None:
+        """The newest command that has come through the link by this tick."""
+        inbox, best = self._inbox, None
+        while inbox and inbox[0].tick < tick:
+            command = inbox.pop(0)
+            if command.peers:
+                self.posted.append(command)
+            if link:
+                self._impair(command, tick, link)
+            else:
+                best = command
+        if self._delayed:
+            due = [command for at, command in self._delayed if at <= tick]
+            self._delayed = [entry for entry in self._delayed if entry[0] > tick]
+            best = best or max(due, key=lambda command: command.tick, default=None)
+        return best
+
     def _note_gaps(self, missed: list[int]) -> None:
         pairs = zip(missed[::2], missed[1::2], strict=False)
         self.gaps = [[start, end] for start, end in pairs if end > self._gaps_until]
@@ -128,13 +135,10 @@ class Channel:
         return SATURATED if self._started else 0
 
     def _impair(self, command: Command, tick: int, link: Impairment) -> None:
-        # Hashed, so that a command's fate does not depend on which others arrived.
-        digest = blake2b(f"{self._key}/{command.tick}".encode(), digest_size=8).digest()
-        chance, spread = (n / 2**32 for n in struct.unpack("<II", digest))
-        due = tick + link.ticks_late(self._period, spread)
-        if chance < link.loss:
+        late = link.fate(self._key, command.tick, self._period)
+        if late is None:
             self.counts["lost_on_link"] += 1
-        elif due + 1 - command.tick > self.limit:
+        elif tick + late + 1 - command.tick > self.limit:
             self.counts["too_old"] += 1
         else:
-            self._delayed.append((due, command))
+            self._delayed.append((tick + late, command))

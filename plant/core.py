@@ -18,6 +18,7 @@ from .grid.certificate import Examiner
 from .grid.experiment import Experiment, plant_time
 from .grid.state import Array, Shape
 from .operations import Operations
+from .peers import Peers
 from .protection import Protection
 from .recording.journal import (
     Began,
@@ -31,7 +32,7 @@ from .recording.journal import (
     TrafficCounted,
     Warned,
 )
-from .recording.trace import EXPECTED, LATE, OWN, Signal, fill_row
+from .recording.trace import EXPECTED, LATE, OWN, SENSED, Signal, fill_row
 from .roster import Roster
 from .signals import Signals
 from .traffic import Traffic
@@ -86,6 +87,7 @@ class Plant:
         )
         self.traffic = Traffic(self.topics)
         self.signals = Signals(self.journal)
+        self.peers = Peers(experiment, self.signals, self.journal)
         self.outbox: list[m.Post] = []
         self.tick = 0  # the next one to be stepped
         self.measured = -1  # the last one measured
@@ -123,15 +125,21 @@ class Plant:
     def measure(self) -> list[m.Post]:
         self.measured = tick = self.tick
         roster, posts = self.roster, list[m.Post]()
-        for (dgu, channel), V, I, V_integral, I_load in zip(
-            roster.channels.items(), *self.physics.sense(), strict=True
+        network, readings = self.physics.network, self.physics.sense()
+        for j in self.physics.biases:
+            self.signals.put(SENSED, network.dgus[j].id, {"V": readings.V[j], "I": readings.I[j]})
+        for (dgu, channel), V, I, V_integral, I_load, I_integral in zip(
+            roster.channels.items(), *readings, strict=True
         ):
             channel.announced_held = channel.holding
             if channel.first is not None:
                 measurement = m.Measurement(
                     m.PLANT, self.incarnation, roster.members[dgu].join.agent, tick,
                     V, I, V_integral, I_load, channel.u, channel.holding, roster.vrefs.get(dgu),
+                    I_integral,
                 )  # fmt: skip
+                if dgu in self.peers.ways:
+                    measurement = self.peers.tell(network.dgu(dgu), measurement)
                 posts.append((self._down[dgu], measurement))
         return posts
 
@@ -156,6 +164,7 @@ class Plant:
             self.operations.trip(dgu, cause, tick)
         self.operations.run(tick)
         physics.commit()
+        self.peers.follow(physics.network)
         if physics.shape.dgus != len(self._down):
             self._follow_network()
             self._admit_newcomers()
@@ -171,6 +180,9 @@ class Plant:
         row = self._recording.row(tick, physics.shape, self.signals.settle())
         v, signals = [c.v for c in channels], self.signals.values
         fill_row(row, wall, physics.state, physics.V_integral, u, source, v, flags, signals)
+        if signals:
+            self.peers.forget()
+            self.peers.deliver(tick)
         if self.pace.clock == "realtime":
             self.overruns += wall * self.pace.speed > (tick + 1) * self.experiment.period
 
@@ -192,11 +204,13 @@ class Plant:
         return self.late / max(1, self.expected)
 
     def message_counts(self) -> MessageCounts:
-        members, dropped = self.roster.members, self.traffic.dropped.copy()
+        members, dropped = self.roster.members, self.traffic.dropped + self.peers.dropped
         for channel in self.roster.channels.values():
             dropped.update(channel.counts)
+        undeclared = self.traffic.between_agents(self.roster.subscriptions)
         return MessageCounts(
-            agent_to_agent_messages=self.traffic.between_agents(self.roster.subscriptions),
+            agent_to_agent_messages=self.peers.messages + undeclared,
+            peer_messages=self.peers.messages,
             unattributed_messages=self.traffic.unattributed,
             dropped=dict(dropped),
             dropped_by_agents={
@@ -316,6 +330,8 @@ class Plant:
             if channel.signals or dgu in self._signalling:
                 self._signalling.add(dgu)
                 self.signals.put(OWN, dgu, channel.signals or {})
+            while channel.posted:
+                self.peers.post(dgu, channel.posted.pop(0), self.tick)
             if channel.gaps:
                 self.journal.add(Gap(dgu=dgu, missed=channel.gaps))
                 channel.gaps = []

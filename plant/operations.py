@@ -22,10 +22,11 @@ from .grid.events import (
     StartAgent,
     Trip,
     Unplug,
-    node_of,
 )
 from .grid.experiment import Experiment
 from .grid.network import Network
+from .grid.peer_events import SetSharing
+from .grid.sharing import lonely_warning
 from .recording.journal import Denied, Happened, Journal, ProfileStep, Waiting, Warned
 from .roster import Roster
 
@@ -203,7 +204,7 @@ class Operations:
         self.breakers.append(order)
 
     def _cancel_breakers(self, dgu: str) -> None:
-        for order in [order for order in self.breakers if node_of(order.event) == dgu]:
+        for order in [order for order in self.breakers if order.event.node == dgu]:
             self.breakers.remove(order)
             self._deny(order, "it was unplugged while its breaker waited")
 
@@ -226,10 +227,19 @@ class Operations:
                     f"the link of DGU {event.dgu}: {text}", dgu=event.dgu, topic="delay"
                 )
                 self._journal.once(warning)
+            case SetSharing(on=True):
+                self._review_sharing()
             case KillAgent():
                 roster.dismiss(event.dgu, "killed", f"it was killed by the {event.by}")
             case StartAgent():
                 roster.awaited.add(event.dgu)
+
+    def _review_sharing(self) -> None:
+        network = self._physics.network
+        for dgu in network.dgus:
+            self._roster.warn_if_unable_to_share(dgu)
+        if text := lonely_warning(network):
+            self._journal.once(Warned(text, topic="lonely"))
 
     def _compare_references(self, dgu: str) -> None:
         network = self._physics.network
@@ -247,6 +257,6 @@ class Operations:
         e = order.event
         text = f"{e.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
         self._journal.add(
-            Denied(text, do=e.do, dgu=node_of(e), by=e.by, reason=reason, outcome=outcome)
+            Denied(text, do=e.do, dgu=e.node, by=e.by, reason=reason, outcome=outcome)
         )
         order.answer(outcome, text)

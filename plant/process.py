@@ -243,7 +243,10 @@ class PlantProcess:
         elif plant.pace.clock == "realtime":
             plant.roster.drop_silent(now)
         counts = plant.message_counts()
-        oddities = counts.agent_to_agent_messages, counts.unattributed_messages
+        oddities = (
+            counts.agent_to_agent_messages - counts.peer_messages,
+            counts.unattributed_messages,
+        )
         if now >= self._traffic_due or oddities != self._oddities:
             self._traffic_due, self._oddities = now + TRAFFIC_EVERY, oddities
             plant.note_traffic()

@@ -9,7 +9,7 @@ from ..bus import messages as m
 from ..bus.errors import BadInputError
 from ..bus.limits import is_name
 from .core import Plant
-from .grid.events import ACTIONS, event_from_fields
+from .grid.actions import ACTIONS, event_from_fields
 from .operations import Order
 from .recording.journal import Stopped
 from .telemetry import status

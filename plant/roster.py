@@ -27,8 +27,10 @@ from .channel import Channel
 from .grid.certificate import Certificate, Examiner, judge, nameplate_differences
 from .grid.events import AddDgu, Event, SetReference
 from .grid.experiment import Experiment
+from .grid.fields import optional
 from .grid.network import Network
 from .grid.parts import Dgu
+from .grid.peer_events import SetLaw
 from .recording.journal import Joined, Journal, Left, Refused, Warned
 
 SILENCE = 3.0  # s of wall time; agents have a heartbeat of 1 s
@@ -152,6 +154,8 @@ class Roster:
         gains = join.gains
         if gains is not None and (len(gains) != 3 or max(map(abs, gains)) > MAX_GAIN):
             raise BadInputError(f"gains must be three numbers within ±{MAX_GAIN:g}")
+        for key, kind in ("droop", "resistance"), ("sharing_gain", "number"):
+            optional(join._asdict(), key, kind)
         if not 0 <= join.tolerance < 1:
             raise BadInputError("tolerance must be at least 0 and below 1")
         return unit
@@ -195,4 +199,17 @@ class Roster:
             self._journal.once(Warned(text, dgu=dgu.id, topic="nameplate"))
         if not ruled and join.vref != dgu.vref:
             self.requests.append(SetReference(dgu.id, join.vref, by="agent"))
+        law = join.droop * bool(join.gains), bool(join.layer)
+        if law != (dgu.droop, dgu.layer):
+            self.requests.append(SetLaw(dgu.id, *law, by="agent"))
+        self.warn_if_unable_to_share(dgu)
         return certificate
+
+    def warn_if_unable_to_share(self, dgu: Dgu) -> None:
+        join = member.join if (member := self.attached(dgu.id)) else None
+        if dgu.sharing and join and join.gains and not (join.sharing_gain or join.layer):
+            text = (
+                f"sharing is on at DGU {dgu.id}, but its agent takes no part: it was started "
+                "without --rating, or is too old"
+            )
+            self._journal.once(Warned(text, dgu=dgu.id, topic="cannot share"))

@@ -1,6 +1,6 @@
 """The trace's further columns. They appear as they are first given a value, and then stay."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from math import nan
 
 from ..bus.limits import MAX_SIGNAL_NAME, MAX_SIGNALS
@@ -26,6 +26,11 @@ class Signals:
         for name, at in places.items():
             values[at] = given.get(name, nan)
 
+    def clear(self, kinds: Container[str]) -> None:
+        for at, signal in enumerate(self.columns):
+            if signal.kind in kinds:
+                self.values[at] = nan
+
     def settle(self) -> tuple[Signal, ...]:
         """The columns, with those that have been added since the last call."""
         if self._added:
@@ -34,7 +39,7 @@ class Signals:
         return self.columns
 
     def _add(self, signal: Signal, places: dict[str, int]) -> None:
-        if len(places) < MAX_SIGNALS and 0 < len(signal.name) <= MAX_SIGNAL_NAME:
+        if len(places) < MAX_SIGNALS and len(signal.name) <= MAX_SIGNAL_NAME:
             places[signal.name] = len(self.values)
             self.values.append(nan)
             self._added.append(signal)

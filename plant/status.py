@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from .grid.link import Impairment
 from .grid.load import Load
+from .grid.parts import Bias
 from .recording.journal import MessageCounts
 
 
@@ -42,6 +43,10 @@ class DguStatus:
     rating: float | None = None
     i_trip: float | None = None
     loading: float | None = None
+    droop: float = 0.0
+    layer: str | None = None
+    sharing: bool = False
+    bias: Bias | None = None
 
 
 @dataclass(frozen=True)
@@ -61,6 +66,14 @@ class LineStatus:
     I: float
     rating: float | None = None
     loading: float | None = None
+
+
+@dataclass(frozen=True)
+class PeerStatus:
+    between: tuple[str, str]
+    link: Impairment | None
+    ages: tuple[float | None, float | None]  # of what each of the two last heard from the other
+    tampered: bool
 
 
 @dataclass(frozen=True)
@@ -100,3 +113,6 @@ class Status(MessageCounts):
     lines: list[LineStatus]
     journal: list[RecentEntry]
     signals: list[SignalStatus] = field(default_factory=list)
+    peers: list[PeerStatus] = field(default_factory=list)
+    sharing_error: float | None = None
+    mean_voltage: float | None = None

@@ -8,13 +8,13 @@ import numpy as np
 from ..bus import messages as m
 from .core import Plant
 from .grid.coverage import PowerRating
-from .grid.events import node_of
 from .grid.experiment import plant_time
-from .grid.parts import Dgu, loading
+from .grid.parts import Dgu, PeerPair, loading
+from .grid.sharing import Balance
 from .grid.state import Array
 from .grid.tracking import Standing
 from .recording.journal import Entry, Held, Joined, Progress
-from .status import BusStatus, DguStatus, LineStatus, RecentEntry, SignalStatus, Status
+from .status import BusStatus, DguStatus, LineStatus, PeerStatus, RecentEntry, SignalStatus, Status
 
 
 class Telemeter:
@@ -95,6 +95,7 @@ def status(plant: Plant, after: int) -> Status:
     buses = zip(network.buses, state[shape.bus_V].tolist(), strict=True)
     lines = zip(network.lines, network.live, state[shape.line_I].tolist(), strict=True)
     standings, ratings = plant.certification.standings(), plant.certification.power_ratings()
+    balance = Balance(network)
     return Status(
         grid=e.name,
         plant=plant.incarnation,
@@ -123,7 +124,19 @@ def status(plant: Plant, after: int) -> Status:
             SignalStatus(*plant.signals.columns[at][1:3], _known(plant.signals.values[at]))
             for at in plant.signals.own
         ],
+        peers=[_peer_status(plant, pair) for pair in network.peers],
+        sharing_error=float(balance.error(state)) if balance.applies else None,
+        mean_voltage=float(balance.mean_voltage(state)) if balance.applies else None,
     )
+
+
+def _peer_status(plant: Plant, pair: PeerPair) -> PeerStatus:
+    def age(hearer: str, sender: str) -> float | None:
+        tick = plant.peers.ways[hearer][sender].tick
+        return None if tick is None else plant_time(plant.tick - tick, plant.experiment.period)
+
+    ages = age(*pair.between), age(*pair.between[::-1])
+    return PeerStatus(pair.between, pair.link, ages, bool(pair.tampering))
 
 
 def _recent(entry: Entry) -> RecentEntry:
@@ -149,7 +162,7 @@ def _dgu_status(
         load=dgu.load,
         link=dgu.link,
         state=plant.roster.state(dgu.id),
-        breaker_waiting=any(node_of(order.event) == dgu.id for order in plant.operations.breakers),
+        breaker_waiting=any(order.event.node == dgu.id for order in plant.operations.breakers),
         u=channel.u,
         age=(plant.tick - channel.source) * plant.experiment.period,
         **standing._asdict(),
@@ -158,6 +171,10 @@ def _dgu_status(
         rating=dgu.rating,
         i_trip=dgu.i_trip,
         loading=loading(I, dgu.rating),
+        droop=dgu.droop,
+        layer=join.layer if join else None,
+        sharing=dgu.sharing,
+        bias=dgu.bias,
         tests=sorted(member.certificate.tests) if member else [],
         nameplate_differs=member.nameplate_differs if member else "",
         max_age=join.max_age if join else None,

@@ -31,15 +31,17 @@ def test_a_part_imports_only_itself_and_the_bus(package):
     assert ours == {package, "bus"}
 
 
-def test_an_agent_has_no_way_to_name_a_line_or_a_neighbour():
+def test_an_agent_is_told_of_no_line_and_of_no_undeclared_dgu():
     assert {field.name for field in fields(AgentConfig)} == {
         *("id", "filter", "vref", "vdc", "max_age", "measure_age", "recipe", "gains", "sigma"),
         *("controller", "options", "prefilter", "compensator", "layer"),
+        *("droop", "rating", "sharing_gain"),
     }
     assert {*m.Sigma._fields, *m.Measurement._fields, *m.Verdict._fields} == {
         *("sender", "plant", "agent", "sigma", "period", "clock", "speed", "echo", "link_delay"),
         *("tick", "V", "I", "V_integral", "I_load", "u", "held", "vref"),
-        *("outcome", "certified", "reason"),
+        *("outcome", "certified", "reason", "I_integral"),
+        *("peers", "peer_ages", "plugged", "sharing"),  # only for a DGU with declared peers
     }
 
 

@@ -1,80 +1,115 @@
-"""The differences between two runs."""
+"""Runs side by side: how their scenarios differ, their figures, and the gaps between them."""
 
-from collections import Counter
-from math import ceil
+import os
+from collections.abc import Iterator, Sequence
+from dataclasses import InitVar, dataclass
+from pathlib import Path
 from typing import Any
 
-import numpy as np
+from ...bus.errors import BadInputError
+from ..names import numbered
+from ..plain_data import as_data
+from ..shown import IN_JSON, Block, Shown, TextTable, cut_short
+from .differences import ScenarioDifference, scenario_differences
+from .gaps import Difference, Gaps
+from .results import EventResult, Report, Response
+from .statistics import Statistics
+from .summary import analyse
+from .tables import cell
 
-from ...plant.grid.state import Array
-from .record import Record
-from .results import ComparedFigure, Comparison, Difference, Report, Response
-from .waveform import gather, points_after, points_in_tick, resample
 
-_WINDOW = 2**20  # numbers compared at a time
-_MOST_CLOSE_LOOKS = 200  # ticks with an event, for each run
+@dataclass(frozen=True)
+class ComparedFigure:
+    name: str
+    values: list[float | str | None]  # for each run
+    a: float | str | None  # the first two, and the second less the first
+    b: float | str | None
+    difference: float | None
 
 
-class _Gaps:
-    """Between the waveforms of two runs, over the time that both cover and between ticks too."""
+@dataclass(frozen=True)
+class Differences:
+    """From the first run, over the time that both cover, and between ticks too."""
 
-    def __init__(self, a: Record, b: Record) -> None:
-        self._runs = a, b
-        self.dgus = [dgu for dgu in a.final.dgu_index if dgu in b.final.dgu_index]
-        in_both = {bus.id for bus in b.final.buses}
-        self.buses = [bus.id for bus in a.final.buses if bus.id in in_both]
-        self._end = min(run.time(run.rows - 1) for run in self._runs)
-        columns = 2 * len(self.dgus) + len(self.buses)
-        self._largest, self._squares, self._counts = np.zeros((3, columns))
-        if columns:
-            self._measure()
+    voltage_differences: dict[str, Difference]  # of the DGUs
+    bus_voltage_differences: dict[str, Difference]
+    current_differences: dict[str, Difference]
 
-    def differences(self) -> list[dict[str, Difference]]:
-        """Of the DGUs' voltages, the buses' voltages and the DGUs' currents."""
-        rms = np.sqrt(self._squares / np.maximum(self._counts, 1))
-        found = zip(self._largest.tolist(), rms.tolist(), self._counts, strict=True)
-        return [
-            {name: Difference(*gap[:2]) for name, gap in zip(names, found, strict=False) if gap[2]}
-            for names in (self.dgus, self.buses, self.dgus)
+
+@dataclass(frozen=True, kw_only=True, repr=False)
+class Comparison(Shown, Differences):
+    """Several runs against the first. Its own differences are the largest of any run's."""
+
+    runs: list[str]  # their folders
+    names: list[str]
+    verdicts: list[str]
+    scenario_differences: list[ScenarioDifference]
+    differences: dict[str, Differences]  # by the name of each run but the first
+    figures: list[ComparedFigure]
+    analysed: InitVar[Sequence[tuple[Statistics, Report]]]
+
+    def __post_init__(self, analysed: Sequence[tuple[Statistics, Report]]) -> None:
+        vars(self)["_analysed"] = analysed
+
+    def to_dict(self) -> dict[str, Any]:
+        """What `pnpgrid compare --json` prints."""
+        return as_data(self)
+
+    def save(self, folder: str | os.PathLike[str]) -> Path:
+        """Write a page with overlays and close-ups into this folder, and return its path."""
+        from .overlays import write_comparison  # noqa: PLC0415 (matplotlib is slow to load)
+
+        tables = self._scenario_rows(), self._figure_rows(), self._gap_rows()
+        return write_comparison(self, vars(self)["_analysed"], tables, Path(folder))
+
+    def _blocks(self) -> Iterator[Block]:
+        yield "\n".join(
+            f"{name}: {text}" for name, text in zip(self.names, self.verdicts, strict=True)
+        )
+        if len(self.names) > 1:
+            same = not self.scenario_differences
+            yield from (
+                ["Their scenarios are the same."]
+                if same
+                else cut_short(self._scenario_rows(), where=IN_JSON)
+            )
+        yield from cut_short(self._figure_rows(), 200, IN_JSON)
+        yield from cut_short(self._gap_rows(), where=IN_JSON)
+
+    def _scenario_rows(self) -> TextTable:
+        rows = (
+            (row.key, *(cell(x) or "-" for x in row.values)) for row in self.scenario_differences
+        )
+        return [("how the scenarios differ", *self.names), *rows]
+
+    def _figure_rows(self) -> TextTable:
+        pair = len(self.names) == 2
+        return [("", *self.names, *["difference"] * pair)] + [
+            (row.name, *map(cell, row.values), *[cell(row.difference)] * pair)
+            for row in self.figures
+            if not (row.name.startswith("DGU") and len(set(row.values)) == 1)
         ]
 
-    def _measure(self) -> None:
-        runs = self._runs
-        step = min(
-            run.period / points_in_tick(network, run)
-            for run in runs
-            for network in (run.experiment.network, run.final)
-        )
-        longest = max(run.period for run in runs)
-        size = max(run.final.shape.size for run in runs)
-        length = longest * max(1, int(_WINDOW / size * step / longest))
-        for start in np.arange(0.0, self._end or length, length).tolist():
-            gap = self._compare(start, start + length, step)
-            self._squares += np.nansum(gap**2, axis=0)
-            self._counts += np.isfinite(gap).sum(axis=0)
-        for run in runs:
-            events = [event for event in run.listed_events if event.electrical]
-            for event in events[:_MOST_CLOSE_LOOKS]:
-                finer = run.period / points_after([event], run.final, run)
-                if finer < step and run.time(event.tick) < self._end:
-                    self._compare(run.time(event.tick), run.time(event.tick + 1), finer)
+    def _gap_rows(self) -> TextTable:
+        """The largest voltage difference first."""
 
-    def _compare(self, start: float, stop: float, step: float) -> Array:
-        (t, first), (other_t, second) = (self._waveform(r, start, stop, step) for r in self._runs)
-        keep = (t > start - 1e-11) & (t < min(stop - 1e-11, self._end + 1e-11))
-        if len(t) != len(other_t) or not np.array_equal(t, other_t):  # their periods differ
-            second = np.column_stack([np.interp(t, other_t, column) for column in second.T])
-        gap: Array = (first - second)[keep]
-        self._largest = np.fmax(self._largest, np.fmax.reduce(np.abs(gap), axis=0, initial=0.0))
-        return gap
+        def cells(gap: Difference | None, unit: str) -> tuple[str, str]:
+            return (f"{gap.largest:.3g} {unit}", f"{gap.rms:.3g} {unit}") if gap else ("", "")
 
-    def _waveform(self, run: Record, start: float, stop: float, step: float) -> tuple[Array, Array]:
-        first, last = int(start / run.period + 1e-6), ceil(stop / run.period - 1e-6)
-        points = ceil(run.period / step - 1e-6)
-        x = gather(resample(run, run.period / points, min(first, run.rows - 1), last + 1))
-        dgus = [run.final.dgu_index[dgu] for dgu in self.dgus]
-        buses = [run.final.node_index[bus] for bus in self.buses]
-        return x.t, np.hstack([x.V[:, dgus], x.bus_V[:, buses], x.I[:, dgus]])
+        rows: list[tuple[str, str, Difference, Difference | None]] = []
+        for name, own in self.differences.items():
+            currents = own.current_differences
+            rows += [
+                (name, f"DGU {d}", gap, currents[d]) for d, gap in own.voltage_differences.items()
+            ]
+            rows += [
+                (name, f"bus {b}", gap, None) for b, gap in own.bus_voltage_differences.items()
+            ]
+        header = f"against {self.names[0]}", "at", "largest voltage difference", "RMS"
+        return [(*header, "largest current difference", "RMS")] + [
+            (name, node, *cells(V, "V"), *cells(I, "A"))
+            for name, node, V, I in sorted(rows, key=lambda row: -row[2].largest)
+        ]
 
 
 def _of_window(name: str, window: Response) -> dict[str, Any]:
@@ -85,7 +120,13 @@ def _of_window(name: str, window: Response) -> dict[str, Any]:
         f"{name}: settling time (s)": settling,
         f"{name}: highest voltage (V)": window.v_max,
         f"{name}: peak current (A)": window.peak_current,
-    }
+    } | ({} if window.sharing_error is None else {f"{name}: sharing error": window.sharing_error})
+
+
+def event_names(report: Report) -> dict[str, EventResult]:
+    """Names that match from one run to another, whenever the events happened."""
+    names = (f"{e.do} {e.dgu or '–'.join(e.between or ())}".strip() for e in report.events)
+    return dict(zip(numbered(names), report.events, strict=True))
 
 
 def _figures(report: Report) -> dict[str, Any]:
@@ -110,11 +151,7 @@ def _figures(report: Report) -> dict[str, Any]:
         "black start: overshoot (V)": report.black_start.overshoot,
         **_of_window("black start", report.black_start),
     }
-    seen = Counter[str]()
-    for event in report.events:
-        name = f"{event.do} {event.dgu or '–'.join(event.between or ())}"
-        seen[name] += 1
-        name += f" #{seen[name]}" * (seen[name] > 1)
+    for name, event in event_names(report).items():
         figures[f"{name}: at (s)"] = event.at
         figures[f"{name}: peak deviation (V)"] = event.peak_deviation
         figures[f"{name}: lowest voltage (V)"] = event.v_min
@@ -129,18 +166,44 @@ def _figures(report: Report) -> dict[str, Any]:
     return figures
 
 
-def compare(records: tuple[Record, Record], reports: tuple[Report, Report]) -> Comparison:
-    a, b = map(_figures, reports)
-    of_dgus, of_buses, of_currents = _Gaps(*records).differences()
+def _labels(folders: Sequence[Path]) -> list[str]:
+    """The shortest ends of their paths that tell them apart."""
+    paths = [Path(os.path.abspath(folder)).parts for folder in folders]
+    length = 1
+    while len({path[-length:] for path in paths}) < len(set(paths)):
+        length += 1
+    return ["/".join(path[-length:]) for path in paths]
 
-    def difference(name: str) -> float | None:
-        numbers = all(type(figures.get(name)) in (int, float) for figures in (a, b))
-        return b[name] - a[name] if numbers else None
 
+def _compared(name: str, values: list[Any]) -> ComparedFigure:
+    padded: list[Any] = [*values, None]
+    a, b = padded[:2]
+    numbers = all(type(x) in (int, float) for x in (a, b))
+    return ComparedFigure(name, values, a, b, b - a if numbers else None)
+
+
+def compare_runs(folders: Sequence[Path], names: Sequence[str] | None, band: float) -> Comparison:
+    if not folders:
+        raise BadInputError("there is no run to compare")
+    if names and len(names) != len(folders):
+        raise BadInputError(f"there are {len(names)} names for {len(folders)} runs")
+    names = numbered([str(name).strip() for name in names] if names else _labels(folders))
+    analysed = [(stats, report) for stats, _, report in (analyse(f, band) for f in folders)]
+    first, *others = records = [stats.record for stats, _ in analysed]
+    gaps = [Gaps(first, other).differences() for other in others]
+    worst: list[dict[str, Difference]] = [{}, {}, {}]
+    for own in gaps:
+        for kept, found in zip(worst, own, strict=True):
+            kept |= {k: x for k, x in found.items() if k not in kept or x.largest > kept[k].largest}
+    figures = [_figures(report) for _, report in analysed]
+    keys = dict.fromkeys(key for own in figures for key in own)
     return Comparison(
-        runs=[str(record.folder) for record in records],
-        voltage_differences=of_dgus,
-        bus_voltage_differences=of_buses,
-        current_differences=of_currents,
-        figures=[ComparedFigure(key, a.get(key), b.get(key), difference(key)) for key in a | b],
+        *worst,
+        runs=[str(folder) for folder in folders],
+        names=names,
+        verdicts=[report.verdict for _, report in analysed],
+        scenario_differences=scenario_differences(records),
+        differences={name: Differences(*own) for name, own in zip(names[1:], gaps, strict=True)},
+        figures=[_compared(key, [own.get(key) for own in figures]) for key in keys],
+        analysed=analysed,
     )

@@ -1,41 +1,22 @@
 """A run as a table or as arrays: CSV, Parquet and MATLAB."""
 
 import csv
-import re
-from collections import Counter
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ...bus.errors import BadInputError
-from ...plant.grid.network import Network
 from ...plant.grid.state import Array
+from ..files import defused
+from ..names import line_names, numbered
 from . import matlab
 from .record import Record
 from .waveform import Samples, gather, resample
 
 
-def _numbered(names: Iterable[str]) -> list[str]:
-    """Those that would be alike get a number."""
-    unique, used = [], Counter[str]()
-    for name in names:
-        used[name] += 1
-        unique.append(name if used[name] == 1 else f"{name}#{used[name]}")
-    return unique
-
-
-def line_names(network: Network) -> list[str]:
-    """ "a_b" for the line from a to b."""
-    return _numbered("_".join(line.between) for line in network.lines)
-
-
 def signal_names(record: Record) -> list[str]:
-    return _numbered(
-        "_".join(filter(None, (s.kind, s.dgu, s.peer, s.name))) for s in record.signals
-    )
+    return numbered("_".join(filter(None, (s.kind, s.dgu, s.peer, s.name))) for s in record.signals)
 
 
 def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array]:
@@ -60,32 +41,11 @@ def arrays(record: Record, step: float | None) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
-    partial = path.with_name(f".{path.name}.part")
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        partial.touch()
-    except OSError as error:
-        raise BadInputError(f"cannot write {path}: {error.strerror}") from None
-    try:
-        yield partial
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
-
-
-def _defused(heading: str) -> str:
-    """Where a comma is the decimal sign, a spreadsheet starts a cell at each semicolon."""
-    return re.sub(r""";(?=[\s"']*[=+\-@])""", ";'", heading)
-
-
 def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             if number == 0:
-                csv.writer(file, lineterminator="\n").writerow(map(_defused, table))
+                csv.writer(file, lineterminator="\n").writerow(map(defused, table))
             for row in np.column_stack(list(table.values())):
                 file.write(",".join(map(repr, row.tolist())).replace("nan", "") + "\n")
 

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
+from matplotlib.ticker import MultipleLocator
 
-from ...plant.grid.events import LineEvent, node_of
+from ...plant.grid.events import PairEvent
 from ...plant.grid.state import Array
 from ..palette import PALETTE
-from .plotting import colour, panels, short, style
+from .plotting import BAD, colour, panels, short, style
 from .record import Record
 from .results import EventResult
 from .statistics import Statistics
@@ -25,15 +26,12 @@ _ZOOM_TICKS = 1000  # at most
 _LETTER = 0.0105  # of a plot's width
 
 
-def _trace(stats: Statistics, name: str) -> tuple[Array, Array]:
-    """A line that visits each bin's lowest and highest value, so that no peak is lost."""
-    outline = stats.outlines[name]
-    values = np.stack([outline.low, outline.high], axis=1).reshape(2 * len(outline.low), -1)
-    t = np.arange(len(values)) * outline.ticks_in_bin * stats.record.period / 2
-    return t, values
+def outline(stats: Statistics, name: str) -> tuple[Array, Array]:
+    values, in_bin = stats.outlines[name].in_turn(), stats.outlines[name].ticks_in_bin
+    return np.arange(len(values)) * in_bin * stats.record.period / 2, values
 
 
-def _draw(
+def draw(
     axes: Any,
     t: Array,
     values: Array,
@@ -50,7 +48,7 @@ def _draw(
         axes.plot(t, values[:, j], color=colour(colours[j] if colours else j), label=label, **look)
 
 
-def _finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
+def finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
     ticks = sorted({event.tick for event in record.listed_events})
     for tick in ticks if len(ticks) <= _MOST_MARKS else ():
         axes.axvline(record.time(tick), color="0.5", linewidth=0.6, linestyle=":", zorder=0)
@@ -64,8 +62,8 @@ def _label_events(axes: Any, record: Record) -> None:
     end, labels = max(record.rows - 1, 1), list[tuple[float, int, list[str]]]()
     free = [-np.inf, -np.inf]  # each row is free to the right of this share of the width
     for event in record.listed_events:
-        name = "–".join(event.between) if isinstance(event, LineEvent) else node_of(event) or ""
-        text, at = f"{event.do} {short(name, 10)}", event.tick / end
+        name = "–".join(event.between) if isinstance(event, PairEvent) else event.node or ""
+        text, at = f"{event.do} {short(name, 10)}".strip(), event.tick / end
         width = _LETTER * (len(text) + 5)
         left = min(at, 1.12 - width)
         if (row := next((row for row in (0, 1) if free[row] <= left), None)) is None:
@@ -93,13 +91,12 @@ def _dgu_labels(record: Record) -> list[str]:
     return list(map(_dgu_label, record.final.dgu_index))
 
 
-def _close_in(axes: Any, stats: Statistics, t: Array, V: Array) -> None:
+def close_in(axes: Any, V: Array, vref: Array) -> None:
     """Fit the voltage axis to what happens once each DGU has come up from 0 V."""
-    vref = np.array([dgu.vref for dgu in stats.record.final.dgus])
     risen = np.maximum.accumulate(np.nan_to_num(V) > 0.99 * vref, axis=0) | ~(0.99 * vref < V).any(
         0
     )
-    if (shown := V[risen & np.isfinite(V)]).size and len(t) > 2:
+    if (shown := V[risen & np.isfinite(V)]).size and len(V) > 2:
         margin = 0.06 * np.ptp(shown) + 0.02
         axes.set_ylim(shown.min() - margin, shown.max() + margin)
 
@@ -107,22 +104,22 @@ def _close_in(axes: Any, stats: Statistics, t: Array, V: Array) -> None:
 def voltages(stats: Statistics) -> Figure:
     record = stats.record
     figure, (whole, close) = panels(2, 1, 4.4, sharex=True, height_ratios=(1, 2))
-    t, V = _trace(stats, "V")
+    t, V = outline(stats, "V")
     for axes in (whole, close):
-        _draw(axes, t, V, _dgu_labels(record))
-        _finish(axes, record, "voltage (V)", legend=axes is close)
+        draw(axes, t, V, _dgu_labels(record))
+        finish(axes, record, "voltage (V)", legend=axes is close)
     if record.final.buses:
         buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
-        _draw(
+        draw(
             whole,
-            *_trace(stats, "bus_V"),
+            *outline(stats, "bus_V"),
             buses,
             range(len(record.final.dgus), len(record.final.nodes)),
             linestyle="--",
         )
         if named := whole.get_lines()[-len(buses) :] if len(buses) <= 4 else []:
             whole.legend(handles=named, loc="upper left", bbox_to_anchor=(1.0, 1.0))
-    _close_in(close, stats, t, V)
+    close_in(close, V, np.array([dgu.vref for dgu in record.final.dgus]))
     levels = [
         *V[-1],
         *(
@@ -157,46 +154,73 @@ def currents(stats: Statistics) -> Figure:
     plots = [plot for plot in plots if plot[2]]
     figure, axes = panels(len(plots), 1, 1.9 * len(plots), sharex=True)
     for panel, (name, label, labels) in zip(axes, plots, strict=True):
-        _draw(panel, *_trace(stats, name), labels)
-        _finish(panel, record, label)
+        draw(panel, *outline(stats, name), labels)
+        finish(panel, record, label)
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # rounding is not a signal
     axes[-1].set_xlabel("time (s)")
     return figure
 
 
+def sharing(stats: Statistics) -> Figure:
+    record, (t, I) = stats.record, outline(stats, "I")
+    figure, (loadings, error, mean) = panels(3, 1, 5.0, sharex=True)
+    rated = [j for j, dgu in enumerate(record.final.dgus) if dgu.rating]
+    ratings = np.array([record.final.dgus[j].rating for j in rated])
+    draw(loadings, t, 100 * I[:, rated] / ratings, [_dgu_labels(record)[j] for j in rated], rated)
+    finish(loadings, record, "loading (%)")
+    _label_events(loadings, record)
+    t, values = outline(stats, "sharing")
+    error.plot(t, np.log10(np.maximum(100 * values[:, 0], 1e-3)), color=colour(9))
+    error.axhline(0, color=BAD, linewidth=0.6, linestyle="--")
+    error.yaxis.set_major_locator(MultipleLocator(1))
+    error.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
+    finish(error, record, "sharing error (%)")
+    mean.plot(t, values[:, 1], color=colour(9), label="mean")
+    mean.plot(t, values[:, 2], color=colour(1), linestyle="--", label="reference")
+    close_in(mean, values[:, 1:2], np.nanmin(values[:, 2:], axis=0))
+    finish(mean, record, "weighted voltage (V)")
+    mean.set_xlabel("time (s)")
+    return figure
+
+
 def signals(stats: Statistics, names: Sequence[str]) -> Figure:
     """A panel for each name, with a line for each DGU whose controller records it."""
-    record, (t, values) = stats.record, _trace(stats, "signals")
+    record, (t, values) = stats.record, outline(stats, "signals")
     figure, axes = panels(len(names), 1, 0.5 + 1.4 * len(names), sharex=True)
     recorded, index = [record.signals[k] for k in stats.own_signals], record.final.dgu_index
     for panel, name in zip(axes, names, strict=True):
         own = sorted((index[s.dgu], k) for k, s in enumerate(recorded) if s.name == name)
         labels = [_dgu_label(recorded[k].dgu) for _, k in own]
-        _draw(panel, t, values[:, [k for _, k in own]], labels, [j for j, _ in own])
-        _finish(panel, record, short(name, 20))
+        draw(panel, t, values[:, [k for _, k in own]], labels, [j for j, _ in own])
+        finish(panel, record, short(name, 20))
     axes[-1].set_xlabel("time (s)")
     return figure
 
 
 def lyapunov(stats: Statistics) -> Figure | None:
-    t, values = _trace(stats, "lyapunov")
+    t, values = outline(stats, "lyapunov")
     if not (values > 0).any():
         return None
     figure, (axes,) = panels(1, 1, 2.4)
     floor = np.nanmax(values) * 1e-20
     axes.plot(t, np.log10(np.maximum(values[:, 0], floor)), color=colour(0))
-    _finish(axes, stats.record, "log₁₀ of the Lyapunov function")
+    finish(axes, stats.record, "log₁₀ of the Lyapunov function")
     axes.set_xlabel("time (s)")
     return figure
+
+
+def transient_length(event: EventResult, period: float) -> float:
+    """How much of an event's window is worth a close look, in seconds."""
+    calm = event.rest_time if event.settling_time is None else event.settling_time
+    length = np.inf if calm is None else max(1.3 * calm, 25 * period)
+    return min(length, event.until - event.at, _ZOOM_TICKS * period)
 
 
 def zoom(record: Record, event: EventResult, band: float) -> Figure:
     """The DGUs that an event disturbed most, each on its own axes as in the paper."""
     at, period, each = event.at, record.period, event.dgus or {}
-    calm = event.rest_time if event.settling_time is None else event.settling_time
-    length = np.inf if calm is None else max(1.3 * calm, 25 * period)
-    ticks = ceil(min(length, event.until - at, _ZOOM_TICKS * period) / period)
+    ticks = ceil(transient_length(event, period) / period)
     tick = round(at / period)
     network = next(record.stretches(tick, tick + 1)).network
     points = min(max(_ZOOM_POINTS // max(ticks, 1), points_in_tick(network, record)), 100)
@@ -216,19 +240,4 @@ def zoom(record: Record, event: EventResult, band: float) -> Figure:
         )
         panel.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("voltage (V)")
-    return figure
-
-
-def overlay(a: Statistics, b: Statistics, dgus: Sequence[str]) -> Figure:
-    figure, axes = panels(len(dgus), 1, 0.6 + 1.2 * len(dgus), sharex=True)
-    for panel, dgu in zip(axes, dgus, strict=True):
-        limits = []
-        for stats, label, width, index in ((a, "A", 1.6, 0), (b, "B", 0.8, 1)):
-            (t, V), j = _trace(stats, "V"), stats.record.final.dgu_index[dgu]
-            panel.plot(t, V[:, j], color=colour(index), linewidth=width, label=label)
-            _close_in(panel, stats, t, np.where(np.arange(V.shape[1]) == j, V, np.nan))
-            limits += panel.get_ylim()
-        panel.set_ylim(min(limits), max(limits))
-        _finish(panel, a.record, f"DGU {short(dgu)} (V)", legend=panel is axes[0])
-    axes[-1].set_xlabel("time (s)")
     return figure

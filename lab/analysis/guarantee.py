@@ -42,7 +42,9 @@ class Guarantee:
             return  # no time passes after the last row
         nodes = np.s_[:ticks, : len(network.nodes)]
         stale, saturated = command_faults(rows.column("flags")[:ticks])
-        uncertified = self.tracker.observe(stale, saturated, rows.state[nodes], envelope.low[nodes])
+        uncertified = self.tracker.observe(
+            stale, saturated, rows.state[:ticks], envelope.low[nodes]
+        )
         self.saturated[: len(network.dgus)] += saturated.sum(axis=0)
         self.uncertified[: len(network.dgus)] += uncertified.sum(axis=0)
         for j in np.flatnonzero(uncertified.any(axis=0)):
@@ -65,7 +67,8 @@ class Guarantee:
             for j, dgu in enumerate(network.dgu_index)
             if dgu not in self.certificates or (stuck[j] and stale[j]) or int(flags[j]) & SATURATED
         }
-        integrating = frozenset(dgu for dgu, known in self._integrating.items() if known)
+        shifted = {dgu.id for dgu in network.dgus if dgu.sharing or dgu.layer}
+        integrating = frozenset(dgu for dgu, known in self._integrating.items() if known) - shifted
         certified = frozenset(d for d in network.dgu_index if self.tracker.standing(d).certified)
         return Control(held, integrating, frozenset(self._off), certified)
 

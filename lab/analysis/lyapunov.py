@@ -2,7 +2,8 @@
 
 It is Σ x' P x over the DGUs, with x = (V, I, v) measured from the equilibrium of the network in
 force, plus σ̄ L i² for each inductive line and σ̄ C V² for each bus. It jumps when an event moves
-the equilibrium, and is NaN while any DGU has no P or its integrator is unknown.
+the equilibrium, and is NaN while any DGU has no P, as with droop or a second layer, or its
+integrator is unknown.
 """
 
 from bisect import bisect_right
@@ -27,7 +28,8 @@ class Lyapunov:
         self._record = record
         self._gains: dict[str, list[tuple[int, Gains | None]]] = defaultdict(list)
         for entry in record.of_kind(Joined):
-            gains = None if entry.agent.compensator else entry.agent.gains
+            join = entry.agent
+            gains = None if join.compensator or join.droop or join.layer else join.gains
             self._gains[entry.dgu].append((entry.first, Gains(*gains) if gains else None))
         self._integrals = np.zeros((0, 0))
         self._network: Network | None = None
@@ -56,7 +58,7 @@ class Lyapunov:
                     break
                 own = source[:, j] >= tick
                 term[own] = np.nan
-                if gains and line_independent(filt, gains):
+                if gains and line_independent(filt, gains) and not dgu.sharing:
                     v_rest = (c.steady_command(V, I) - gains.k1 * V - gains.k2 * I) / gains.k3
                     x = np.array(
                         [error[:, shape.V][:, j], error[:, shape.I][:, j], v[:, j] - v_rest]

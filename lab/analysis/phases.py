@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from ...plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
-from ...plant.grid.events import SetLoad, Trip, node_of
+from ...plant.grid.events import SetLoad, Trip
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from . import outcome
@@ -88,7 +88,7 @@ def phases(record: Record) -> Iterator[Phase]:
         before = network
         for event in events:
             network = event.apply(network)
-        if nodes := {node_of(event) or "" for event in events if isinstance(event, SetLoad)}:
+        if nodes := {event.node or "" for event in events if isinstance(event, SetLoad)}:
             changed = [node for node in nodes if network.node(node).load != before.node(node).load]
             stepped.update(dict.fromkeys(changed, tick))
             steps += [tick] * bool(changed)

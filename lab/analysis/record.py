@@ -68,7 +68,7 @@ class Record:
             raise damaged(
                 folder / SCENARIO, "it has been changed since the run; edit a copy instead"
             )
-        scenario = load_scenario(folder / SCENARIO)
+        self.scenario = scenario = load_scenario(folder / SCENARIO)
         self.experiment = scenario.experiment
         # Its times have been rounded to ticks, so what that changed is told by the manifest.
         self.rounding = [str(text) for text in self.manifest.get("rounding", scenario.rounding)]

@@ -2,37 +2,52 @@
 
 The circuit is driven by the recorded commands and events alone, and every state is compared.
 Each controller is then fed the measurements that its agent saw, and every command that took effect
-is compared. The ages, which no computation can predict, are taken from the record.
+is compared. The ages, which no computation can predict, are taken from the record, and so is what
+each DGU heard from its peers.
 """
 
 from collections import defaultdict, deque
+from collections.abc import Sequence
 from dataclasses import dataclass, field
+from math import isnan
 from typing import Any
 
 import numpy as np
 
-from ...agents.config import Filter, Gains
-from ...agents.core import paper_law
-from ...agents.law import Sample
+from ...agents.control import PaperControl, nameplate
+from ...agents.sample import Sample, heard_from
 from ...bus.messages import Join
 from ...plant.emulator.physics import Physics
 from ...plant.grid.events import Trip
 from ...plant.grid.state import Array
 from ...plant.recording.journal import Gap, Joined
-from ...plant.recording.trace import HELD
-from .export import line_names
+from ...plant.recording.trace import AGE, HEARD, HELD, Signal
+from ..names import state_names
 from .record import Record
 
 TOLERANCE = 1e-9  # V or A
 _OURS = ("lmi", "explicit", "gains")
 
 
+_Heard = tuple[dict[str, dict[str, float]], dict[str, float]]  # by the peer: numbers, and ages
+
+
+def _heard(signals: Sequence[Signal], values: list[float]) -> dict[str, _Heard]:
+    """What each DGU with peers was told of them at one tick."""
+    found: dict[str, _Heard] = {}
+    for (kind, dgu, name, peer), value in zip(signals, values, strict=True):
+        if kind in (HEARD, AGE) and not isnan(value):
+            numbers, ages = found.setdefault(dgu, ({}, {}))
+            own = numbers.setdefault(peer, {})
+            (ages if kind == AGE else own)[peer if kind == AGE else name] = value
+    return found
+
+
 class _Controller:
     """One incarnation of an agent, run again."""
 
-    def __init__(self, join: Join, gains: Gains, period: float) -> None:
-        filt = Filter(join.rt, join.lt, join.ct)
-        self._law = paper_law(filt, gains, join.vdc, join.prefilter, join.compensator)
+    def __init__(self, dgu: str, join: Join, period: float) -> None:
+        self._control = PaperControl(nameplate(dgu, join, period), join)
         self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(join.max_age / period) + 4)
         self.missed: list[list[int]] = []
 
@@ -44,7 +59,7 @@ class _Controller:
         while self._unread and self._unread[0][0] <= source:
             tick, sample = self._unread.popleft()
             if not any(start <= tick < end for start, end in self.missed):
-                u = self._law.command(sample)
+                u = self._control(sample)[0]
         self.missed = [gap for gap in self.missed if gap[1] > source]
         return u
 
@@ -76,11 +91,15 @@ class _Replay:
         physics = self._physics
         for _, rows, events in self._record.stretches():
             names = ("flags", "source", "u", "V_integral")
-            for tick, state, flags, source, u, integral in zip(
-                range(rows.tick, rows.end), rows.state, *map(rows.column, names), strict=True
+            for tick, state, signals, flags, source, u, integral in zip(
+                range(rows.tick, rows.end),
+                rows.state,
+                rows.signal_values,
+                *map(rows.column, names),
+                strict=True,
             ):
                 self._meet_agents(tick)
-                self._measure(tick, flags.tolist())
+                self._measure(tick, flags.tolist(), _heard(rows.signals, signals.tolist()))
                 for event in events if tick == rows.tick else ():
                     physics.apply(event)
                     if isinstance(event, Trip):
@@ -101,25 +120,27 @@ class _Replay:
             if isinstance(entry, Gap):
                 if controller := self._controllers.get(dgu):
                     controller.missed += entry.missed
-            elif entry.agent.method in _OURS and entry.agent.gains:
-                gains = Gains(*entry.agent.gains)
-                self._controllers[dgu] = _Controller(entry.agent, gains, self._record.period)
+            elif entry.agent.method in _OURS and entry.agent.gains and not entry.agent.layer:
+                self._controllers[dgu] = _Controller(dgu, entry.agent, self._record.period)
             else:
                 self._controllers[dgu] = None
                 if dgu not in self.outcome.not_recomputed:
                     self.outcome.not_recomputed.append(dgu)
 
-    def _measure(self, tick: int, flags: list[float]) -> None:
+    def _measure(self, tick: int, flags: list[float], heard: dict[str, _Heard]) -> None:
         t, physics = tick * self._record.period, self._physics
         readings = zip(*physics.sense(), strict=True)
-        for dgu, flag, (V, I, integral, I_load) in zip(
+        for dgu, flag, (V, I, integral, I_load, charge) in zip(
             physics.network.dgus, flags, readings, strict=False
         ):
             if controller := self._controllers.get(dgu.id):
                 held = bool(int(flag) & HELD)
-                controller.show(
-                    tick, Sample(t, V, I, integral, I_load, dgu.vref, self._u[dgu.id], held)
-                )
+                sample = Sample(t, V, I, integral, I_load, dgu.vref, self._u[dgu.id], held)
+                sample.I_integral = charge
+                if dgu.id in heard:
+                    sample.peers = heard_from(*heard[dgu.id])
+                    sample.plugged, sample.sharing = dgu.plugged, dgu.sharing
+                controller.show(tick, sample)
 
     def _commands(self, tick: int, sources: list[float], recorded: list[float]) -> Array:
         computed = []
@@ -143,8 +164,7 @@ class _Replay:
             outcome.largest_difference = max(outcome.largest_difference, largest)
             return False
         network = self._physics.network
-        names = [f"V_{node.id}" for node in network.nodes] + [f"I_{d.id}" for d in network.dgus]
-        names += [f"line_{name}" for name in line_names(network)]
+        names = state_names(network)
         names += [f"{name}_{dgu.id}" for name in ("u", "V_integral") for dgu in network.dgus]
         at = int(np.argmax(np.nan_to_num(difference, nan=np.inf)))
         values = [float(x[at]) if np.isfinite(x[at]) else None for x in (recorded, replayed)]

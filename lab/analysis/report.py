@@ -3,6 +3,8 @@
 import json
 from pathlib import Path
 
+import numpy as np
+
 from ...plant.grid.events import AddDgu
 from ...plant.grid.network import Network
 from ..plain_data import as_data
@@ -13,12 +15,11 @@ from .logs import AgentLogs
 from .page import MOST_ROWS, Page
 from .plotting import style
 from .record import Record
-from .results import Comparison, Report
+from .results import Report
 from .statistics import Statistics
 from .verdict import is_clean
 
 MOST_ZOOMS = 12
-MOST_OVERLAID = 8
 MOST_SIGNALS = 16  # names
 MOST_UNFOLDED = 30  # rows
 
@@ -34,6 +35,7 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
         page.figure(figures.voltages(stats), "voltages", caption)
         _events(page, stats, report)
+        _sharing(page, stats, report)
         _feeders(page, stats.record.final, report)
         _grid(page, stats, report)
         _signals(page, stats, report)
@@ -67,6 +69,34 @@ def _events(page: Page, stats: Statistics, report: Report) -> None:
         page.text(
             f"Only the first {MOST_ZOOMS} of {len(electrical)} electrical events are plotted."
         )
+
+
+def _sharing(page: Page, stats: Statistics, report: Report) -> None:
+    if not report.sharing:
+        return
+    page.heading("Sharing the load")
+    if np.isfinite(stats.outlines["sharing"].low).any():
+        caption = (
+            "Each DGU's current as a share of its rating; the highest less the lowest of those "
+            "among the plugged DGUs; and their mean voltage, weighted by the ratings."
+        )
+        page.figure(figures.sharing(stats), "sharing", caption)
+    if any(dgu.sharing or dgu.layer for dgu in report.dgus.values()):
+        page.text(
+            "A second layer is outside the line-independent guarantee; `check` judges sharing."
+        )
+    rows = [
+        (
+            "–".join(pair.between),
+            pair.link.describe() if pair.link else "clear",
+            "never heard" if found.age is None else f"{found.age * 1e3:.4g} ms",
+            "tampered with" * found.tampered,
+        )
+        for pair, found in zip(stats.record.final.peers, report.sharing.peers, strict=True)
+    ]
+    if rows:
+        header = "peers at the end", "link", "age of the newest message", ""
+        page.table([header, *rows], folded=f"{len(rows)} pairs" * (len(rows) > MOST_UNFOLDED))
 
 
 def _feeders(page: Page, network: Network, report: Report) -> None:
@@ -170,19 +200,3 @@ def _timing(page: Page, stats: Statistics, report: Report) -> None:
     dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic.dropped_by_agents.items()]
     if dropped:
         page.table([("dropped by", "cause", "messages"), *dropped])
-
-
-def write_comparison(a: Statistics, b: Statistics, comparison: Comparison, folder: Path) -> Path:
-    page = Page("pnpgrid: two runs compared", folder)
-    page.table([("run", "folder"), *zip("AB", comparison.runs, strict=True)])
-    gaps = comparison.voltage_differences
-    if gaps:
-        most = sorted(gaps, key=lambda dgu: -gaps[dgu].largest)[:MOST_OVERLAID]
-        with style():
-            figure = figures.overlay(a, b, [dgu for dgu in gaps if dgu in most])
-            page.figure(figure, "overlay", "The voltages of the DGUs that differ most.")
-    else:
-        page.text("The runs have no DGU in common.")
-    page.table(tables.difference_rows(comparison))
-    page.table(tables.comparison_rows(comparison))
-    return page.write("compare.html")

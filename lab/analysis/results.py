@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ...plant.grid.parts import Bias
 from ...plant.recording.journal import Published
 
 FORMAT = 1
@@ -65,6 +66,10 @@ class DguResult:
     peak_loading: float | None
     overload_time: float
     signals: dict[str, SignalResult]
+    droop: float
+    sharing: bool
+    layer: str | None
+    bias: Bias | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -129,6 +134,9 @@ class Response:
     settling_time: float | None
     final_error: float
     profile_steps: int
+    sharing_error: float | None = None
+    sharing_time: float | None = None
+    mean_voltage: float | None = None
     dgus: dict[str, DguResponse] | None  # None if there are too many to list
 
 
@@ -185,6 +193,25 @@ class UnstableRest:
     growth_rate: float
 
 
+@dataclass(frozen=True)
+class PeerResult:
+    between: list[str]
+    age: float | None  # the greater of its two ends'; None if either has heard nothing
+    same_island: bool
+    tampered: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class SharingResult:
+    """At the end of the run."""
+
+    error: float | None
+    mean_voltage: float | None
+    mean_reference: float | None
+    at_limit: list[str]
+    peers: list[PeerResult]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Report:
     format: int = FORMAT
@@ -216,32 +243,11 @@ class Report:
     events: list[EventResult]
     denials: list[DenialResult]
     trips: list[TripResult]
+    sharing: SharingResult | None
     agent_to_agent_messages: int | None
+    peer_messages: int | None
     unattributed_messages: int | None
     traffic: TrafficResult
     logs: LogsResult
     failures: list[str]
     warnings: list[str]
-
-
-@dataclass(frozen=True)
-class Difference:
-    largest: float
-    rms: float
-
-
-@dataclass(frozen=True)
-class ComparedFigure:
-    name: str
-    a: float | str | None
-    b: float | str | None
-    difference: float | None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Comparison:
-    runs: list[str]
-    voltage_differences: dict[str, Difference]  # of the DGUs
-    bus_voltage_differences: dict[str, Difference]
-    current_differences: dict[str, Difference]
-    figures: list[ComparedFigure]

@@ -1,29 +1,35 @@
 """A recorded run, for Python programs."""
 
 import os
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..inputs.band import read_band
-from ..inputs.fields import Problems, Table
+from ..inputs.band import BAND, read_band
+from ..inputs.events import to_tick
+from ..inputs.fields import Arguments, as_name, pass_on
+from ..inputs.scenario import Scenario
+from ..inputs.units import Quantity
 from ..plain_data import as_data
+from ..shown import Block, Shown, blocks_text
 from .export import arrays, columns
 from .logs import AgentLogs
 from .record import Record
+from .rerun import as_it_ran
 from .results import Report
 from .statistics import Statistics
 from .summary import summarise
+from .tables import summary_blocks
 from .waveform import gather, resample
 
 
-def _step(step: float | str | None) -> float | None:
-    table = Table({"step": step}, "", Problems("the call"))
-    value = table.quantity("step", "time")
-    table.problems.settle()
+def _step(step: Quantity | None) -> float | None:
+    value = (table := Arguments(step=step)).quantity("step", "time")
+    table.settle()
     return value
 
 
-class Run:
+class Run(Shown):
     """A run folder. Get one from `load` or `run`."""
 
     def __init__(self, folder: Path) -> None:
@@ -34,15 +40,59 @@ class Run:
     def __repr__(self) -> str:
         return f"<Run {self.folder}>"
 
+    def __str__(self) -> str:
+        return blocks_text(self._blocks())
+
+    def _blocks(self) -> Iterator[Block]:
+        yield f"Run {self.folder}"
+        yield from summary_blocks(self._report(BAND))
+
+    def _report(self, band: float) -> Report:
+        if band not in self._reports:
+            record = self._record
+            self._reports[band] = summarise(Statistics(record, band), AgentLogs(record))
+        return self._reports[band]
+
     def report(self, band: float | str | None = None) -> dict[str, Any]:
         """What `pnpgrid report --json` prints. `band` is its --band, such as 0.005 or "0.5 %"."""
-        table = Table({"band": band}, "", Problems("the call"))
-        share = read_band(table)
-        table.problems.settle()
-        if share not in self._reports:
-            record = self._record
-            self._reports[share] = summarise(Statistics(record, share), AgentLogs(record))
-        return as_data(self._reports[share])
+        share = read_band(table := Arguments(band=band))
+        table.settle()
+        return as_data(self._report(share))
+
+    def scenario(self) -> Scenario:
+        """The scenario as it ran, with the operator's actions as events, to repeat it offline."""
+        scenario, remarks = as_it_ran(self._record)
+        pass_on(remarks)
+        return scenario
+
+    def plot(
+        self,
+        quantity: str = "V",
+        ax: Any = None,
+        *,
+        ids: Iterable[str | int] | str | int | None = None,
+        start: Quantity = 0,
+        until: Quantity | None = None,
+        **look: Any,
+    ) -> Any:
+        """Draw on matplotlib axes, by default the current ones, and return them.
+
+        `quantity` is "V", "I", "u", "line_I", "loading", or the name of a controller's signal.
+        Peaks between ticks are drawn too. `look` goes to `ax.plot`; with a `label` in it, the
+        axes choose the colours, which suits drawing several runs.
+        """
+        from .drawing import draw_run  # noqa: PLC0415 (matplotlib is slow to load)
+
+        table, record = Arguments(start=start, until=until), self._record
+        first = to_tick(table.quantity("start", "time", zero=True) or 0.0, record.period)
+        end = table.quantity("until", "time")
+        last = record.rows - 1 if end is None else min(to_tick(end, record.period), record.rows - 1)
+        if first >= max(last, 1):
+            table.reject("start", f"should be before the end, at {record.time(last):g} s")
+        table.settle()
+        listed = [ids] if isinstance(ids, str | int) else ids
+        names = None if listed is None else [as_name(name) or "" for name in listed]
+        return draw_run(record, quantity, ax, names, range(first, last + 1), look)
 
     def arrays(self, step: float | str | None = None) -> dict[str, Any]:
         """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.

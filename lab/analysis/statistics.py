@@ -15,6 +15,7 @@ from .loading import Loading
 from .lyapunov import Lyapunov
 from .phases import Control, Ending, Phase, PhaseWatch, phases
 from .record import Record
+from .sharing import SharingWatch
 from .transients import Transients
 from .waveform import Envelope, Rebuilder
 
@@ -39,6 +40,10 @@ class Outline:
             self.high[at], np.fmax.reduceat(low if high is None else high, starts)
         )
 
+    def in_turn(self) -> Array:
+        """A curve that visits each bin's lowest and highest value, so that no peak is lost."""
+        return np.stack([self.low, self.high], axis=1).reshape(2 * len(self.low), self.low.shape[1])
+
 
 class Statistics:
     def __init__(self, record: Record, band: float = BAND) -> None:
@@ -53,9 +58,15 @@ class Statistics:
         widths["signals"] = len(self.own_signals)
         self.outlines = {
             name: Outline(record.rows, width, ticks_in_bin)
-            for name, width in {**widths, "line_I": shape.lines, "lyapunov": 1}.items()
+            for name, width in {
+                **widths,
+                "line_I": shape.lines,
+                "lyapunov": 1,
+                "sharing": 3,
+            }.items()
         }
-        self.transients = Transients(record, band)
+        self.sharing = SharingWatch(record)
+        self.transients = Transients(record, band, self.sharing)
         self.extremes = Extremes(record)
         self.guarantee = Guarantee(record)
         self.loading = Loading(record)
@@ -84,6 +95,7 @@ class Statistics:
                 self.guarantee.add(stretch, envelope)
                 self.loading.add(stretch.network, envelope)
                 self._outline(envelope, lyapunov.along(stretch))
+                self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, number))
                 self._count_commands(rows)
                 if record.manifest["clock"] == "realtime":
                     self._count_lags(rows)

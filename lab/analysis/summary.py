@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ...plant.grid.coverage import power_ratings
-from ...plant.grid.events import LineEvent, Plug, Trip, node_of
+from ...plant.grid.events import PairEvent, Plug, Trip
 from ...plant.grid.parts import loading
 from ...plant.recording.journal import Denied, Happened, Joined, Left
 from ..inputs.band import BAND
@@ -75,6 +75,8 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         ],
         trips=trips,
         agent_to_agent_messages=traffic.agent_to_agent_messages if traffic else None,
+        peer_messages=traffic.peer_messages if traffic else None,
+        sharing=stats.sharing.result(stats.last),
         unattributed_messages=traffic.unattributed_messages if traffic else None,
         traffic=results.TrafficResult(
             counted_until=traffic.t if traffic else None,
@@ -161,6 +163,10 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             peak_loading=loading(max(i_max, -i_min), dgu.rating),
             overload_time=record.time(int(stats.loading.overloaded[shape.I][j])),
             signals=signals[dgu.id],
+            droop=dgu.droop,
+            sharing=dgu.sharing,
+            layer=join.layer if join else None,
+            bias=dgu.bias,
         )
     return dgus
 
@@ -231,8 +237,8 @@ def _events(stats: Statistics) -> list[results.EventResult]:
         results.EventResult(
             at=record.time(event.tick),
             do=event.do,
-            dgu=node_of(event),
-            between=list(event.between) if isinstance(event, LineEvent) else None,
+            dgu=event.node,
+            between=list(event.between) if isinstance(event, PairEvent) else None,
             by=event.by,
             forced=isinstance(event, Plug) and event.force,
             text=event.describe(),

@@ -3,20 +3,20 @@
 A table that is going to be cut after `most` rows puts its worst ones first.
 """
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import astuple
 from typing import TypeVar
 
 from ...plant.grid.events import Unplug
 from ...plant.grid.network import Network
 from ...plant.grid.parts import SWITCH
-from ..wording import counted, loading_words, margin_words, volts
+from ..shown import IN_JSON, MOST_ROWS, Block, TextTable, cut_short
+from ..wording import counted, loading_words, margin_words, spread_words, volts
 from .outcome import AT_REST, OUTCOMES
 from .phases import EXCURSION
-from .results import Comparison, DguResult, Difference, EventResult, LineResult, Report, Response
+from .results import DguResult, EventResult, LineResult, Report, Response
 from .verdict import start_name
 
-TextTable = Sequence[Sequence[str]]
 _Row = TypeVar("_Row")
 
 
@@ -29,17 +29,31 @@ def _worst_first(
     return [listed[k] for k in (*sorted(ranked[:most]), *sorted(ranked[most:]))]
 
 
+def summary_blocks(report: Report) -> Iterator[Block]:
+    """What `run` and `report` print, and a `Run` shows."""
+    texts = [f"  warning: {text}" for text in report.warnings[:MOST_ROWS]]
+    texts += [f"and {len(report.warnings) - MOST_ROWS} more{IN_JSON}"] * (
+        len(report.warnings) > MOST_ROWS
+    )
+    texts += [f"  {trip.text}" for trip in report.trips[:3]]
+    yield "\n".join([report.verdict, range_sentence(report), timing_sentence(report), *texts])
+    for rows in (event_rows, dgu_rows, bus_rows, line_rows):
+        yield from cut_short(rows(report, MOST_ROWS), MOST_ROWS, IN_JSON)
+
+
 def timing_sentence(report: Report) -> str:
     timing = report.timing
     clock = {"lockstep": "in lockstep", "offline": "offline"}.get(timing.clock, "in real time")
     if timing.clock == "realtime" and not timing.real_time:
         clock = f"paced at {timing.speed:g}× real time"
         clock += f" with {counted(timing.overruns, 'overrun')}" * bool(timing.overruns)
-    between = report.agent_to_agent_messages
+    between, declared = report.agent_to_agent_messages, report.peer_messages
+    share = "all" if declared == between else f"{declared} of them"
     return (
         f"{report.duration:g} s ({counted(timing.ticks, 'tick')}) {clock}, taking "
         f"{timing.wall_time:.2f} s. {timing.late_fraction:.2%} of commands were late. "
-        f"Messages between agents: {'not counted' if between is None else between}."
+        f"Messages between agents: {'not counted' if between is None else between}"
+        f"{f', {share} between declared peers' * bool(declared)}."
     )
 
 
@@ -75,6 +89,13 @@ def _outcome(event: Response) -> str:
     return f"at rest in {event.rest_time:.4g} s" if event.outcome == AT_REST else event.outcome
 
 
+def _shared(event: Response) -> str:
+    if event.sharing_error is None:
+        return ""
+    since = f" (within 1 % from {event.sharing_time:.3g} s)" if event.sharing_time else ""
+    return f"{spread_words(event.sharing_error)}{since}; {event.mean_voltage:.3f} V"
+
+
 def event_rows(report: Report, most: int) -> TextTable:
     def row(at: float, event: Response) -> Sequence[str]:
         deviation = f"{volts(event.peak_deviation)} at {event.worst_dgu}"
@@ -88,6 +109,7 @@ def event_rows(report: Report, most: int) -> TextTable:
             f"{event.peak_current:z.2f} A",
             f"{event.settling_time:.4g} s" if event.settled else unsettled,
             volts(event.final_error),
+            *[_shared(event)] * bool(report.sharing),
         )
 
     events = _worst_first(
@@ -95,7 +117,12 @@ def event_rows(report: Report, most: int) -> TextTable:
     )
     header = "at", "event", "outcome", "peak deviation", "DGUs' voltages", "peak current"
     return [
-        (*header, "settling time", "final error"),
+        (
+            *header,
+            "settling time",
+            "final error",
+            *["sharing error; mean voltage"] * bool(report.sharing),
+        ),
         row(0.0, report.black_start),
         *(row(event.at, event) for event in events),
     ]
@@ -121,7 +148,9 @@ def dgu_rows(report: Report, most: int) -> TextTable:
             volts(dgu.final_error),
             _range(dgu.v_min, dgu.v_max),
             _range(dgu.i_min, dgu.i_max, "A"),
-            ", ".join(f"{k:.4g}" for k in dgu.gains) if dgu.gains else dgu.method or "",
+            ", ".join(f"{k:.4g}" for k in dgu.gains) + f"; droop {dgu.droop:g} Ω" * bool(dgu.droop)
+            if dgu.gains
+            else dgu.method or "",
             str(dgu.designs),
             f"{dgu.max_age * 1e3:.4g} ms" if dgu.max_age else "",
             _certificate(dgu),
@@ -171,13 +200,13 @@ def bus_rows(report: Report, most: int) -> TextTable:
 
 def signal_rows(report: Report) -> TextTable:
     return [("DGU", "signal", "final", "lowest", "highest")] + [
-        (dgu, name, *map(_cell, astuple(signal)))
+        (dgu, name, *map(cell, astuple(signal)))
         for dgu, facts in report.dgus.items()
         for name, signal in facts.signals.items()
     ]
 
 
-def _cell(value: float | str | None) -> str:
+def cell(value: float | str | None) -> str:
     return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
 
 
@@ -221,30 +250,3 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
     )
     bodies: tuple[TextTable, ...] = dgus, buses, lines
     return [[header, *rows] for header, rows in zip(headers, bodies, strict=True) if rows]
-
-
-def comparison_rows(comparison: Comparison) -> TextTable:
-    return [("", "A", "B", "B - A")] + [
-        (row.name, _cell(row.a), _cell(row.b), _cell(row.difference))
-        for row in comparison.figures
-        if not (row.name.startswith("DGU") and row.a == row.b)
-    ]
-
-
-def difference_rows(comparison: Comparison) -> TextTable:
-    """The largest voltage difference first."""
-
-    def cells(gap: Difference | None, unit: str) -> tuple[str, str]:
-        return (f"{gap.largest:.3g} {unit}", f"{gap.rms:.3g} {unit}") if gap else ("", "")
-
-    currents = comparison.current_differences
-    rows = [
-        (f"DGU {dgu}", gap, currents[dgu]) for dgu, gap in comparison.voltage_differences.items()
-    ]
-    buses = [(f"bus {bus}", gap, None) for bus, gap in comparison.bus_voltage_differences.items()]
-    return [
-        ("while both ran", "largest voltage difference", "RMS", "largest current difference", "RMS")
-    ] + [
-        (name, *cells(V, "V"), *cells(I, "A"))
-        for name, V, I in sorted([*rows, *buses], key=lambda row: -row[1].largest)
-    ]

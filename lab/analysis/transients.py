@@ -6,13 +6,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ...plant.grid.events import Event, Trip, Unplug, node_of
+from ...plant.grid.events import Event, Trip, Unplug
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from .outcome import TRIPPED, worst
 from .phases import Ending, dwell
 from .record import Record, Stretch
 from .results import DguResponse, Response
+from .sharing import SharingWatch
 from .waveform import Envelope
 
 
@@ -35,7 +36,8 @@ class _Span:
 
 
 class Transients:
-    def __init__(self, record: Record, band: float) -> None:
+    def __init__(self, record: Record, band: float, sharing: SharingWatch) -> None:
+        self._sharing = sharing
         self._record = record
         self._band = band
         self._spans: list[_Span] = []
@@ -68,7 +70,7 @@ class Transients:
 
     def _steps_taken(self, stretch: Stretch) -> int:
         """Rows that share a tick are one step, or none if they undo each other."""
-        rows = Counter(node_of(event) or "" for event in stretch.events if event.by == "profile")
+        rows = Counter(event.node or "" for event in stretch.events if event.by == "profile")
         before, self._loads = self._loads, stretch.network
         return sum(
             count == 1 or before.node(node).load != stretch.network.node(node).load
@@ -114,6 +116,7 @@ class Transients:
             settling_time=max(judged_times) if settled else None,
             final_error=float(np.abs(window.error[at]).max()),
             profile_steps=window.profile_steps,
+            **self._sharing.of_window(window.phase, window.start),
             dgus={
                 dgu: DguResponse(peak_deviation=deviation, settling_time=time, final_error=error)
                 for dgu, deviation, time, error in each
@@ -148,7 +151,7 @@ class Transients:
 def _judged(event: Event | None, network: Network) -> list[int]:
     """The plugged DGUs and the one that the event names, except one that has just left."""
     at = [j for j, dgu in enumerate(network.dgus) if event is None or dgu.plugged]
-    named = network.dgu_index.get(node_of(event) or "") if event else None
+    named = network.dgu_index.get(event.node or "") if event else None
     if named is not None and not (at and isinstance(event, Unplug)):
         at.append(named)
     return at or list(range(len(network.dgus)))

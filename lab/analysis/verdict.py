@@ -9,6 +9,7 @@ from ..wording import counted, percent, volts, warning_count
 from .outcome import AT_REST, COLLAPSED, MOVING, OSCILLATING, TRIPPED, Swing, worst
 from .phases import Ending
 from .results import DguResult, Excursion, LineResult, Report
+from .sharing import is_meant_to_share, sharing_sentence
 
 
 def is_clean(report: Report) -> bool:
@@ -40,6 +41,7 @@ def verdict(report: Report, endings: Sequence[Ending], network: Network) -> str:
         for rest in report.unstable_rests[:1]
     ]
     sentences += [
+        sharing_sentence(report),
         *_offsets(report),
         *_excursions(report),
         *_overloads(report),
@@ -133,7 +135,7 @@ def _offsets(report: Report) -> Iterator[str]:
     error = dgus[furthest].offset
     unsettled = [dgu for dgu, facts in dgus.items() if not facts.settled]
     if report.outcome != AT_REST:
-        if unsettled:
+        if unsettled and not is_meant_to_share(report):
             yield (
                 f"DGU {list_ids(unsettled)} had not settled within {percent(report.band)} of the "
                 f"reference; the largest final error is {abs(error):.3g} V."

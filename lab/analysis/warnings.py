@@ -11,6 +11,7 @@ from ..wording import counted
 from .logs import AgentLogs
 from .record import Record
 from .results import Report
+from .sharing import sharing_warnings
 from .statistics import Statistics
 from .verdict import collapse_clause, excursion_clause, notable_excursions, overload_clauses
 
@@ -29,6 +30,7 @@ def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
     texts = [
         *_of_voltages(stats, report),
         *overload_clauses(report),
+        *sharing_warnings(report),
         *_of_guarantee(stats, report),
         *_merged(e for e in _remarkable(record) if e.text not in report.failures),
         *_of_agents(logs),
@@ -118,8 +120,11 @@ def _of_agents(logs: AgentLogs) -> Iterator[str]:
 
 def _of_messages(report: Report) -> Iterator[str]:
     timing = report.timing
-    if count := report.agent_to_agent_messages:
-        yield f"{count} messages passed between agents, so control was not decentralised"
+    if stray := (report.agent_to_agent_messages or 0) - (report.peer_messages or 0):
+        yield (
+            f"{stray} messages passed between agents that were not declared peers, "
+            "so control was not decentralised"
+        )
     if timing.overruns:
         yield (
             f"{timing.overruns} of {timing.ticks} ticks began more than a period late (the "

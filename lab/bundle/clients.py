@@ -2,7 +2,6 @@
 
 import secrets
 import shlex
-from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -10,6 +9,7 @@ from ...agents.config import AgentConfig
 from ..inputs.agent import agent_flags
 from ..inputs.resolved import resolved_text
 from ..inputs.scenario import Scenario
+from ..sources import renamed, split
 from .authority import Authority
 from .layout import (
     ARGUMENTS,
@@ -73,10 +73,10 @@ def plant_client(site: Site, authority: Authority, scenario: Scenario) -> Client
 
 def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Client:
     user, code = agent_user(config.id), Files()
-    source, _, attribute = (config.controller or "").rpartition(":")
+    source, attribute = split(config.own_class or "")
     if source.endswith(".py"):
         code = controller_files(Path(source), config.id)
-        config = replace(config, controller=f"{next(iter(code))}:{attribute}")
+        config = renamed(config, {f"{source}:{attribute}": f"{next(iter(code))}:{attribute}"})
     arguments = [f"--grid={site.grid}"]
     for word in agent_flags(config):  # a flag and its value share a line, which is easier to edit
         arguments.append(word if word.startswith("--") else f"{arguments.pop()}={word}")

@@ -13,23 +13,23 @@ from pathlib import Path
 from ...agents.config import AgentConfig
 from ...bus.errors import BadInputError
 from ..requirements import PARTS, is_dependency, smallest_part
-from ..sources import imports
+from ..sources import imports, split
 from .layout import ARGUMENTS, File, Files
 
 
 def part_for(config: AgentConfig) -> str:
-    if not config.controller:
-        return "solver" if config.needs_solver else "agent"
-    source = config.controller.rpartition(":")[0]
-    if not source.endswith(".py"):  # of a module that is not ours, nothing is known
-        return "all" if source and not source.startswith("pnpgrid.") else "agent"
-    files = controller_files(Path(source), config.id).values()
-    return smallest_part(name for file in files for name in imports(ast.parse(file.content)))
+    source, modules = split(config.own_class or "")[0], {"cvxpy"} if config.needs_solver else set()
+    if source.endswith(".py"):
+        for file in controller_files(Path(source), config.id).values():
+            modules |= imports(ast.parse(file.content))
+    elif source and not source.startswith("pnpgrid."):
+        return "all"  # of a module that is not ours, nothing is known
+    return smallest_part(modules)
 
 
 def doubts(config: AgentConfig) -> Iterator[str]:
     """What may keep a controller from starting on another machine."""
-    source, _, attribute = (config.controller or "").rpartition(":")
+    source, attribute = split(config.own_class or "")
     if not source.endswith(".py"):
         if source:
             yield f"the module {source} is not in the bundle; install it wherever its agent runs"

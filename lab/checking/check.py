@@ -116,7 +116,7 @@ def check(scenario: Scenario) -> Check:
         keys = [analysis_key(island, stage) for island in stage.network.islands]
         for key, island in zip(keys, stage.network.islands, strict=True):
             if key not in known:
-                known[key], own = check_island(island, stage, e.period)
+                known[key], own = check_island(island, stage)
                 findings += [(plant_time(stage.tick, e.period), finding) for finding in own]
         topologies.append(_topology(stage, [known[key] for key in keys], e.period))
     warnings = _merged([*findings, *((0.0, f) for f in _of_the_course(course, scenario))])

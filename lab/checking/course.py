@@ -4,7 +4,6 @@ import heapq
 from collections.abc import Hashable
 
 from ...plant.grid.equilibrium import lower_equilibrium
-from ...plant.grid.events import node_of
 from ...plant.grid.experiment import plant_time
 from ...plant.grid.network import Network
 from ..inputs.scenario import Scenario
@@ -30,7 +29,14 @@ def _which_equilibrium(network: Network, stage: Stage) -> Hashable:
 
 def analysis_key(island: Network, stage: Stage) -> Hashable:
     """Islands with the same key have the same analysis."""
-    return island, _control(island, stage), _which_equilibrium(island, stage)
+    whole, of_peers = stage.network, None
+    if any(dgu.sharing for dgu in island.dgus):  # then DGUs in other islands matter too
+        of_peers = (
+            whole.peers,
+            _control(whole, stage),
+            tuple((d.plugged, d.sharing) for d in whole.dgus),
+        )
+    return island, _control(island, stage), _which_equilibrium(island, stage), of_peers
 
 
 class _Digest:
@@ -39,11 +45,12 @@ class _Digest:
     def __init__(self, stage: Stage) -> None:
         network = self._network = stage.network
         self._V = min(dgu.vref for dgu in network.dgus)
-        self._sum = hash((network.lines, _control(network, stage))) + sum(map(hash, network.nodes))
+        self._sum = hash((network.lines, network.peers, _control(network, stage)))
+        self._sum += sum(map(hash, network.nodes))
         self.damping = sum(load.slope(self._V) for load in network.loads)
 
     def follow_loads(self, stage: Stage) -> None:
-        for name in {node_of(event) or "" for event in stage.events}:
+        for name in {event.node or "" for event in stage.events}:
             old, new = self._network.node(name), stage.network.node(name)
             self._sum += hash(new) - hash(old)
             self.damping += new.load.slope(self._V) - old.load.slope(self._V)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ...plant.grid.admission import objection
-from ...plant.grid.equilibrium import equilibrium, state_at_rest
+from ...plant.grid.equilibrium import state_at_rest
 from ...plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
 from ...plant.grid.link import CLEAR, age_limit
 from ...plant.grid.network import Network
@@ -15,6 +15,7 @@ from ...plant.grid.parts import Dgu
 from ...plant.grid.state import Array
 from ..inputs.scenario import Scenario
 from .planned_agents import AgentPlanner, PlannedAgent
+from .sharing import SharedRest, shared_rest
 
 
 class Stage(NamedTuple):
@@ -25,6 +26,7 @@ class Stage(NamedTuple):
     agents: Mapping[str, PlannedAgent]  # those that are alive
     held: Mapping[str, float]  # the command of each DGU that receives no new one
     V: Array | None  # at which each node comes to rest, if that has been followed
+    period: float
     at_rest: bool = False  # the run starts from its equilibrium
 
     @property
@@ -34,6 +36,11 @@ class Stage(NamedTuple):
     def voltages_of(self, part: Network) -> Array | None:
         index = self.network.node_index
         return None if self.V is None else self.V[[index[node] for node in part.node_index]]
+
+    def rest_of(self, island: Network) -> SharedRest:
+        joins = {dgu: a.join for dgu, a in self.agents.items()} if self.network.peers else {}
+        start = self.voltages_of(island)
+        return shared_rest(island, self.network, joins, self.held, start, self.period)
 
 
 def lags(dgu: Dgu, period: float) -> tuple[int, int]:
@@ -50,7 +57,7 @@ def _commands(stage: Stage) -> dict[str, float]:
     """Those that are in force at the stage's rest."""
     commands = {}
     for island in stage.network.islands:
-        rest = equilibrium(island, stage.held, stage.voltages_of(island))
+        rest = stage.rest_of(island).rest
         for j, dgu in enumerate(island.dgus):
             u = float(rest.u[j]) if rest else stage.held.get(dgu.id, dgu.vref)
             commands[dgu.id] = dgu.converter.clip(u)
@@ -86,7 +93,9 @@ def walk(
     e, planner = scenario.experiment, planner or AgentPlanner(scenario)
     agents = {dgu.id: planner.agent(dgu) for dgu in e.network.dgus}
     V = e.start.state[: len(e.network.nodes)]
-    stage = Stage(0, (), (), e.network, agents, e.start.commands, None, e.from_equilibrium)
+    stage = Stage(
+        0, (), (), e.network, agents, e.start.commands, None, e.period, e.from_equilibrium
+    )
     events = takewhile(lambda event: e.ticks is None or event.tick <= e.ticks, e.events)
     batches = {tick: list(batch) for tick, batch in groupby(events, lambda event: event.tick)}
     for tick, batch in {0: [], **batches}.items():

@@ -16,9 +16,12 @@ from ...plant.grid.equilibrium import (
 from ...plant.grid.link import age_limit
 from ...plant.grid.network import Network, list_ids
 from ...plant.grid.parts import Dgu
+from ...plant.grid.sharing import SHARED, Balance
+from ..wording import spread_words
 from .forecast import Stage, lags
 from .planned_agents import PlannedAgent
 from .results import IslandCheck
+from .sharing import SharedRest
 from .stability import dynamics
 
 # The ranks of warnings, the worst first.
@@ -32,11 +35,12 @@ class Finding(NamedTuple):
     size: float = 0.0  # of alike ones, the largest is shown
 
 
-def check_island(island: Network, stage: Stage, period: float) -> tuple[IslandCheck, list[Finding]]:
-    rest = equilibrium(island, stage.held, stage.voltages_of(island))
+def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Finding]]:
+    shared, period = stage.rest_of(island), stage.period
+    rest = shared.rest
     agents = [stage.agents[dgu] for dgu in island.dgu_index if dgu in stage.agents]
     V, certificates = rest.V if rest else None, {a.config.id: a.certificate for a in agents}
-    modes, covered = dynamics(island, stage, rest, period), coverage.cover(island, certificates, V)
+    modes, covered = dynamics(island, stage, shared), coverage.cover(island, certificates, V)
     held = [dgu.id for dgu in island.dgus if dgu.id in stage.held]
     saturated = _saturated(island, stage, rest)
     passing = [coverage.held(held)] * bool(held) + [coverage.saturated([*saturated])] * bool(
@@ -49,7 +53,8 @@ def check_island(island: Network, stage: Stage, period: float) -> tuple[IslandCh
         reason.topic in ("rating", "link test") for reason in reasons
     )
     certified = None if (unrated if reasons else of_links) else not reasons
-    collapsed, others = _collapsed(island, rest), _other_equilibria(island, stage, rest)
+    collapsed, others = _collapsed(island, rest), _other_equilibria(island, stage, shared)
+    error = _sharing_error(island, rest)
     findings = [
         *_of_collapse(island, collapsed),
         *_of_equilibria(island, stage, rest, others),
@@ -59,6 +64,7 @@ def check_island(island: Network, stage: Stage, period: float) -> tuple[IslandCh
             if r.topic != "no agent" and not unrated
         ),
         *_of_ratings(island, rest),
+        *_of_sharing(island, shared, error),
         *_of_saturation(island, saturated),
         *of_links,
         *_of_floors(covered),
@@ -79,6 +85,8 @@ def check_island(island: Network, stage: Stage, period: float) -> tuple[IslandCh
         certified_age=0.0 if passing else coverage.certified_age(island, certificates, V),
         power_margins={dgu: rating.margin for dgu, rating in ratings.items()},
         voltages=_by_node(island, rest) if rest else None,
+        currents=dict(zip(island.dgu_index, rest.I.tolist(), strict=True)) if rest else None,
+        sharing_error=error,
         other_equilibria=[_by_node(island, other) for other in others],
         collapsed=list(collapsed),
         warnings=[finding.text for finding in sorted(findings, key=lambda f: f.rank)],
@@ -132,6 +140,22 @@ def _of_ratings(island: Network, rest: Equilibrium | None) -> Iterator[Finding]:
             yield Finding(OVERLOAD, key, text, abs(I) / limit)
 
 
+def _sharing_error(island: Network, rest: Equilibrium | None) -> float | None:
+    balance = Balance(island)
+    return float(balance.error(np.concatenate(rest[:3]))) if rest and balance.applies else None
+
+
+def _of_sharing(island: Network, shared: SharedRest, error: float | None) -> Iterator[Finding]:
+    if shared.fails:
+        yield Finding(OVERLOAD, coverage.without_numbers(shared.obstacle), shared.obstacle)
+    elif error and error > SHARED and any(dgu.sharing for dgu in island.dgus):
+        text = (
+            f"although sharing is on, the loadings rest {spread_words(error)} of a rating apart: "
+            "working pairs of peers do not tie all rated DGUs together, or a sensor is biased"
+        )
+        yield Finding(OVERLOAD, "unequal", text, error)
+
+
 def _collapsed(island: Network, rest: Equilibrium | None) -> dict[str, float]:
     """The lowest first."""
     if rest is None:
@@ -150,9 +174,13 @@ def _of_collapse(island: Network, collapsed: dict[str, float]) -> Iterator[Findi
         yield Finding(COLLAPSE, "collapse", text, -V)
 
 
-def _other_equilibria(island: Network, stage: Stage, rest: Equilibrium | None) -> list[Equilibrium]:
+def _other_equilibria(island: Network, stage: Stage, shared: SharedRest) -> list[Equilibrium]:
     """The highest and the lowest, where they are not the one that is reached."""
-    lower = lower_equilibrium(island, stage.held)
+    rest, lower = shared.rest, lower_equilibrium(island, stage.held)
+    if rest and lower and shared.pairs:
+        starts = None, np.zeros(len(stage.network.nodes))
+        found = (stage._replace(V=start).rest_of(island).rest for start in starts)
+        return [x for x in found if x and not np.allclose(x.V, rest.V, rtol=1e-4)]
     if rest is None or lower is None:
         return []
     both = equilibrium(island, stage.held), lower

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from ...agents.certificate import Examination
-from ...agents.config import AgentConfig, Filter, Gains, Recipe, default_max_age
+from ...agents.config import AgentConfig, Gains, default_max_age
 from ...agents.design import design
 from ...agents.probe import choose_max_age
 from ...bus import messages as m
@@ -21,12 +21,12 @@ class PlannedAgent(NamedTuple):
     max_age: float
     gains: Gains | None  # None for the user's class, and for a design that was left out
     certificate: Certificate
+    join: m.Join  # as far as it is known beforehand
 
 
 class AgentPlanner:
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        self._designs: dict[tuple[Filter, float, Recipe, float], Gains] = {}
         problems = {
             (c.filter, c.max_age, c.recipe) for c in scenario.agents.values() if c.needs_solver
         }
@@ -41,28 +41,22 @@ class AgentPlanner:
             max_age = choose_max_age(m.Sigma("", "", e.sigma, e.period, "offline", 1, 0, delay), 0)
         gains = c.gains
         if not (gains or c.controller):
-            by_construction = c.recipe.link_constraints and not c.compensator
+            by_construction = (
+                c.recipe.link_constraints and not c.compensator and c.droop < c.filter.rt
+            )
             if self._too_many and c.recipe.method == "lmi" and by_construction:
+                passive = Unexamined("", frozenset({PASSIVITY}), max_age)
                 return PlannedAgent(
-                    c, max_age, None, Unexamined("", frozenset({PASSIVITY}), max_age)
+                    c, max_age, None, passive, c.declaration(e.sigma, max_age, None)
                 )
             gains = self._design(c, max_age)
-        join = m.Join(
-            *("", "", "", *c.filter, dgu.vref, c.vdc, c.sigma or e.sigma, max_age),
-            gains=list(gains) if gains else None,
-            compensator=c.compensator,
-        )
-        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, Examination))
+        join = c.declaration(e.sigma, max_age, gains)._replace(vref=dgu.vref)
+        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, Examination), join)
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
         vref = config.vref if config.recipe.constant_power else 0.0
-        key = config.filter, max_age, config.recipe, vref
-        if key not in self._designs:
-            sigma = self._scenario.experiment.sigma
-            try:
-                self._designs[key] = design(
-                    config.filter, sigma, max_age, config.recipe, vref
-                ).gains
-            except RunError as error:
-                raise RunError(f"DGU {config.id}: {error}") from None
-        return self._designs[key]
+        sigma = self._scenario.experiment.sigma
+        try:
+            return design(config.filter, sigma, max_age, config.recipe, vref, config.droop).gains
+        except RunError as error:
+            raise RunError(f"DGU {config.id}: {error}") from None

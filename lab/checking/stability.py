@@ -1,12 +1,12 @@
 """The modes and the delay margin of one island, linearised at its equilibrium."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from math import log, nan
 
 import numpy as np
 
-from ...plant.grid.equilibrium import Equilibrium
+from ...bus.messages import Join
 from ...plant.grid.experiment import plant_time
 from ...plant.grid.link import age_limit
 from ...plant.grid.network import Network, list_ids
@@ -16,6 +16,7 @@ from .forecast import Stage, lags
 from .linear_model import Law, Loop, Spectrum, System, multipliers, pairs
 from .planned_agents import MOST_DESIGNS
 from .results import ContinuousModes, Dynamics, SampledModes
+from .sharing import Pair, SharedRest
 
 MOST_STATES = 1200  # of an island's sampled loop
 MOST_IN_MARGIN = 64  # DGUs in an island whose delay margin is found
@@ -23,15 +24,16 @@ MOST_IN_MARGIN = 64  # DGUs in an island whose delay margin is found
 Lags = tuple[int, ...]
 
 
-def _lags(island: Network, ages: Mapping[str, float], period: float) -> tuple[Lags, Lags]:
+def command_lags(island: Network, ages: Mapping[str, float], period: float) -> tuple[Lags, Lags]:
     """The shortest and the longest of each controlled DGU, from its link and its max age."""
     own = [(lags(dgu, period), ages[dgu.id]) for dgu in island.dgus if dgu.id in ages]
     longest = (min(lag, age_limit(age, period) - 1) for (_, lag), age in own)
     return tuple(lag for (lag, _), _ in own), tuple(longest)
 
 
-def _states(island: Network, controllers: int, longest: Lags) -> int:
+def count_states(island: Network, controllers: int, longest: Lags, sharing: Sequence[Pair]) -> int:
     lines = sum(bool(line.l) for line in island.lines)
+    controllers += sum(1 + 2 * pair.lag for pair in sharing)
     return len(island.nodes) + len(island.dgus) + lines + controllers + sum(longest)
 
 
@@ -45,44 +47,45 @@ def _rate(values: Spectrum, period: float) -> float:
 
 
 def growth_rate(
-    island: Network, laws: Mapping[str, Law], ages: Mapping[str, float], V: Array, period: float
+    island: Network, joins: Mapping[str, Join], V: Array, sharing: Sequence[Pair], period: float
 ) -> float:
     """Of the sampled loop's least damped mode, in 1/s. NaN if it is not analysed."""
-    ends = _lags(island, ages, period)
-    if _states(island, 2 * len(laws), ends[1]) > MOST_STATES:
+    laws = {dgu: Law.of(join) for dgu, join in joins.items()}
+    ends = command_lags(island, {dgu: join.max_age for dgu, join in joins.items()}, period)
+    if count_states(island, 2 * len(laws), ends[1], sharing) > MOST_STATES:
         return nan
     with np.errstate(all="ignore"):
-        system = Loop(island, laws, V).sampled(period)
+        system = Loop(island, laws, V, sharing).sampled(period)
     return _rate(_multipliers(system, ends), period) if np.isfinite(system.A).all() else nan
 
 
-def _obstacle(island: Network, stage: Stage, longest: Lags) -> str:
-    """Why an island has no eigenvalues, or "" if it has."""
+def no_linear_model(island: Network, stage: Stage, found: SharedRest) -> str:
+    """Why an island has none, or "" if it has."""
     agents = [stage.agents[dgu.id] for dgu in island.dgus if dgu.id not in stage.held]
     if own := [agent.config.id for agent in agents if agent.config.controller]:
         return f"DGU {list_ids(own)} runs the user's own class, which has no linear model; run it"
-    states = _states(island, sum(1 + bool(agent.config.compensator) for agent in agents), longest)
-    if states > MOST_STATES:
-        return (
+    if any(agent.gains is None for agent in agents):
+        return f"the scenario has more than {MOST_DESIGNS} different LMIs, too many to solve here"
+    brink = "no equilibrium was found: the constant power is on the brink of a voltage collapse"
+    return found.obstacle or brink * (found.rest is None)
+
+
+def dynamics(island: Network, stage: Stage, shared: SharedRest) -> Dynamics:
+    controlled = {d.id: stage.agents[d.id].join for d in island.dgus if d.id not in stage.held}
+    period, ages = stage.period, {dgu: join.max_age for dgu, join in controlled.items()}
+    shortest, longest = command_lags(island, ages, period)
+    found = Dynamics(age=plant_time(max(longest) + 1, period) if controlled else None)
+    own = sum(1 + bool(join.compensator) for join in controlled.values())
+    obstacle = no_linear_model(island, stage, shared)
+    if (states := count_states(island, own, longest, shared.pairs)) > MOST_STATES:
+        obstacle = (
             f"its sampled loop has {states:,} states, and dense eigenvalues are limited to "
             f"{MOST_STATES:,}"
         )
-    if any(agent.gains is None for agent in agents):
-        return f"the scenario has more than {MOST_DESIGNS} different LMIs, too many to solve here"
-    return ""
-
-
-def dynamics(island: Network, stage: Stage, rest: Equilibrium | None, period: float) -> Dynamics:
-    controlled = [(d, stage.agents[d.id]) for d in island.dgus if d.id not in stage.held]
-    shortest, longest = _lags(island, {d.id: a.max_age for d, a in controlled}, period)
-    found = Dynamics(age=plant_time(max(longest) + 1, period) if controlled else None)
-    if obstacle := _obstacle(island, stage, longest):
+    if obstacle or shared.rest is None:
         return replace(found, not_analysed=obstacle)
-    if rest is None:
-        brink = "no equilibrium was found: the constant power is on the brink of a voltage collapse"
-        return replace(found, not_analysed=brink)
-    laws = {d.id: Law(a.gains, a.config.compensator) for d, a in controlled if a.gains}
-    loop = Loop(island, laws, rest.V)
+    laws = {dgu: Law.of(join) for dgu, join in controlled.items()}
+    loop = Loop(island, laws, shared.rest.V, shared.pairs)
     with np.errstate(all="ignore"):
         system = loop.sampled(period)
     if not np.isfinite(system.A).all():

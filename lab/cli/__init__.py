@@ -29,13 +29,14 @@ COMMANDS = {
     "design": ("designing", "design one DGU's controller"),
     "certify": ("designing", "say what a set of gains is certified for"),
     "check": ("studying", "analyse the stability and delay margin of a scenario's grids"),
+    "sweep": ("sweeping", "run a scenario for many values of its keys, into one table"),
     "reproduce": ("studying", "compute the paper's results afresh, beside the printed ones"),
     "generate": ("generating", "write the scenario of a ring, star, mesh or random grid"),
     "import": ("generating", "turn a MATPOWER case or a pandapower network into a scenario"),
     "report": ("analysing", "analyse a run folder: a page with figures, or JSON"),
     "export": ("analysing", "write a run as CSV, Parquet, MATLAB data or a SPICE netlist"),
     "replay": ("analysing", "compute a run again, and confirm its trace"),
-    "compare": ("analysing", "overlay two runs and list their differences"),
+    "compare": ("analysing", "overlay runs, and list how they and their scenarios differ"),
 }
 
 

@@ -10,7 +10,7 @@ from pathlib import Path
 from ...agents.config import AgentConfig
 from ..inputs.agent import read_agent
 from ..inputs.fields import Flags
-from .flags import add_broker, add_grid, read_address, read_patience, settle
+from .flags import add_broker, add_grid, read_address, read_patience
 from .parser import Parser
 
 
@@ -30,6 +30,14 @@ def add_gains(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
     )
+
+
+def add_rating(parser: ArgumentParser) -> None:
+    parser.add_argument("--rating", metavar="AMPS", help="the current it may carry, for sharing")
+
+
+def add_droop(parser: ArgumentParser) -> None:
+    parser.add_argument("--droop", metavar="OHMS", help="regulate V to vref less this times I")
 
 
 def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
@@ -83,6 +91,7 @@ def agent_flags(parser: ArgumentParser) -> None:
     )
     add_recipe(parser)
     add_gains(parser)
+    add_droop(parser)
     parser.add_argument(
         "--prefilter", metavar="TIME", help="shape the reference, with this time constant"
     )
@@ -90,7 +99,14 @@ def agent_flags(parser: ArgumentParser) -> None:
         "--compensator", metavar="TIME", help="compensate the load likewise; voids the certificate"
     )
     parser.add_argument("--controller", metavar="FILE.py:CLASS", help="your own class, or droop")
-    parser.add_argument("--options", metavar="JSON", help="its keyword arguments, as a JSON object")
+    parser.add_argument(
+        "--layer", metavar="FILE.py:CLASS", help="your own second layer, on top of the paper's law"
+    )
+    add_rating(parser)
+    parser.add_argument("--sharing-gain", metavar="X", help="times the usual speed of sharing")
+    parser.add_argument(
+        "--options", metavar="JSON", help="that class's arguments, as a JSON object"
+    )
     add_broker(parser)
 
 
@@ -115,6 +131,6 @@ def agent_command(args: Namespace) -> None:
 
     config, flags = _read(args)
     grid, address, patience = flags.name("grid"), read_address(args, flags), read_patience(flags)
-    settle(flags)
+    flags.settle()
     log = Path(args.log) if args.log else None
     run_agent(config, address, grid or "", log, inf if patience is None else patience)

@@ -6,32 +6,16 @@ from pathlib import Path
 
 from ...bus.errors import RunError
 from ..analysis import tables
-from ..analysis.results import Report
+from ..files import replacing
 from ..inputs.band import read_band
-from ..inputs.fields import Flags
+from ..inputs.fields import Flags, warn
 from ..plain_data import as_data
-from .flags import add_band, add_json, settle
-from .output import print_cut, print_json, print_table, warn
+from ..shown import blocks_text
+from .flags import add_band, add_json
+from .output import print_json, print_result
 
-_SHOWN = 20  # rows of a table
-_SUFFIXES = (".csv", ".parquet", ".mat", ".cir")
+_SUFFIXES = (".csv", ".parquet", ".mat", ".cir", ".toml")
 _SPICE_STEP = 1e-5  # s
-
-
-def _print_some(rows: tables.TextTable) -> None:
-    if len(rows) > 1:
-        print()
-        print_table(rows[: _SHOWN + 1])
-        print_cut(len(rows) - 1 - _SHOWN)
-
-
-def print_summary(report: Report) -> None:
-    print(f"\n{report.verdict}\n{tables.range_sentence(report)}\n{tables.timing_sentence(report)}")
-    for text in report.warnings[:_SHOWN]:
-        print(f"  warning: {text}")
-    print_cut(len(report.warnings) - _SHOWN)
-    for rows in (tables.event_rows, tables.dgu_rows, tables.bus_rows, tables.line_rows):
-        _print_some(rows(report, _SHOWN))
 
 
 def _add_folder(parser: ArgumentParser) -> None:
@@ -54,9 +38,9 @@ def report_command(args: Namespace) -> None:
     from ..analysis.summary import analyse
 
     band = read_band(flags := Flags(vars(args)))
-    settle(flags)
+    flags.settle()
     stats, logs, report = analyse(args.folder, band)
-    print_json(as_data(report)) if args.json else print_summary(report)
+    print_json(as_data(report)) if args.json else print(blocks_text(tables.summary_blocks(report)))
     if args.out or not args.json:
         from ..analysis.report import write_report
 
@@ -68,7 +52,10 @@ def report_command(args: Namespace) -> None:
 def export_flags(parser: ArgumentParser) -> None:
     _add_folder(parser)
     parser.add_argument(
-        "--out", metavar="FILE", help="ends in .csv, .parquet, .mat, or .cir for ngspice"
+        "--out",
+        metavar="FILE",
+        help="ends in .csv, .parquet or .mat; .cir for ngspice; or .toml for the scenario as "
+        "it ran, with the operator's actions as events",
     )
     parser.add_argument(
         "--step",
@@ -91,13 +78,20 @@ def export_command(args: Namespace) -> None:
     out = Path(flags.get("out", required=True) or "")
     if args.out is not None and (out.suffix.lower() not in _SUFFIXES or out.is_dir()):
         flags.reject("out", f"should be a file that ends in {', '.join(_SUFFIXES)}")
-    settle(flags)
+    flags.settle()
     record, kind = Record(args.folder), out.suffix.lower()
+    if kind == ".toml":
+        from ..analysis.rerun import as_it_ran
+
+        scenario, remarks = as_it_ran(record)
+        warn(remarks)
+        print(f"wrote {scenario.save(out)}")
+        return
     until = until or inf
     stop = int(min(until / record.period + 1e-6, record.rows - 1)) + 1
     if not record.complete:
         warn([f"the run is incomplete; it ends at {record.time(record.rows - 1):g} s"])
-    with export.replacing(out) as path:
+    with replacing(out) as path:
         if kind == ".cir":
             stop = min(max(stop, 2), record.rows)  # ngspice needs a tick to simulate
             with path.open("w", encoding="utf-8") as file:
@@ -127,7 +121,7 @@ def replay_command(args: Namespace) -> None:
 
     flags = Flags(vars(args))
     tolerance = flags.quantity("tolerance", "number", zero=True) or 0.0
-    settle(flags)
+    flags.settle()
     record = Record(args.folder, allow_edits=True)
     outcome = replay(record, tolerance)
     first = outcome.first_difference
@@ -154,35 +148,33 @@ def replay_command(args: Namespace) -> None:
 
 def compare_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
-        "folders", nargs=2, metavar="DIR", type=Path, help="the run folders A and B"
+        "folders",
+        nargs="+",
+        metavar="DIR",
+        type=Path,
+        help="run folders; the first is the baseline",
+    )
+    parser.add_argument(
+        "--names", metavar="A,B,...", help="what to call them (default: their folders' names)"
     )
     parser.add_argument(
         "--out",
         metavar="DIR",
         type=Path,
-        help="for the page (default: compare/ in B; none with --json)",
+        help="for the page (default: compare/ in the last run; none with --json)",
     )
     add_band(parser)
     add_json(parser)
 
 
 def compare_command(args: Namespace) -> None:
-    from ..analysis.compare import compare
-    from ..analysis.summary import analyse
+    from ..analysis.compare import compare_runs
 
     band = read_band(flags := Flags(vars(args)))
-    settle(flags)
-    (a, _, first), (b, _, second) = (analyse(folder, band) for folder in args.folders)
-    comparison = compare((a.record, b.record), (first, second))
-    if args.json:
-        print_json(as_data(comparison))
-    else:
-        print(f"A is {args.folders[0]}\nB is {args.folders[1]}\n")
-        print_table(tables.comparison_rows(comparison))
-        _print_some(tables.difference_rows(comparison))
+    flags.settle()
+    comparison = compare_runs(args.folders, args.names and args.names.split(","), band)
+    print_result(comparison, as_json=args.json)
     if args.out or not args.json:
-        from ..analysis.report import write_comparison
-
-        page = write_comparison(a, b, comparison, args.out or args.folders[1] / "compare")
+        page = comparison.save(args.out or args.folders[-1] / "compare")
         if not args.json:
-            print(f"\nThe overlay is in {page}.")
+            print(f"\nThe overlays and close-ups are in {page}.")

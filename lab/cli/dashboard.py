@@ -10,7 +10,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 from ...bus.broker import LOOPBACK
 from ...bus.relay import unblocked_printing
 from ..inputs.fields import Flags, show
-from .flags import add_broker, add_grid, read_address, settle
+from .flags import add_broker, add_grid, read_address
 
 TOKEN_VARIABLE = "PNPGRID_DASHBOARD_TOKEN"
 _TOKEN = re.compile(r"[!-~]{12,256}")
@@ -81,7 +81,7 @@ def dashboard_command(args: Namespace) -> None:
     for name in args.allow_host:
         if not _HOST_NAME.fullmatch(name):
             flags.complain(f"--allow-host {show(name)} should be a name alone, such as lab.example")
-    settle(flags)
+    flags.settle()
 
     with listen(str(host), port) as listener:
         port = listener.getsockname()[1]

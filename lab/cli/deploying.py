@@ -16,12 +16,12 @@ from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
 from ..bundle.needs import doubts, part_for
 from ..bundle.writing import add_agent, write_bundle
 from ..inputs.agent import read_agent
-from ..inputs.fields import Flags, show
+from ..inputs.fields import Flags, show, warn
 from ..inputs.scenario import load_scenario
 from ..requirements import PARTS
-from .agent import add_nameplate
-from .flags import add_scenario, settle
-from .output import print_table, warn
+from .agent import add_droop, add_nameplate, add_rating
+from .flags import add_scenario
+from .output import print_table
 
 PORT = 8883
 _SITE = ("grid", "host", "listen", "port", "image", "agent_image")
@@ -59,6 +59,8 @@ def bundle_flags(parser: ArgumentParser) -> None:
     )
     add_nameplate(parser)
     parser.add_argument("--method", metavar="lmi|explicit", help="of the added DGU (default: lmi)")
+    add_droop(parser)
+    add_rating(parser)
 
 
 def bundle_command(args: Namespace) -> None:
@@ -127,13 +129,13 @@ def _owner() -> str:
 
 
 def _create(args: Namespace, flags: Flags) -> None:
-    for key in (*NAMEPLATE, "method"):
+    for key in (*NAMEPLATE, "method", "droop", "rating"):
         if flags.get(key) is not None:
             flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
     hosts, listen = _read_hosts(args, flags)
     grid, port = flags.name("grid"), flags.whole("port", 1024, 65535) or PORT
     image, agent_image = _read_images(args, flags)
-    settle(flags)
+    flags.settle()
     scenario = load_scenario(args.scenario or "paper")
     warn(scenario.warnings)
     site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner(), agent_image)
@@ -166,7 +168,7 @@ def _add(args: Namespace, flags: Flags) -> None:
             given = "a scenario" if key == "scenario" else flags.label(key)
             flags.complain(f"--add excludes {given}: the bundle at --out already has its own")
     config = read_agent(flags, flags.name("add") or "", Path())
-    settle(flags)
+    flags.settle()
     warn(add_agent(args.out, config))
     print(
         f"DGU {config.id} is added. Have the broker read {args.out / BROKER} again (send it "

@@ -7,7 +7,6 @@ from math import inf
 from ...bus.address import DEFAULT_URL, Address, resolve
 from ...bus.errors import BadInputError
 from ..inputs.fields import Flags
-from .output import warn
 
 
 def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}") -> None:
@@ -50,6 +49,12 @@ def add_scenario(parser: ArgumentParser) -> None:
     )
 
 
+def add_row(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--row", metavar="N", help="SCENARIO is a sweep's folder; take the scenario of this row"
+    )
+
+
 def add_band(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--band",
@@ -75,8 +80,3 @@ def read_address(args: Namespace, flags: Flags) -> Address:
 
 def read_patience(flags: Flags) -> float | None:
     return inf if flags.is_word("wait", "forever") else flags.quantity("wait", "time", zero=True)
-
-
-def settle(flags: Flags) -> None:
-    flags.problems.settle()
-    warn(flags.problems.warnings)

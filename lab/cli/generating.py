@@ -8,11 +8,9 @@ import tomli_w
 
 from ...bus.errors import BadInputError
 from ...bus.limits import MAX_DGUS
-from ..inputs.fields import Flags
+from ..inputs.fields import Flags, warn
 from ..inputs.generated import TOPOLOGIES, generate
 from ..wording import counted
-from .flags import settle
-from .output import warn
 
 
 def generate_flags(parser: ArgumentParser) -> None:
@@ -29,7 +27,7 @@ def generate_flags(parser: ArgumentParser) -> None:
 def generate_command(args: Namespace) -> None:
     flags = Flags(vars(args))
     count, seed = flags.whole("dgus", 2, MAX_DGUS) or 2, flags.whole("seed", 0, 2**63 - 1) or 0
-    settle(flags)
+    flags.settle()
     print(f"# pnpgrid generate {args.topology} --dgus {count} --seed {seed}\n")
     print(tomli_w.dumps(generate(args.topology, count, seed)), end="")
 
@@ -48,7 +46,7 @@ def import_command(args: Namespace) -> None:
     from ..importing.writing import convert
 
     (flags := Flags(vars(args))).get("out", required=True)
-    settle(flags)
+    flags.settle()
     text, scenario = convert(args.file)
     try:
         args.out.parent.mkdir(parents=True, exist_ok=True)

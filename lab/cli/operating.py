@@ -1,19 +1,19 @@
 """`pnpgrid status`, `plug`, `unplug`, `set` and `stop`."""
 
 from argparse import ArgumentParser, Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import msgspec
 
 from ...bus.errors import RunError
 from ...plant.grid.coverage import uncertified_sentence
-from ...plant.status import DguStatus, LineStatus, Status
+from ...plant.status import DguStatus, LineStatus, PeerStatus, Status
 from ..inputs.fields import Flags, Table, show
-from ..inputs.parts import line_values, link_values, load_values
+from ..inputs.parts import bias_values, line_values, link_values, load_values
 from ..remote import Grid
-from ..wording import loading_words, margin_words, watts
-from .flags import add_broker, add_grid, add_json, read_address, settle
+from ..wording import loading_words, margin_words, spread_words, watts
+from .flags import add_broker, add_grid, add_json, read_address
 from .output import print_json, print_table
 
 Step = tuple[str, Callable[[Grid], float]]  # what it achieves, and how
@@ -27,7 +27,7 @@ def _add_common(parser: ArgumentParser) -> None:
 
 def _connect(args: Namespace, flags: Flags) -> Grid:
     grid, address = flags.name("grid"), read_address(args, flags)
-    settle(flags)
+    flags.settle()
     return Grid(address, grid or "")
 
 
@@ -89,7 +89,9 @@ def unplug_command(args: Namespace) -> None:
 
 
 def set_flags(parser: ArgumentParser) -> None:
-    parser.add_argument("id", metavar="ID", help="a DGU, or a bus")
+    parser.add_argument(
+        "id", metavar="ID", nargs="?", help="a DGU, or a bus; with --sharing alone, none means all"
+    )
     parser.add_argument(
         "--load",
         metavar="r=R,i=I,p=P",
@@ -105,6 +107,24 @@ def set_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--open", metavar="OTHER", help="open the line to this neighbour")
     parser.add_argument("--close", metavar="OTHER", help="close the line to this neighbour")
     parser.add_argument("--agent", metavar="kill|start", help="end or start the agent's process")
+    group = parser.add_argument_group("sharing, peers and faults")
+    group.add_argument("--sharing", metavar="on|off", help="it needs a rating, and declared peers")
+    group.add_argument("--peer", metavar="OTHER", help="let it talk to this DGU")
+    group.add_argument(
+        "--peer-link",
+        metavar="delay=T,jitter=T,loss=P",
+        help="the impairment of that --peer's messages",
+    )
+    group.add_argument("--unpeer", metavar="OTHER", help="end its talk with this DGU")
+    group.add_argument(
+        "--sensor", metavar="v=VOLTS,i=AMPS", help="what its sensors read too much; none ends that"
+    )
+    group.add_argument(
+        "--tamper",
+        metavar="OTHER:FAULT",
+        help="with what it hears from a peer: 2:y=0.1 biases y, 2:freeze freezes it, "
+        "2:none ends that",
+    )
     _add_common(parser)
 
 
@@ -141,9 +161,46 @@ def set_command(args: Namespace) -> None:
         steps.append((f"the agent of DGU {dgu} is killed", lambda grid: grid.kill_agent(dgu)))
     elif action:
         steps.append((f"the agent of DGU {dgu} is starting", lambda grid: grid.start_agent(dgu)))
+    steps += _second_layer(args, flags)
     if not steps and not flags.problems.found:
-        flags.complain("nothing to set; add --load, --vref, --link, --open, --close or --agent")
+        flags.complain(
+            "nothing to set; add --load, --vref, --link or another flag that --help lists"
+        )
+    elif dgu is None and (len(steps) > 1 or args.sharing is None):
+        flags.complain("name the DGU or the bus to change, as in `pnpgrid set 3 --vref 47`")
     _perform(args, flags, steps)
+
+
+def _second_layer(args: Namespace, flags: Flags) -> Iterator[Step]:
+    dgu = args.id
+    if args.peer:
+        link = _pairs(flags, "peer_link", "delay", link_values) if args.peer_link else {}
+        yield (
+            f"{dgu} and {args.peer} are peers",
+            lambda grid: grid.set_peers(dgu, args.peer, **link),
+        )
+    elif args.peer_link:
+        flags.complain("--peer-link needs --peer OTHER")
+    if args.unpeer:
+        yield (
+            f"{dgu} and {args.unpeer} are no peers",
+            lambda grid: grid.part_peers(dgu, args.unpeer),
+        )
+    if word := flags.choice("sharing", ("on", "off")):
+        yield f"sharing is {word}", lambda grid: grid.set_sharing(word == "on", dgu)
+    if args.sensor is not None:
+        bias = _pairs(flags, "sensor", "v", bias_values)
+        yield f"the sensors of DGU {dgu} are set", lambda grid: grid.set_sensors(dgu, **bias)
+    if args.tamper is not None:
+        other, _, fault = args.tamper.rpartition(":")
+        words = {word.strip() for word in fault.split(",")}
+        numbers = dict(word.partition("=")[::2] for word in words - {"freeze", "none"})
+        if not other or not all(numbers.values()):
+            flags.reject("tamper", "should be like 2:y=0.1, 2:freeze or 2:none")
+        yield (
+            f"what DGU {dgu} hears from {other} is set",
+            lambda grid: grid.tamper(dgu, other, bias=numbers, freeze="freeze" in words),
+        )
 
 
 stop_flags = status_flags = _add_common
@@ -167,7 +224,9 @@ def status_command(args: Namespace) -> None:
     print(
         f'grid "{status.grid}", {status.clock}, {when}: {status.late_fraction:.2%} late '
         f"commands, {status.overruns} overruns, "
-        f"{status.agent_to_agent_messages} messages between agents\n"
+        f"{status.agent_to_agent_messages} messages between agents"
+        + f" ({status.peer_messages} between declared peers)" * bool(status.peer_messages)
+        + "\n"
     )
     header = (
         "DGU",
@@ -186,12 +245,24 @@ def status_command(args: Namespace) -> None:
     for name, dgu in status.dgus.items():
         if not dgu.certified:
             uncertified.setdefault(dgu.reason or "it has no agent", []).append(name)
+        if dgu.bias:
+            print(
+                f"the sensors of DGU {name} are biased by {dgu.bias.v:+g} V and {dgu.bias.i:+g} A"
+            )
         if dgu.nameplate_differs:
             print(f"the nameplate of DGU {name} differs: {dgu.nameplate_differs}")
     for reason, names in uncertified.items():
         print(uncertified_sentence(names, reason))
     for name, bus in status.buses.items():
         print(f"bus {name}: {bus.V:.3f} V")
+    if status.sharing_error is not None:
+        apart, mean = spread_words(status.sharing_error), status.mean_voltage
+        print(
+            f"the loadings are {apart} of a rating apart; the weighted mean voltage is {mean:.3f} V"
+        )
+    if status.peers:
+        print()
+        print_table([("peers", "link", "each last heard", ""), *map(_peer_row, status.peers)])
     if status.lines:
         print()
         print_table([("line", "I", "loading"), *map(_line_row, status.lines)])
@@ -207,6 +278,12 @@ def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
     age = f"{dgu.age * 1e3:.4g} of {dgu.max_age * 1e3:.4g} ms" if dgu.max_age else ""
     volts = f"{dgu.V:.3f} V", f"{dgu.vref:g} V", f"{dgu.I:.3f} A", loading_words(dgu.loading)
     return name, *volts, breaker, dgu.state, age, certificate, power
+
+
+def _peer_row(pair: PeerStatus) -> tuple[str, ...]:
+    ages = ", ".join("never" if age is None else f"{age * 1e3:.6g} ms ago" for age in pair.ages)
+    link = pair.link.describe() if pair.link else "clear"
+    return "–".join(pair.between), link, ages, "tampered with" * pair.tampered
 
 
 def _line_row(line: LineStatus) -> tuple[str, ...]:

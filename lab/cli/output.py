@@ -1,26 +1,22 @@
 """Printing results and warnings."""
 
 import json
-import sys
-from collections.abc import Iterable, Sequence
-from typing import Any
+from typing import Any, Protocol
 
-
-def warn(texts: Iterable[str]) -> None:
-    for text in texts:
-        print(f"warning: {text}", file=sys.stderr)
+from ..shown import TextTable, table_text
 
 
 def print_json(value: dict[str, Any]) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
-def print_table(rows: Sequence[Sequence[str]]) -> None:
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    for row in rows:
-        print("  ".join(cell.ljust(w) for cell, w in zip(row, widths, strict=True)).rstrip())
+class _Result(Protocol):
+    def to_dict(self) -> dict[str, Any]: ...
 
 
-def print_cut(left_out: int) -> None:
-    if left_out > 0:
-        print(f"and {left_out} more, which --json lists")
+def print_result(result: _Result, *, as_json: bool) -> None:
+    print_json(result.to_dict()) if as_json else print(result)
+
+
+def print_table(rows: TextTable) -> None:
+    print(table_text(rows))

@@ -10,10 +10,19 @@ from typing import TYPE_CHECKING
 from ...bus.broker import KINDS, LOOPBACK, claim_port
 from ...bus.errors import BadInputError, RunError
 from ..inputs.band import read_band
-from ..inputs.fields import Flags
+from ..inputs.fields import Flags, warn
 from ..plain_data import as_data
-from .flags import add_band, add_broker, add_json, add_scenario, read_address, read_patience, settle
-from .output import print_json, warn
+from ..shown import blocks_text
+from .flags import (
+    add_band,
+    add_broker,
+    add_json,
+    add_row,
+    add_scenario,
+    read_address,
+    read_patience,
+)
+from .output import print_json
 
 if TYPE_CHECKING:
     from ..inputs.scenario import Scenario
@@ -24,6 +33,7 @@ AGENT_PATIENCE = 30.0  # s
 
 def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
     add_scenario(parser)
+    add_row(parser)
     parser.add_argument("--clock", metavar=clocks, help="default: realtime")
     parser.add_argument("--speed", metavar="X", help="of the realtime clock; 0.1 is slow motion")
     parser.add_argument("--duration", metavar="TIME|forever", help="instead of the scenario's")
@@ -38,13 +48,13 @@ def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
 def _conclude(folder: Path, band: float, *, as_json: bool) -> None:
     from ..analysis.figures import save_voltages
     from ..analysis.summary import analyse
-    from .analysing import print_summary
+    from ..analysis.tables import summary_blocks
 
     stats, _, report = analyse(folder, band)
     if as_json:
         print_json({**as_data(report), "folder": str(folder)})
     else:
-        print_summary(report)
+        print(f"\n{blocks_text(summary_blocks(report))}")
     plot = save_voltages(stats, folder / "voltages.png")
     if not as_json:
         print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
@@ -74,6 +84,7 @@ def run_command(args: Namespace) -> None:
     from ..running.console import Console, relayed, result_kept_clean
     from ..running.launcher import Options
     from ..running.runner import execute
+    from ..sweeping.origin import read_scenario
 
     flags = Flags(vars(args))
     kind = flags.choice("private_broker", KINDS)
@@ -85,7 +96,7 @@ def run_command(args: Namespace) -> None:
     given = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
     address = read_address(args, flags) if given else None
     band = read_band(flags)
-    scenario, pace = read_run_settings(args.scenario, flags)
+    scenario, pace = read_run_settings(lambda: read_scenario(args.scenario, args.row), flags)
     warn(scenario.warnings)
     if port:
         claim_port(LOOPBACK, port)
@@ -125,11 +136,14 @@ def plant_command(args: Namespace) -> None:
     from ..running.console import Console, print_as_json, relayed
     from ..running.hosting import host_plant
     from ..running.runner import reach
+    from ..sweeping.origin import read_scenario
 
     flags = Flags(vars(args))
     address, patience = read_address(args, flags), read_patience(flags)
     band = read_band(flags)
-    scenario, pace = read_run_settings(args.scenario, flags, ("realtime", "lockstep"))
+    scenario, pace = read_run_settings(
+        lambda: read_scenario(args.scenario, args.row), flags, ("realtime", "lockstep")
+    )
     experiment, folder = scenario.experiment, args.out
     if not args.supervised:
         warn(scenario.warnings)
@@ -177,7 +191,7 @@ def broker_command(args: Namespace) -> None:
             flags.problems.warn("", "anyone who can reach this machine can now control its grids")
     except ValueError:
         flags.reject("listen", "should be an IPv4 address of this machine, or 0.0.0.0 for all")
-    settle(flags)
+    flags.settle()
     stopped = threading.Event()
     with stop_signals(stopped.set), Broker(kind, args.listen, port or 0) as broker:
         warn(broker.warnings)

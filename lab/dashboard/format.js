@@ -57,6 +57,7 @@ export function breaker(dgu) {
 /** What most needs saying about a DGU, and its tone. */
 export function headline(dgu) {
   if (dgu.state !== "controlling") return [dgu.state, stateTone(dgu)];
+  if (dgu.sharing && dgu.plugged) return ["sharing", "warn"];
   if (!dgu.certified) return ["uncertified", "warn"];
   return [breaker(dgu), dgu.plugged ? "good" : "quiet"];
 }

@@ -6,11 +6,10 @@ from typing import Any, NamedTuple
 
 from ...bus.errors import BadInputError
 from ...bus.messages import NAMEPLATE
-from ...plant.grid.events import ACTIONS, Plug
+from ...plant.grid.actions import ACTIONS
 from ..inputs.agent import read_agent
 from ..inputs.events import read_action
 from ..inputs.fields import Problems, Table, show
-from ..inputs.parts import line_values
 
 
 class Form(NamedTuple):
@@ -26,22 +25,11 @@ def _table(values: Any, place: str, problems: Problems) -> Table:
     return Table({k: v for k, v in values.items() if str(v).strip()}, place, problems)
 
 
-def _lines(table: Table, dgu: str) -> list[dict[str, Any]]:
-    rows, lines = table.get("lines") or [], []
-    if not isinstance(rows, list):
-        table.reject("lines", "should be a list")
-        return []
-    for number, values in enumerate(rows, 1):
-        row = _table(values, f"new line {number}", table.problems)
-        lines.append(vars(line_values(row, (dgu, row.name("to", required=True) or ""))))
-        row.finish()
-    return lines
-
-
 def _nameplate(table: Table, dgu: str) -> dict[str, float]:
-    plate = Table({key: table.get(key) for key in NAMEPLATE}, "", table.problems)
+    plate = Table({key: table.get(key) for key in (*NAMEPLATE, "rating")}, "", table.problems)
     config = read_agent(plate, dgu, Path())
-    return {**config.filter._asdict(), "vref": config.vref, "vdc": config.vdc}
+    rating = {"rating": config.rating} if config.rating else {}
+    return {**config.filter._asdict(), "vref": config.vref, "vdc": config.vdc, **rating}
 
 
 def _arguments(do: str, table: Table) -> dict[str, Any]:
@@ -51,10 +39,7 @@ def _arguments(do: str, table: Table) -> dict[str, Any]:
         dgu = table.name("dgu", required=True) or ""
         return {"dgu": dgu, "unit": _nameplate(table, dgu)}
     event = read_action(do, table, lambda _key, _example: table)  # a form's fields are not nested
-    args = event.fields() if event else {}
-    if do == Plug.do:
-        args["lines"] = _lines(table, args.get("dgu", ""))
-    return args
+    return event.fields() if event else {}
 
 
 def read_form(values: Any, taken: Container[str]) -> Form:

@@ -4,6 +4,7 @@ import { arrange } from "./arrange.js";
 import { byId, fill, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
 import { colour, headline, loading, reading } from "./format.js";
 import { fit, placeLabels, separate } from "./layout.js";
+import { drawArcs } from "./peers.js";
 
 // From the richest to the barest. The font is in rem, and the rest in units of the font.
 const LOOKS = [
@@ -41,6 +42,7 @@ export class Graph {
   #lines = [];
   #points = [];
   #placed = [];
+  #at = []; // the same on the sheet
   #look = LOOKS[0];
   #font = 0; // px
 
@@ -130,7 +132,7 @@ export class Graph {
     byId("zoom-out").disabled = this.#zoom <= 1;
 
     const onSheet = ([x, y]) => [Math.round(x + width / 2), Math.round(y + height / 2)];
-    const at = placed.map(onSheet);
+    const at = (this.#at = placed.map(onSheet));
     this.#nodes.forEach(({ button }, j) => {
       Object.assign(button.style, { left: `${at[j][0]}px`, top: `${at[j][1]}px` });
     });
@@ -153,7 +155,10 @@ export class Graph {
       const [node, isDgu] = [run.nodes[j], run.isDgu(j)];
       const [text, tone] = isDgu ? headline(node) : ["bus", "plain"];
       setText(volts, reading(run.voltage(j)) + (full ? " V" : ""));
-      setText(note, text);
+      const [loaded, strain] = isDgu ? loading(run.current(j), node.rating) : [];
+      setText(note, node.rating && ["plugged", "sharing"].includes(text) ? `${loaded} loaded` : text);
+      button.style.setProperty("--loading", node.rating ? `${Math.min(100, parseInt(loaded))}%` : "0");
+      setAttribute(button, "data-strain", strain ?? "plain");
       setAttribute(button, "class", `node ${isDgu ? (node.plugged ? "" : "unplugged") : "bus"}`);
       setAttribute(button, "data-tone", tone);
       setAttribute(button, "aria-pressed", j === chosen);
@@ -162,6 +167,8 @@ export class Graph {
       if (isDgu) button.style.setProperty("--colour", colour(j, run.status.dgus.length, j === chosen));
     });
     rove(this.#nodes.map((node) => node.button), chosen);
+    drawArcs(run, this.#at);
+    show(byId("load-key"), run.status.dgus.some((dgu) => dgu.rating));
 
     const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(run.lineCurrent(k))), 0.5);
     this.#lines.forEach(({ group, wire, arrow, label, ends }, k) => {

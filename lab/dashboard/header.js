@@ -31,7 +31,7 @@ export function drawFigures(run) {
   if (run.grid && document.title !== title) document.title = title;
   show(byId("add"), status?.can_start_agents);
   if (!status) {
-    show(byId("uncertified"), false);
+    for (const id of ["uncertified", "balance"]) show(byId(id), false);
     for (const figure of document.querySelectorAll(".figures dd")) setText(figure, "–", "plain");
     return;
   }
@@ -42,7 +42,12 @@ export function drawFigures(run) {
 
   const [between, unknown] = [status.agent_to_agent_messages, status.unattributed_messages];
   const doubt = unknown ? ` (${unknown} unattributed)` : "";
-  setText(byId("between"), `${between}${doubt}`, between ? "bad" : unknown ? "warn" : "good");
+  const stray = between - (status.peer_messages ?? 0); // only those between declared peers are meant
+  setText(byId("between"), `${between}${doubt}`, stray ? "bad" : unknown ? "warn" : between ? "plain" : "good");
+  const error = status.sharing_error ?? null;
+  show(byId("balance"), error !== null);
+  const amiss = error > 0.01 && status.dgus.some((dgu) => dgu.sharing);
+  setText(byId("spread"), `${(Math.ceil(1000 * error) / 10).toFixed(1)} %`, amiss ? "warn" : "plain");
   const [certified, all] = [status.dgus.filter((dgu) => dgu.certified).length, status.dgus.length];
   setText(byId("certified"), `${certified} of ${all}`, certified === all ? "good" : "bad");
   const reasons = [...new Set(status.dgus.filter((dgu) => !dgu.certified && dgu.reason).map((dgu) => dgu.reason))];

@@ -16,13 +16,15 @@ function facts(node, isDgu) {
   const floor = node.floor_voltage ? `; its load is covered above ${reading(node.floor_voltage)}\u00a0V` : "";
   const rated = typeof node.constant_power === "number";
   const rating = rated ? `. Rated for ${watts(node.constant_power)} of constant power${floor}` : "";
-  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${rating}`;
+  const droop = node.droop ? `; droop ${small(node.droop, "Ω")}` : "";
+  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${droop}${rating}`;
 }
 
 function remarks(dgu) {
   return [
     !dgu.certified && dgu.reason && `Its island is not certified, as ${dgu.reason}.`,
     dgu.nameplate_differs && `Its nameplate says ${dgu.nameplate_differs}.`,
+    dgu.bias && `Its sensors are biased by ${dgu.bias.v} V and ${dgu.bias.i} A; the page shows the true values.`,
     dgu.breaker_waiting && "The breaker waits for the voltage to near its reference.",
   ].filter(Boolean).join("\n");
 }

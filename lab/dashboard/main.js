@@ -8,6 +8,7 @@ import { Graph } from "./graph.js";
 import { drawFigures, drawConnection } from "./header.js";
 import { Inspector } from "./inspector.js";
 import { addToLog, clearLog } from "./log.js";
+import { PeerPanel } from "./peers.js";
 import { Run } from "./run.js";
 import { Scopes } from "./scopes.js";
 import { DguTable } from "./table.js";
@@ -16,7 +17,7 @@ const READABLE = 240; // ms between changes of the numbers; the scopes move with
 
 const main = document.querySelector("main");
 const [graph, table] = [new Graph(choose), new DguTable(choose)];
-const [inspector, scopes] = [new Inspector(), new Scopes()];
+const [inspector, peers, scopes] = [new Inspector(), new PeerPanel(), new Scopes()];
 let run = new Run("");
 let connection = { state: "server", text: "" };
 let expected = null; // a newcomer, to be chosen once it appears
@@ -27,6 +28,7 @@ function drawNumbers() {
   main.classList.toggle("crowded", isCrowd(run.nodes.length));
   drawFigures(run);
   inspector.draw(run);
+  peers.draw(run);
   drawConnection(run, connection);
   table.draw(run);
   graph.draw(run);

@@ -1,6 +1,6 @@
 // The two scopes: what they show, and over which range.
 
-import { byId, html, isPressed, onToggle, rem, setText } from "./dom.js";
+import { byId, html, isPressed, onToggle, rem, setText, show } from "./dom.js";
 import { colour, isCrowd, rounded } from "./format.js";
 import { Scope } from "./scope.js";
 
@@ -14,17 +14,18 @@ function short(id) {
   return letters.length > 10 ? `${letters.slice(0, 9).join("")}…` : id;
 }
 
-const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? "line")}`;
+const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? (["open", "close"].includes(entry.do) ? "line" : ""))}`;
 
-/** At least `least` wide. `from[j]` is when series j begins to count. */
-function extent(frames, key, least, from = []) {
+/** At least `least` wide. `from[j]` is when series j begins to count, and a scale of NaN leaves it out. */
+function extent(frames, key, least, from = [], scales = []) {
   let [low, high] = [Infinity, -Infinity];
   for (const frame of frames) {
     const [lows, highs] = [frame.low[key], frame.high[key]];
     for (let j = 0; j < lows.length; j++) {
       if (frame.t < from[j]) continue;
-      if (lows[j] < low) low = lows[j];
-      if (highs[j] > high) high = highs[j];
+      const scale = scales[j] ?? 1;
+      if (lows[j] * scale < low) low = lows[j] * scale;
+      if (highs[j] * scale > high) high = highs[j] * scale;
     }
   }
   if (low > high) return [0, least];
@@ -45,6 +46,7 @@ function series(key, count, isChosen, details = {}) {
 /** The lower scope's menu has an entry for each name that some controller records. */
 function offerSignals(run) {
   const menu = byId("quantity");
+  show(menu.querySelector("[value=loading]"), run.status?.dgus.some((dgu) => dgu.rating));
   const wanted = new Set((run.status?.signals ?? []).map(({ name }) => SIGNAL + name));
   for (const option of [...menu.options].filter(({ value }) => value.startsWith(SIGNAL))) {
     if (!wanted.delete(option.value)) option.remove();
@@ -144,7 +146,13 @@ export class Scopes {
       const owner = (k) => run.indexOf(signals[k].dgu);
       const shown = series("signals", signals.length, (k) => owner(k) === chosen).filter(({ index }) => isShown(index));
       const painted = shown.map((s) => ({ ...s, colour: colour(owner(s.index), dgus.length, owner(s.index) === chosen) }));
-      return { series: painted, extent: extent(frames, "signals", 1e-6, signals.map((_, k) => (isShown(k) ? 0 : Infinity))) };
+      return { series: painted, extent: extent(frames, "signals", 1e-6, [], signals.map((_, k) => (isShown(k) ? 1 : NaN))) };
+    }
+    if (key === "loading") {
+      const scales = dgus.map((dgu) => (dgu.rating ? 100 / dgu.rating : NaN));
+      const rated = series("I", dgus.length, (j) => j === chosen).filter(({ index }) => scales[index]);
+      const range = extent(frames, "I", 1, [], scales);
+      return { series: rated.map((s) => ({ ...s, scale: scales[s.index] })), extent: range };
     }
     if (key === "lineI") {
       const isChosen = (k) => lines[k].between.includes(run.chosen);

@@ -2,12 +2,13 @@
 
 import json
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from ...agents.config import LINE_TAU, METHODS, SOLVERS, AgentConfig, Filter, Gains, Recipe, Weights
 from ...bus.limits import MAX_GAIN
-from ..sources import kept_beside
+from ..sources import located
 from .fields import Table
 
 
@@ -31,6 +32,10 @@ def read_max_age(table: Table) -> float | None:
 def read_line_tau(table: Table) -> float:
     tau = table.quantity("line_tau", "time", zero=True, usual=(0, 0.099))
     return LINE_TAU if tau is None else tau
+
+
+def read_droop(table: Table) -> float:
+    return table.quantity("droop", "resistance", zero=True, usual=(0, 19)) or 0.0
 
 
 def read_recipe(table: Table) -> Recipe:
@@ -76,33 +81,38 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
         measure_age=measure,
         recipe=read_recipe(table),
         gains=read_gains(table),
-        controller=_read_controller(table, folder),
-        options=_read_options(table),
+        controller=read_class(table, "controller", folder),
+        layer=read_class(table.inherit("layer"), "layer", folder),
+        droop=read_droop(table.inherit("droop")),
+        rating=table.inherit("rating").quantity("rating", "current"),
+        sharing_gain=table.inherit("sharing_gain").quantity("sharing_gain", "number") or 1.0,
+        options=_read_options(table.inherit("options")),
         prefilter=table.inherit("prefilter").quantity("prefilter", "time", zero=True) or None,
         compensator=table.inherit("compensator").quantity("compensator", "time", zero=True) or None,
     )
+    if config.controller and ((table.get("droop") and config.droop) or table.get("layer")):
+        table.complain("droop and a layer are for the paper's law, so they exclude a controller")
+    if config.controller:  # what stands at the top is for the DGUs under the paper's law
+        config = replace(config, droop=0.0, layer=None)
     if config.controller and (config.gains or config.prefilter or config.compensator):
         table.complain("a controller class excludes gains, a prefilter and a compensator")
     if (config.gains or config.controller) and table.get("constant_power"):
         table.complain("constant_power asks for a design, so it excludes gains and a controller")
-    if config.options and not config.controller:
-        table.complain("options are for a controller class, and none is named")
+    if table.get("options") and config.options and not config.own_class:
+        table.complain("options are for a controller class or a layer, and none is named")
     if config.prefilter and config.gains and config.gains.k3 == 0:
         table.complain("a prefilter needs gains with an integrator: k3 must not be zero")
     return config
 
 
-def _read_controller(table: Table, folder: Path) -> str | None:
-    name = table.get("controller")
+def read_class(table: Table, key: str, folder: Path) -> str | None:
+    name = table.get(key)
     if name is None:
         return None
     if not isinstance(name, str) or not name.isprintable():
-        table.reject("controller", 'should be "FILE.py:Class", "module:Class" or "droop"')
+        table.reject(key, 'should be "FILE.py:Class", "module:Class" or "droop"')
         return None
-    source, _, attribute = name.rpartition(":")
-    if not source.endswith(".py"):
-        return name
-    return f"{kept_beside(folder.absolute() / source, folder.absolute())}:{attribute}"
+    return located(name, folder)
 
 
 def _read_options(table: Table) -> dict[str, Any]:
@@ -134,7 +144,11 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
         "line_tau": None if recipe.line_tau == LINE_TAU else recipe.line_tau,
         "gains": list(config.gains) if config.gains else None,
         "controller": config.controller,
-        "options": dict(config.options) or None,
+        "layer": config.layer,
+        "options": dict(config.options) if config.options and config.own_class else None,
+        "droop": config.droop or None,
+        "rating": config.rating,
+        "sharing_gain": None if config.sharing_gain == 1 else config.sharing_gain,
         "prefilter": config.prefilter,
         "compensator": config.compensator,
     }

@@ -57,6 +57,8 @@ SHEETS = {
         _column("method", "word", "method"),
         _column("rating", "current", "rating irated imax maxi"),
         _column("i_trip", "current", "itrip"),
+        _column("droop", "resistance", "droop"),
+        _column("sharing", "word", "sharing"),
         *(column._replace(spellings=column.spellings[:3]) for column in _LOAD[2:]),
         *_LOAD[:2],
         *_NEUTRAL,

@@ -1,6 +1,9 @@
 """Reading keys from a table of a file, or from flags, while collecting every problem."""
 
+import inspect
+import sys
 import unicodedata
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from numbers import Integral
 from typing import Any
@@ -12,8 +15,8 @@ from .units import QuantityError, parse_quantity, unit_scale, written_unit
 MOST_SHOWN = 50
 
 _TRUTH = {
-    **dict.fromkeys(("true", "yes", "y", "1", "wahr", "vrai"), True),
-    **dict.fromkeys(("false", "no", "n", "0", "falsch", "faux"), False),
+    **dict.fromkeys(("true", "yes", "y", "1", "on", "wahr", "vrai"), True),
+    **dict.fromkeys(("false", "no", "n", "0", "off", "falsch", "faux"), False),
 }
 _TOP_LEVEL = (
     "duration",
@@ -25,6 +28,7 @@ _TOP_LEVEL = (
     "method",
     "start",
     "junctions",
+    "peer",
 )
 _SI = {"resistance": "ohm", "inductance": "H", "capacitance": "F", "voltage": "V", "time": "s"}
 
@@ -34,6 +38,14 @@ def show(value: object) -> str:
     text = f'"{value}"' if isinstance(value, str) else str(value)
     text = "".join(c if c.isprintable() else repr(c)[1:-1] for c in text[:100])
     return text if len(text) <= 70 else text[:67] + "..."
+
+
+def key_name(written: str) -> str:
+    return written.strip().lower().replace("-", "_").replace(" ", "_")
+
+
+class BadKeyError(BadInputError):
+    """A key is wrong, whatever its value."""
 
 
 def suggestion(word: str, known: Iterable[str]) -> str:
@@ -49,6 +61,7 @@ class Problems:
         self.source = source
         self.found: dict[str, None] = {}  # a set that keeps its order
         self.warnings: dict[str, None] = {}
+        self.kind = BadInputError  # of the error to raise
 
     def add(self, place: str, text: str) -> None:
         self.found[f"{place}: {text}" if place else text] = None
@@ -64,7 +77,7 @@ class Problems:
         if count := len(self.found):
             amount = f"more than {MOST_SHOWN}" if count > MOST_SHOWN else str(count)
             heading = f"{self.source} has {amount} problem{'s' * (count > 1)}:"
-            raise BadInputError("\n  ".join([heading, *list(self.found)[:MOST_SHOWN]]))
+            raise self.kind("\n  ".join([heading, *list(self.found)[:MOST_SHOWN]]))
 
 
 class Table:
@@ -77,11 +90,15 @@ class Table:
         self._values: dict[str, Any] = {}
         self._known: dict[str, None] = {}
         for written, value in values.items():
-            key = written.strip().lower().replace("-", "_").replace(" ", "_")
+            key = key_name(written)
             if key in self._values:
                 self.complain(f"{show(key)} is given twice")
             if value is not None:
                 self._values[key] = value
+
+    @property
+    def values(self) -> dict[str, Any]:
+        return self._values
 
     def label(self, key: str) -> str:
         return key
@@ -214,6 +231,11 @@ class Table:
             self.reject(key, f"should be a table, such as {example}")
         return None
 
+    def settle(self) -> None:
+        """Raise BadInputError if there is any problem, and else tell of any warning."""
+        self.problems.settle()
+        pass_on(self.problems.warnings)
+
     def finish(self) -> None:
         """Complain of every key that no reader has asked for."""
         for key in self._values:
@@ -221,6 +243,7 @@ class Table:
                 advice = suggestion(key, self._known)
                 if self.place and key in _TOP_LEVEL:
                     advice = "it belongs at the top of the file, above the first [[table]]"
+                self.problems.kind = BadKeyError
                 self.complain(f"{show(key)} is not a key here; {advice}")
 
 
@@ -232,6 +255,31 @@ class Flags(Table):
 
     def label(self, key: str) -> str:
         return "--" + key.replace("_", "-")
+
+    def settle(self) -> None:
+        self.problems.settle()
+        warn(self.problems.warnings)
+
+
+def warn(texts: Iterable[str]) -> None:
+    for text in texts:
+        print(f"warning: {text}", file=sys.stderr)
+
+
+class Arguments(Table):
+    """The arguments of a Python call, likewise."""
+
+    def __init__(self, **values: Any) -> None:
+        super().__init__(values, "", Problems("the call"))
+
+
+def pass_on(texts: Iterable[str]) -> None:
+    """Give warnings to the user's program, at the line that called pnpgrid."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").startswith("pnpgrid."):
+        level, frame = level + 1, frame.f_back
+    for text in texts:
+        warnings.warn(text, stacklevel=level)
 
 
 def as_name(value: object) -> str | None:

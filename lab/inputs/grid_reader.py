@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from ...agents.config import AgentConfig, default_max_age
 from ...bus import limits
@@ -11,13 +12,16 @@ from ...plant.grid.link import CLEAR
 from ...plant.grid.load import Load
 from ...plant.grid.network import Network, list_ids
 from ...plant.grid.parts import Bus, Dgu, Line
-from .agent import read_agent
-from .events import Playback, read_event, read_profile
+from ...plant.grid.sharing import lonely_warning
+from .agent import read_agent, read_class
+from .events import Playback, read_event, read_profile, try_events
 from .fields import Table, as_name
 from .parts import line_values, read_link, read_load, read_noise, read_pair
+from .peers import along_lines, read_peers
 from .profiles import read_profile_file, read_wide_file
 from .rounding import Timed
 from .sheets import read_sheet
+from .values import plain
 
 _USUAL_C = (1e-9, 0.099)
 
@@ -27,10 +31,12 @@ class GridReader:
         """`period` is None if the scenario's is wrong."""
         self.agents: dict[str, AgentConfig] = {}
         self._top = top
+        self._read: dict[str, list[Table]] = {}  # the tables of each list, wherever they stood
         self._folder = folder
         self._period = period
         self._ids: set[str] = set()
         self._profiles: dict[str, list[Table]] = {}
+        self._moved_loads: dict[str, dict[str, float]] = {}  # from a file of buses to their DGUs
         self._playback: dict[str, Playback] = {}
         self._events_left = limits.MAX_EVENTS
         self._c = top.quantity("c", "capacitance", zero=True, usual=_USUAL_C) or 0.0
@@ -40,6 +46,7 @@ class GridReader:
         tables = self._tables(top, "dgu", limits.MAX_DGUS)
         if not tables and len(top.problems.found) == before:
             top.complain("there is no DGU; add a [[dgu]] table with id, rt, lt, ct and vref")
+        self._read = {"dgu": tables, "bus": []}
         dgus = {dgu.id: dgu for dgu in map(self._dgu, tables)}
         before = len(top.problems.found)
         tables = self._tables(top, "bus", limits.MAX_DGUS)
@@ -47,6 +54,7 @@ class GridReader:
         buses = [self._bus(table) for table in self._without_dgus(tables, dgus)]
         rows = [(table, self._line(table)) for table in self._tables(top, "line", limits.MAX_LINES)]
         lines = [(table, line) for table, line in rows if line]
+        self._read["line"] = [table for table, _ in rows]
         if top.truth("junctions", default=False):
             buses += self._junctions([line for _, line in lines])
         for table, line in lines if readable else ():
@@ -59,7 +67,37 @@ class GridReader:
             self._too_many(top, "bus")
         network = Network(tuple(dgus.values()), (), tuple(buses))
         self._wide_profile(network)
-        return self._finished(network, [w for _, w in lines if self._ids.issuperset(w.between)])
+        network = self._finished(network, [w for _, w in lines if self._ids.issuperset(w.between)])
+        return self._with_peers(network) if network.dgus else network
+
+    def written(self) -> dict[str, Any]:
+        """The scenario's values as they were given, with all tables that it names put in place."""
+        values = {key: x for key, x in self._top.values.items() if key != "profile"}
+        values |= {key: [dict(t.values) for t in tables] for key, tables in self._read.items()}
+        for node in (*values["dgu"], *values["bus"]):
+            if rows := self._profiles.get(name := as_name(node["id"]) or ""):
+                node["profile"] = [row.values for row in rows]
+            if name in self._moved_loads:
+                node["load"] = self._moved_loads[name]
+        for part in (values, *values["dgu"]):
+            for key in part.keys() & {"controller", "layer"}:
+                part[key] = read_class(Table(part, "", self._top.problems), key, self._folder)
+        return {key: plain(value) for key, value in values.items() if value != []}
+
+    def _with_peers(self, network: Network) -> Network:
+        top = self._top
+        if top.is_word("peer", "lines"):
+            tables = [Table({"between": x}, "peer", top.problems) for x in along_lines(network)]
+        elif isinstance(top.get("peer"), str):
+            top.reject("peer", 'should be "lines", or tables that each start with [[peer]]')
+            tables = []
+        else:
+            tables = self._tables(top, "peer", limits.MAX_LINES)
+        self._read["peer"] = tables
+        network = replace(network, peers=read_peers(top, tables, network))
+        if text := lonely_warning(network):
+            top.problems.warn("", f'{text}; add [[peer]] tables, or peer = "lines"')
+        return network
 
     def events(self, network: Network, period: float, ticks: int | None) -> list[Timed]:
         tables = self._tables(self._top, "event", self._events_left)
@@ -70,8 +108,11 @@ class GridReader:
             for node, rows in self._profiles.items()
             for event in read_profile(rows, node, network, period, self._playback[node])
         ]
-        events += filter(None, (read_event(table, network, period, ticks) for table in tables))
-        return sorted(events, key=lambda timed: timed[1].tick)
+        self._read["event"] = tables
+        listed = [(table, timed) for table in tables if (timed := read_event(table, period, ticks))]
+        listed.sort(key=lambda item: item[1][1].tick)
+        try_events(((table, event) for table, (_, event) in listed), network)
+        return sorted([*events, *(timed for _, timed in listed)], key=lambda timed: timed[1].tick)
 
     def _finished(self, network: Network, lines: list[Line]) -> Network:
         if not network.dgus:
@@ -161,9 +202,14 @@ class GridReader:
             plugged=table.truth("plugged", default=True),
             link=None if link == CLEAR else link,
             noise=read_noise(table.inherit("noise")),
-            rating=table.inherit("rating").quantity("rating", "current"),
+            rating=config.rating,
+            droop=config.droop,
+            layer=bool(config.layer),
+            sharing=table.inherit("sharing").truth("sharing", default=False),
             i_trip=table.inherit("i_trip").quantity("i_trip", "current"),
         )
+        if dgu.sharing and table.inherit("rating").get("rating") is None:
+            table.complain("sharing needs a rating: the current that this DGU may carry")
         table.finish()
         return dgu
 
@@ -177,6 +223,7 @@ class GridReader:
                 if dgus[name].load != Load():
                     table.complain(f'DGU "{name}" has a load already; give it in one place only')
                 dgus[name] = replace(dgus[name], load=load)
+                self._moved_loads[name] = {key: x for key, x in vars(load).items() if x}
             if table.quantity("c", "capacitance", zero=True):
                 text = "c is left out at a DGU's node, whose capacitance is its ct"
                 table.problems.warn(str(self._top.get("bus")), text)
@@ -184,6 +231,7 @@ class GridReader:
 
     def _bus(self, table: Table) -> Bus:
         name = self._node_id(table, "bus")
+        self._read["bus"].append(table)
         c = table.quantity("c", "capacitance", zero=True, usual=_USUAL_C)
         bus = Bus(name, self._c if c is None else c, _bus_load(table))
         table.finish()

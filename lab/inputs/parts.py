@@ -2,7 +2,7 @@
 
 from ...plant.grid.link import Impairment
 from ...plant.grid.load import LOAD_KEYS, SIGNED, Load
-from ...plant.grid.parts import SWITCH, Line, Noise
+from ...plant.grid.parts import SWITCH, Bias, Line, Noise
 from .fields import Table, as_name
 from .units import per_length, written_unit
 
@@ -39,13 +39,18 @@ def link_values(table: Table) -> Impairment:
     )
 
 
-def read_link(owner: Table) -> Impairment | None:
-    table = owner.table("link", LINK_EXAMPLE)
+def read_link(owner: Table, key: str = "link") -> Impairment | None:
+    table = owner.table(key, LINK_EXAMPLE)
     if table is None:
         return None
     link = link_values(table)
     table.finish()
     return link
+
+
+def bias_values(table: Table) -> Bias:
+    v, i = (table.quantity(*key, signed=True) for key in (("v", "voltage"), ("i", "current")))
+    return Bias(v or 0.0, i or 0.0)
 
 
 def read_noise(owner: Table) -> Noise | None:

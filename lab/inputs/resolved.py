@@ -5,7 +5,7 @@ from typing import Any
 
 import tomli_w
 
-from ...plant.grid.events import Event, SetLoad
+from ...plant.grid.events import Event, Plug, SetLoad
 from ...plant.grid.experiment import plant_time
 from ...plant.grid.parts import Bus, Dgu
 from .agent import agent_keys
@@ -17,12 +17,21 @@ def _present(values: Any) -> dict[str, Any]:
     return {key: value for key, value in items.items() if value is not None}
 
 
-def _event(event: Event, period: float) -> dict[str, Any]:
+def event_values(event: Event, period: float) -> dict[str, Any]:
     fields = {k: _present(v) if isinstance(v, dict) else v for k, v in event.fields().items()}
+    if isinstance(event, Plug) and event.lines:
+        fields["lines"] = [
+            _present({"to": w.between[1], "r": w.r, "l": w.l, "rating": w.rating})
+            for w in event.lines
+        ]
     return {"at": plant_time(event.tick, period), "do": event.do, **fields}
 
 
 def resolved_text(scenario: Scenario) -> str:
+    return tomli_w.dumps(resolved_values(scenario))
+
+
+def resolved_values(scenario: Scenario) -> dict[str, Any]:
     e = scenario.experiment
     profiles = defaultdict(list)
     for event in e.events:
@@ -38,7 +47,7 @@ def resolved_text(scenario: Scenario) -> str:
         else:
             keys.update(agent_keys(scenario.agents[part.id]), plugged=part.plugged)
             keys.update(link=part.link and vars(part.link), noise=part.noise and vars(part.noise))
-            keys.update(rating=part.rating, i_trip=part.i_trip)
+            keys.update(i_trip=part.i_trip, sharing=part.sharing or None)
         return _present({**keys, "profile": profiles.get(part.id)})
 
     values = {
@@ -54,6 +63,12 @@ def resolved_text(scenario: Scenario) -> str:
         "dgu": [node(dgu) for dgu in e.network.dgus],
         "bus": [node(bus) for bus in e.network.buses] or None,
         "line": [_present(line) for line in e.network.lines] or None,
-        "event": [_event(event, e.period) for event in e.events if event.by != "profile"] or None,
+        "peer": [
+            _present({"between": p.between, "link": p.link and vars(p.link)})
+            for p in e.network.peers
+        ]
+        or None,
+        "event": [event_values(event, e.period) for event in e.events if event.by != "profile"]
+        or None,
     }
-    return tomli_w.dumps(_present(values))
+    return _present(values)

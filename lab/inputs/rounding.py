@@ -3,8 +3,9 @@
 from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
-from ...plant.grid.events import Event, LineEvent, Plug, SetLink, SetLoad, Unplug, node_of
+from ...plant.grid.events import Event, LineEvent, Plug, SetLink, SetLoad, Unplug
 from ...plant.grid.network import Network, list_ids
+from ...plant.grid.peer_events import SetPeers
 
 Timed = tuple[float, Event]  # with the time that was written for it
 
@@ -22,7 +23,7 @@ def _subject(event: Event) -> str | None:
         return f"the breaker of DGU {event.dgu}"
     if isinstance(event, LineEvent):
         return f"line {'–'.join(sorted(event.between))}"
-    return f"the {event.do} of DGU {node_of(event)}" if event.do in ("vref", "link") else None
+    return f"the {event.do} of DGU {event.node}" if event.do in ("vref", "link") else None
 
 
 def _pulses(timed: list[Timed], period: float) -> Iterator[str]:
@@ -54,6 +55,10 @@ def _pulses(timed: list[Timed], period: float) -> Iterator[str]:
 def _delays(network: Network, timed: list[Timed], period: float) -> Iterator[str]:
     links = [(dgu.id, dgu.link) for dgu in network.dgus if dgu.link]
     links += [(event.dgu, event.link) for _, event in timed if isinstance(event, SetLink)]
+    of_peers = [(pair.between, pair.link) for pair in network.peers if pair.link]
+    of_peers += [(event.between, event.link) for _, event in timed if isinstance(event, SetPeers)]
+    for ends, text in [(x, text) for x, link in of_peers if (text := link.rounding(period))][:1]:
+        yield f"the link of peers {'–'.join(ends)}, and any like it: {text}"
     if rounded := [(dgu, text) for dgu, link in links if (text := link.rounding(period))]:
         first = rounded[0][1]
         alike = dict.fromkeys(dgu for dgu, text in rounded if text == first)

@@ -1,19 +1,19 @@
 """A scenario together with the flags that say how to run it."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from pathlib import Path
 
 from ...bus.errors import BadInputError
 from ...plant.core import CLOCKS, Pace
 from ...plant.grid.capacitance import FASTEST_LIVE_LOAD
 from .fields import Table
-from .scenario import MAX_SEED, Scenario, load_scenario
+from .scenario import MAX_SEED, Scenario, lasting
 
 SPEEDS = (1e-4, 1e3)
 
 
 def read_run_settings(
-    name: str | Path, flags: Table, clocks: tuple[str, ...] = CLOCKS
+    load: Callable[[], Scenario], flags: Table, clocks: tuple[str, ...] = CLOCKS
 ) -> tuple[Scenario, Pace]:
     """Raises BadInputError with the problems of the flags and of the scenario together."""
     clock = flags.choice("clock", clocks) or "realtime"
@@ -28,7 +28,7 @@ def read_run_settings(
     duration = None if forever else flags.quantity("duration", "time")
     grid, seed = flags.name("grid"), flags.whole("seed", 0, MAX_SEED)
     try:
-        scenario = load_scenario(name)
+        scenario = load()
     except BadInputError as in_file:
         try:
             flags.problems.settle()
@@ -36,7 +36,7 @@ def read_run_settings(
             raise BadInputError(f"{in_flags}\n{in_file}") from None
         raise
     if forever or duration:
-        scenario = scenario.lasting(duration)
+        scenario = lasting(scenario, duration)
     elif (end := scenario.experiment.ticks) and any(
         e.tick > end for e in scenario.experiment.events
     ):

@@ -5,6 +5,8 @@ import unicodedata
 from math import isfinite
 from numbers import Real
 
+Quantity = float | str  # an SI number, or a text with a unit
+
 EXAMPLES = {
     "resistance": "0.2 ohm",
     "inductance": "2.2 mH",
@@ -115,6 +117,19 @@ def _plain_digits(digits: str, decimal: str) -> str:
     return digits.replace(",", ".")
 
 
+def spelt_out(cell: Cell) -> str:
+    """A text that means the same without the cell's file."""
+    match = _QUANTITY.fullmatch(_normal(cell))
+    if not match:
+        return str(cell)
+    digits, exponent = _plain_digits(match[1].strip(), cell.decimal), match[2]
+    return f"{digits}{f'e{exponent}' if exponent else ''} {match[3] or cell.unit}".strip()
+
+
+def _normal(text: str) -> str:
+    return unicodedata.normalize("NFKC", text[:200]).replace("−", "-").replace("’", "'").strip()
+
+
 def parse_quantity(value: object, kind: str, key: str = "it", length: float | None = None) -> float:
     """Return the value in SI units, or raise QuantityError. Its range is not checked here.
 
@@ -124,10 +139,10 @@ def parse_quantity(value: object, kind: str, key: str = "it", length: float | No
     if isinstance(value, Real) and not isinstance(value, bool):  # NumPy's numbers too
         number = float(min(max(value, -(10**300)), 10**300) if isinstance(value, int) else value)
     else:
-        text = unicodedata.normalize("NFKC", value[:200]) if isinstance(value, str) else ""
+        text = _normal(value) if isinstance(value, str) else ""
         if text != value:  # NFKC would make digits of ² and of ½
             text *= not any(unicodedata.category(c) == "No" for c in str(value)[:200])
-        match = _QUANTITY.fullmatch(text.replace("−", "-").replace("’", "'").strip())
+        match = _QUANTITY.fullmatch(text)
         digits = _plain_digits(match[1].strip(), getattr(value, "decimal", ".")) if match else ""
         if not match or not _PLAIN.fullmatch(digits) or len(str(value)) > 200:
             raise QuantityError(f"is not a number; {wanted}")

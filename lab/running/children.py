@@ -11,6 +11,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import IO, Any, Self
 
@@ -48,19 +49,19 @@ def stop_signals(stop: Callable[[], None]) -> Iterator[None]:
             signal.signal(number, handler)
 
 
+def die_with(parent: int) -> None:
+    """For a new child to call. It covers even its parent's `kill -9`."""
+    if _prctl:
+        _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
+    if os.getppid() != parent:
+        os._exit(1)
+
+
 class Child:
     def __init__(
         self, command: Sequence[str], environment: Mapping[str, str], *, piped: bool = False
     ) -> None:
         """With `piped`, read its output from `stdout`. Otherwise that joins our standard error."""
-        parent = os.getpid()
-
-        def die_with_parent() -> None:  # this covers even our own `kill -9`
-            if _prctl:
-                _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-            if os.getppid() != parent:
-                os._exit(1)
-
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `reap`)
         self._process = subprocess.Popen(
             command,
@@ -69,7 +70,7 @@ class Child:
             stdout=subprocess.PIPE if piped else 2,
             stderr=self._errors,
             process_group=0,  # Ctrl-C reaches only us, and we end the run in order
-            preexec_fn=die_with_parent,  # noqa: PLW1509 (it takes no lock)
+            preexec_fn=partial(die_with, os.getpid()),  # noqa: PLW1509 (it takes no lock)
         )
         self.pid = self._process.pid
         self.stdout: IO[bytes] | None = self._process.stdout

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
 from ...agents.certificate import Examination
@@ -12,7 +12,7 @@ from ...agents.core import Agent
 from ...agents.process import logging_note
 from ...bus import messages as m
 from ...bus.address import Address
-from ...bus.errors import BadInputError, RunError
+from ...bus.errors import BadInputError, DiskError, RunError
 from ...bus.log import open_log
 from ...plant.core import Pace, Plant
 from ...plant.grid.experiment import Experiment
@@ -33,7 +33,7 @@ def _recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Ite
     finally:
         writer.close()
     if writer.failure:
-        raise RunError(f"{folder} is incomplete, as the recording stopped: {writer.failure}")
+        raise DiskError(f"{folder} is incomplete, as the recording stopped: {writer.failure}")
 
 
 def host_plant(
@@ -58,7 +58,9 @@ def host_plant(
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
 
 
-def host_offline(scenario: Scenario, kept: KeptSources, folder: Path, watcher: Watcher) -> None:
+def host_offline(
+    scenario: Scenario, kept: KeptSources, folder: Path, watcher: Watcher, *, stoppable: bool
+) -> None:
     """The same cores as over MQTT, with the messages handed from one to the other."""
     pace = Pace("offline")
     with _recording(folder, scenario.experiment.period, watcher, pace) as writer:
@@ -71,7 +73,7 @@ def host_offline(scenario: Scenario, kept: KeptSources, folder: Path, watcher: W
             plant.stop()
 
         try:
-            with stop_signals(stop):
+            with stop_signals(stop) if stoppable else nullcontext():
                 _Offline(scenario, plant, folder).run(writer, kept)
         except (RunError, BadInputError) as error:
             failure = str(error)

@@ -4,6 +4,7 @@ import json
 import os
 import selectors
 from collections.abc import Iterator
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -28,6 +29,7 @@ class Options(NamedTuple):
     broker_kind: str | None = None  # of that private one
     dashboard: list[str] | None = None  # that command's flags, if it is wanted
     spread: bool = False  # never gather the loop on one core
+    stoppable: bool = True  # offline, a signal ends the run in order, and is not passed on
 
 
 class Launcher:
@@ -158,19 +160,22 @@ class Launcher:
                 self._starting.discard(dgu)
                 self._core.add([self._agents[dgu].pid])
             case Joined(dgu=dgu, agent=join) if dgu not in self._configs:
-                self._adopt(Dgu.newcomer(dgu, join._asdict()), join.max_age)
+                unit = Dgu.newcomer(dgu, join._asdict())
+                self._adopt(replace(unit, droop=join.droop), join.max_age)
             case Happened(event=KillAgent(dgu=dgu)):
                 self._kill(dgu)
-            case Happened(event=StartAgent(dgu=dgu, unit=unit)):
-                if unit:
-                    self._adopt(unit, None)
+            case Happened(event=StartAgent(dgu=dgu, unit=new)):
+                if new:
+                    self._adopt(new, None)
                 self._start(dgu)
 
     def _adopt(self, dgu: Dgu, max_age: float | None) -> None:
         """Learn how to start the agent of a DGU that the scenario does not list."""
         c = dgu.converter
         filt = Filter(c.rt, c.lt, c.ct)
-        self._configs[dgu.id] = AgentConfig(dgu.id, filt, dgu.vref, c.vdc, max_age)
+        self._configs[dgu.id] = AgentConfig(
+            dgu.id, filt, dgu.vref, c.vdc, max_age, droop=dgu.droop, rating=dgu.rating
+        )
 
     def _conclude(self, plant: Child) -> None:
         status = plant.wait()

@@ -1,22 +1,20 @@
 """Running a scenario on any clock, from the first process to the finished run folder."""
 
-import warnings
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...agents.custom import Nameplate, UserClass
-from ...bus.address import Address, resolve
+from ...agents.control import nameplate
+from ...agents.custom import UserClass
+from ...bus.address import Address
 from ...bus.connection import Connection
 from ...bus.errors import BadInputError
 from ...bus.topics import Topics
 from ...plant.core import Pace
 from ...plant.recording.journal import Launched, Warned
 from ...plant.recording.writer import Watcher
-from ..analysis.run import Run
 from ..folder import create_folder, require_unused
-from ..inputs.fields import Problems, Table
+from ..inputs.fields import Problems
 from ..inputs.scenario import Scenario
-from ..inputs.settings import read_run_settings
 from ..sources import KeptSources
 from .children import Broker
 from .hosting import host_offline
@@ -34,10 +32,10 @@ def _try_controllers(scenario: Scenario) -> None:
     """Find a mistake in a controller class before anything has been started."""
     problems, period = Problems("the scenario"), scenario.experiment.period
     for c in scenario.agents.values():
-        if c.controller:
-            plate = Nameplate(c.id, *c.filter, c.vref, c.vdc, period, c.max_age or 5 * period)
+        if c.own_class:
+            plate = nameplate(c.id, c.declaration(1.0, c.max_age or 5 * period, None), period)
             try:
-                UserClass(c.controller, "command", lambda *_: None).build(plate, c.options)
+                UserClass(c.own_class, c.own_method, lambda *_: None).build(plate, c.options)
             except BadInputError as error:
                 problems.add(f'dgu "{c.id}"', str(error))
     problems.settle()
@@ -56,7 +54,7 @@ def execute(
     name, kept = scenario.experiment.name, KeptSources(scenario.agents)
     if pace.clock == "offline":
         folder = create_folder(out, scenario, pace, None, kept)
-        host_offline(scenario, kept, folder, watcher)
+        host_offline(scenario, kept, folder, watcher, stoppable=options.stoppable)
         return folder
     with ExitStack() as stack:
         broker: Address | Broker
@@ -76,26 +74,3 @@ def execute(
         watcher(Launched(text))
         Launcher(scenario, kept, broker, folder, watcher).run(pace, options)
     return folder
-
-
-def run(
-    scenario: str | Path = "paper",
-    *,
-    clock: str = "realtime",
-    speed: float | None = None,
-    broker: str | None = None,
-    out: str | Path | None = None,
-    duration: float | str | None = None,
-    seed: int | None = None,
-) -> Run:
-    """Do what `pnpgrid run` does, quietly, and return the recorded run.
-
-    Raises BadInputError for a wrong scenario or argument, and RunError if the run cannot be made.
-    A run that tripped or was stopped early is returned: see its `report()`.
-    """
-    values = {"clock": clock, "speed": speed, "broker": broker, "duration": duration, "seed": seed}
-    chosen, pace = read_run_settings(scenario, Table(values, "", Problems("the call")))
-    for text in chosen.warnings:
-        warnings.warn(text, stacklevel=2)
-    address = resolve(broker) if broker else None
-    return Run(execute(chosen, pace, Path(out) if out else None, options=Options(address)))

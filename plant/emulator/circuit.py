@@ -65,6 +65,7 @@ class Circuit:
         )
         self._cutsets: Any = np.zeros((0, n))
         self.junctions: Kept | None = None
+        self.floating = self.dynamic[:0]  # as `Junctions` has them
         rates = self._reduce(network, M, storage, ohmic, per_storage)
         self.A = rates[:, :n] if bare else rates
 
@@ -90,7 +91,7 @@ class Circuit:
 
         if not storage[: len(network.nodes)].all():
             junctions = Junctions(network, M, storage)
-            bare = junctions.places.tolist()
+            bare, self.floating = junctions.places.tolist(), junctions.floating
             if self.dense or junctions.width <= DENSE_LIMIT:
                 solved, self._cutsets = junctions.eliminate()
                 lift += [(bare[i], int(j), solved[i, j]) for i, j in np.argwhere(solved)]

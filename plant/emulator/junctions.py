@@ -36,6 +36,11 @@ class Junctions:
         self._floating = np.flatnonzero(np.bincount(self._group, anchored, count) == 0)
 
     @property
+    def floating(self) -> NDArray[np.intp]:
+        """The buses that have no load and are reached only through inductors, or not at all."""
+        return self.places[np.isin(self._group, self._floating)]
+
+    @property
     def width(self) -> int:
         """Eliminating them can tie this many entries of the state to each other."""
         return len(self.places) + len(np.unique(self.coupling.indices))

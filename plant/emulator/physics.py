@@ -6,9 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..grid.converter import charge
 from ..grid.events import Event
 from ..grid.experiment import Experiment
 from ..grid.network import Network
+from ..grid.parts import Bias
+from ..grid.peer_events import SetSensors
 from ..grid.state import Array
 from .circuit import Circuit
 from .stepper import Stepper
@@ -52,6 +55,7 @@ class Readings(NamedTuple):
     I: list[float]
     V_integral: list[float]
     I_load: list[float]
+    I_integral: list[float]
 
 
 class Physics:
@@ -61,7 +65,7 @@ class Physics:
         self.network = network = experiment.start.network
         self.shape = network.shape
         self.state = experiment.start.state.copy()
-        self.V_integral = np.zeros(self.shape.dgus)
+        self.V_integral, self._I_integral = np.zeros((2, self.shape.dgus))
         self._period = period = experiment.period
         self.models = Models(
             lambda n: Stepper(Circuit(n), period, experiment.switching_frequency), worker
@@ -71,7 +75,8 @@ class Physics:
             for j, dgu in enumerate(network.dgus)
             if dgu.noise
         ]
-        self._drift = [0.0] * len(network.dgus)  # the voltage noise, integrated
+        self._drift = [[0.0, 0.0] for _ in network.dgus]  # the sensors' errors, integrated
+        self.biases: dict[int, Bias] = {}  # of each DGU that has ever had one
         self._committed = network
         self._calm = False  # a period has passed since the circuit last changed
         self._adopt()
@@ -80,8 +85,13 @@ class Physics:
         self.network = event.apply(self.network)
         if (shape := self.network.shape) != self.shape:
             self.state = self.shape.grow(self.state, shape)
-            self.V_integral = np.pad(self.V_integral, (0, shape.dgus - self.shape.dgus))
+            added = 0, shape.dgus - self.shape.dgus
+            self.V_integral = np.pad(self.V_integral, added)
+            self._I_integral = np.pad(self._I_integral, added)
+            self._drift += [[0.0, 0.0] for _ in range(added[1])]
             self.shape = shape
+        if isinstance(event, SetSensors):
+            self.biases[self.network.dgu_index[event.dgu]] = event.bias
 
     def commit(self) -> None:
         """Let the events of this tick act on the circuit, all at once."""
@@ -91,9 +101,13 @@ class Physics:
             self._committed = self.network
 
     def step(self, u: Array) -> None:
-        self.state, integral = self._stepper.advance(self.state, u, calm=self._calm)
+        I, before = self.shape.I, self.state
+        self.state, integral = self._stepper.advance(before, u, calm=self._calm)
         self._calm = True
         self.V_integral += integral
+        self._I_integral += charge(
+            self._rt, self._lt, u * self._period, integral, self.state[I] - before[I]
+        )
 
     def sense(self) -> Readings:
         """Read the sensors. Call it once a tick: it draws that tick's noise."""
@@ -104,18 +118,36 @@ class Physics:
             w[circuit.loaded] = circuit.w(self.state[circuit.dynamic[circuit.loaded]])
             I_load += w[circuit.V]
         readings = Readings(
-            V.tolist(), self.state[self.shape.I].tolist(), self.V_integral.tolist(), I_load.tolist()
+            V.tolist(),
+            self.state[self.shape.I].tolist(),
+            self.V_integral.tolist(),
+            I_load.tolist(),
+            self._I_integral.tolist(),
         )
+        if self._noisy or self.biases:
+            self._falsify(readings)
+        return readings
+
+    def _falsify(self, readings: Readings) -> None:
+        errors = {j: [bias.v, bias.i] for j, bias in self.biases.items()}
         for j, noise, rng in self._noisy:
             on_V, on_I, on_load = rng.standard_normal(3).tolist()
-            self._drift[j] += noise.v * on_V * self._period
-            readings.V[j] += noise.v * on_V
-            readings.V_integral[j] += self._drift[j]
-            readings.I[j] += noise.i * on_I
+            v, i = errors.get(j, (0.0, 0.0))
+            errors[j] = [v + noise.v * on_V, i + noise.i * on_I]
             readings.I_load[j] += noise.i * on_load
-        return readings
+        for j, (v, i) in errors.items():
+            drift = self._drift[j]
+            drift[0] += v * self._period
+            drift[1] += i * self._period
+            readings.V[j] += v
+            readings.I[j] += i
+            readings.V_integral[j] += drift[0]
+            readings.I_integral[j] += drift[1]
 
     def _adopt(self) -> None:
         self._stepper, self._calm = self.models.get(self.network), False
         self._conductance = np.array([dgu.load.conductance for dgu in self.network.dgus])
+        self._rt, self._lt = np.array(
+            [(d.converter.rt, d.converter.lt) for d in self.network.dgus]
+        ).T
         self.state = self._stepper.circuit.settle(self.state)

@@ -38,8 +38,8 @@ class Certificate(Protocol):
     def link_age(self, tau: float, g: float) -> float: ...
 
 
-# (Rt, Lt, Ct), the gains, the age limit, and how far the nameplate's Lt is off.
-Examiner = Callable[[tuple[float, float, float], list[float], float, float], Certificate]
+# (Rt, Lt, Ct), the gains, the age limit, how far the nameplate's Lt is off, and the droop.
+Examiner = Callable[[tuple[float, float, float], list[float], float, float, float], Certificate]
 
 
 @dataclass(frozen=True)
@@ -65,11 +65,11 @@ class Unexamined:
 
 
 def nameplate_differences(join: Join, dgu: Dgu) -> str:
-    true = dgu.nameplate
+    true = dgu.nameplate | ({"rating": dgu.rating} if dgu.rating and join.rating else {})
     return ", ".join(
         f"{key} = {getattr(join, key):g} where the plant has {true[key]:g}"
-        for key in NAMEPLATE
-        if not isclose(getattr(join, key), true[key], rel_tol=1e-6)
+        for key in (*NAMEPLATE, "rating")
+        if key in true and not isclose(getattr(join, key), true[key], rel_tol=1e-6)
     )
 
 
@@ -87,4 +87,4 @@ def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Certificate:
             f"the true lt is {lt_error / join.lt:.0%} off its nameplate, "
             f"beyond the tolerance of {join.tolerance:.0%}"
         )
-    return examine((true.rt, true.lt, true.ct), join.gains, join.max_age, lt_error)
+    return examine((true.rt, true.lt, true.ct), join.gains, join.max_age, lt_error, join.droop)

@@ -72,6 +72,12 @@ class Converter:
         return vref < self.vdc
 
 
+def charge(rt: Array, lt: Array, of_u: Array, of_V: Array, change: Array) -> Array:
+    """∫I dt over an interval, exactly: from ∫u dt, ∫V dt and the change of I."""
+    integral: Array = (of_u - of_V - lt * change) / rt
+    return integral
+
+
 def switched_output(u: Array, vdc: Array, start: float, end: float) -> Array:
     """The bridge's mean output between two times, counted in carrier periods from a tick.
 

@@ -15,12 +15,16 @@ from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 from typing import NamedTuple
 
+import numpy as np
+
 from ...bus.messages import LINK_TEST, PASSIVITY
 from .certificate import Certificate
-from .equilibrium import equilibrium
+from .equilibrium import equilibrium, pinned
 from .network import Network, list_ids
 from .parts import Dgu
 from .state import Array
+
+SHARING = "sharing"  # the topic of that reason
 
 Certificates = Mapping[str, Certificate]  # of the agents that are alive
 
@@ -83,7 +87,8 @@ def _likewise(nodes: Sequence[str]) -> str:
 
 def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:
     """`V` has the voltages at which its nodes rest, by default the highest equilibrium."""
-    reasons = _missing_certificates(island, certificates)
+    island = _as_it_rests(island, V)
+    reasons = _missing_certificates(island, certificates) + _second_layers(island)
     reasons += filter(None, [no_common_test(island, certificates)])
     bus_floors, of_buses = _bus_floors(island, V)
     options = {} if reasons else _options(island, certificates)
@@ -101,6 +106,27 @@ def cover(island: Network, certificates: Certificates, V: Array | None = None) -
 
     best = min(options, key=rank)
     return Coverage(best, (), options[best] | bus_floors, is_proved(best))
+
+
+def _as_it_rests(island: Network, V: Array | None = None) -> Network:
+    """A constant power is judged where its DGU rests, which droop or a bias takes off Vref."""
+    if not any((dgu.droop or dgu.bias) and dgu.load.draws_power for dgu in island.dgus):
+        return island
+    if V is None:
+        V = rest.V if (rest := equilibrium(island)) else np.zeros(len(island.nodes))
+    return pinned(island, np.maximum(V[len(island.buses) :], 1e-9).tolist())
+
+
+def _second_layers(island: Network) -> list[Reason]:
+    """They close loops between DGUs, of which neither test knows."""
+    own = tuple(dgu.id for dgu in island.dgus if dgu.layer)
+    sharing = tuple(dgu.id for dgu in island.dgus if dgu.sharing and not dgu.layer)
+    outside = "which is outside the line-independent guarantee"
+    reasons = (
+        Reason(SHARING, sharing, f"sharing is on at DGU {list_ids(sharing)}, {outside}"),
+        Reason("layer", own, f"DGU {list_ids(own)} runs the user's own second layer, {outside}"),
+    )
+    return [reason for reason in reasons if reason.nodes]
 
 
 def no_common_test(island: Network, certificates: Certificates) -> Reason | None:
@@ -220,10 +246,10 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
 
 def power_ratings(island: Network, certificates: Certificates) -> dict[str, PowerRating]:
     """For each DGU that has a certificate. The margin counts a rating only where it can be used."""
-    tau = island.line_tau
+    island, tau = _as_it_rests(island), island.line_tau
     own = [(d, c) for d in island.dgus if (c := certificates.get(d.id)) and c.tests]
     common = len(own) == len(island.dgus) and not no_common_test(island, certificates)
-    common = common and not _bus_floors(island, None)[1]
+    common = common and not (_bus_floors(island, None)[1] or _second_layers(island))
     linked = all(c.conductance(tau) + dgu.load.conductance >= 0 for dgu, c in own)
     passive = all(PASSIVITY in c.tests for _, c in own)
     passive &= not linked or all(_is_passive(dgu) for dgu, _ in own)
@@ -238,7 +264,9 @@ def power_ratings(island: Network, certificates: Certificates) -> dict[str, Powe
 
 def certified_age(island: Network, certificates: Certificates, V: Array | None = None) -> float:
     """The largest command age up to which one test covers the island with its loads, or 0."""
-    if any(dgu.id not in certificates for dgu in island.dgus) or _bus_floors(island, V)[1]:
+    island = _as_it_rests(island, V)
+    absent = any(dgu.id not in certificates for dgu in island.dgus)
+    if absent or _second_layers(island) or _bus_floors(island, V)[1]:
         return 0.0
     own, tau = [(dgu, certificates[dgu.id]) for dgu in island.dgus], island.line_tau
     all_passive = all(map(_is_passive, island.dgus))

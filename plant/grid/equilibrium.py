@@ -1,13 +1,16 @@
 """Where a grid comes to rest, from Kirchhoff's laws.
 
-A DGU that regulates is a source at its reference. One that holds its command is a source at that
-voltage behind Rt. The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
+A DGU that regulates is a source at its reference, behind its droop. One that holds its command is a
+source at that voltage behind Rt.
+
+The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
 load's current for each volt falls as V rises, so the iteration is monotone, like the voltages of
 slowly charging capacitors: from above it finds the highest equilibrium, and from 0 V the lowest.
 Generation enters by its tangent.
 """
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -37,19 +40,27 @@ class Equilibrium(NamedTuple):
 
 
 def equilibrium(
-    island: Network, held: Mapping[str, float] | None = None, start: Array | None = None
+    island: Network,
+    held: Mapping[str, float] | None = None,
+    start: Array | None = None,
+    shifts: Mapping[str, float] | None = None,
 ) -> Equilibrium | None:
     """The rest that the nodes reach from the voltages `start`; by default the highest one.
 
-    `held` has the command of each DGU that gets no new one. The answer is None on the very brink
-    of a voltage collapse, where the iteration does not converge.
+    `held` has the command of each DGU that gets no new one, and `shifts` what a second layer adds
+    to references. The answer is None on the very brink of a voltage collapse,
+    where the iteration does not converge.
     """
     held, index, buses = held or {}, island.node_index, len(island.buses)
     a, b = (np.array([index[line.between[end]] for line in island.lines], int) for end in (0, 1))
     g, loads = np.array([1 / line.r for line in island.lines]), Loads(island.loads)
-    sources = np.array([held.get(dgu.id, dgu.vref) for dgu in island.dgus], float)
+    sources = np.array([held.get(dgu.id, dgu.setpoint) for dgu in island.dgus], float)
+    if shifts:
+        sources += [shifts.get(dgu.id, 0.0) for dgu in island.dgus]
     V = np.concatenate([np.full(buses, sources.max()), sources])
-    free = np.array([*range(buses), *(index[d] for d in island.dgu_index if d in held)], int)
+    free = np.array(
+        [*range(buses), *(index[d.id] for d in island.dgus if d.id in held or d.droop)], int
+    )
     if len(free):
         # Rounding grows with the largest conductance, which a closed switch makes very large.
         rounding, change = 1e-14 * g.max(initial=0) / g.min(initial=np.inf), np.inf
@@ -74,10 +85,18 @@ def equilibrium(
     return Equilibrium(V, I[buses:], line_I, np.array(u))
 
 
+def pinned(island: Network, V: Iterable[float]) -> Network:
+    """The island in which each DGU simply regulates to its one of these voltages."""
+    dgus = zip(island.dgus, V, strict=True)
+    return replace(island, dgus=tuple(replace(d, vref=x, droop=0.0, bias=None) for d, x in dgus))
+
+
 def lower_equilibrium(island: Network, held: Mapping[str, float]) -> Equilibrium | None:
     """The lowest equilibrium, if it is not also the highest. Only constant power makes several."""
     if not any(
-        node.load.draws_power for node in island.nodes if node.id in held or isinstance(node, Bus)
+        node.load.draws_power
+        for node in island.nodes
+        if node.id in held or isinstance(node, Bus) or node.droop
     ):
         return None
     lowest, highest = (equilibrium(island, held, V) for V in (np.zeros(len(island.nodes)), None))
@@ -93,15 +112,16 @@ def _node_solver(
 ) -> Callable[[Array, Array], Array]:
     """From the loads' conductances and sources at the `free` nodes to the voltages there."""
     (a, b, g), size = lines, len(V)
-    behind_rt = np.zeros(size)
+    behind = np.zeros(size)
     for j, dgu in enumerate(island.dgus, len(island.buses)):
-        behind_rt[j] = (dgu.id in held) / dgu.converter.rt
+        resistance = dgu.converter.rt if dgu.id in held else dgu.droop
+        behind[j] = resistance and 1 / resistance
     every = np.arange(size)
     where = np.concatenate([a, b, a, b, every]), np.concatenate([a, b, b, a, every])
-    Y = sparse.csr_array((np.concatenate([g, g, -g, -g, behind_rt]), where), (size, size))
+    Y = sparse.csr_array((np.concatenate([g, g, -g, -g, behind]), where), (size, size))
     known = V.copy()
     known[free] = 0.0
-    feed, own = (behind_rt * V - Y @ known)[free], Y[free][:, free]
+    feed, own = (behind * V - Y @ known)[free], Y[free][:, free]
     if len(free) > _DENSE:
         return lambda G, J: spsolve((own + sparse.diags_array(G)).tocsc(), feed + J)
     dense = own.toarray()

@@ -1,4 +1,4 @@
-"""The things that can happen to a grid: a class for each.
+"""The things that can happen to a grid: a class for each, here and in peer_events.py.
 
 An event knows how it changes the network, how it reads in words, and its fields in a request, in
 the journal and in a scenario.
@@ -42,6 +42,11 @@ class Event(ABC):
     @abstractmethod
     def describe(self) -> str: ...
 
+    @property
+    def node(self) -> str | None:
+        """The DGU or the bus that it names, if it names one."""
+        return None
+
 
 @dataclass(frozen=True)
 class NodeEvent(Event):
@@ -56,6 +61,10 @@ class NodeEvent(Event):
 
     def describe(self) -> str:
         return f"{self.do} DGU {self.dgu}"
+
+    @property
+    def node(self) -> str:
+        return self.dgu
 
     @classmethod
     def _required(cls, fields: Fields, key: str) -> Any:
@@ -183,11 +192,7 @@ class SetLink(NodeEvent):
 
 
 @dataclass(frozen=True)
-class LineEvent(Event):
-    """It switches every line between two nodes."""
-
-    switches = True
-    closed: ClassVar[bool]
+class PairEvent(Event):
     between: tuple[str, str]
 
     @classmethod
@@ -196,6 +201,13 @@ class LineEvent(Event):
 
     def fields(self) -> dict[str, Any]:
         return {"between": list(self.between)}
+
+
+class LineEvent(PairEvent):
+    """It switches every line between two nodes."""
+
+    switches = True
+    closed: ClassVar[bool]
 
     def apply(self, network: Network) -> Network:
         a, b = ends = self.between
@@ -229,6 +241,7 @@ class KillAgent(NodeEvent):
 
 def _unit_fields(unit: Dgu) -> dict[str, Any]:
     rest = {"load": vars(unit.load), "plugged": unit.plugged, "link": None, "noise": None}
+    rest |= {"rating": unit.rating} if unit.rating else {}
     return {"unit": {"id": unit.id, **unit.nameplate, **rest}}
 
 
@@ -275,24 +288,3 @@ class AddDgu(NodeEvent):
         if len(network.nodes) >= MAX_DGUS:
             raise BadInputError(f"a grid has at most {MAX_DGUS} DGUs and buses")
         return replace(network, dgus=(*network.dgus, self.unit))
-
-
-_ASKED_FOR: tuple[type[Event], ...] = (
-    *(Plug, Unplug, SetLoad, SetReference, SetLink),
-    *(OpenLine, CloseLine, KillAgent, StartAgent),
-)
-ACTIONS = {kind.do: kind for kind in _ASKED_FOR}  # what a scenario or an operator may ask for
-_KINDS: dict[str, type[Event]] = {**ACTIONS, AddDgu.do: AddDgu, Trip.do: Trip}
-
-
-def event_from_fields(do: str, fields: Fields, *, tick: int, by: str) -> Event:
-    """Raises BadInputError if the fields do not fit `do`."""
-    try:
-        return replace(_KINDS[do].from_fields(fields), tick=tick, by=by)
-    except (AttributeError, TypeError):
-        raise BadInputError(f"the fields of {do} have the wrong shape") from None
-
-
-def node_of(event: Event) -> str | None:
-    """The DGU or the bus that an event names, if it is not a line's."""
-    return event.dgu if isinstance(event, NodeEvent) else None

@@ -3,7 +3,9 @@
 A command takes effect `lag` ticks after its measurement, and reaches an age of lag + 1 periods.
 """
 
+import struct
 from dataclasses import dataclass
+from hashlib import blake2b
 from math import ceil
 
 from ...bus.errors import BadInputError
@@ -39,6 +41,15 @@ class Impairment:
     def ticks_late(self, period: float, draw: float) -> int:
         """The delay of a command that has drawn this share of the jitter, rounded up to ticks."""
         return ceil((self.delay + draw * self.jitter) / period - 1e-9)
+
+    def fate(self, key: str, tick: int, period: float) -> int | None:
+        """By how many ticks the message of this tick is late, or None if it is lost.
+
+        It is hashed, so that it does not depend on which other messages arrived.
+        """
+        digest = blake2b(f"{key}/{tick}".encode(), digest_size=8).digest()
+        chance, spread = (n / 2**32 for n in struct.unpack("<II", digest))
+        return None if chance < self.loss else self.ticks_late(period, spread)
 
     def lags(self, period: float) -> tuple[int, int]:
         """The least and the most. Any jitter misses the tick on which the delay alone ends."""

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from ...bus.errors import BadInputError
 from .capacitance import FASTEST_LOAD, CapacitanceError, advisable, largest_tau
 from .load import KNEE, Load
-from .parts import Bus, Dgu, Line, Node
+from .parts import Bus, Dgu, Line, Node, PeerPair
 from .state import Places, Shape
 
 
@@ -42,6 +42,7 @@ class Network:
     dgus: tuple[Dgu, ...]
     lines: tuple[Line, ...] = ()
     buses: tuple[Bus, ...] = ()
+    peers: tuple[PeerPair, ...] = ()  # an island has none: they need not follow the lines
 
     @cached_property
     def shape(self) -> Shape:
@@ -58,6 +59,15 @@ class Network:
     @cached_property
     def dgu_index(self) -> dict[str, int]:
         return {dgu.id: i for i, dgu in enumerate(self.dgus)}
+
+    @cached_property
+    def peers_of(self) -> dict[str, dict[str, PeerPair]]:
+        """For each DGU that has any: its pairs, by the id of the other end."""
+        found: dict[str, dict[str, PeerPair]] = {}
+        for pair in self.peers:
+            for own, other in (pair.between, pair.between[::-1]):
+                found.setdefault(own, {})[other] = pair
+        return found
 
     @cached_property
     def live(self) -> tuple[bool, ...]:
@@ -198,7 +208,7 @@ class Network:
             at = self.dgu_index[node.id]
             after = replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
         # What has not changed is handed on, or each row of a profile would walk the whole grid.
-        same = ["shape", "node_index", "dgu_index", "bare_groups", "line_tau"]
+        same = ["shape", "node_index", "dgu_index", "bare_groups", "line_tau", "peers_of"]
         if isinstance(node, Bus) or node.plugged == self.dgus[at].plugged:
             same += ["live", "live_lines", "island_of", "places", "_wiring"]
         vars(after).update({name: vars(self)[name] for name in same if name in vars(self)})

@@ -1,4 +1,4 @@
-"""DGUs, buses and lines. Everything is in SI units."""
+"""DGUs, buses, lines and pairs of peers. Everything is in SI units."""
 
 from dataclasses import dataclass
 
@@ -23,6 +23,14 @@ class Noise:
 
 
 @dataclass(frozen=True)
+class Bias:
+    """What the voltage and current sensors read too much."""
+
+    v: float = 0.0
+    i: float = 0.0
+
+
+@dataclass(frozen=True)
 class Dgu:
     id: str
     converter: Converter
@@ -33,12 +41,25 @@ class Dgu:
     noise: Noise | None = None
     rating: float | None = None  # the current that it may carry for long
     i_trip: float | None = None
+    droop: float = 0.0  # of its agent's law
+    layer: bool = False  # its agent runs the user's own second layer
+    sharing: bool = False  # the operator's switch
+    bias: Bias | None = None
 
     @classmethod
     def newcomer(cls, dgu: str, nameplate: Fields) -> "Dgu":
         """A DGU that no scenario lists: islanded, and without a load."""
         dgu, converter = name(dgu), Converter.from_fields(nameplate)
-        return cls(dgu, converter, quantity(nameplate, "vref", "voltage"), plugged=False)
+        vref, rating = (
+            quantity(nameplate, "vref", "voltage"),
+            optional(nameplate, "rating", "current"),
+        )
+        return cls(dgu, converter, vref, plugged=False, rating=rating or None)
+
+    @property
+    def setpoint(self) -> float:
+        """Its law brings V + droop I to this, unless a second layer shifts it."""
+        return self.vref - (self.bias.v + self.droop * self.bias.i) if self.bias else self.vref
 
     @property
     def nameplate(self) -> dict[str, float]:
@@ -75,6 +96,27 @@ class Line:
         return cls(
             pair(fields.get("between")), r, l, True, optional(fields, "rating", "current") or None
         )
+
+    def joins(self, ends: tuple[str, str]) -> bool:
+        return self.between in (ends, ends[::-1])
+
+
+@dataclass(frozen=True)
+class Tampering:
+    """A fault in what one end of a pair hears from the other."""
+
+    hearer: str
+    bias: tuple[tuple[str, float], ...] = ()  # added to the numbers of these names
+    freeze: bool = False  # fresh messages keep the numbers that were last heard
+
+
+@dataclass(frozen=True)
+class PeerPair:
+    """Two DGUs that may talk to each other."""
+
+    between: tuple[str, str]
+    link: Impairment | None = None  # of their messages, either way
+    tampering: tuple[Tampering, ...] = ()
 
     def joins(self, ends: tuple[str, str]) -> bool:
         return self.between in (ends, ends[::-1])

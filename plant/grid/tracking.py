@@ -76,14 +76,17 @@ class CoverageTracker:
         added = 0, len(network.nodes) - len(self._highest)
         self._highest, self._set_back = np.pad(self._highest, added), np.pad(self._set_back, added)
 
-    def observe(self, stale: Truths, saturated: Truths, V: Array, lowest: Array) -> Truths:
+    def observe(self, stale: Truths, saturated: Truths, state: Array, lowest: Array) -> Truths:
         """Take the next ticks, a row for each, and say which DGUs are uncertified in them.
 
-        For each DGU, `stale` says that its command is past its age limit. For each node, `V` is
-        its voltage at the tick, and `lowest` the least that is known of until the next.
+        For each DGU, `stale` says that its command is past its age limit. `state` is that at
+        the tick, and `lowest` the least voltage of each node that is known of until the next.
         """
-        network = self._network
-        near = V[:, network.shape.V] >= [REACHED * dgu.vref for dgu in network.dgus]
+        network, V = self._network, state[:, : len(self._network.nodes)]
+        level = V[:, network.shape.V]
+        if any(droops := [dgu.droop for dgu in network.dgus]):
+            level = level + state[:, network.shape.I] * droops
+        near = level >= [REACHED * dgu.setpoint for dgu in network.dgus]
         reached = np.logical_or.accumulate(near, axis=0) | self._reached
         self._reached = reached[-1].copy()
         set_back = self._note_setbacks(V, lowest)

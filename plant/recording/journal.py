@@ -8,7 +8,8 @@ from typing import Any, ClassVar, Self
 import msgspec
 
 from ...bus.messages import Join
-from ..grid.events import Event, event_from_fields
+from ..grid.actions import event_from_fields
+from ..grid.events import Event
 from ..grid.experiment import plant_time
 
 COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
@@ -156,6 +157,7 @@ class Published:
 @dataclass(frozen=True, kw_only=True)
 class MessageCounts:
     agent_to_agent_messages: int
+    peer_messages: int = 0  # those of them that passed between declared peers
     unattributed_messages: int
     dropped: dict[str, int]  # by cause
     dropped_by_agents: dict[str, int]

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-from ...bus.errors import RunError
+from ...bus.errors import DiskError
 from ...bus.log import open_log
 from ..grid.state import Array, Shape
 from .journal import Entry, Progress, Warned
@@ -39,7 +39,7 @@ class TraceWriter:
             self._file = (folder / TRACE).open("xb", buffering=0)
             self._file.write(HEADER)
         except OSError as error:
-            raise RunError(f"cannot write {folder / TRACE}: {error.strerror}") from None
+            raise DiskError(f"cannot write {folder / TRACE}: {error.strerror}") from None
         self._block: Rows | None = None
         self._used = 0
         self._flushed = time.monotonic()

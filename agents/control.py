@@ -1,0 +1,63 @@
+"""One DGU's whole controller, put together from its declaration. Agents and replays both use it."""
+
+from math import isfinite
+
+from ..bus.limits import MAX_SIGNALS
+from ..bus.messages import Join
+from .config import Filter, Gains
+from .custom import UserClass, WrongResultError
+from .law import PaperLaw
+from .sample import Nameplate, Sample
+from .shaping import Compensator, Prefilter
+from .sharing import Sharing
+
+SHIFT = "shift"  # the signal in which a second layer's shift is recorded
+
+# The command, the integrator if it is the paper's, and the signals to record.
+Output = tuple[float, float | None, dict[str, float] | None]
+
+
+def nameplate(dgu: str, declared: Join, period: float) -> Nameplate:
+    j = declared
+    plate = Nameplate(dgu, j.rt, j.lt, j.ct, j.vref, j.vdc, period, j.max_age)
+    plate.rating = j.rating
+    return plate
+
+
+class OwnControl:
+    """The user's class, instead of the paper's law."""
+
+    def __init__(self, own: UserClass) -> None:
+        self._own = own
+
+    def __call__(self, now: Sample) -> Output:
+        return self._own(now), None, self._own.signals() or None
+
+
+class PaperControl:
+    """The paper's law, under the user's own `layer`, or else under the built-in sharing."""
+
+    def __init__(self, plate: Nameplate, declared: Join, layer: UserClass | None = None) -> None:
+        j, filt, gains = declared, Filter(*plate[1:4]), Gains(*declared.gains or ())
+        self._law = PaperLaw(
+            gains,
+            j.vdc,
+            j.droop,
+            Prefilter(filt, gains, j.prefilter) if j.prefilter else None,
+            Compensator(filt, gains, j.compensator) if j.compensator else None,
+        )
+        self._layer = layer
+        self._sharing = Sharing(plate, j.sharing_gain) if j.sharing_gain and not layer else None
+        self._shared = False  # ever
+
+    def __call__(self, now: Sample) -> Output:
+        shift, signals = 0.0, None
+        if self._layer:
+            shift = self._layer(now)
+            signals = self._layer.signals(MAX_SIGNALS - 1) | {SHIFT: shift}
+        elif self._sharing and (self._shared or now.sharing):
+            self._shared, shift = True, self._sharing.shift(now)
+            signals = {SHIFT: shift}
+        if not isfinite(u := self._law.command(now, shift)):
+            raise WrongResultError(f"law gave {u}")
+        return u, self._law.v, signals

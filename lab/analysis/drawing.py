@@ -1,0 +1,82 @@
+"""Drawing a run on the user's own axes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ...bus.errors import BadInputError
+from ...plant.grid.network import list_ids
+from ...plant.grid.state import Array
+from ...plant.recording.trace import OWN
+from ..inputs.fields import show, suggestion
+from ..names import line_names
+from ..palette import PALETTE
+from .curves import curves
+from .plotting import colour
+from .record import Record
+from .waveform import Samples
+
+_LABELS = {
+    "V": "voltage (V)",
+    "I": "current (A)",
+    "u": "command (V)",
+    "line_I": "line current (A)",
+    "loading": "loading (%)",
+}
+
+# The id, its place among the colours, its label and its values.
+Curve = tuple[str, int, str, Array]
+
+
+def _curves(record: Record, x: Samples, quantity: str) -> list[Curve]:
+    network, dgus = record.final, record.final.dgus
+    if quantity == "line_I":
+        names = enumerate(line_names(network))
+        return [
+            (name, k, " → ".join(network.lines[k].between), x.line_I[:, k]) for k, name in names
+        ]
+    columns = {
+        "loading": [(j, 100 * x.I[:, j] / dgu.rating) for j, dgu in enumerate(dgus) if dgu.rating],
+        **{name: list(enumerate(getattr(x, name).T)) for name in ("V", "I", "u")},
+    }.get(quantity)
+    if columns is None:
+        own = (
+            (k, s.dgu) for k, s in enumerate(record.signals) if (s.kind, s.name) == (OWN, quantity)
+        )
+        columns = [(network.dgu_index[dgu], x.signals[:, k]) for k, dgu in own]
+    found = [(dgus[j].id, j, f"DGU {dgus[j].id}", values) for j, values in columns]
+    for k, bus in enumerate(network.buses if quantity == "V" else ()):
+        found.append((bus.id, len(dgus) + k, f"bus {bus.id}", x.bus_V[:, k]))
+    return found
+
+
+def draw_run(
+    record: Record,
+    quantity: str,
+    axes: Any,
+    ids: Sequence[str] | None,
+    ticks: range,
+    look: dict[str, Any],
+) -> Any:
+    known = [*_LABELS, *dict.fromkeys(s.name for s in record.signals if s.kind == OWN)]
+    if quantity not in known:
+        raise BadInputError(
+            f"the run has no quantity {show(quantity)}; {suggestion(quantity, known)}"
+        )
+    x = curves(record, ticks.start, ticks.stop)
+    found = _curves(record, x, quantity)
+    if unknown := [name for name in ids or () if name not in {curve[0] for curve in found}]:
+        there = list_ids(curve[0] for curve in found) or "none"
+        raise BadInputError(f"there is no {quantity} for {list_ids(unknown)}; there is for {there}")
+    if axes is None:
+        from matplotlib import pyplot  # noqa: PLC0415 (it chooses a back end)
+
+        axes = pyplot.gca()
+    chosen = [curve for curve in found if ids is None or curve[0] in ids]
+    for _, place, label, values in chosen:
+        own = {"label": label.replace("$", r"\$")}
+        own |= {} if "label" in look or "c" in look else {"color": colour(place)}
+        axes.plot(x.t, values, **own | look)
+    axes.set(xlabel="time (s)", ylabel=_LABELS.get(quantity, quantity.replace("$", r"\$")))
+    if 0 < len(chosen) <= len(PALETTE):
+        axes.legend()
+    return axes

@@ -1,0 +1,64 @@
+"""`pnpgrid sweep`."""
+
+import signal
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ...bus.errors import RunError
+from ..inputs.fields import Flags, warn
+from .flags import add_band, add_scenario
+
+
+def sweep_flags(parser: ArgumentParser) -> None:
+    parser.epilog = (
+        "Every combination is run offline, up to 100,000 runs. The same command resumes a sweep "
+        "that was interrupted. Example: pnpgrid sweep paper --vary link.delay=0ms..12ms:4ms "
+        "--vary seed=0..9 --out delays"
+    )
+    add_scenario(parser)
+    parser.add_argument(
+        "--vary",
+        action="append",
+        default=[],
+        metavar="KEY=V1,V2,...",
+        help="a key such as period, link.loss, dgu.3.lt or 'line.*.r', with its values or a range "
+        "such as 0..29; may be repeated",
+    )
+    parser.add_argument(
+        "--cases", metavar="FILE.csv", type=Path, help="a column for each key, a row for each case"
+    )
+    parser.add_argument("--out", metavar="DIR", type=Path, help="for results.csv and the page")
+    parser.add_argument(
+        "--jobs", metavar="N", help="processes on this machine (default: one a core)"
+    )
+    parser.add_argument(
+        "--scheduler", metavar="ADDRESS", help="of a Dask cluster, such as tcp://head:8786"
+    )
+    parser.add_argument(
+        "--keep-traces", action="store_true", help="keep each run's folder, as DIR/runs/ROW"
+    )
+    add_band(parser)
+
+
+def sweep_command(args: Namespace) -> None:
+    from ..sweeping.cases import from_flags
+    from ..sweeping.origin import read_scenario
+    from ..sweeping.sweep import finished, publish, read_settings, try_keys
+
+    (flags := Flags(vars(args))).get("out", required=True)
+    settings = read_settings(flags)
+    flags.settle()
+    cases, base = from_flags(args.vary, args.cases), read_scenario(args.scenario)
+    warn([*base.warnings, *try_keys(base, cases)])
+    again = f"the finished runs are kept in {args.out}, and the same command goes on from them"
+    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        with finished(base, cases, args.out, settings) as store:
+            table, page, summary = publish(store, base, cases)
+    except KeyboardInterrupt:
+        raise RunError(f"interrupted; {again}") from None
+    except RunError as error:
+        raise RunError(f"{error}; {again}") from None
+    finally:
+        signal.signal(signal.SIGTERM, before)
+    print(f"{summary}\n\nThe table is {table}, and the plots are in {page}.")

@@ -1,0 +1,37 @@
+"""Every kind of event by its name, and reading one from its fields."""
+
+from dataclasses import replace
+
+from ...bus.errors import BadInputError
+from .events import (
+    AddDgu,
+    CloseLine,
+    Event,
+    KillAgent,
+    OpenLine,
+    Plug,
+    SetLink,
+    SetLoad,
+    SetReference,
+    StartAgent,
+    Trip,
+    Unplug,
+)
+from .fields import Fields
+from .peer_events import PartPeers, SetLaw, SetPeers, SetSensors, SetSharing, Tamper
+
+_ASKED_FOR: tuple[type[Event], ...] = (
+    *(Plug, Unplug, SetLoad, SetReference, SetLink),
+    *(OpenLine, CloseLine, KillAgent, StartAgent),
+    *(SetPeers, PartPeers, SetSharing, SetSensors, Tamper),
+)
+ACTIONS = {kind.do: kind for kind in _ASKED_FOR}  # what a scenario or an operator may ask for
+KINDS: dict[str, type[Event]] = {**ACTIONS, AddDgu.do: AddDgu, Trip.do: Trip, SetLaw.do: SetLaw}
+
+
+def event_from_fields(do: str, fields: Fields, *, tick: int, by: str) -> Event:
+    """Raises BadInputError if the fields do not fit `do`."""
+    try:
+        return replace(KINDS[do].from_fields(fields), tick=tick, by=by)
+    except (AttributeError, TypeError):
+        raise BadInputError(f"the fields of {do} have the wrong shape") from None
