@@ -47,13 +47,14 @@ def random_pattern(rng, steps):
     return rng.choice([0, steps - 1], size=int(rng.choice([2, 4, 6, 12]))).tolist()
 
 
-def _generator(grid):
+def _generator(grid, droops=None):
     """Of x = (V, I, v, currents of the inductive lines, u), with u constant."""
     n = len(grid.filters)
     size = 4 * n + sum(line[3] > 0 for line in grid.lines)
     G, row = np.zeros((size, size)), 3 * n
     for j, ((rt, lt, _), load) in enumerate(zip(grid.filters, grid.loads, strict=True)):
         G[j, j], G[j, n + j], G[2 * n + j, j] = -load, 1, -1
+        G[2 * n + j, n + j] = -droops[j] if droops else 0
         G[n + j, [j, n + j, size - n + j]] = -1 / lt, -rt / lt, 1 / lt
     for a, b, r, l in grid.lines:
         if l:
@@ -66,9 +67,9 @@ def _generator(grid):
     return G
 
 
-def growth_rate(grid, gains, step, patterns):
+def growth_rate(grid, gains, step, patterns, droops=None):
     """ln |largest Floquet multiplier| over the length of the cycle, in 1/s."""
-    n, G = len(gains), _generator(grid)
+    n, G = len(gains), _generator(grid, droops)
     states, depth = len(G) - n, max(map(max, patterns))
     flow = expm(G * step)[:states]
     K = np.zeros((n, states))
@@ -83,3 +84,35 @@ def growth_rate(grid, gains, step, patterns):
         x = flow @ np.vstack([x, u])
         past.pop()
     return np.log(np.abs(np.linalg.eigvals(np.vstack([x, *past]))).max()) / (cycle * step)
+
+
+def sharing_growth_rate(grid, gains, step, patterns, ratings, pairs):
+    """The same with sharing. A pair is (a, b, κ, lead, ages of y_b at a, ages of z at b).
+
+    Each cycle of peers has a multiplier of 1 that no voltage or current shows, which is left out.
+    """
+    n, m, G = len(gains), len(pairs), _generator(grid)
+    states, every = len(G) - n, [*patterns, *(ages for pair in pairs for ages in pair[4:])]
+    depth, flow = max(map(max, every)), expm(G * step)[: len(G) - n]
+    start = np.eye(states + m + depth * (2 * n + m))
+    x, kept = start[:states], start[states : states + m].copy()
+    past = list(start[states + m :].reshape(depth, 2 * n + m, len(start)))  # of u, y and z
+    cycle = lcm(*map(len, every))
+    for i in range(cycle):
+        now, omega = np.zeros((2 * n + m, len(start))), np.zeros((n, len(start)))
+        past.insert(0, now)
+        now[n : 2 * n] = x[n : 2 * n] / np.array(ratings)[:, None]
+        for k, (a, b, kappa, lead, to_a, to_b) in enumerate(pairs):
+            rate = kappa * (now[n + a] - past[to_a[i % len(to_a)]][n + b])
+            kept[k] += step * rate
+            now[2 * n + k] = kept[k] + lead * rate
+            omega[a] += now[2 * n + k] / ratings[a]
+            omega[b] -= past[to_b[i % len(to_b)]][2 * n + k] / ratings[b]
+        for j, (k1, k2, k3) in enumerate(gains):
+            now[j] = k1 * x[j] + k2 * x[n + j] + k3 * x[2 * n + j] + (k1 - 1) * omega[j]
+        x = flow @ np.vstack([x, [past[p[i % len(p)]][j] for j, p in enumerate(patterns)]])
+        x[2 * n : 3 * n] -= step * omega
+        past.pop()
+    values = np.linalg.eigvals(np.vstack([x, kept, *past]))
+    values = values[np.argsort(np.abs(values - 1))][m - (n - 1) :]
+    return np.log(np.abs(values).max()) / (cycle * step)

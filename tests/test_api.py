@@ -100,7 +100,8 @@ def test_a_scenario_holds_its_tables_and_saves_as_one_file(name):
         "buses.csv": "id,p (kW),generation (W)\na.1,0.1,\nb,0.2,50\n",
         "lines.csv": "from,to,R (ohm/km),length (m)\na.1,j,2.4e0,35\nj,b,2.4,1 km\n",
         "day.csv": "time,b (kW)\n12:00:00,0.1\n12:00:01,0.3\n",
-        "tables.toml": 'dgu="dgus.csv"\nbus="buses.csv"\nline="lines.csv"\nprofile="day.csv"\njunctions=true',
+        "tables.toml": 'dgu="dgus.csv"\nbus="buses.csv"\nline="lines.csv"\n'
+        'profile="day.csv"\njunctions=true',
     }
     for file, text in files.items():
         Path(file).write_text(text, encoding="utf-8")
@@ -182,12 +183,9 @@ def test_the_comparisons_page_has_currents_and_each_event(tmp_path, call):
     assert all("_run2" in text for text in figures.values())
 
 
-@pytest.mark.parametrize("clock", ["lockstep"])
-def test_a_live_run_is_made_again_offline_with_its_operators_actions(
-    tmp_path, spawn, broker, call, clock
-):
+def test_a_live_run_is_made_again_offline_with_its_operators_actions(tmp_path, spawn, broker, call):
     live = Live(tmp_path, spawn, broker.address.url, unhurried(rating=20))
-    live.start_plant("--clock", clock)
+    live.start_plant("--clock=lockstep")
     for name in "12":
         live.start_agent(name)
     live.start_agent("3", "--max-age=80ms", "--droop=0.1")

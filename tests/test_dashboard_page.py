@@ -319,3 +319,38 @@ def test_fifty_nodes_fit_without_overlap(spawn, broker, page, tmp_path):
     node(page, 1).press("ArrowRight")
     expect(page.locator("#chosen")).not_to_have_text("DGU 1")
     assert page.locator(".node:focus").bounding_box()["x"] > hub["x"]
+
+
+def test_sharing_is_drawn_and_switched_and_a_signal_is_plotted(spawn, page, tmp_path):
+    values = trio(
+        period=0.01, max_age=0.05, duration="forever", rating=10, peer=[{"between": [1, 2]}]
+    )
+    values["line"] = [line(1, 2, 0.05), line(2, 3, 0.05)]
+    run = run_with_page(spawn, page, tmp_path, values)
+    expect(page.locator("#peers path")).to_have_count(1)
+    expect(node(page, 2)).to_contain_text(re.compile(r"1\d\d\s% loaded"))
+    node(page, 3).click()
+    page.locator("#new-peer select").select_option("2")
+    button(page, "Set the peer").click()
+    expect(page.locator("#peers path")).to_have_count(2)
+
+    button(page, "Share the load").click()
+    expect(page.locator("#spread")).to_have_text(re.compile(r"^0\.\d %"))
+    expect(page.locator("#uncertified")).to_contain_text("sharing is on at DGU 1 to 3")
+    expect(page.locator("#between")).to_have_attribute("data-tone", "plain")
+    expect(page.locator("#own-peers")).to_contain_text("ms old")
+    has_third_colour = """(canvas) => {
+        const { data } = canvas.getContext("2d").getImageData(0, 0, canvas.width, canvas.height);
+        return data.some((red, i) => i % 4 === 0 && red === 0x12 && data[i + 1] === 0x90);
+    }"""
+    for quantity in ("Signal: shift", "loading"):
+        page.locator("#quantity").select_option(quantity)
+        assert page.locator("#lower").evaluate(has_third_colour)
+
+    button(page, "Part from the peer 2").click()
+    expect(page.locator("#peers path")).to_have_count(1)
+    button(page, "Stop sharing").click()
+    expect(page.locator("#certified")).to_have_text("3 of 3")
+    assert [e["do"] for e in operations(tmp_path)] == ["peer", "sharing", "unpeer", "sharing"]
+    run.terminate()
+    run.await_status(0)

@@ -40,7 +40,7 @@ class Reader:
             if "lab.load" in text:
                 self.await_run()
             self.run([sys.executable, "-c", text])
-        else:
+        elif language:  # a block without one is for other machines
             for line in text.splitlines():
                 self.shell(line)
 
@@ -68,7 +68,10 @@ class Reader:
         assert done.returncode == 0, f"{command[-1]}\n{done.stdout}{done.stderr}"
 
 
-@pytest.mark.parametrize("name", ["tutorial", "scenarios", "grids", "analysis"])
+@pytest.mark.parametrize(
+    "name",
+    ["tutorial", "scenarios", "grids", "analysis", "python", "sweeps", "sharing", "controllers"],
+)
 def test_the_examples_work(spawn, name):
     reader, port = Reader(spawn), str(claim_port(LOOPBACK, 0))
     examples = blocks(ROOT / "docs" / f"{name}.md")

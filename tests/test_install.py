@@ -1,6 +1,7 @@
 """The product as it is installed, away from the checkout."""
 
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -10,9 +11,19 @@ import zipfile
 import pytest
 from support import ROOT, needs
 
+from pnpgrid import lab
+
 pytestmark = pytest.mark.slow
 
 PARTS = ("agents", "bus", "plant", "lab", "deploy")
+NOTEBOOKS = sorted((ROOT / "docs").glob("*.ipynb"))
+EXECUTE = """
+import sys, nbclient, nbformat
+from traitlets.config import Config
+notebook = nbformat.read(sys.argv[1], 4)
+notebook.cells.append(nbformat.v4.new_code_cell(f"assert lab.__file__.startswith({sys.prefix!r})"))
+nbclient.NotebookClient(notebook, config=Config({"KernelManager": {"transport": "ipc"}})).execute()
+"""
 
 
 def run(*command, **options):
@@ -34,7 +45,10 @@ def source(tmp_path):
 
 
 def install_and_run(tmp_path, requirement):
-    """A fresh environment that borrows the dependencies, but cannot see the editable install."""
+    """A fresh environment that borrows the dependencies, but cannot see the editable install.
+
+    Returns its Python.
+    """
     run(sys.executable, "-m", "venv", "--without-pip", "env")
     python = tmp_path / "env" / "bin" / "python"
     run(sys.executable, "-m", "pip", "--python", python, "install", "--no-deps", requirement)
@@ -44,6 +58,7 @@ def install_and_run(tmp_path, requirement):
     command = tmp_path / "env" / "bin" / "pnpgrid"
     report = json.loads(run(command, "run", "--duration", "0.5", "--out", "run", "--json"))
     assert (report["complete"], len(report["dgus"])) == (True, 6)
+    return python
 
 
 def test_from_a_wheel_that_holds_every_file(tmp_path, source):
@@ -51,7 +66,19 @@ def test_from_a_wheel_that_holds_every_file(tmp_path, source):
     run(sys.executable, "-m", "build", "--outdir", "dist", source)  # by way of the source archive
     (wheel,) = tmp_path.glob("dist/*.whl")
     assert files <= set(zipfile.ZipFile(wheel).namelist())
-    install_and_run(tmp_path, wheel)
+    assert "pnpgrid/lab/py.typed" in files
+    python = install_and_run(tmp_path, wheel)
+    for notebook in NOTEBOOKS:
+        run(python, "-c", EXECUTE, notebook)
+
+
+@pytest.mark.parametrize("notebook", NOTEBOOKS, ids=lambda path: path.stem)
+def test_a_notebook_is_stored_without_outputs_and_uses_only_public_names(notebook):
+    cells = [c for c in json.loads(notebook.read_bytes())["cells"] if c["cell_type"] == "code"]
+    code = "\n".join("".join(cell["source"]) for cell in cells)
+    assert not any(cell["outputs"] or cell["execution_count"] for cell in cells)
+    assert re.findall(r".*pnpgrid.*|\._\w+", code) == ["from pnpgrid import lab"]
+    assert set(re.findall(r"lab\.(\w+)", code)) <= set(lab.__all__)
 
 
 @needs("git")

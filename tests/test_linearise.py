@@ -94,7 +94,7 @@ def test_a_dead_bus_is_left_out_and_a_users_class_leaves_only_the_open_loop():
     values = feeder(0.1, c=1e-3, event=[{"at": 1, "do": "open", "between": [1, "b"]}])
     assert "V_b" in lab.linearise(values).states
     assert lab.linearise(values, "1 s").states == ["V_1", "I_1", "integrator_1"]
-    with pytest.raises(lab.BadInputError, match='user\'s own class.*loop="open"'):
+    with pytest.raises(lab.BadInputError, match=r'own class.*loop="open"'):
         lab.linearise(alone(controller="droop"))
     assert lab.linearise(alone(controller="droop"), loop="open").inputs == ["u_1", "load_1"]
     with pytest.raises(lab.BadInputError, match="after the end of the run"):

@@ -36,7 +36,7 @@ def test_the_papers_dgus_against_an_independent_prototype(call, share_of_k3, tau
 
 def test_the_text_gives_a_rating_that_is_never_rounded_up(call):
     assert "up to 265.4 W at its own node" in call("design", *EXPLICIT, "--vref=48").out
-    assert "add --vref" in call("design", *EXPLICIT).out
+    assert "give a vref" in call("design", *EXPLICIT).out
     assert json.loads(call("design", *EXPLICIT, "--json").out)["constant_power"] is None
     assert "none is certified" in call("certify", *FLAGS, "--gains=-1,0,9", "--vref=48").out
 

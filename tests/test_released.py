@@ -8,7 +8,7 @@ import sys
 import numpy as np
 import pytest
 from live import Live
-from support import ROOT, needs, simulate, trio
+from support import ROOT, needs, simulate, trio, write
 
 from pnpgrid import lab
 from pnpgrid.lab.folder import FORMAT
@@ -79,3 +79,26 @@ def test_released_agents_and_plants_work_with_new_ones(tmp_path, spawn, broker, 
     mixed, offline = lab.load(grid.folders[0]), simulate(tmp_path, values)
     assert np.array_equal(mixed.arrays()["V"], offline.arrays()["V"])
     assert mixed.report()["events"] == offline.report()["events"]
+
+
+@needs("git")
+@pytest.mark.parametrize("old", ["agent", "plant"])
+def test_they_do_so_without_droop_and_sharing(tmp_path, spawn, broker, released_code, old):
+    def spawn_mixed(command, *arguments):
+        return spawn(command, *arguments, env=released_code if command == old else None)
+
+    plain = trio(duration=1)
+    grid = Live(tmp_path, spawn_mixed, broker.address.url, plain)
+    if old == "agent":
+        write(
+            grid.scenario, {**plain, "droop": 0.1, "rating": 20, "sharing": True, "peer": "lines"}
+        )
+    grid.start_plant("--clock=lockstep")
+    for dgu in grid.configs:
+        grid.start_agent(dgu, *("--droop=0.1", "--rating=20") * (old == "plant"))
+    grid.plant.await_status(0)
+    mixed = lab.load(grid.folders[0])
+    assert np.array_equal(mixed.arrays()["V"], simulate(tmp_path, plain).arrays()["V"])
+    told = grid.plant if old == "agent" else grid.agents["1"]
+    assert ("takes no part" if old == "agent" else "runs without its droop") in told.output
+    assert mixed.report()["dgus"]["1"]["droop"] == 0

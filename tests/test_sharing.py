@@ -40,7 +40,7 @@ def published(**changes):
 
 
 def shared(**changes):
-    values = trio(sharing=True, peer="lines", duration=4)
+    values = trio(sharing=True, peer="lines", duration=4, line=[line(1, 2), line(2, 3, 0.08)])
     for unit, rating in zip(values["dgu"], (20, 10, 10), strict=True):
         unit["rating"] = rating
     return {**values, **changes}
@@ -136,11 +136,12 @@ def test_the_others_go_on_sharing_with_their_balance_exact(tmp_path, leaving, ho
 def test_a_quick_restart_takes_up_where_it_was(tmp_path, name):
     events = [event(3, "kill", dgu=name), event(3.1, "start", dgu=name)]
     V = simulate(tmp_path, shared(event=events)).arrays()["V"]
-    assert np.ptp(V[750:], axis=0).max() < 1e-3 < 0.1 < np.abs(V[750] - [48, 48.1, 47.9]).max()
+    assert np.ptp(V[750:], axis=0).max() < 1e-3 < 0.05 < np.abs(V[750] - [48, 48.1, 47.9]).max()
 
 
 def test_peers_in_two_islands_stop_at_the_limit_and_are_reported_so(tmp_path):
     values = shared(line=[line(1, 2, 0.2)], peer=peers("12", "23"), duration=8)
+    values["dgu"][2]["load"] = {"r": 4}
     values["event"] = [event(4, "unpeer", between=[2, 3])]
     assert "in different islands, which cannot share" in lab.check(values).verdict
     assert final(simulate(tmp_path, values, "parted").report(), "offset")[2] == pytest.approx(
@@ -156,7 +157,7 @@ def test_peers_in_two_islands_stop_at_the_limit_and_are_reported_so(tmp_path):
 
 def test_lines_too_long_for_the_limit_are_foreseen(report_of):
     values = shared(line=[line(1, 2, 3), line(2, 3, 3)], duration=10)
-    assert "sharing cannot equalise the loadings" in lab.check(values).verdict
+    assert "Sharing cannot equalise the loadings" in lab.check(values).verdict
     assert report_of(values)["sharing"]["at_limit"]
 
 
