@@ -188,9 +188,10 @@ class Operations:
         return objection(plug, self._physics.network, self._roster.certificates())
 
     def _is_near(self, name: str) -> bool:
-        physics = self._physics
-        vref = physics.network.dgu(name).vref
-        return bool(abs(physics.state[physics.network.node_index[name]] - vref) <= NEAR * vref)
+        state, network = self._physics.state, self._physics.network
+        dgu, j = network.dgu(name), network.dgu_index[name]
+        level = state[network.shape.V][j] + dgu.droop * state[network.shape.I][j]
+        return bool(abs(level - dgu.vref) <= NEAR * dgu.vref)
 
     def _wait_for_voltage(self, order: Order, dgu: str, tick: int) -> None:
         wanted = f"its voltage to come within {NEAR:.0%} of its reference"

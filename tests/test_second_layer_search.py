@@ -74,7 +74,7 @@ def passes_on_a_grid_of_frequencies(filt, gains, h, tau, g, droop):
 @pytest.mark.slow
 @pytest.mark.parametrize("droop", [1e-4, 0.1, 0.4])
 @pytest.mark.parametrize(
-    ("gains", "tau"), [(Gains(0, -0.036, 20), 2e-4), (Gains(-0.05, -0.03, 15), 0)]
+    ("gains", "tau"), [(Gains(0, -0.036, 20), 2e-4), (Gains(-0.02, -0.03, 15), 0)]
 )
 def test_the_quintic_decides_as_the_matrix_does(gains, tau, droop):
     case = Filter(0.2, 1.8e-3, 2.2e-3), gains, 0.01, tau

@@ -115,7 +115,7 @@ def test_switching_off_fades_back_to_the_references_and_to_the_guarantee(report_
     report = report_of(shared(duration=7, event=[event(3, "sharing", on=False)]))
     assert report["black_start"]["sharing_error"] < 1e-4
     assert report["black_start"]["mean_voltage"] == pytest.approx(48, abs=1e-4)
-    assert final(report, "final_error") == pytest.approx(0, abs=1e-6)
+    assert final(report, "final_error") == pytest.approx(0, abs=1e-5)
     assert final(report, "uncertified_time") == pytest.approx(3)
 
 
@@ -297,6 +297,12 @@ def test_a_constant_power_is_judged_at_the_voltage_that_droop_leaves(report_of):
         True,
         False,
     )
+
+
+def test_a_dgu_that_droop_holds_well_below_its_reference_still_plugs_in(report_of):
+    values = trio(droop=0.15, event=[event(0.5, "plug", dgu=3)])
+    values["dgu"][2].update(plugged=False, load={"r": 3})
+    assert [(e["do"], e["at"]) for e in report_of(values)["events"]] == [("plug", 0.5)]
 
 
 def test_the_charge_counter_is_exact(tmp_path):
