@@ -142,8 +142,12 @@ def why_uncertified(filt: Filter, gains: Gains, max_age: float, droop: float = 0
 def power_rating(
     filt: Filter, gains: Gains, max_age: float, tau: float, vref: float, droop: float = 0.0
 ) -> float:
-    """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`."""
-    return max(largest_conductance(filt, gains, max_age, tau, droop), 0.0) * vref**2
+    """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`.
+
+    That power lowers the voltage of a DGU with droop, which is allowed for.
+    """
+    g = max(largest_conductance(filt, gains, max_age, tau, droop), 0.0)
+    return g * (vref / (1 + droop * g)) ** 2
 
 
 class Examination:

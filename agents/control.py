@@ -30,7 +30,7 @@ class OwnControl:
     def __init__(self, own: UserClass) -> None:
         self._own = own
 
-    def __call__(self, now: Sample) -> Output:
+    def step(self, now: Sample) -> Output:
         return self._own(now), None, self._own.signals() or None
 
 
@@ -50,7 +50,7 @@ class PaperControl:
         self._sharing = Sharing(plate, j.sharing_gain) if j.sharing_gain and not layer else None
         self._shared = False  # ever
 
-    def __call__(self, now: Sample) -> Output:
+    def step(self, now: Sample) -> Output:
         shift, signals = 0.0, None
         if self._layer:
             shift = self._layer(now)

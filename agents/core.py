@@ -32,6 +32,8 @@ HEARTBEAT = 1.0  # s
 PLANT_SILENCE = 1.0  # s before another plant is believed
 HELD_ALARM = 2.0  # s of unbroken holding before the user is told
 
+_new = tuple.__new__  # a third of the cost of calling the class
+
 Note = Callable[[str, str, dict[str, Any]], None]  # the kind, a sentence, and details
 
 
@@ -60,6 +62,8 @@ class Agent:
         self._echo = 0
         self._round_trips: list[float] = []
         self._held_since = inf
+        self._vref, self._vdc, self._period = config.vref, config.vdc, 0.0
+        self._needs_charge = bool(config.droop or own)
 
     def poll(self, now: float) -> list[m.Message]:
         """The messages that are due by the clock."""
@@ -89,7 +93,8 @@ class Agent:
         elif message.plant != self._grid.plant:
             self.dropped["other_incarnation"] += 1
         elif isinstance(message, m.Measurement):
-            return self._on_measurement(message, self._grid, now)
+            answer = self.answer(message, now)
+            return [answer] if answer else []
         else:
             self._on_verdict(message)
         return []
@@ -166,7 +171,9 @@ class Agent:
         if own:
             own.build(plate, c.options)
         self._control = (
-            OwnControl(own) if own and c.controller else PaperControl(plate, self._join, own)
+            OwnControl(own).step
+            if own and c.controller
+            else PaperControl(plate, self._join, own).step
         )
 
     def _design(self, grid: m.Sigma, max_age: float) -> Gains:
@@ -184,6 +191,7 @@ class Agent:
         self._grid, self._heard, self.state, self.due = grid, now, "joining", now
         self._sequence = Sequence(max(2, round(self._join.max_age / grid.period)))
         self._recent.clear()
+        self._period = grid.period
 
     def _on_verdict(self, verdict: m.Verdict) -> None:
         if verdict.outcome != "accepted":
@@ -194,41 +202,51 @@ class Agent:
             text = f"controlling, {status}" + (f": {verdict.reason}" if verdict.reason else "")
             self.note("joined", text, subscribes=self.subscriptions, publishes=[self.up])
 
-    def _on_measurement(self, now: m.Measurement, grid: m.Sigma, clock: float) -> list[m.Message]:
-        self._heard = clock
-        first = self._sequence.last is None
-        if fault := self._sequence.fault(now):
-            self.dropped[fault] += 1
+    def answer(self, now: m.Measurement, clock: float) -> m.Command | m.Leave | None:
+        """Take a measurement that is known to be for this agent, from its plant."""
+        _, plant, _, tick, V, I, V_integral, I_load, u, held, vref, I_integral, peers = now[:13]
+        sequence, self._heard = self._sequence, clock
+        if tick - 1 == sequence.last and not (held or sequence.missed or sequence.suspect):
+            sequence.last, self._held_since, restart = tick, inf, False  # as `_take` would
+        elif (taken := self._take(now, clock)) is None:
             # A lockstep plant asks again when a command was lost with the broker.
-            return [c for c in self._recent if c.tick == now.tick and grid.clock == "lockstep"]
-        if now.held:
-            self._watch_holding(clock)
+            lockstep = self._grid and self._grid.clock == "lockstep"
+            return next((c for c in self._recent if c.tick == tick and lockstep), None)
         else:
-            self._held_since = inf
-        vref = self.config.vref if now.vref is None else now.vref
-        sample = Sample(
-            now.tick * grid.period,
-            *(now.V, now.I, now.V_integral, now.I_load, vref, now.u, first or now.held),
-        )
-        if now.I_integral is not None:
-            sample.I_integral = now.I_integral
-        elif first and self.config.droop:
-            text = "this plant is too old to measure ∫I dt, so the DGU runs without its droop"
-            self.note(custom.OWN_WARNING, text)
-        if now.peers is not None:
-            sample.peers = heard_from(now.peers, now.peer_ages or {})
+            restart = taken
+        vref = self._vref if vref is None else vref
+        sample = _new(Sample, (tick * self._period, V, I, V_integral, I_load, vref, u, restart))
+        if self._needs_charge and I_integral is not None:
+            sample.I_integral = I_integral
+        if peers is not None:
+            sample.peers = heard_from(peers, now.peer_ages or {})
             sample.plugged, sample.sharing = now.plugged, bool(now.sharing)
         try:
             u, v, signals = self._control(sample)
         except (Exception, SystemExit) as error:
-            return [self._give_up(error)._replace(tick=now.tick)]
-        u = min(max(u, 0.0), self.config.vdc)
-        missed, sent = self._sequence.missed or None, sent_to(sample.peers) if now.peers else None
-        command = m.Command(
-            self.sender, grid.plant, self.incarnation, now.tick, u, v, missed, signals, sent
+            return self._give_up(error)._replace(tick=tick)
+        u = 0.0 if u < 0.0 else min(u, self._vdc)
+        missed, sent = sequence.missed or None, sent_to(sample.peers) if peers else None
+        command = _new(
+            m.Command, (self.sender, plant, self.incarnation, tick, u, v, missed, signals, sent)
         )
         self._recent.append(command)
-        return [command]
+        return command
+
+    def _take(self, now: m.Measurement, clock: float) -> bool | None:
+        """Whether the controller must restart from it, or None if it is dropped."""
+        first = self._sequence.last is None
+        if fault := self._sequence.fault(now):
+            self.dropped[fault] += 1
+            return None
+        if now.held:
+            self._watch_holding(clock)
+        else:
+            self._held_since = inf
+        if first and self.config.droop and now.I_integral is None:
+            text = "this plant is too old to measure ∫I dt, so the DGU runs without its droop"
+            self.note(custom.OWN_WARNING, text)
+        return first or now.held
 
     def _give_up(self, error: BaseException) -> m.Leave:
         if isinstance(error, custom.WrongResultError):

@@ -21,7 +21,7 @@ class PaperLaw:
         compensator: Compensator | None = None,
     ) -> None:
         self.v = 0.0
-        self._gains = gains
+        self._gains = (*gains,)  # a plain tuple unpacks faster
         self._vdc = vdc
         self._droop = droop
         self._prefilter = prefilter
@@ -31,8 +31,9 @@ class PaperLaw:
 
     def command(self, now: Sample, shift: float = 0.0) -> float:
         k1, k2, k3 = self._gains
-        last, shifted, self._last, self._shift = self._last, self._shift, now, shift
-        direct = k1 * now.V + k2 * now.I + (1 - k1) * shift
+        last, shifted = self._last, self._shift
+        self._last, self._shift = now, shift
+        direct = k1 * now.V + k2 * now.I + (1.0 - k1) * shift
         if last is None or now.restart:
             if self._prefilter:
                 self._prefilter.reset(now.V)

@@ -16,19 +16,19 @@ class Sequence:
         self.last: int | None = None
         self.missed: list[int] = []  # the gaps that a replay may need, as in `Command`
         self._reach = reach  # the age limit, in ticks
-        self._suspect: int | None = None
+        self.suspect: int | None = None
 
     def fault(self, measurement: Measurement) -> str:
         """Take a measurement and return "", or say why it must be dropped."""
-        tick, last, suspect = measurement.tick, self.last, self._suspect
-        self._suspect = None
+        tick, last, suspect = measurement.tick, self.last, self.suspect
+        self.suspect = None
         if last is not None and not 0 < tick - last <= self._reach:
             if tick == last:
                 return "duplicate"
             confirmed = suspect is not None and 0 < tick - suspect <= self._reach
             if not (confirmed and measurement.held):
                 if measurement.held and abs(tick - last) > self._reach:
-                    self._suspect = tick
+                    self.suspect = tick
                 return "reordered" if tick < last else "future"
         expected = 0 if last is None else last + 1
         if tick > expected:

@@ -13,12 +13,16 @@ from pnpgrid.benchmarks.tools import Steal
 
 ROWS = {
     "lockstep": lockstep.rate,
+    "lockstep40": lockstep.crowd,
     "ceiling": lockstep.ceiling,
     "paper": live.paper_experiment,
     "fast": live.fast,
+    "fastest": live.fastest,
     "many": live.many,
     "agent": live.agent,
     "ngspice": offline.against_ngspice,
+    "tick": offline.tick,
+    "sweep": offline.sweep,
     "scale": offline.scale,
     "report": offline.report,
     "growth": growth.growth,
@@ -37,4 +41,4 @@ for name in chosen:
     steal = Steal()
     with tempfile.TemporaryDirectory() as folder:
         for line in ROWS[name](Path(folder)):
-            print(f"  {line}  [{steal.lap()}]", flush=True)
+            print(f"  {line}  [steal {steal.share():.0%}]", flush=True)

@@ -1,10 +1,12 @@
 """Baselines with no control in them: a hub sends each of n processes a message, and they echo it.
 
-    python -m benchmarks.echo paho|sockets PORT N ROUNDS [PERIOD]
+    python -m benchmarks.echo paho|sockets PORT N ROUNDS [PERIOD BROKER_PID]
 
 Prints rounds a second; with a period, the share of answers that missed the next tick.
+They have pnpgrid's advantages: two ticks at a time in lockstep, and its shared core in real time.
 """
 
+import ast
 import multiprocessing
 import os
 import select
@@ -16,7 +18,7 @@ from collections.abc import Callable
 import paho.mqtt.client as mqtt
 
 SIZE = 170  # bytes, as in a measurement
-Send = Callable[[str, bytes], object]
+Send = Callable[[list[tuple[str, bytes]]], object]
 Receive = Callable[[float], list[bytes]]
 
 
@@ -35,7 +37,7 @@ def with_paho(port: int, topic: str) -> tuple[Send, Receive]:
         taken, inbox[:] = inbox[:], []
         return taken
 
-    return client.publish, receive
+    return lambda packets: [client.publish(*packet) for packet in packets], receive
 
 
 def with_sockets(port: int, topic: str) -> tuple[Send, Receive]:
@@ -51,50 +53,75 @@ def with_sockets(port: int, topic: str) -> tuple[Send, Receive]:
     def receive(timeout: float) -> list[bytes]:
         if select.select([sock], [], [], timeout)[0]:
             pending.extend(sock.recv(65536))
+            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_QUICKACK, topic == "u/#")
         whole = len(pending) - len(pending) % (SIZE + 10)
         taken = [bytes(pending[at + 10 : at + 10 + SIZE]) for at in range(0, whole, SIZE + 10)]
         del pending[:whole]
         return taken
 
-    return lambda name, payload: sock.sendall(header + name.encode() + payload), receive
+    def send(packets: list[tuple[str, bytes]]) -> None:
+        sock.sendall(b"".join([header + name.encode() + payload for name, payload in packets]))
+
+    return send, receive
 
 
 def agent(kind: str, port: int, number: int, parent: int) -> None:
-    send, receive = KINDS[kind](port, f"d/{number:03}")
-    send(f"u/{number:03}", bytes(SIZE))
+    (send, receive), up = KINDS[kind](port, f"d/{number:03}"), f"u/{number:03}"
+    send([(up, bytes(SIZE))])
     while os.getppid() == parent:
-        for payload in receive(1.0):
-            send(f"u/{number:03}", payload)
+        if payloads := receive(1.0):
+            send([(up, payload) for payload in payloads])
 
 
-def hub(kind: str, port: int, count: int, rounds: int, period: float) -> float:
-    send, receive = KINDS[kind](port, "u/#")
-    receive(0.2)
-    for number in range(count):
-        arguments = kind, port, number, os.getpid()
-        multiprocessing.get_context("spawn").Process(
-            target=agent, args=arguments, daemon=True
-        ).start()
-    ready = 0
-    while ready < count:
-        ready += len(receive(1.0))
+def _lockstep(send: Send, receive: Receive, topics: list[str], rounds: int) -> float:
+    start = time.monotonic()
+    for tick in range(0, rounds, 2):
+        send([(topic, (tick + k).to_bytes(SIZE)) for topic in topics for k in (0, 1)])
+        answered = 0
+        while answered < 2 * len(topics):
+            answered += len(receive(1.0))
+    return rounds / (time.monotonic() - start)
+
+
+def _paced(send: Send, receive: Receive, topics: list[str], rounds: int, period: float) -> float:
     start, on_time = time.monotonic(), 0
     for tick in range(1, rounds + 1):
-        payload, answered = tick.to_bytes(SIZE), 0
-        for number in range(count):
-            send(f"d/{number:03}", payload)
-        while not period and answered < count:
-            answered += len(receive(1.0))
-        while period:
-            left = start + tick * period - time.monotonic()
-            answers = receive(max(left, 0.0))
-            on_time += answers.count(payload)
+        payload, due = tick.to_bytes(SIZE), start + tick * period
+        send([(topic, payload) for topic in topics])
+        time.sleep(max(due - period / 4 - time.monotonic(), 0.0))  # as the plant does
+        while True:
+            left = due - time.monotonic()
+            on_time += (answers := receive(max(left, 0.0))).count(payload)
             if left <= 0 and not answers:
                 break
-    return 1 - on_time / (count * rounds) if period else rounds / (time.monotonic() - start)
+    return 1 - on_time / (len(topics) * rounds)
+
+
+def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker: int = 0) -> float:
+    from pnpgrid.lab.running.affinity import SharedCore, threads_of  # noqa: PLC0415 (not in agents)
+
+    (send, receive), context = KINDS[kind](port, "u/#"), multiprocessing.get_context("spawn")
+    receive(0.2)
+    arguments = [(kind, port, number, os.getpid()) for number in range(count)]
+    agents = [context.Process(target=agent, args=own, daemon=True) for own in arguments]
+    for process in agents:
+        process.start()
+    ready, topics = 0, [f"d/{number:03}" for number in range(count)]
+    while ready < count:
+        ready += len(receive(1.0))
+    if not period:
+        return _lockstep(send, receive, topics, rounds)
+    core = SharedCore()
+    try:
+        core.claim(count, period)
+        core.add([os.getpid()], urgent=True)
+        core.add([*(process.pid for process in agents), *threads_of(broker)])
+        return _paced(send, receive, topics, rounds, period)
+    finally:
+        core.release()
 
 
 KINDS = {"paho": with_paho, "sockets": with_sockets}
 
 if __name__ == "__main__":
-    print(hub(sys.argv[1], *map(int, sys.argv[2:5]), float([*sys.argv, 0][5])))
+    print(hub(sys.argv[1], *map(ast.literal_eval, sys.argv[2:])))

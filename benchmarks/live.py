@@ -5,22 +5,31 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 from statistics import median
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import baseline, paper, run, run_command
+from pnpgrid.benchmarks.tools import (
+    Environment,
+    Steal,
+    baseline,
+    in_turn,
+    paper,
+    released,
+    run,
+    run_command,
+    spread,
+)
 from pnpgrid.bus import messages as m
-from pnpgrid.bus.broker import KINDS, LOOPBACK, claim_port, find_mosquitto
+from pnpgrid.bus.broker import LOOPBACK, claim_port
 from pnpgrid.bus.codec import decode
 from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.topics import Topics
-from pnpgrid.lab.analysis.record import Record
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.lab.running.children import PNPGRID, Broker
 
@@ -30,33 +39,52 @@ _NO_NETWORK = (
 )
 
 
-def _punctuality(report: dict[str, Any]) -> str:
+class Late(NamedTuple):
+    share: float  # of the commands
+    steal: float
+    overhead: float  # s of the whole command before the first tick and after the last
+
+
+def _late(folder: Path, values: dict[str, Any], *flags: str, env: Environment = None) -> Late:
+    steal = Steal()
+    report, cost = run(folder, values, *flags, env=env)
     timing = report["timing"]
-    return "{late_fraction:.2%} late, {overruns} of {ticks} ticks overran".format(**timing)
+    return Late(timing["late_fraction"], steal.share(), cost.seconds - timing["wall_time"])
 
 
-def _bare(count: int, period: float, seconds: float) -> str:
+def _bare(count: int, period: float, seconds: float) -> Late:
+    steal = Steal()
     with Broker() as broker:
-        late = baseline("echo", "paho", broker.address.port, count, round(seconds / period), period)
-    return f"bare paho: {late:.2%} late"
+        where = broker.address.port, count, round(seconds / period), period, broker.child.pid
+        return Late(baseline("echo", "sockets", *where), steal.share(), 0.0)
+
+
+def _punctuality(
+    folder: Path, values: dict[str, Any], period: float, others: dict[str, Callable[[], Late]]
+) -> Iterator[str]:
+    values = {**values, "period": period}
+    bare = partial(_bare, len(values["dgu"]), period, values["duration"])
+    contenders = {"pnpgrid": partial(_late, folder, values), **others, "bare sockets": bare}
+    for name, runs in in_turn(contenders).items():
+        late, _, overhead = zip(*runs, strict=True)
+        each = ", ".join(f"{x.share:.2%} at {x.steal:.1%}" for x in runs)
+        start = f"; {spread(overhead)} s to start and end" * any(overhead)
+        yield f"{name}: {spread(late, '.2%')} late{start}. Each run, at its steal: {each}"
 
 
 def paper_experiment(folder: Path) -> Iterator[str]:
     """the paper's experiment in real time"""
-    for kind in KINDS if find_mosquitto() else KINDS[1:]:
-        report, _ = run(folder, paper(), f"--private-broker={kind}")
-        figures = [f"{e['peak_deviation']:.2f} V {e['settling_time']} s" for e in report["events"]]
-        error = max(abs(dgu["final_error"]) for dgu in report["dgus"].values())
-        yield f"{kind}: {_punctuality(report)}; {', '.join(figures)}; ends {error * 1e3:.1f} mV off"
+    values = paper(duration=16)
+    others = {"on iotcore": partial(_late, folder, values, "--private-broker=iotcore")}
     if chromium := shutil.which("chromium"):
-        yield f"with the dashboard open: {_punctuality(_watched(folder, chromium))}"
-    yield _bare(6, 0.004, 16)
+        others["with the dashboard open"] = partial(_watched, folder, chromium)
+    yield from _punctuality(folder, values, 0.004, others)
 
 
-def _watched(folder: Path, chromium: str) -> dict[str, Any]:
+def _watched(folder: Path, chromium: str) -> Late:
     from playwright.sync_api import sync_playwright  # noqa: PLC0415
 
-    port = claim_port(LOOPBACK, 0)
+    port, steal = claim_port(LOOPBACK, 0), Steal()
     command = run_command(folder, paper(), "--ui", f"--ui-port={port}")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=_NO_NETWORK.split())
@@ -67,42 +95,27 @@ def _watched(folder: Path, chromium: str) -> dict[str, Any]:
             report = json.loads(launcher.communicate()[0])
         assert "unplug DGU 3" in page.content()  # it did follow the run
         browser.close()
-    return report
+    return Late(report["timing"]["late_fraction"], steal.share(), 0.0)
+
+
+def _beside_released(folder: Path, values: dict[str, Any], period: float) -> Iterator[str]:
+    old = partial(_late, folder, {**values, "period": period}, env=released(folder))
+    return _punctuality(folder, values, period, {"released": old})
 
 
 def fast(folder: Path) -> Iterator[str]:
-    """six agents at a period of 2 ms, for 60 s"""
-    report, _ = run(folder, paper(period="2 ms", duration=60))
-    yield f"pnpgrid: {_punctuality(report)}"
-    yield _bare(6, 0.002, 60)
+    """six agents at a period of 2 ms, for 12 s"""
+    return _punctuality(folder, paper(method="explicit", duration=12), 0.002, {})
+
+
+def fastest(folder: Path) -> Iterator[str]:
+    """six agents at a period of 1 ms, for 12 s"""
+    return _beside_released(folder, paper(method="explicit", duration=12), 0.001)
 
 
 def many(folder: Path) -> Iterator[str]:
-    """50 agents at a period of 30 ms, for 30 s, with ten plug-ins that each need a new model"""
-    values = {**generate("mesh", 50, 0), "name": "many", "duration": 30, "event": []}
-    with Broker() as broker:
-        command = run_command(folder, values, f"--broker={broker.address.url}")
-        with (
-            subprocess.Popen(command, **_PIPES) as launcher,
-            lab.connect(broker.address.url, "many", timeout=120) as grid,
-        ):
-            time.sleep(10)
-            grid.wait_until(5)
-            spans = []
-            for n in range(10):
-                asked = grid.unplug(50)
-                spans.append((asked, grid.plug(50, {n + 1: 0.1}, force=True)))
-                time.sleep(1)
-            report = json.loads(launcher.communicate()[0])
-    yield f"pnpgrid: {_punctuality(report)}"
-    wall = np.concatenate([part.rows.wall for part in Record(Path(report["folder"])).stretches()])
-    lag = wall - np.arange(len(wall)) * 0.03
-    during = np.concatenate([lag[round(a / 0.03) - 3 : round(b / 0.03) + 3] for a, b in spans])
-    yield (
-        f"around the plug-ins: {(during > 0.03).sum()} of {len(during)} ticks overran, "
-        f"and the worst lag was {during.max() * 1e3:.1f} ms"
-    )
-    yield _bare(50, 0.03, 30)
+    """200 agents at a period of 50 ms, for 12 s, with a plug-in and a load step"""
+    return _beside_released(folder, {**generate("mesh", 200, 0), "duration": 12}, 0.05)
 
 
 def agent(folder: Path) -> Iterator[str]:

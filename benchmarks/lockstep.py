@@ -5,21 +5,29 @@ import time
 from collections.abc import Callable, Iterator
 from importlib.util import find_spec
 from pathlib import Path
-from statistics import median
 
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import baseline, paper, run, run_command
+from pnpgrid.benchmarks.tools import (
+    Environment,
+    baseline,
+    in_turn,
+    paper,
+    ratios,
+    released,
+    run,
+    run_command,
+    spread,
+)
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.lab.running.children import Broker
 
-REPEATS = 5
 ROUNDS = 2000
 
 
 def rate(folder: Path) -> Iterator[str]:
-    """six agent processes in lockstep, recording; medians of five runs, taken in turn"""
+    """six agent processes in lockstep, recording"""
     with Broker() as broker:
         port, url = broker.address.port, broker.address.url
 
@@ -38,11 +46,27 @@ def rate(folder: Path) -> Iterator[str]:
                 contenders[peer] = lambda peer=peer: baseline(f"with_{peer}", 6, ROUNDS // 2)
             else:
                 yield f"{peer} is not installed"
-        rounds = [[contend() for contend in contenders.values()] for _ in range(REPEATS)]
-    for name, rates in zip(contenders, zip(*rounds, strict=True), strict=True):
-        ratio = median(each[0] / theirs for each, theirs in zip(rounds, rates, strict=True))
-        spread = f"{min(rates):.0f} to {max(rates):.0f}"
-        yield f"{name}: {median(rates):.0f} rounds/s ({spread}); pnpgrid is {ratio:.2f} times that"
+        found = in_turn(contenders)
+    for name, rates in found.items():
+        yield (
+            f"{name}: {spread(rates, '.0f')} rounds/s; pnpgrid is "
+            f"{ratios(found['pnpgrid'], rates)} times that"
+        )
+
+
+def crowd(folder: Path) -> Iterator[str]:
+    """40 agent processes in lockstep, recording"""
+    values, old = (
+        {**generate("mesh", 40, 0), "period": "4 ms", "duration": 5, "event": []},
+        released(folder),
+    )
+
+    def turn(env: Environment) -> float:
+        timing = run(folder, values, "--clock=lockstep", env=env)[0]["timing"]
+        return timing["ticks"] / timing["wall_time"]
+
+    ours, theirs = in_turn({"ours": lambda: turn(None), "released": lambda: turn(old)}).values()
+    yield f"{spread(ours)} rounds/s; released {spread(theirs)}; {ratios(ours, theirs)} times that"
 
 
 def ceiling(folder: Path) -> Iterator[str]:

@@ -1,17 +1,33 @@
 """Offline runs and their analysis."""
 
+import random
 import re
 import shutil
+import time
 from collections.abc import Iterator
+from functools import partial
+from itertools import count as count_from
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import measure, paper, run
+from pnpgrid.benchmarks.tools import (
+    Cost,
+    Environment,
+    in_turn,
+    measure,
+    paper,
+    ratios,
+    released,
+    run,
+    spread,
+)
 from pnpgrid.lab.analysis.record import Record
+from pnpgrid.lab.analysis.summary import analyse
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.lab.running.children import PNPGRID
 from pnpgrid.plant.emulator.circuit import Circuit
@@ -59,21 +75,105 @@ def _error_against_exact(folder: Path, ticks: int) -> float:
     return worst
 
 
+def _sparse_grid(count: int) -> dict[str, Any]:
+    """Lines of 30 to 300 mΩ, half of them with 1 to 90 µH; 500 ticks, a plug-in and a load step."""
+    values, rng = {**generate("random", count, 0), "duration": 2}, random.Random(1)
+    for line in values["line"]:
+        line.update(r=rng.uniform(0.03, 0.3), l=rng.uniform(1e-6, 9e-5) * (rng.random() < 0.5))
+    values["event"][0].update(at=0.8, force=True)
+    values["event"][1].update(at=1.4)
+    return values
+
+
+def _peaks(report: dict[str, Any]) -> list[float]:
+    return [dgu["peak_deviation"] for event in report["events"] for dgu in event["dgus"].values()]
+
+
 def scale(folder: Path) -> Iterator[str]:
-    """random sparse grids for 4 s: a black start, a plug-in and a load step"""
-    figures = []
-    for count in (100, 1000):
-        values = {**generate("random", count, 0), "duration": 4}
-        values["event"][0].update(at=0.2, force=True)
-        values["event"][1].update(at=0.4)
-        report, cost = run(folder, values, "--clock=offline")
-        figures.append(np.array([report["timing"]["wall_time"], cost.seconds, cost.megabytes]))
-        yield "{} DGUs: {:.2f} s to simulate, {:.1f} s in all, {:.0f} MB".format(
-            count, *figures[-1]
+    """the whole offline command on random sparse grids, three times; released, once"""
+    old, reports = released(folder), {}
+
+    def whole(count: int) -> tuple[float, ...]:
+        report, cost = run(folder, _sparse_grid(count), "--clock=offline")
+        reports[count], start = report, time.perf_counter()
+        analyse(Path(report["folder"]))
+        return (
+            cost.seconds,
+            report["timing"]["wall_time"],
+            time.perf_counter() - start,
+            cost.megabytes,
         )
-    yield "ratios: {:.1f}, {:.1f}, {:.1f}".format(*figures[1] / figures[0])
-    error = _error_against_exact(Path(report["folder"]), 150)
-    yield f"1000 DGUs against the exact step, through both events: {error * 1e6:.2f} µV"
+
+    sizes, before = (100, 1000, 10_000), None
+    for count, figures in in_turn({n: partial(whole, n) for n in sizes}, 3).items():
+        seconds, simulation, summary, memory = zip(*figures, strict=True)
+        yield (
+            f"{count} DGUs: {spread(seconds)} s in all, {spread(simulation)} s to simulate, "
+            f"{spread(summary)} s for the summary, {max(memory):.0f} MB"
+            + (f"; {ratios(seconds, before)} times the size before" if before else "")
+        )
+        before = seconds
+    for count in sizes[:2]:
+        report, cost = run(folder, _sparse_grid(count), "--clock=offline", env=old)
+        apart = np.abs(np.array(_peaks(reports[count])) / _peaks(report) - 1).max()
+        yield (
+            f"released, {count} DGUs: {cost.seconds:.3g} s; every DGU's peaks are within "
+            f"{apart:.2%}"
+        )
+    error = _error_against_exact(Path(reports[1000]["folder"]), 220)
+    yield f"1000 DGUs against the exact step, through the plug-in: {error * 1e6:.2f} µV"
+
+
+def _plain_tick() -> float:
+    """A product for a circuit of the paper's size, and its control law on arrays. In seconds."""
+    flow, x, v = np.eye(31) * 0.9, np.ones(31), np.zeros(6)
+    trace, start = np.empty((15_000, 31)), time.perf_counter()
+    for row in trace:
+        v += 0.192 - x[19:25]
+        x[25:] = np.clip(0.1 * x[:6] - 0.05 * x[6:12] + 0.01 * v, 1.0, 100.0)
+        row[:] = x = x @ flow + 1.0
+    return (time.perf_counter() - start) / len(trace)
+
+
+def tick(folder: Path) -> Iterator[str]:
+    """one offline tick, with its agents and its recording"""
+    old, loaded = released(folder), {**generate("mesh", 16, 0), "period": "4 ms"}
+    for dgu in loaded["dgu"]:
+        dgu["load"]["p"] = 60
+
+    def cost(values: dict[str, Any], env: Environment) -> float:
+        timing = run(folder, values, "--clock=offline", env=env)[0]["timing"]
+        return timing["wall_time"] / timing["ticks"] * 1e6
+
+    grids = {
+        "the paper's grid": paper(method="explicit", duration=60),
+        "16 DGUs with constant power": loaded,
+    }
+    for name, values in grids.items():
+        both = {"ours": partial(cost, values, None), "released": partial(cost, values, old)}
+        ours, theirs = in_turn(both).values()
+        yield (
+            f"{name}: {spread(ours)} µs; released {spread(theirs)} µs, {ratios(theirs, ours)} "
+            f"times that"
+        )
+    yield (
+        f"a plain NumPy loop of the paper's size: "
+        f"{spread(_plain_tick() * 1e6 for _ in range(5))} µs"
+    )
+
+
+def sweep(folder: Path) -> Iterator[str]:
+    """the whole command for 100 runs of the paper's experiment, three times"""
+    numbers = count_from(0)
+
+    def whole(jobs: int) -> Cost:
+        flags = "--vary=seed=1..100", "--vary=link.loss=0.05", f"--jobs={jobs}"
+        return measure(*PNPGRID, "sweep", "paper", *flags, "--out", folder / str(next(numbers)))
+
+    one, two = in_turn(
+        {"one": lambda: whole(1).seconds, "two": lambda: whole(2).seconds}, 3
+    ).values()
+    yield f"one core: {spread(one)} s; two: {spread(two)} s, {ratios(one, two)} times as fast"
 
 
 def report(folder: Path) -> Iterator[str]:

@@ -37,10 +37,12 @@ class Connection:
         will: Callable[[int], Packet] | None = None,
         nudge: str = NUDGE,
         notify: Callable[[bool, str], None] = lambda _connected, _text: None,
+        spare_echoes: bool = False,
     ) -> None:
         """Start to connect. `notify` hears of every change, on the owner's thread.
 
         `will` is given the `number` of each attempt, by which a late will is told from a true one.
+        With `spare_echoes`, a broker that speaks MQTT 5 is asked not to send our own messages back.
         """
         self.number = 0
         self.address = address
@@ -48,6 +50,7 @@ class Connection:
         self._nodes = deque(address.nodes())  # the first is in use, or is tried next
         self._subscriptions = subscriptions
         self._will = will
+        self._spare_echoes, self._spared = spare_echoes, False
         self._nudge = nudge
         self._notify = notify
         self._session: Session | None = None
@@ -62,6 +65,11 @@ class Connection:
     @property
     def connected(self) -> bool:
         return self._session is not None
+
+    @property
+    def echoes(self) -> bool:
+        """Whether what it publishes comes back, where it has subscribed."""
+        return not (self._session and self._session.version_5)
 
     def wait_connected(self, patience: float = 0.0) -> None:
         """Keep trying for `patience` seconds, at least once, or raise RunError with the cause."""
@@ -142,13 +150,25 @@ class Connection:
             self.number += 1
             will = self._will(self.number) if self._will else None
             try:
-                return sessions.open_session(node, self._subscriptions, will)
+                return self._open(node, will)
             except Exception as error:  # any, or the owner would wait for ever
                 cause = error if isinstance(error, OSError) else OSError(one_line(error))
                 troubles.append(explain(cause, node))
                 self._nodes.rotate(-1)
         electing = ". A cluster also takes no client while it elects a leader" * (len(troubles) > 1)
         return "; and ".join(sorted(troubles)) + electing
+
+    def _open(self, node: Address, will: Packet | None) -> Session:
+        if self._spare_echoes:
+            try:
+                session = sessions.open_session(node, self._subscriptions, will, version_5=True)
+            except Exception as error:  # an older broker may refuse, hang up or say nothing
+                if self._spared and isinstance(error, TimeoutError):
+                    raise
+            else:
+                self._spared = True
+                return session
+        return sessions.open_session(node, self._subscriptions, will)
 
     def _adopt(self, timeout: float) -> None:
         if not self._dialled.wait(timeout):

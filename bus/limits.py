@@ -1,8 +1,8 @@
 """Hard limits, far beyond real use. Files, flags and messages are all held to the same ones."""
 
 MAX_NAME = 64  # characters in a DGU's id or a grid's name
-MAX_DGUS = 5_000
-MAX_LINES = 20_000
+MAX_DGUS = 20_000
+MAX_LINES = 50_000
 MAX_EVENTS = 100_000  # the rows of load profiles count too
 MAX_FILE = 16 * 2**20  # bytes in a scenario or CSV file
 MAX_TICKS = 10**9

@@ -19,6 +19,7 @@ from typing import Any
 
 import paho.mqtt.client as mqtt
 from paho.mqtt.enums import CallbackAPIVersion
+from paho.mqtt.subscribeoptions import SubscribeOptions
 
 from .address import Address
 from .diagnosis import RefusedError, SubscriptionError
@@ -50,11 +51,26 @@ def _await_socket(sock: socket.socket, timeout: float, *, writing: bool) -> bool
     return any(events & ~select.POLLOUT for _, events in poller.poll(int(timeout * 1000)))
 
 
+def _past_properties(data: bytearray, at: int, end: int) -> int:
+    """A publisher that speaks MQTT 5 may have added some."""
+    length = 0
+    for count, byte in enumerate(data[at : min(at + 4, end)], 1):
+        length |= (byte & 0x7F) << 7 * (count - 1)
+        if byte < 0x80:
+            break
+    return at + count + length
+
+
 class Session(mqtt.Client):
-    def __init__(self) -> None:
+    def __init__(self, *, version_5: bool = False) -> None:
+        self.version_5 = version_5
+        self._properties = b"\0" * version_5  # of a packet: none
         self._name = _spare_names.popleft() if len(_spare_names) > _RESTING else new_incarnation()
         super().__init__(
-            CallbackAPIVersion.VERSION2, f"pnpgrid{self._name}", reconnect_on_failure=False
+            CallbackAPIVersion.VERSION2,
+            f"pnpgrid{self._name}",
+            protocol=mqtt.MQTTv5 if version_5 else mqtt.MQTTv311,
+            reconnect_on_failure=False,
         )
         self.inbox: list[tuple[str, bytes]] = []
         self.unsent = bytearray()
@@ -72,13 +88,13 @@ class Session(mqtt.Client):
     def queue(self, topic: str, payload: bytes) -> None:
         """Add a message to those that the next `flush` sends."""
         name, out = topic.encode(), self.unsent
-        length = 2 + len(name) + len(payload)
+        length = 2 + len(name) + self.version_5 + len(payload)
         out.append(_PUBLISH)
         while length > 0x7F:
             out.append(length & 0x7F | 0x80)
             length >>= 7
         out.append(length)
-        out += len(name).to_bytes(2, "big") + name + payload
+        out += len(name).to_bytes(2, "big") + name + self._properties + payload
 
     def flush(self) -> None:
         try:
@@ -132,9 +148,10 @@ class Session(mqtt.Client):
                 break
             if data[start] & 0xF6 == _PUBLISH and length >= 2:  # whatever its DUP and RETAIN flags
                 body = at + 2 + (data[at] << 8 | data[at + 1])
-                self.inbox.append(
-                    (data[at + 2 : body].decode(errors="replace"), bytes(data[body:end]))
-                )
+                topic = data[at + 2 : body].decode(errors="replace")
+                if self.version_5 and body < end:
+                    body = _past_properties(data, body, end) if data[body] else body + 1
+                self.inbox.append((topic, bytes(data[body:end])))
             else:
                 self._for_paho = BytesIO(data[start:end])
                 if self.loop_read() != mqtt.MQTT_ERR_SUCCESS:
@@ -154,10 +171,17 @@ class Session(mqtt.Client):
 
 
 def open_session(
-    address: Address, subscriptions: Sequence[str], will: tuple[str, bytes] | None
+    address: Address,
+    subscriptions: Sequence[str],
+    will: tuple[str, bytes] | None,
+    *,
+    version_5: bool = False,
 ) -> Session:
-    """Connect and subscribe. Blocks for a few seconds at most, and raises OSError on failure."""
-    session = Session()
+    """Connect and subscribe. Blocks for a few seconds at most, and raises OSError on failure.
+
+    With `version_5`, the subscriptions leave out the session's own messages.
+    """
+    session = Session(version_5=version_5)
     answers: list[Any] = []
     session.on_connect = lambda _c, _u, _flags, code, _p: answers.append(code)
     session.connect_timeout = CONNECT_TIMEOUT
@@ -189,7 +213,8 @@ def _subscribe(session: Session, topics: Sequence[str]) -> None:
     codes: list[Any] = []
     session.on_subscribe = lambda _c, _u, _mid, granted, _p: codes.extend(granted)
     try:
-        session.subscribe([(topic, 0) for topic in topics])
+        how: Any = SubscribeOptions(noLocal=True) if session.version_5 else 0
+        session.subscribe([(topic, how) for topic in topics])
         _await_answers(session, codes, len(topics))
     except ConnectionError:
         if not codes:

@@ -87,7 +87,7 @@ class Certificate(Shown):
         elif rating := self.constant_power:
             yield (
                 f"constant power: up to {watts(rating)} at its own node, at {duty.vref:g} "
-                f"V, {scope}"
+                f"V{' less its droop' * bool(duty.droop)}, {scope}"
             )
             yield (
                 "  that holds near the reference; on a black start's way up, such a load may swing"

@@ -33,7 +33,7 @@ def loading_words(share: float | None) -> str:
 
 def spread_words(error: float) -> str:
     """A sharing error, rounded up."""
-    return f"{ceil(error * 1e4 - 1e-6) / 100:.2f} %"
+    return "under 0.01 %" if error < 1e-4 else f"{ceil(error * 1e4 - 1e-6) / 100:.2f} %"
 
 
 def counted(count: int, noun: str) -> str:

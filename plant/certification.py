@@ -42,15 +42,19 @@ class Certification:
         self._flags: list[list[int]] = []
         self._states: list[Array] = []
         self._unannounced = False
+        # In real time the work must come in small pieces.
+        self._batch = _BATCH if worker else 4 * _BATCH
 
     def observe(self, flags: list[int]) -> None:
         """Take one tick, once its events have happened and its commands are chosen."""
-        self._review()
+        physics = self._physics
+        if physics.network is not self._network or self._roster.version != self._version:
+            self._review()
         if self._unannounced:
             self._announce()
         self._flags.append(flags)
-        self._states.append(self._physics.state)
-        if len(self._flags) >= _BATCH:
+        self._states.append(physics.state)
+        if len(self._flags) >= self._batch:
             self._catch_up()
 
     def standings(self) -> dict[str, Standing]:

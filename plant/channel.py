@@ -31,6 +31,7 @@ class Channel:
         self.certified = False
         self.holding = False
         self.announced_held = False
+        self.agent = ""  # its incarnation
         self.first: int | None = None  # the first tick measured for the agent; None without one
         self.newest = -1  # the latest tick answered
         self.swings = 0  # separate runs into saturation, close together
@@ -48,9 +49,11 @@ class Channel:
         self._swung = False
         self._last_rail = 0.0
         self._last_swing = 0
+        self._usual = 0  # the flags of a tick on which nothing happens, while there are such
 
     def attach(self, first: int, join: Join, *, certified: bool) -> None:
         self.detach()
+        self.agent = join.agent
         self.first, self.newest, self._gaps_until = first, first - 1, 0
         self.limit = age_limit(join.max_age, self._period)
         self.certified, self.swings = certified, 0
@@ -60,22 +63,33 @@ class Channel:
 
     def detach(self) -> None:
         self.first = self.signals = None
+        self._usual = 0
         self._inbox.clear()
         self._delayed.clear()
 
     def switch_off(self) -> None:
         self.u, self.v, self.certified, self.swings, self._swung = 0.0, nan, False, 0, False
-        self._started = False
+        self._started, self._usual = False, 0
 
     def offer(self, command: Command, measured: int) -> str:
         """Take a command and return "", or say why it is dropped."""
-        if command.tick > measured:
+        if (tick := command.tick) > measured:
             return "future"
-        if command.tick <= self.newest:
-            return "duplicate" if command.tick == self.newest else "reordered"
-        self.newest = command.tick
+        if tick <= self.newest:
+            return "duplicate" if tick == self.newest else "reordered"
+        self.newest = tick
         self._inbox.append(command)
         return ""
+
+    def take_plain(self, tick: int) -> int:
+        """What `select` does, if the link is clear and nothing is out of the ordinary. Else 0."""
+        if self._usual and self._inbox:
+            _, _, _, source, u, v, missed, signals, peers = self._inbox[0]
+            if source == tick - 1 and 0.0 < u < self._rail and not (missed or signals or peers):
+                del self._inbox[0]
+                self.u, self.v, self.source = u, nan if v is None else v, source
+                return self._usual
+        return 0
 
     def select(self, tick: int, link: Impairment | None) -> int:
         """Settle the command for the interval that starts at `tick`, and return its flags."""
@@ -102,6 +116,8 @@ class Channel:
             flags |= self._at_rail(tick)
         elif not self._swung:
             self._swung = abs(self.u - self._last_rail) > self._swing
+        busy = self.holding or self._delayed or self.signals or not self._swung
+        self._usual = flags if flags & ~CERTIFIED == EXPECTED and not busy else 0
         return flags
 
     def _arrived(self, tick: int, link: Impairment | None) -> Command | None:

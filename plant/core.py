@@ -8,14 +8,15 @@ ticks in flight, and every clock gives the same numbers when every command is on
 from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
-import numpy as np
-
 from ..bus import messages as m
 from ..bus.topics import Topics, dots_rewritten, no_dots
 from .certification import Certification
+from .channel import Channel
 from .emulator.physics import Physics
 from .grid.certificate import Examiner
 from .grid.experiment import Experiment, plant_time
+from .grid.link import Impairment
+from .grid.network import Network
 from .grid.state import Array, Shape
 from .operations import Operations
 from .peers import Peers
@@ -32,17 +33,28 @@ from .recording.journal import (
     TrafficCounted,
     Warned,
 )
-from .recording.trace import EXPECTED, LATE, OWN, SENSED, Signal, fill_row
+from .recording.trace import EXPECTED, LATE, OWN, SENSED, Signal, row_filler
 from .roster import Roster
 from .signals import Signals
 from .traffic import Traffic
 
 CLOCKS = ("realtime", "lockstep", "offline")
 
+_new = tuple.__new__  # a third of the cost of calling a message's class
+
 
 class Pace(NamedTuple):
     clock: str = "realtime"
     speed: float = 1.0
+
+
+class _End(NamedTuple):
+    """The plant's end of one DGU's loop."""
+
+    dgu: str
+    channel: Channel
+    topic: str
+    link: Impairment | None
 
 
 class Recording(Protocol):
@@ -96,8 +108,10 @@ class Plant:
         self.stopping = False  # the next tick is the last
         self.expected = self.late = self.overruns = 0
         self._recording = recording
-        self._down: dict[str, str] = {}
-        self._owners: dict[str, str | None] = {}
+        self._network: Network | None = None  # that the following are for
+        self._ends: list[_End] = []
+        self._owners: dict[str, str] = {}  # of the DGUs' topics
+        self._swinging = False  # some command has run into saturation again
         self._hold_noted: dict[str, int] = {}
         self._leaving: set[str] = set()
         self._signalling: set[str] = set()
@@ -122,25 +136,29 @@ class Plant:
         if fault:
             self.traffic.dropped[fault] += 1
 
-    def measure(self) -> list[m.Post]:
+    def measure(self) -> list[tuple[str, m.Measurement]]:
         self.measured = tick = self.tick
-        roster, posts = self.roster, list[m.Post]()
-        network, readings = self.physics.network, self.physics.sense()
-        for j in self.physics.biases:
-            self.signals.put(SENSED, network.dgus[j].id, {"V": readings.V[j], "I": readings.I[j]})
-        for (dgu, channel), V, I, V_integral, I_load, I_integral in zip(
-            roster.channels.items(), *readings, strict=True
+        physics, vrefs, plant = self.physics, self.roster.vrefs, self.incarnation
+        posts: list[tuple[str, m.Measurement]] = []
+        readings = physics.sense()
+        for j in physics.sensors.biases:
+            sensed = {"V": readings.V[j], "I": readings.I[j]}
+            self.signals.put(SENSED, physics.network.dgus[j].id, sensed)
+        for (dgu, channel, topic, _), V, I, V_integral, I_load, I_integral in zip(
+            self._ends, *readings, strict=False
         ):
-            channel.announced_held = channel.holding
+            channel.announced_held = held = channel.holding
             if channel.first is not None:
-                measurement = m.Measurement(
-                    m.PLANT, self.incarnation, roster.members[dgu].join.agent, tick,
-                    V, I, V_integral, I_load, channel.u, channel.holding, roster.vrefs.get(dgu),
-                    I_integral,
-                )  # fmt: skip
-                if dgu in self.peers.ways:
-                    measurement = self.peers.tell(network.dgu(dgu), measurement)
-                posts.append((self._down[dgu], measurement))
+                measurement = _new(m.Measurement, (
+                    m.PLANT, plant, channel.agent, tick, V, I, V_integral, I_load, channel.u, held,
+                    vrefs.get(dgu), I_integral, None, None, None, None,
+                ))  # fmt: skip
+                posts.append((topic, measurement))
+        if self.peers.ways:
+            return [
+                (topic, self.peers.tell(physics.network, self._owners[topic], x))
+                for topic, x in posts
+            ]
         return posts
 
     def owing(self) -> list[str]:
@@ -160,26 +178,29 @@ class Plant:
             self._see_off()
         if self._recording.failure:
             self._mourn_recording()
-        for dgu, cause in self._protection.causes():
-            self.operations.trip(dgu, cause, tick)
+        if self._swinging or not self._protection.is_calm():
+            self._swinging = False
+            for dgu, cause in self._protection.causes():
+                self.operations.trip(dgu, cause, tick)
         self.operations.run(tick)
-        physics.commit()
-        self.peers.follow(physics.network)
-        if physics.shape.dgus != len(self._down):
+        if physics.network is not self._network:
+            physics.commit()
             self._follow_network()
-            self._admit_newcomers()
 
-        channels = self.roster.channels.values()
-        flags = [
-            c.select(tick, d.link) for c, d in zip(channels, physics.network.dgus, strict=True)
-        ]
-        self._take_stock(flags)
+        flags, u, source, v = [], [], [], []
+        for dgu, channel, _, link in self._ends:
+            flags.append(
+                (not link and channel.take_plain(tick)) or self._select(dgu, channel, link)
+            )
+            u.append(channel.u)
+            source.append(channel.source)
+            v.append(channel.v)
+        self.commands, signals = u, self.signals.values
+        self.expected += len(flags)
         self.certification.observe(flags)
-        self.commands = u = [c.u for c in channels]
-        source = [c.source for c in channels]
         row = self._recording.row(tick, physics.shape, self.signals.settle())
-        v, signals = [c.v for c in channels], self.signals.values
-        fill_row(row, wall, physics.state, physics.V_integral, u, source, v, flags, signals)
+        state = *physics.values, *physics.sensors.V_integral
+        row_filler(len(row))(row, 0, wall, *state, *u, *source, *v, *flags, *signals)
         if signals:
             self.peers.forget()
             self.peers.deliver(tick)
@@ -189,7 +210,7 @@ class Plant:
         if tick == self.experiment.ticks or self.stopping:
             self.finished = True
         else:
-            physics.step(np.array(u))
+            physics.step(u)
             self.journal.tick = self.tick = tick + 1
 
     def stop(self) -> None:
@@ -319,26 +340,38 @@ class Plant:
                 self._on_join(dgu, join, heard)
 
     def _follow_network(self) -> None:
-        dgus = self.physics.network.dgus
-        self._down = {dgu.id: self.topics.down(dgu.id) for dgu in dgus}
-        self._owners = {self.topics.up(dgu.id): dgu.id for dgu in dgus}
-        self._protection.follow_network()
+        network, channels = self.physics.network, self.roster.channels
+        before, self._network = self._network, network
+        self.peers.follow(network)
+        if before is None or network.dgus is not before.dgus:
+            topics = [end.topic for end in self._ends]
+            for dgu in network.dgus[len(topics) :]:
+                topics.append(self.topics.down(dgu.id))
+                self._owners |= dict.fromkeys((topics[-1], self.topics.up(dgu.id)), dgu.id)
+            each = zip(network.dgus, topics, strict=True)
+            self._ends = [_End(dgu.id, channels[dgu.id], topic, dgu.link) for dgu, topic in each]
+        if before is None or network.shape != before.shape:
+            self._protection.follow_network()
+            self._admit_newcomers()
 
-    def _take_stock(self, flags: list[int]) -> None:
-        for (dgu, channel), flag in zip(self.roster.channels.items(), flags, strict=True):
-            self.expected += flag & EXPECTED
-            if channel.signals or dgu in self._signalling:
-                self._signalling.add(dgu)
-                self.signals.put(OWN, dgu, channel.signals or {})
-            while channel.posted:
-                self.peers.post(dgu, channel.posted.pop(0), self.tick)
-            if channel.gaps:
-                self.journal.add(Gap(dgu=dgu, missed=channel.gaps))
-                channel.gaps = []
-            if flag & LATE:
-                self.late += 1
-                quiet = self.tick >= self._hold_noted.get(dgu, 0)
-                if channel.holding and not channel.announced_held and quiet:
-                    self._hold_noted[dgu] = self.tick + round(1 / self.experiment.period)
-                    text = f"DGU {dgu} has no command within its age limit; the last one is held"
-                    self.journal.add(Held(text, dgu=dgu))
+    def _select(self, dgu: str, channel: Channel, link: Impairment | None) -> int:
+        """Settle a command that is out of the ordinary, and take what came with it."""
+        flags = channel.select(self.tick, link)
+        self.expected -= not flags & EXPECTED
+        self._swinging |= channel.swings > 1
+        if channel.signals or dgu in self._signalling:
+            self._signalling.add(dgu)
+            self.signals.put(OWN, dgu, channel.signals or {})
+        while channel.posted:
+            self.peers.post(dgu, channel.posted.pop(0), self.tick)
+        if channel.gaps:
+            self.journal.add(Gap(dgu=dgu, missed=channel.gaps))
+            channel.gaps = []
+        if flags & LATE:
+            self.late += 1
+            quiet = self.tick >= self._hold_noted.get(dgu, 0)
+            if channel.holding and not channel.announced_held and quiet:
+                self._hold_noted[dgu] = self.tick + round(1 / self.experiment.period)
+                text = f"DGU {dgu} has no command within its age limit; the last one is held"
+                self.journal.add(Held(text, dgu=dgu))
+        return flags

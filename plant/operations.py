@@ -4,6 +4,7 @@ from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from math import inf
 from typing import NamedTuple
 
 from ..bus.errors import BadInputError, RunError
@@ -72,6 +73,7 @@ class Operations:
         self._period = experiment.period
         self._patience = BREAKER_PATIENCE / experiment.period
         self._looked_from: tuple[Network, int]
+        self._next: float  # the tick of the scenario's next event
         self._look_ahead()
 
     def submit(self, order: Order) -> None:
@@ -83,6 +85,9 @@ class Operations:
     def run(self, tick: int) -> None:
         """Do all that is due at `tick`."""
         roster, scripted = self._roster, False
+        busy = roster.requests or self.breakers or self._orders
+        if not busy and tick < self._next and roster.version == self._looked_from[1]:
+            return
         while self._script and self._script[0].tick <= tick:
             self._attempt(Order(self._script.popleft()), tick, at_once=True)
             scripted = True
@@ -96,7 +101,11 @@ class Operations:
             self.breakers += unready
         while self._orders and self._attempt(self._orders[0], tick):
             self._orders.popleft()
-        if scripted or (self._physics.network, roster.version) != self._looked_from:
+        if (
+            scripted
+            or (self._physics.network, roster.version) != self._looked_from
+            or tick >= self._next
+        ):
             self._look_ahead()
 
     def trip(self, dgu: str, cause: str, tick: int) -> None:
@@ -104,6 +113,7 @@ class Operations:
         self._carry_out(Trip(dgu, tick=tick, by="protection"), f": {cause}")
         self._roster.dismiss(dgu, "tripped", f"the protection tripped, as {cause}")
         self._roster.channels[dgu].switch_off()
+        self._next = tick  # so that it looks ahead again
 
     def abandon(self) -> None:
         for order in (*self.breakers, *self._orders):
@@ -113,6 +123,7 @@ class Operations:
         """Have the model for the scenario's next events built before they are due."""
         network = self._physics.network
         self._looked_from = network, self._roster.version
+        self._next = self._script[0].tick if self._script else inf
         self._certification.prepare(network)
         for event in self._script:
             if event.tick != self._script[0].tick:
@@ -191,7 +202,7 @@ class Operations:
         state, network = self._physics.state, self._physics.network
         dgu, j = network.dgu(name), network.dgu_index[name]
         level = state[network.shape.V][j] + dgu.droop * state[network.shape.I][j]
-        return bool(abs(level - dgu.vref) <= NEAR * dgu.vref)
+        return bool(abs(level - dgu.setpoint) <= NEAR * dgu.vref)
 
     def _wait_for_voltage(self, order: Order, dgu: str, tick: int) -> None:
         wanted = f"its voltage to come within {NEAR:.0%} of its reference"

@@ -13,7 +13,7 @@ from ..bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES
 from ..bus.messages import Command, Measurement
 from .grid.experiment import Experiment, plant_time
 from .grid.network import Network
-from .grid.parts import Dgu, PeerPair, Tampering
+from .grid.parts import PeerPair, Tampering
 from .recording.journal import Journal, Warned
 from .recording.trace import AGE, HEARD, SENT
 from .signals import Signals
@@ -76,18 +76,18 @@ class Peers:
             for sender in gone:
                 self._parted[hearer, sender] = self._journal.tick
 
-    def tell(self, dgu: Dgu, measurement: Measurement) -> Measurement:
+    def tell(self, network: Network, name: str, measurement: Measurement) -> Measurement:
         """Add what a DGU with peers hears at this tick, and note that for the record."""
-        heard, ages = {}, {}
+        if name not in self.ways:
+            return measurement
+        dgu, heard, ages = network.dgu(name), {}, {}
         for sender, way in self.ways[dgu.id].items():
             heard[sender] = way.heard()
             if way.tick is not None:
                 ages[sender] = plant_time(measurement.tick - way.tick, self._experiment.period)
             self._signals.put(HEARD, dgu.id, heard[sender], sender)
             self._signals.put(AGE, dgu.id, {"": ages.get(sender, inf)}, sender)
-        return measurement._replace(
-            peers=heard, peer_ages=ages, plugged=dgu.plugged, sharing=dgu.sharing
-        )
+        return Measurement._make((*measurement[:-4], heard, ages, dgu.plugged, dgu.sharing))
 
     def forget(self) -> None:
         """The tick has been recorded, and what was sent and heard in it is over."""

@@ -4,7 +4,9 @@ import gc
 import sys
 import time
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
+from itertools import chain
+from operator import itemgetter
 
 from ..bus import messages as m
 from ..bus.address import Address
@@ -39,11 +41,15 @@ class PlantProcess:
         self._writer = writer
         self._requests = Requests(plant, self._report)
         self._telemeter = Telemeter(plant)
+        # Only an echo shows that a broker rewrites the dots of a grid's name.
         self._connection = Connection(
-            address, [plant.topics.everything], notify=self._on_connection
+            address,
+            [plant.topics.everything],
+            notify=self._on_connection,
+            spare_echoes="." not in plant.experiment.name,
         )
         self._courier = Courier(address, plant.incarnation, self._connection, self._warn)
-        self._in_flight: deque[list[m.Post]] = deque(maxlen=2)
+        self._in_flight: deque[Sequence[m.Post]] = deque(maxlen=2)
         self._rival = False
         self._announcing = self._was_connected = False
         self._telemetry_due = self._chores_due = self._traffic_due = 0.0
@@ -141,7 +147,8 @@ class PlantProcess:
                 plant.journal.add(Left(text, planned=False))
                 roster.awaited.clear()
             self._in_flight.append(plant.measure())
-            self._send(self._in_flight[-1])
+            if plant.tick % 2:  # two ticks at a time, so that each agent wakes half as often
+                self._send(sorted(chain(*self._in_flight), key=itemgetter(0)))
             if self._wait(plant.owing, LOCKSTEP_PATIENCE) and not plant.stopping:
                 for dgu in plant.owing():
                     reason = f"no command for tick {plant.tick - 1} in {LOCKSTEP_PATIENCE:g} s"
@@ -207,8 +214,11 @@ class PlantProcess:
         plant = self._plant
         packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
         plant.outbox.clear()
-        if self._connection.send(packets):
-            plant.traffic.expect_echoes(packets)
+        if self._connection.echoes:
+            plant.traffic.expect_echoes(packets if self._connection.send(packets) else ())
+        elif self._connection.send(packets):
+            for topic, _ in packets:
+                plant.traffic.see(m.PLANT, topic)
         if self._connection.overflow:
             plant.traffic.dropped["link_overflow"] = self._connection.overflow
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import inf
+from operator import lt
 
 import numpy as np
 
@@ -24,11 +25,16 @@ class Protection:
         self.follow_network()
 
     def follow_network(self) -> None:
-        """Call it when a DGU has been added."""
+        """Call it when a DGU or a line has been added."""
         dgus = self._physics.network.dgus
         ratings = [None if dgu.id in self._warned else dgu.rating for dgu in dgus]
         currents = [min(x or inf, d.i_trip or inf) for x, d in zip(ratings, dgus, strict=True)]
-        self._limits = np.array([*(dgu.converter.trip_voltage for dgu in dgus), *currents])
+        volts, (buses, _, lines) = [dgu.converter.trip_voltage for dgu in dgus], self._physics.shape
+        self._limits = [*[inf] * buses, *volts, *currents, *[inf] * lines]
+
+    def is_calm(self) -> bool:
+        """Whether all is within its limits, and finite. Swings are not looked at."""
+        return all(map(lt, map(abs, self._physics.values), self._limits))
 
     def causes(self) -> Iterator[tuple[str, str]]:
         """Each DGU that must trip now, and why."""
@@ -41,7 +47,7 @@ class Protection:
         island = network.islands[network.island_of[tripped]]
         for dgu in (island.dgu(tripped), *island.dgus):
             suspect = dgu.id in certificates and not certificates[dgu.id].tests
-            if suspect and (advice := dgu.converter.period_advice(self._period)):
+            if suspect and (advice := dgu.converter.period_advice(self._period, dgu.link)):
                 return f". At DGU {dgu.id}, {advice}"
         return ""
 
@@ -52,7 +58,7 @@ class Protection:
                 f"the circuit's solution is no longer finite at tick {self._journal.tick}"
             )
         own = physics.state[physics.shape.V.start : physics.shape.I.stop]
-        over = (np.abs(own) > self._limits).tolist()
+        over = (np.abs(physics.state) > self._limits)[physics.shape.buses :].tolist()
         for j, (name, channel) in enumerate(self._roster.channels.items()):
             if channel.swings >= MOST_SWINGS:
                 yield name, f"its command swung into saturation {MOST_SWINGS} times in a row"

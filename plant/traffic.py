@@ -9,12 +9,13 @@ from collections.abc import Iterable, Mapping
 
 from paho.mqtt.client import topic_matches_sub
 
+from ..bus.limits import MAX_DGUS
 from ..bus.messages import AGENT, OPERATOR, PLANT
 from ..bus.topics import Topics
 from .recording.journal import Published
 
 UNKNOWN = "unknown"
-_MOST_ROWS = 20_000
+_MOST_ROWS = 3 * MAX_DGUS
 _MOST_ODD_ROWS = 200  # of topics that the protocol does not use in that way
 
 
@@ -28,10 +29,11 @@ class Traffic:
         self._strayed: set[tuple[str, str]] = set()  # the rows of agents outside their subtree
         self._odd_rows = 0
 
-    def see(self, sender: str, topic: str) -> None:
-        self.unattributed += sender == UNKNOWN
+    def see(self, sender: str, topic: str, count: int = 1) -> None:
+        if sender == UNKNOWN:
+            self.unattributed += count
         key = sender, topic
-        self.seen[key if key in self.seen else self._row(sender, topic)] += 1
+        self.seen[key if key in self.seen else self._row(sender, topic)] += count
 
     def _row(self, sender: str, topic: str) -> tuple[str, str]:
         """Where to count a message. Nothing that a client can repeat adds rows without end."""
@@ -51,7 +53,7 @@ class Traffic:
         return sender, topic
 
     def expect_echoes(self, packets: Iterable[tuple[str, bytes]]) -> None:
-        """The plant hears all that it sends. Knowing its own packets also saves decoding them."""
+        """The plant may hear what it sends. Knowing its own packets also saves decoding them."""
         unechoed = self._unechoed
         for key in map(hash, packets):
             unechoed[key] = unechoed.get(key, 0) + 1

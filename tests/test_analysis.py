@@ -301,4 +301,4 @@ def test_compare_finds_a_known_difference_across_periods(tmp_path, call):
     rows = {row["name"]: row for row in comparison["figures"]}
     assert rows["period (s)"]["difference"] == pytest.approx(-0.001)
     assert rows["vref 1: peak deviation (V)"]["b"] is None
-    assert len(Parsed(tmp_path / "c" / "compare.html").sources) == 1
+    assert len(Parsed(tmp_path / "c" / "compare.html").sources) == 3  # V, I and the event

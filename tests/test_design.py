@@ -85,6 +85,7 @@ def test_the_explicit_design_is_the_limit_of_a_growing_weight_on_speed():
 @pytest.mark.parametrize("answer", [(1.0, 5.0, 3.0), (0.5, 0.0, 1.0), (np.nan, 0.0, 3.0)])
 def test_a_wrong_answer_from_the_solver_is_refused(monkeypatch, answer):
     monkeypatch.setattr(lmi, "_minimise", lambda *_: answer)
+    design.cache_clear()
     with pytest.raises(RunError):
         design(FIRST, 10, 0.02, Recipe(link_constraints=False))
 

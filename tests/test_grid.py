@@ -9,6 +9,7 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.events import read_action
 from pnpgrid.lab.inputs.fields import Problems, Table
 from pnpgrid.plant.grid import events
+from pnpgrid.plant.grid.actions import ACTIONS, event_from_fields
 from pnpgrid.plant.grid.converter import Converter, switched_output
 from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium, state_at_rest
 from pnpgrid.plant.grid.link import Impairment
@@ -112,7 +113,7 @@ def test_on_the_brink_of_collapse_there_is_no_answer():
 
 @pytest.mark.parametrize("event", EVENTS, ids=lambda event: event.do)
 def test_an_event_survives_its_fields_and_changes_the_circuit_only_if_it_says_so(event):
-    assert events.event_from_fields(event.do, event.fields(), tick=0, by="scenario") == event
+    assert event_from_fields(event.do, event.fields(), tick=0, by="scenario") == event
     after = event.apply(GRID)
     assert (after.live != GRID.live) == event.switches
     assert (after.circuit_key != GRID.circuit_key or event.do == "vref") == (
@@ -122,9 +123,9 @@ def test_an_event_survives_its_fields_and_changes_the_circuit_only_if_it_says_so
 
 
 def test_every_action_can_be_written_and_is_tried_here():
-    assert {event.do for event in EVENTS} >= set(events.ACTIONS)
+    assert {event.do for event in EVENTS} >= set(ACTIONS)
     keys = {"dgu": 1, "between": [1, 2], "vref": 40, "r": 1, "delay": 0.1}
-    for do, kind in events.ACTIONS.items():
+    for do, kind in ACTIONS.items():
         table = Table(keys, "", Problems(""))
         assert type(read_action(do, table, lambda *_, table=table: table)) is kind
 

@@ -127,7 +127,7 @@ def test_the_cpu_quota_is_read_from_either_kind_of_cgroup(tmp_path, groups, file
 def test_nothing_spins_under_a_small_quota(monkeypatch, quota, spins):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: quota)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
-    (core := affinity.SharedCore()).claim(1500)
+    (core := affinity.SharedCore()).claim(6, 0.004)
     started = core._soaker is not None
     core.release()
     assert started == spins

@@ -190,5 +190,8 @@ def test_a_trip_says_when_the_period_is_too_long_for_the_filter(report_of):
     assert "period of 4 ms is too long for the filter's resonance" in trip["text"]
     assert "try a period of 0.3 ms" in trip["text"]
     assert not report_of({**values, "period": "0.3 ms", "duration": 0.2}, "advised")["trips"]
+    (trip,) = report_of({**values, "link": {"delay": "8 ms"}}, "delayed")["trips"]
+    assert "period of 4 ms with the link's delay of 8 ms is too long" in trip["text"]
+    assert "comes 403° of that late" in trip["text"]  # 3.5 periods, of 12.5 ms
     (trip,) = report_of(alone(i_trip=2), "certified")["trips"]
     assert "resonance" not in trip["text"]

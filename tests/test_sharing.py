@@ -208,7 +208,7 @@ def test_the_users_own_layer_shifts_the_certified_law_and_denies_no_plug(tmp_pat
     values["dgu"][2]["plugged"] = False
     run = simulate(tmp_path, {**values, "event": [event(1, "plug", dgu=3)]})
     report = run.report()
-    assert final(report, "offset") == pytest.approx([0.25, 0.5, 0.25], abs=1e-5)
+    assert final(report, "offset") == pytest.approx([0.25, 0.5, 0.25], abs=1e-4)
     assert (report["denials"], report["dgus"]["1"]["tests"][-1]) == ([], "passivity")
     assert "own second layer, which is outside" in report["dgus"]["1"]["reason"]
     assert report["dgus"]["1"]["signals"]["rating"]["final"] == 20

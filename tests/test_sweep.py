@@ -205,3 +205,29 @@ def test_the_table_is_the_same_whoever_ran_it_and_whatever_befell_them(tmp_path,
 
 def is_alive(process):
     return process.is_running() and process.status() != psutil.STATUS_ZOMBIE
+
+
+@pytest.mark.slow
+def test_a_grid_that_no_command_reaches_is_not_shown_as_the_best():
+    links = [{"link.loss": 0.2}, {"link.loss": 1}, {"link.delay": "40 ms"}]
+    table = sweep(base(start="equilibrium", max_age="20 ms"), links, out="s")
+    assert (list(table["starved"]), set(table["outcome"])) == ([0, 3, 3], {"at rest"})
+    assert list(table["rest_time"].isna()) == [False, True, True]
+    for text in ("reason", "verdict"):
+        assert ["nothing regulated DGU 1, 2, 3" in x for x in table[text]] == [False, True, True]
+    assert "1 at rest, 2 at rest, unregulated" in Path("s/sweep.html").read_text()
+
+
+def test_a_key_that_changes_nothing_is_named():
+    vary = {"dgu.1.lt": ["1 mH", "3 mH"], "dgu.*.lt": ["2 mH"], "line.*.r": [0.1, 0.2]}
+    with pytest.warns(UserWarning, match="changed no figure") as said:
+        sweep(base(duration=0.1, event=[]), vary)
+    assert [str(warning.message).split()[0] for warning in said] == ["dgu.1.lt"]
+
+
+@pytest.mark.parametrize("key", ["perod", "dgu.1.laod", "dgu.1.load.x"])
+def test_removing_a_misspelt_key_is_refused(key):
+    scenario = lab.scenario(base())
+    with pytest.raises(lab.BadInputError, match=key.rpartition(".")[2]):
+        scenario.replace({key: None})
+    assert scenario.replace({"dgu.1.load.p": None, "dgu.1.gains": None}) == scenario

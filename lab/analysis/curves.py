@@ -26,7 +26,7 @@ def curves(record: Record, start: int, stop: int) -> Samples:
         n: Outline(stop - start, w, in_bin)
         for n, w in zip(Samples._fields[1:], widths, strict=True)
     }
-    rebuilder = Rebuilder(record)
+    rebuilder = Rebuilder(record, rough=True)
     for stretch in record.stretches(start, stop):
         rows, low, high, *_ = rebuilder.envelope(stretch)
         for name in ("V", "I", "bus_V", "line_I"):

@@ -67,6 +67,11 @@ def draw_run(
     if unknown := [name for name in ids or () if name not in {curve[0] for curve in found}]:
         there = list_ids(curve[0] for curve in found) or "none"
         raise BadInputError(f"there is no {quantity} for {list_ids(unknown)}; there is for {there}")
+    if not found:
+        lacking = "no DGU has a rating" if quantity == "loading" else "the grid has no line"
+        raise BadInputError(f"there is no {quantity} to draw, as {lacking}")
+    if axes is not None and not hasattr(axes, "plot"):
+        raise BadInputError("ax should be one of matplotlib's axes, such as axes[0]")
     if axes is None:
         from matplotlib import pyplot  # noqa: PLC0415 (it chooses a back end)
 
@@ -75,7 +80,9 @@ def draw_run(
     for _, place, label, values in chosen:
         own = {"label": label.replace("$", r"\$")}
         own |= {} if "label" in look or "c" in look else {"color": colour(place)}
-        axes.plot(x.t, values, **own | look)
+        several = "label" in look and len(chosen) > 1
+        both = {"label": f"{look['label']}: {own['label']}"} if several else {}
+        axes.plot(x.t, values, **own | look | both)
     axes.set(xlabel="time (s)", ylabel=_LABELS.get(quantity, quantity.replace("$", r"\$")))
     if 0 < len(chosen) <= len(PALETTE):
         axes.legend()

@@ -199,6 +199,7 @@ def signals(stats: Statistics, names: Sequence[str]) -> Figure:
 
 
 def lyapunov(stats: Statistics) -> Figure | None:
+    stats.add_lyapunov()
     t, values = outline(stats, "lyapunov")
     if not (values > 0).any():
         return None

@@ -6,6 +6,7 @@ from math import ceil
 import numpy as np
 
 from ...plant.grid.state import Array
+from ..progress import tracked
 from .record import Record
 from .waveform import gather, points_after, points_in_tick, resample
 
@@ -52,7 +53,8 @@ class Gaps:
         longest = max(run.period for run in runs)
         size = max(run.final.shape.size for run in runs)
         length = longest * max(1, int(_WINDOW / size * step / longest))
-        for start in np.arange(0.0, self._end or length, length).tolist():
+        starts = np.arange(0.0, self._end or length, length).tolist()
+        for start in tracked(starts, len(starts), "comparing"):
             gap = self._compare(start, start + length, step)
             self._squares += np.nansum(gap**2, axis=0)
             self._counts += np.isfinite(gap).sum(axis=0)

@@ -61,7 +61,10 @@ def _whole(runs: Analysed, names: Sequence[str], dgus: Sequence[str], quantity: 
 
 
 def _close_up(runs: Analysed, names: Sequence[str], events: Sequence[EventResult | None]) -> Figure:
-    """The DGU that the event disturbed most in any run. Time counts from the event in each."""
+    """The DGU that the event disturbed most in any run. Time counts from the event in each.
+
+    Every run is drawn for as long as the slowest, also past a trip that ends its own window.
+    """
     own = [(n, runs[n][0].record, event) for n, event in enumerate(events) if event]
     dgu = max((event for _, _, event in own), key=lambda event: event.peak_deviation).worst_dgu
     length = max(transient_length(event, record.period) for _, record, event in own)
@@ -69,8 +72,7 @@ def _close_up(runs: Analysed, names: Sequence[str], events: Sequence[EventResult
     for number, record, event in own:
         if (j := record.final.dgu_index.get(dgu)) is not None:
             tick, ticks = round(event.at / record.period), ceil(length / record.period)
-            end = min(tick + ticks, round(event.until / record.period))
-            x = curves(record, max(0, tick - ticks // 10 - 1), max(end, tick + 1))
+            x = curves(record, max(0, tick - ticks // 10 - 1), tick + max(ticks, 1))
             volts.plot(x.t - event.at, x.V[:, j], **_look(number, names))
             amps.plot(x.t - event.at, x.I[:, j], **_look(number, names))
     for panel, label in ((volts, "voltage (V)"), (amps, "current (A)")):

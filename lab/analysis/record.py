@@ -20,8 +20,10 @@ from ..folder import FORMAT, MANIFEST, SCENARIO
 from ..inputs.fields import Problems
 from ..inputs.scenario import load_scenario
 from ..inputs.text import fingerprint, read_text
+from ..progress import tracked
 
 _STRETCH = 2**18  # numbers
+_LEAST_ROWS = 25  # or a large grid's work for each stretch would outweigh that for its rows
 _Kind = TypeVar("_Kind", bound=Entry)
 
 
@@ -96,6 +98,10 @@ class Record:
     def row(self, tick: int) -> Rows:
         return next(self.blocks(tick, tick + 1))
 
+    def all_stretches(self, work: str) -> Iterator[Stretch]:
+        """With a progress bar for this work, if it takes long."""
+        return tracked(self.stretches(), self.rows, work, lambda stretch: len(stretch.rows.data))
+
     def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
         """The ticks from `start` up to `stop`, in pieces of a bounded size."""
         network, at, events = self.experiment.network, 0, self.events
@@ -157,7 +163,8 @@ class Record:
                 break
             layout = item.shape, len(item.signals)
             if pending and (
-                layout != (pending[0].shape, len(pending[0].signals)) or size >= _STRETCH
+                layout != (pending[0].shape, len(pending[0].signals))
+                or size >= max(_STRETCH, _LEAST_ROWS * item.data.shape[1])
             ):
                 yield joined()
                 pending, size = [], 0

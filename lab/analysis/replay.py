@@ -59,7 +59,7 @@ class _Controller:
         while self._unread and self._unread[0][0] <= source:
             tick, sample = self._unread.popleft()
             if not any(start <= tick < end for start, end in self.missed):
-                u = self._control(sample)[0]
+                u = self._control.step(sample)[0]
         self.missed = [gap for gap in self.missed if gap[1] > source]
         return u
 
@@ -78,7 +78,7 @@ class _Replay:
         self.outcome = ReplayResult()
         self._record = record
         self._tolerance = tolerance
-        self._physics = Physics(record.experiment)
+        self._physics = Physics(record.experiment, quick_loads="quick_loads" in record.manifest)
         self._controllers: dict[str, _Controller | None] = {}
         self._u: dict[str, float] = defaultdict(float, record.experiment.start.commands)
         self._source: dict[str, float] = {}
@@ -89,7 +89,7 @@ class _Replay:
 
     def run(self) -> None:
         physics = self._physics
-        for _, rows, events in self._record.stretches():
+        for _, rows, events in self._record.all_stretches("replaying"):
             names = ("flags", "source", "u", "V_integral")
             for tick, state, signals, flags, source, u, integral in zip(
                 range(rows.tick, rows.end),
@@ -108,11 +108,13 @@ class _Replay:
                 commands = self._commands(tick, source.tolist(), u.tolist())
                 recorded = np.concatenate([state, u, integral])
                 if self._differs(
-                    tick, recorded, np.concatenate([physics.state, commands, physics.V_integral])
+                    tick,
+                    recorded,
+                    np.concatenate([physics.state, commands, physics.sensors.V_integral]),
                 ):
                     return
                 self.outcome.ticks = tick
-                physics.step(u)
+                physics.step(u.tolist())
 
     def _meet_agents(self, tick: int) -> None:
         for entry in self._due.pop(tick, ()):

@@ -79,6 +79,7 @@ def _sharing(page: Page, stats: Statistics, report: Report) -> None:
         caption = (
             "Each DGU's current as a share of its rating; the highest less the lowest of those "
             "among the plugged DGUs; and their mean voltage, weighted by the ratings."
+            " With several islands, these are the worst one's error and the largest one's voltage."
         )
         page.figure(figures.sharing(stats), "sharing", caption)
     if any(dgu.sharing or dgu.layer for dgu in report.dgus.values()):

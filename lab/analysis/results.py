@@ -49,6 +49,7 @@ class DguResult:
     late_fraction: float
     oldest_command: float
     has_agent: bool
+    starved: bool  # at the end, none of its agent's commands has come through for long
     plugged: bool
     vref: float
     final_voltage: float
@@ -199,15 +200,26 @@ class PeerResult:
     age: float | None  # the greater of its two ends'; None if either has heard nothing
     same_island: bool
     tampered: bool
+    winding_up: bool  # its z is still ramping
+
+
+@dataclass(frozen=True, kw_only=True)
+class GroupResult:
+    dgus: list[str]
+    error: float
+    mean_voltage: float
+    mean_reference: float
 
 
 @dataclass(frozen=True, kw_only=True)
 class SharingResult:
     """At the end of the run."""
 
-    error: float | None
-    mean_voltage: float | None
+    error: float | None  # of the worst group
+    error_range: list[float] | None  # over the last ticks
+    mean_voltage: float | None  # of the largest group
     mean_reference: float | None
+    groups: list[GroupResult]
     at_limit: list[str]
     peers: list[PeerResult]
 

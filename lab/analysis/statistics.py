@@ -61,7 +61,6 @@ class Statistics:
             for name, width in {
                 **widths,
                 "line_I": shape.lines,
-                "lyapunov": 1,
                 "sharing": 3,
             }.items()
         }
@@ -70,7 +69,9 @@ class Statistics:
         self.extremes = Extremes(record)
         self.guarantee = Guarantee(record)
         self.loading = Loading(record)
-        self.expected, self.late, self.oldest = np.zeros((3, shape.dgus), int)  # in ticks
+        self.expected, self.late, self.oldest, self.final_age = np.zeros(
+            (4, shape.dgus), int
+        )  # in ticks
         self.ages: Counter[int] = Counter()  # that commands reached, in ticks, while agents ran
         self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # of ticks behind their deadline
         self.overruns, self.worst_lag = 0, 0.0
@@ -83,7 +84,8 @@ class Statistics:
 
     def _follow(self) -> None:
         record, endings = self.record, []
-        rebuilder, lyapunov, stretches = Rebuilder(record), Lyapunov(record), record.stretches()
+        rebuilder = Rebuilder(record, rough=True)
+        stretches = record.all_stretches("analysing")
         for number, phase in enumerate(phases(record)):
             watch, last = PhaseWatch(record, phase, self.band), phase.end >= record.rows - 1
             for stretch in stretches:
@@ -94,7 +96,7 @@ class Statistics:
                 self.extremes.add(stretch, envelope, watch.final, last_phase=last)
                 self.guarantee.add(stretch, envelope)
                 self.loading.add(stretch.network, envelope)
-                self._outline(envelope, lyapunov.along(stretch))
+                self._outline(envelope)
                 self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, number))
                 self._count_commands(rows)
                 if record.manifest["clock"] == "realtime":
@@ -106,9 +108,19 @@ class Statistics:
             if number == 0 or phase.start < record.rows - 1:
                 self.last_phase, self.endings = (number, phase), endings[-1]
                 self.control = control
+        next(stretches, None)  # which ends its bar
         self.transients.finish(endings)
 
-    def _outline(self, envelope: Envelope, lyapunov: Array) -> None:
+    def add_lyapunov(self) -> None:
+        """It takes a pass of its own, since only the page shows it."""
+        record, lyapunov = self.record, Lyapunov(self.record)
+        outline = self.outlines["lyapunov"] = Outline(
+            record.rows, 1, self.outlines["V"].ticks_in_bin
+        )
+        for stretch in record.all_stretches("plotting"):
+            outline.add(stretch.rows.tick, lyapunov.along(stretch)[:, None])
+
+    def _outline(self, envelope: Envelope) -> None:
         rows = envelope.rows
         for name in _OF_STATE:
             part = getattr(rows.shape, name)
@@ -116,7 +128,6 @@ class Statistics:
         self.outlines["u"].add(rows.tick, rows.column("u"))
         if own := [k for k in self.own_signals if k < len(rows.signals)]:
             self.outlines["signals"].add(rows.tick, rows.signal_values[:, own])
-        self.outlines["lyapunov"].add(rows.tick, lyapunov[:, None])
 
     def _count_commands(self, rows: Rows) -> None:
         flags, n = rows.column("flags").astype(int), rows.shape.dgus
@@ -125,6 +136,7 @@ class Statistics:
         self.late[:n] += ((flags & trace.LATE) > 0).sum(axis=0)
         age = np.arange(rows.tick, rows.end)[:, None] + 1 - rows.column("source").astype(int)
         self.oldest[:n] = np.maximum(self.oldest[:n], (age * expected).max(axis=0))
+        self.final_age[:n] = age[-1] * expected[-1]
         values, counts = np.unique(age[expected], return_counts=True)
         self.ages.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 

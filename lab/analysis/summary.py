@@ -128,7 +128,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
     means, signals, dgus = _without_ripple(record, V), _signals(stats), {}
     for j, dgu in enumerate(record.final.dgus):
         own, rating = list(agents[dgu.id].values()), ratings.get(dgu.id)
-        join = own[-1].agent if own else None
+        join, has_agent = own[-1].agent if own else None, isinstance(latest.get(dgu.id), Joined)
         i_min, i_max = float(extremes.low[shape.I][j]), float(extremes.high[shape.I][j])
         dgus[dgu.id] = results.DguResult(
             gains=join.gains if join else None,
@@ -145,7 +145,9 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             saturated_time=record.time(int(guarantee.saturated[j])),
             late_fraction=int(stats.late[j]) / max(int(stats.expected[j]), 1),
             oldest_command=record.time(int(stats.oldest[j])),
-            has_agent=isinstance(latest.get(dgu.id), Joined),
+            has_agent=has_agent,
+            starved=has_agent
+            and _is_starved(int(stats.final_age[j]), own[-1].agent.max_age, record),
             plugged=dgu.plugged,
             vref=dgu.vref,
             final_voltage=V[j],
@@ -169,6 +171,11 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             bias=dgu.bias,
         )
     return dgus
+
+
+def _is_starved(age: int, max_age: float, record: Record) -> bool:
+    """A few lost commands are no outage. Ten times the max age, or half the run, is one."""
+    return record.time(age) > max(max_age, min(10 * max_age, record.time(record.rows) / 2))
 
 
 def _signals(stats: Statistics) -> dict[str, dict[str, results.SignalResult]]:

@@ -9,7 +9,7 @@ from ..wording import counted, percent, volts, warning_count
 from .outcome import AT_REST, COLLAPSED, MOVING, OSCILLATING, TRIPPED, Swing, worst
 from .phases import Ending
 from .results import DguResult, Excursion, LineResult, Report
-from .sharing import is_meant_to_share, sharing_sentence
+from .sharing import is_meant_to_share, sharing_sentences
 
 
 def is_clean(report: Report) -> bool:
@@ -41,7 +41,8 @@ def verdict(report: Report, endings: Sequence[Ending], network: Network) -> str:
         for rest in report.unstable_rests[:1]
     ]
     sentences += [
-        sharing_sentence(report),
+        *(f"But {clause}." for clause in starved_clauses(report)),
+        *sharing_sentences(report),
         *_offsets(report),
         *_excursions(report),
         *_overloads(report),
@@ -51,6 +52,13 @@ def verdict(report: Report, endings: Sequence[Ending], network: Network) -> str:
         sentences.append(f"DGU {list_ids(orphans)} ended without an agent.")
     sentences += [_certification(report), warning_count(len(report.warnings))]
     return " ".join(filter(None, sentences))
+
+
+def starved_clauses(report: Report) -> list[str]:
+    """A grid under held commands comes to rest too, and often sooner."""
+    starved = [dgu for dgu, facts in report.dgus.items() if facts.starved]
+    text = f"nothing regulated DGU {list_ids(starved)} at the end, as no command came through"
+    return [text] * bool(starved)
 
 
 def _how_it_ended(endings: Sequence[Ending], network: Network) -> str:

@@ -30,7 +30,7 @@ def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
     texts = [
         *_of_voltages(stats, report),
         *overload_clauses(report),
-        *sharing_warnings(report),
+        *sharing_warnings(record, report),
         *_of_guarantee(stats, report),
         *_merged(e for e in _remarkable(record) if e.text not in report.failures),
         *_of_agents(logs),
@@ -68,7 +68,7 @@ def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
             dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
         }
         others = [node for node in sorted(spell.causes) if node not in spell.longest.nodes]
-        likewise = f" (at other times, {list_ids(others, 5)})" * bool(others)
+        likewise = f" (elsewhere or at other times, {list_ids(others, 5)})" * bool(others)
         varied = not others and len(spell.reasons) > 1
         yield f"{_spent(times)} uncertified, {'longest ' * varied}as {spell.longest.text}{likewise}"
     times = {

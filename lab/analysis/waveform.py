@@ -16,6 +16,7 @@ from ...plant.grid.events import Event
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from ...plant.recording.trace import Rows
+from .peaks import Ticks, find_extremes
 from .record import Record, Stretch
 
 _ANGLE = 0.1  # rad of the fastest ringing between two points: a peak is missed by 0.13 % at most
@@ -25,6 +26,7 @@ _MOST_POINTS = 4000  # in a tick, unless the converter switches
 _FIRST_SWINGS = 1000  # points
 _FINEST = 100_000  # points in a tick, for a chosen step
 _BLOCK = 2**21  # numbers
+_SMALL = 60  # entries of a state, up to which every tick gets all its points
 
 
 def _resonances(network: Network) -> tuple[float, float]:
@@ -81,9 +83,11 @@ class Envelope(NamedTuple):
 
 
 class Rebuilder:
-    def __init__(self, record: Record) -> None:
-        self._record = record
+    def __init__(self, record: Record, *, rough: bool = False) -> None:
+        """A `rough` one is for envelopes alone."""
+        self._record, self._rough = record, rough
         self._network: Network | None = None
+        self._counted: tuple[Network | None, int] = None, 0  # its points in a tick
         self._circuit: Circuit
         self._steppers: dict[int, Stepper] = {}
 
@@ -95,7 +99,9 @@ class Rebuilder:
             self._network, self._circuit, self._steppers = network, Circuit(network), {}
         if points not in self._steppers:
             frequency = self._record.experiment.switching_frequency
-            self._steppers[points] = Stepper(self._circuit, self._record.period, frequency, points)
+            self._steppers[points] = Stepper(
+                self._circuit, self._record.period, frequency, points, rough=self._rough
+            )
         for j in range(points):
             state, _ = self._steppers[points].advance(state, u, j, calm=calm)
             yield state
@@ -107,16 +113,30 @@ class Rebuilder:
         steps = min(rows.end, record.rows - 1) - rows.tick  # nothing follows the run's last row
         first = min(steps, 1) if events else 0
 
-        def sweep(part: slice, points: int, most: int | None = None, *, calm: bool) -> None:
+        def sweep(part: slice | Ticks, points: int, most: int | None = None, *, calm: bool) -> None:
             states = self.walk(network, rows.state[part], rows.column("u")[part], points, calm=calm)
+            own = [(low[part], high[part]) for low, high in ((true, smooth) if cycles else (true,))]
             for number, state in enumerate(islice(states, most), 1):
-                on_carrier = cycles and number * cycles % points == 0
-                for low, high in (true, smooth) if on_carrier else (true,):
-                    np.minimum(low[part], state, out=low[part])
-                    np.maximum(high[part], state, out=high[part])
+                on_carrier = number * cycles % points == 0
+                for low, high in own if on_carrier else own[:1]:
+                    np.minimum(low, state, out=low)
+                    np.maximum(high, state, out=high)
+            true[0][part], true[1][part] = own[0]  # scattered ticks were copies
 
-        if steps > first:
-            sweep(slice(first, steps), points_in_tick(network, record), calm=True)
+        if network is not self._counted[0]:
+            self._counted = network, points_in_tick(network, record)
+        part, points = slice(first, max(steps, first)), self._counted[1]
+        if rows.shape.size > _SMALL and not cycles:
+
+            def walk(ticks: Ticks, count: int) -> Iterator[Array]:
+                u = rows.column("u")[first + ticks]
+                return self.walk(network, rows.state[first + ticks], u, count, calm=True)
+
+            low, high = (extreme[part] for extreme in true)
+            if len(left := find_extremes(rows.state[part], rows.shape, walk, points, low, high)):
+                sweep(first + left, points, calm=True)
+        elif steps > first:
+            sweep(part, points, calm=True)
         if first:
             sweep(slice(first), points := points_after(events, network, record), calm=False)
             # A bus may ring too fast to follow for a whole tick. Its first swing is its largest.

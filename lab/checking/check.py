@@ -6,6 +6,7 @@ from dataclasses import replace
 from ...plant.grid.coverage import without_numbers
 from ...plant.grid.experiment import plant_time
 from ..inputs.scenario import Scenario
+from ..progress import tracked
 from ..wording import warning_count
 from .course import Course, analysis_key
 from .forecast import Stage
@@ -112,7 +113,7 @@ def check(scenario: Scenario) -> Check:
         course = Course(scenario, planner, with_voltages=True)
     known: dict[Hashable, IslandCheck] = {}
     topologies, findings = [], list[Dated]()
-    for stage in course.stages:
+    for stage in tracked(course.stages, len(course.stages), "checking"):
         keys = [analysis_key(island, stage) for island in stage.network.islands]
         for key, island in zip(keys, stage.network.islands, strict=True):
             if key not in known:

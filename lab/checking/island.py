@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ...agents.sharing import LEAD, SILENCE
 from ...plant.grid import coverage
 from ...plant.grid.equilibrium import (
     Equilibrium,
@@ -65,6 +66,7 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
         ),
         *_of_ratings(island, rest),
         *_of_sharing(island, shared, error),
+        *_of_peers(stage, shared, modes.stable),
         *_of_saturation(island, saturated),
         *of_links,
         *_of_floors(covered),
@@ -151,9 +153,23 @@ def _of_sharing(island: Network, shared: SharedRest, error: float | None) -> Ite
     elif error and error > SHARED and any(dgu.sharing for dgu in island.dgus):
         text = (
             f"although sharing is on, the loadings rest {spread_words(error)} of a rating apart: "
-            "working pairs of peers do not tie all rated DGUs together, or a sensor is biased"
+            "the pairs that work do not tie all rated DGUs together, or a sensor is biased. A pair "
+            f"does not work if its messages are lost or older than {SILENCE * LEAD} times max_age"
         )
         yield Finding(OVERLOAD, "unequal", text, error)
+
+
+def _of_peers(stage: Stage, shared: SharedRest, stable: bool | None) -> Iterator[Finding]:
+    if shared.pairs and stable is False:
+        text = "sharing may be what is unstable: try a lower sharing_gain, or quicker peer links"
+        yield Finding(OVERLOAD, "gain", text)
+    links = {f"{a}–{b}": stage.network.peers_of[a][b].link for a, b, *_ in shared.pairs}
+    if lossy := [pair for pair, link in links.items() if link and link.loss]:
+        text = (
+            f"the peers {list_ids(lossy, 5)} lose messages; the eigenvalues leave that out, and "
+            "stability is judged with the mean delay that it adds"
+        )
+        yield Finding(CAVEAT, "peer loss", text)
 
 
 def _collapsed(island: Network, rest: Equilibrium | None) -> dict[str, float]:

@@ -171,7 +171,7 @@ class _Assembly:
     def _shifts(self) -> dict[str, Array]:
         """As in agents/sharing.py."""
         network, shifts = self._loop.network, {dgu: self._unit() for dgu in self._loop.laws}
-        for a, b, kappa, lead, lag in self._loop.sharing:
+        for a, b, kappa, lead, lag, _ in self._loop.sharing:
             rating_a, rating_b = (network.dgu(end).rating or 1.0 for end in (a, b))
             y_a, y_b = self._measured(a)[1] / rating_a, self._measured(b)[1] / rating_b
             rate = kappa * (y_a - self._late(y_b, lag, "y", b, a))

@@ -1,6 +1,7 @@
 """Which pairs of peers share in an island, and where that brings it to rest."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from math import ceil
 from typing import NamedTuple
 
 import numpy as np
@@ -24,6 +25,7 @@ class Pair(NamedTuple):
     kappa: float
     lead: float
     lag: int  # the age of their messages in ticks; under jitter, the longest
+    lags: tuple[int, int]  # the shortest; and the longest, with the mean wait that loss adds
 
 
 class SharedRest(NamedTuple):
@@ -58,8 +60,16 @@ def _pairs(
             and link.loss < 1
             and least * period <= SILENCE * min(first.lead, second.lead)
         ):
-            pairs.append(Pair(a, b, *first.agreed(second), most))
+            waited = min(
+                most + round(link.loss / (1 - link.loss)), ceil(SILENCE * first.lead / period)
+            )
+            pairs.append(Pair(a, b, *first.agreed(second), most, (least, max(waited, most))))
     return pairs
+
+
+def at_end(pairs: Iterable[Pair], end: int) -> list[Pair]:
+    """With every message as early (0) or as late (1) as its link makes it."""
+    return [pair._replace(lag=pair.lags[end]) for pair in pairs]
 
 
 def _named(pairs: list[Pair]) -> str:

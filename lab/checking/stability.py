@@ -16,10 +16,15 @@ from .forecast import Stage, lags
 from .linear_model import Law, Loop, Spectrum, System, multipliers, pairs
 from .planned_agents import MOST_DESIGNS
 from .results import ContinuousModes, Dynamics, SampledModes
-from .sharing import Pair, SharedRest
+from .sharing import Pair, SharedRest, at_end
 
 MOST_STATES = 1200  # of an island's sampled loop
 MOST_IN_MARGIN = 64  # DGUs in an island whose delay margin is found
+
+_DEPENDS_ON_CHANCE = (
+    "sharing is stable if the peers' messages come as early as they can, and unstable if they are "
+    "all as late as jitter and loss make them; run it, or lower sharing_gain"
+)
 
 Lags = tuple[int, ...]
 
@@ -49,14 +54,20 @@ def _rate(values: Spectrum, period: float) -> float:
 def growth_rate(
     island: Network, joins: Mapping[str, Join], V: Array, sharing: Sequence[Pair], period: float
 ) -> float:
-    """Of the sampled loop's least damped mode, in 1/s. NaN if it is not analysed."""
+    """Of the sampled loop's least damped mode, in 1/s, at the kinder end of any jitter.
+
+    NaN if it is not analysed.
+    """
+    sharing = at_end(sharing, 0)
     laws = {dgu: Law.of(join) for dgu, join in joins.items()}
     ends = command_lags(island, {dgu: join.max_age for dgu, join in joins.items()}, period)
     if count_states(island, 2 * len(laws), ends[1], sharing) > MOST_STATES:
         return nan
     with np.errstate(all="ignore"):
         system = Loop(island, laws, V, sharing).sampled(period)
-    return _rate(_multipliers(system, ends), period) if np.isfinite(system.A).all() else nan
+    if not np.isfinite(system.A).all():
+        return nan
+    return min(_rate(multipliers(system, each), period) for each in set(ends))
 
 
 def no_linear_model(island: Network, stage: Stage, found: SharedRest) -> str:
@@ -77,7 +88,7 @@ def dynamics(island: Network, stage: Stage, shared: SharedRest) -> Dynamics:
     found = Dynamics(age=plant_time(max(longest) + 1, period) if controlled else None)
     own = sum(1 + bool(join.compensator) for join in controlled.values())
     obstacle = no_linear_model(island, stage, shared)
-    if (states := count_states(island, own, longest, shared.pairs)) > MOST_STATES:
+    if (states := count_states(island, own, longest, at_end(shared.pairs, 1))) > MOST_STATES:
         obstacle = (
             f"its sampled loop has {states:,} states, and dense eigenvalues are limited to "
             f"{MOST_STATES:,}"
@@ -92,6 +103,11 @@ def dynamics(island: Network, stage: Stage, shared: SharedRest) -> Dynamics:
         return replace(found, stable=False, not_analysed="it overflows within one period")
     poles = loop.eigenvalues()
     values = _multipliers(system, (shortest, longest))
+    if any(least < most for least, most in (pair.lags for pair in shared.pairs)):
+        ends = (Loop(island, laws, shared.rest.V, at_end(shared.pairs, end)) for end in (0, 1))
+        radii = [abs(_multipliers(x.sampled(period), (shortest, longest))[0]) for x in ends]
+        if min(radii) < 1 <= max(radii):
+            return replace(found, not_analysed=_DEPENDS_ON_CHANCE)
     radius, growth = float(abs(values[0])), float(poles[0].real)
     found = replace(
         found,

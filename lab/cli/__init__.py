@@ -7,9 +7,11 @@ import argparse
 import os
 import sys
 from collections.abc import Sequence
+from contextvars import copy_context
 from importlib import import_module
 
 from ...bus.errors import BadInputError, RunError
+from .. import progress
 from .parser import Parser
 
 CRASHED = 70  # the exit status of a fault in pnpgrid itself, after which a restart may help
@@ -83,6 +85,11 @@ def _dispatch(arguments: Sequence[str]) -> int:
     return int(getattr(module, f"{name}_command")(args) or 0)
 
 
+def _with_progress(arguments: Sequence[str]) -> int:
+    progress.SHOWN.set(True)
+    return _dispatch(arguments)
+
+
 def _missing_part(error: BaseException, arguments: Sequence[str]) -> str:
     """How to install what this error, or the one behind it, is the lack of."""
     for cause in (error, error.__context__):
@@ -112,7 +119,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             stream.reconfigure(errors="backslashreplace")
     arguments = sys.argv[1:] if arguments is None else arguments
     try:
-        status = _dispatch(arguments)
+        status = copy_context().run(_with_progress, arguments)
         sys.stdout.flush()
     except (BadInputError, RunError) as error:
         advice = _missing_part(error, arguments)

@@ -10,6 +10,7 @@ from ..files import replacing
 from ..inputs.band import read_band
 from ..inputs.fields import Flags, warn
 from ..plain_data import as_data
+from ..progress import tracked
 from ..shown import blocks_text
 from .flags import add_band, add_json
 from .output import print_json, print_result
@@ -98,13 +99,17 @@ def export_command(args: Namespace) -> None:
                 file.writelines(
                     f"{s}\n" for s in netlist(record, out.stem, stop, step or _SPICE_STEP)
                 )
-        elif kind == ".mat":
-            samples = resample(record, step, stop=stop, until=until)
-            export.write_mat(record, count_samples(record, step, until), samples, path)
         else:
-            samples = resample(record, step, stop=stop, until=until)
-            write = export.write_csv if kind == ".csv" else export.write_parquet
-            write((export.columns(record, block, lines=args.lines) for block in samples), path)
+            rows, blocks = (
+                count_samples(record, step, until),
+                resample(record, step, stop=stop, until=until),
+            )
+            samples = tracked(blocks, rows, "exporting", lambda block: len(block.t))
+            if kind == ".mat":
+                export.write_mat(record, rows, samples, path)
+            else:
+                write = export.write_csv if kind == ".csv" else export.write_parquet
+                write((export.columns(record, block, lines=args.lines) for block in samples), path)
     print(f"wrote {out}")
 
 

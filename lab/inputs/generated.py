@@ -1,8 +1,10 @@
 """Generated grids of any size, with parameters in the range of the paper's."""
 
 import random
-from math import ceil, dist, sqrt
+from math import ceil, sqrt
 from typing import Any
+
+import numpy as np
 
 TOPOLOGIES = ("ring", "star", "mesh", "random")
 
@@ -18,11 +20,11 @@ def _pairs(topology: str, count: int, rng: random.Random) -> list[tuple[int, int
         return across + [(i, i + width) for i in range(count - width)]
     # DGUs are scattered over a square. Each is wired to the nearest one placed before it, which
     # makes a tree, and three in ten also to the second nearest, which closes loops.
-    places = [(rng.random(), rng.random()) for _ in range(count)]
+    places = np.array([complex(rng.random(), rng.random()) for _ in range(count)])
     pairs = []
     for i in range(1, count):
-        nearest = sorted((dist(places[i], places[j]), j) for j in range(i))
-        pairs += [(j, i) for _, j in nearest[: 2 if rng.random() < 0.3 else 1]]
+        nearest = np.argpartition(np.abs(places[:i] - places[i]), range(min(i, 2)))[:2].tolist()
+        pairs += [(j, i) for j in nearest[: 2 if rng.random() < 0.3 else 1]]
     return pairs
 
 

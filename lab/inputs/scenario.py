@@ -3,7 +3,7 @@
 import os
 import tomllib
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from math import isclose
 from pathlib import Path
 from typing import Any
@@ -20,7 +20,7 @@ from ..wording import counted
 from .changes import changed
 from .damping import check_capacitance
 from .events import to_tick
-from .fields import Problems, Table, as_name, pass_on
+from .fields import BadKeyError, Problems, Table, as_name, pass_on
 from .grid_reader import GridReader
 from .rounding import rounding_warnings
 from .text import read_text
@@ -42,7 +42,7 @@ class Scenario(Shown):
 
     experiment: Experiment  # for the plant
     agents: Mapping[str, AgentConfig]  # for the agents, each its own
-    written: dict[str, Any]  # its values as they were given, with its tables put in place
+    written: dict[str, Any] = field(compare=False)  # as given, with its tables put in place
     warnings: tuple[str, ...] = ()
     rounding: tuple[str, ...] = ()  # those of them that say what whole ticks have changed
 
@@ -106,10 +106,23 @@ def with_changes(written: dict[str, Any], changes: Mapping[str, Any]) -> Scenari
         raise BadInputError('the changes should be a dict, such as {"line.*.r": 0.2}')
     said: list[str] = []
     values = changed(written, plain(changes), said.append)
+    for key in [key for key, value in changes.items() if value is None]:
+        _try_key(written, key)
     if "duration" in changes and "event" not in changes:
         values = _without_later_events(values)
     result = from_values(values, "the changed scenario")
     return replace(result, warnings=(*said, *result.warnings))
+
+
+def _try_key(written: dict[str, Any], key: str) -> None:
+    """Removing a misspelt key would do nothing. Raises BadKeyError, as setting it would."""
+    if changed(written, {key: None}, lambda _: None) == written:
+        try:
+            from_values(changed(written, {key: 1}, lambda _: None), "the changed scenario")
+        except BadKeyError:
+            raise
+        except BadInputError:
+            pass
 
 
 def _without_later_events(values: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,8 @@ from pathlib import Path
 
 from .children import Child
 
-COMMANDS = (500, 4000)  # a second: fewer are punctual anyway, and no core is expected to carry more
+MOST_AGENTS = 64  # with more, a tick's burst needs the other cores
+COMMANDS = (500, 6500)  # a second: fewer are punctual anyway, and no core is expected to carry more
 _LEAST_HEADROOM = 0.1
 _LEAST_QUOTA = 2.0  # cores: one to fill, and room for the recorder and whatever else runs
 _WINDOW = 1.0  # s
@@ -74,8 +75,9 @@ class SharedCore:
         self._mark = 0.0, 0.0
         self._strikes = _PATIENCE - 1  # a loop that starts without headroom never had any
 
-    def claim(self, commands_per_second: float) -> None:
-        if sys.platform != "linux" or not COMMANDS[0] <= commands_per_second <= COMMANDS[1]:
+    def claim(self, agents: int, interval: float) -> None:
+        suits = COMMANDS[0] <= agents / interval <= COMMANDS[1] and agents <= MOST_AGENTS
+        if sys.platform != "linux" or not suits:
             return
         self._cores = os.sched_getaffinity(0)
         if len(self._cores) > 1 and cpu_quota() >= _LEAST_QUOTA:

@@ -14,6 +14,7 @@ from ...bus import messages as m
 from ...bus.address import Address
 from ...bus.errors import BadInputError, DiskError, RunError
 from ...bus.log import open_log
+from ...plant.channel import Channel
 from ...plant.core import Pace, Plant
 from ...plant.grid.experiment import Experiment
 from ...plant.process import CHORES_EVERY, PlantProcess
@@ -21,6 +22,7 @@ from ...plant.recording.writer import TraceWriter, Watcher
 from ...plant.telemetry import progress
 from ..folder import agent_log
 from ..inputs.scenario import Scenario
+from ..progress import tracked
 from ..sources import KeptSources
 from .children import stop_signals
 
@@ -87,27 +89,51 @@ class _Offline:
         self._scenario = scenario
         self._plant = plant
         self._folder = folder
-        self._agents: dict[str, Agent] = {}  # by the topic on which each listens
+        self._agents: dict[str, tuple[Agent, Channel]] = {}  # by the topic on which each listens
+        self._since: dict[str, int] = {}  # the tick from which its messages are still to be counted
 
     def run(self, writer: TraceWriter, kept: KeptSources) -> None:
-        plant, agents = self._plant, self._agents
-        for config in self._scenario.agents.values():
+        plant, agents, awaited = self._plant, self._agents, self._plant.roster.awaited
+        configs = self._scenario.agents.values()
+        for config in tracked(configs, len(configs), "designing"):
             if plant.stopping:
                 raise RunError("it was stopped before it began")
             self._start(config)
         plant.begin()
         start = due = time.monotonic()
-        while not plant.finished:
-            for dgu in sorted(plant.roster.awaited):
-                self._start(kept.for_restart(self._scenario.agents[dgu]))
-            now = time.monotonic()
-            for topic, measurement in plant.measure():
-                self._deliver(agents[topic], topic, measurement, now)
-            plant.step(now - start)
-            if now >= due:
-                due = now + CHORES_EVERY
-                writer.flush()
-                writer.entry(progress(plant))
+        try:
+            while not plant.finished:
+                for dgu in sorted(awaited) if awaited else ():
+                    self._start(kept.for_restart(self._scenario.agents[dgu]))
+                now, tick = time.monotonic(), plant.tick
+                # Nothing else can have written here, so there are no senders to check.
+                for topic, measurement in plant.measure():
+                    agent, channel = agents[topic]
+                    answer = agent.answer(measurement, now) if agent.state != "ended" else None
+                    if type(answer) is m.Command:
+                        channel.offer(answer, tick)
+                    else:
+                        self._deliver_last(agent, topic, answer, now)
+                plant.step(now - start)
+                if now >= due:
+                    due = now + CHORES_EVERY
+                    writer.flush()
+                    writer.entry(progress(plant))
+        finally:
+            for topic in list(self._since):
+                self._count(topic)
+
+    def _deliver_last(self, agent: Agent, topic: str, leave: m.Message | None, now: float) -> None:
+        self._plant.traffic.see(m.PLANT, topic)
+        if leave:
+            self._plant.receive(agent.up, leave, now)
+
+    def _count(self, topic: str) -> None:
+        """Each of an agent's commands answered one measurement."""
+        (agent, channel), traffic = self._agents[topic], self._plant.traffic
+        if count := channel.newest + 1 - self._since.pop(topic):
+            traffic.see(m.PLANT, topic, count)
+            traffic.see(agent.sender, agent.up, count)
 
     def _deliver(self, agent: Agent, topic: str, message: m.Message, now: float) -> None:
         plant = self._plant
@@ -119,7 +145,9 @@ class _Offline:
         plant, dgu = self._plant, config.id
         note = logging_note(dgu, open_log(agent_log(self._folder, dgu)), echo=False)
         agent = Agent(config, plant.topics, note)
-        self._agents[plant.topics.down(dgu)] = agent
+        if (topic := plant.topics.down(dgu)) in self._since:
+            self._count(topic)
+        self._agents[topic] = agent, plant.roster.channels[dgu]
         try:
             while agent.state in ("seeking", "joining"):
                 now = max(agent.due, 0.0)  # no time needs to pass for the agent's next message
@@ -131,3 +159,4 @@ class _Offline:
             raise RunError(f"DGU {dgu}: {error}") from None
         if agent.state == "ended":
             raise RunError(f"DGU {dgu}: {agent.ending}")
+        self._since[topic] = plant.measured + 1

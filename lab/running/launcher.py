@@ -79,7 +79,7 @@ class Launcher:
                 end_all([*self._agents.values(), *self._others[1:]])
 
     def _gather(self, plant: Child, speed: float) -> None:
-        self._core.claim(len(self._agents) * speed / self._period)
+        self._core.claim(len(self._agents), self._period / speed)
         self._core.add([plant.pid], urgent=True)
         self._core.add(child.pid for child in self._agents.values())
         self._core.add(threads_of(self._private.child.pid) if self._private else ())

@@ -20,6 +20,7 @@ from ..analysis.outcome import worst
 from ..analysis.record import Record
 from ..analysis.results import Report, Response
 from ..analysis.summary import analyse
+from ..analysis.verdict import starved_clauses
 from ..inputs.scenario import with_changes
 from ..running.launcher import Options
 from ..running.runner import execute
@@ -28,9 +29,10 @@ from .cases import Case
 
 REFUSED, FAILED = "refused", "failed"  # the outcomes of a run that has none of its own
 _FULL = (errno.ENOSPC, errno.EDQUOT)
+_NOT_COPIED = "; only a file whose name stands in the controller's source is copied with it"
 FIGURES = (
-    *("outcome", "peak_deviation", "rest_time", "settling_time", "worst_outcome", "overshoot"),
-    *("v_min", "v_max", "peak_current", "final_error", "losses", "sharing_error"),
+    *("outcome", "peak_deviation", "rest_time", "settling_time", "worst_outcome", "starved"),
+    *("overshoot", "v_min", "v_max", "peak_current", "final_error", "losses", "sharing_error"),
     *("certified_throughout", "uncertified_time", "late_fraction", "trips", "denials", "warnings"),
     *("reason", "verdict"),
 )
@@ -79,17 +81,20 @@ def _crashes(record: Record) -> list[str]:
 
 def _reasons(report: Report) -> Iterator[str]:
     yield from report.failures
+    yield from starved_clauses(report)
     yield from (f"at {d.at:g} s, {d.do} {d.dgu} was denied, as {d.reason}" for d in report.denials)
 
 
 def _figures(record: Record, report: Report) -> dict[str, Any]:
     events, dgus, crashes = report.events, report.dgus.values(), _crashes(record)
     windows: list[Response] = [*events] or [report.black_start]
+    starved = sum(dgu.starved for dgu in dgus)  # then the times are not the controllers'
     return {
         "outcome": FAILED if crashes else report.outcome,
         "peak_deviation": _worst([event.peak_deviation for event in events]),
-        "rest_time": _worst([event.rest_time for event in windows]),
-        "settling_time": _worst([event.settling_time for event in windows]),
+        "rest_time": None if starved else _worst([event.rest_time for event in windows]),
+        "settling_time": None if starved else _worst([event.settling_time for event in windows]),
+        "starved": starved,
         "worst_outcome": worst([report.outcome, *(event.outcome for event in events)]),
         "overshoot": report.black_start.overshoot,
         "v_min": report.v_min,
@@ -143,5 +148,7 @@ def run_case(packed: bytes, case: Case) -> Result:
         result = no_run(FAILED, one_line(error))
     finally:
         shutil.rmtree(home, ignore_errors=True)
-    result.figures["reason"] = result.figures["reason"].replace(f"{home}/", "")
+    reason = result.figures["reason"]
+    lacking = "No such file" in reason and str(home) in reason
+    result.figures["reason"] = reason.replace(f"{home}/", "") + _NOT_COPIED * lacking
     return result

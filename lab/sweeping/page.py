@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
-from matplotlib.colors import ListedColormap, LogNorm
+from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
@@ -19,14 +19,17 @@ from ..wording import counted
 from .job import FAILED, REFUSED
 from .store import TABLE, Store
 
-_RANKS = (FAILED, REFUSED, *OUTCOMES)  # the worst first
-_COLOURS = ("#222222", "#999999", BAD, "#e07000", "#7a52c7", "#f0d060", "#8fd0ae")
+_STARVED = "at rest, unregulated"
+_RANKS = (FAILED, REFUSED, *OUTCOMES[:-1], _STARVED, AT_REST)  # the worst first
+_COLOURS = ("#222222", "#999999", BAD, "#e07000", "#7a52c7", "#f0d060", "#c99a8a", "#8fd0ae")
 _PLOTTED = {
     "peak_deviation": "peak deviation (V)",
     "rest_time": "time to rest (s)",
+    "final_error": "final error (V)",
     "v_max": "highest voltage (V)",
     "sharing_error": "sharing error",
 }
+_ROUNDING = 1e-6
 _MOST_LABELS = 14  # on an axis
 _MOST_LEVELS = 200  # of a map's axis
 
@@ -61,6 +64,14 @@ def _spans_decades(values: Array) -> bool:
     return bool(known.size and known.min() > 0 and known.max() > 30 * known.min())
 
 
+def _calm_limits(values: Array) -> tuple[float, float] | None:
+    """For values that differ only by rounding, a scale on which they look alike."""
+    known = values[np.isfinite(values)]
+    if not known.size or np.ptp(known) > _ROUNDING * max(known.max(), 1):
+        return None
+    return 0.0, max(2 * float(known.max()), 1e3 * _ROUNDING)
+
+
 def _curve(key: _Key, ranks: Array, figures: dict[str, Array]) -> Figure:
     numeric = _are_numbers(key.levels)
     x = np.array(key.levels if numeric else range(len(key.levels)), float)
@@ -84,6 +95,8 @@ def _curve(key: _Key, ranks: Array, figures: dict[str, Array]) -> Figure:
             panel.plot(absent, np.ones(len(absent)), "x", color=shade, transform=top, clip_on=False)
         panel.set(ylabel=_PLOTTED[name], yscale="log" if _spans_decades(values) else "linear")
         panel.margins(x=0.03)
+        if limits := _calm_limits(values):
+            panel.set(yscale="linear", ylim=limits)
     if not numeric:
         key.label(axes[-1].xaxis)
     axes[-1].set(xlabel=short(key.name, 40))
@@ -114,7 +127,8 @@ def _map(across: _Key, up: _Key, ranks: Array, figures: dict[str, Array]) -> Fig
         highest = np.full(size, -np.inf)
         with np.errstate(invalid="ignore"):
             np.maximum.at(highest, where, values)  # and blank if any of its runs has none
-        norm = LogNorm() if _spans_decades(highest) else None
+        limits = _calm_limits(highest)
+        norm = Normalize(*limits) if limits else LogNorm() if _spans_decades(highest) else None
         figure.colorbar(panel.imshow(np.ma.masked_invalid(highest), "viridis_r", norm, **look))
         panel.set_title(_PLOTTED[name])
     for number, panel in enumerate(axes):
@@ -150,6 +164,8 @@ def write_page(store: Store, name: str, keys: Sequence[str]) -> tuple[Path, str]
     table, reasons, unsettled = [shown], Counter[str](), 0
     for values in store.rows():
         row = dict(zip(store.columns, values, strict=True))
+        if row["starved"] and row["outcome"] == AT_REST:
+            row["outcome"] = _STARVED
         for column, own in columns.items():
             own.append(row[column])
         table += [[cell(row[column]) for column in shown]] * (len(table) <= MOST_ROWS)
@@ -167,6 +183,7 @@ def write_page(store: Store, name: str, keys: Sequence[str]) -> tuple[Path, str]
     )
     details = [f"{counted(n, 'run')}: {text}" for text, n in reasons.most_common(3)]
     details += [f"and other reasons, which {TABLE} gives"] * (len(reasons) > 3)
+    details += store.idle_keys()
     page = Page(f"pnpgrid sweep: {name}", store.folder)
     page.verdict(summary, good=None, details=details)
     figures = {column: np.array(columns[column], float) for column in _PLOTTED}

@@ -19,7 +19,7 @@ from ..inputs.scenario import toml_text
 from ..inputs.text import fingerprint
 from ..sources import with_sources
 from .cases import Cases, as_column
-from .job import FIGURES, Result, Study
+from .job import FAILED, FIGURES, REFUSED, Result, Study
 from .origin import FORMAT, PLAN, read_plan
 
 ROWS, TABLE, RUNS = "rows.jsonl", "results.csv", "runs"
@@ -127,6 +127,24 @@ class Store:
             figures, case = json.loads(self._file.readline()), self._cases.shown[row]
             keys = (as_column(case.get(key)) for key in self._cases.keys)
             yield [*keys, *map(figures.get, FIGURES), row]
+
+    def idle_keys(self) -> list[str]:
+        """A warning for each key that changed nothing, which might be read as robustness."""
+        keys, warnings = self._cases.keys, []
+        runs = [
+            (row[: len(keys)], hash(tuple(row[len(keys) : -1])))
+            for row in self.rows()
+            if row[len(keys)] not in (REFUSED, FAILED)
+        ]
+        for k, key in enumerate(keys):
+            first: dict[tuple[Any, ...], tuple[Any, int]] = {}  # of those alike in the other keys
+            alike = []
+            for values, figures in runs:
+                other = first.setdefault((*values[:k], *values[k + 1 :]), (values[k], figures))
+                alike += [other[1] == figures] * (other[0] != values[k])
+            if alike and all(alike):
+                warnings.append(f"{key} changed no figure in any digit; does the scenario use it?")
+        return warnings
 
     def write_table(self) -> Path:
         with (

@@ -1,20 +1,18 @@
 """A sweep from its checks to its table and its page."""
 
 import os
-import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from tqdm import tqdm
-
 from ...bus.errors import BadInputError
 from ..inputs.band import read_band
 from ..inputs.fields import Arguments, BadKeyError, Table, pass_on
 from ..inputs.scenario import Scenario, with_changes
 from ..inputs.units import Quantity
+from ..progress import bar
 from ..sources import Sources, classes_in, with_sources
 from .cases import Cases, from_python
 from .job import FIGURES, Study
@@ -94,22 +92,16 @@ def finished(base: Scenario, cases: Cases, folder: Path, settings: Settings) -> 
 
 
 def _make(store: Store, study: Study, cases: Cases, missing: list[int], settings: Settings) -> None:
-    live = sys.stderr.isatty() or "ipykernel" in sys.modules
     with (
         workers(settings.executor, settings.scheduler, settings.jobs, len(missing)) as pool,
-        tqdm(
-            total=len(cases),
-            initial=len(cases) - len(missing),
-            unit="run",
-            disable=not settings.progress,
-            mininterval=0.2 if live else 10,
-            smoothing=0.05,
-        ) as bar,
+        bar(
+            len(cases), len(cases) - len(missing), None, unit="run", disable=not settings.progress
+        ) as shown,
         closing(results(pool, study.packed(), cases, missing)) as finishing,
     ):
         for row, result in finishing:
             store.add(row, result)
-            bar.update()
+            shown.update()
 
 
 def publish(store: Store, base: Scenario, cases: Cases) -> tuple[Path, Path, str]:
@@ -153,6 +145,7 @@ def sweep(
     ):
         if out:
             publish(store, base, cases)
+        pass_on(store.idle_keys())
         frame = pandas.DataFrame(store.rows(), columns=store.columns)
     empty = [name for name in FIGURES if frame[name].isna().all()]
     return frame.astype(dict.fromkeys(empty, float))

@@ -70,7 +70,8 @@ class Circuit:
         self.A = rates[:, :n] if bare else rates
 
         self.loaded = np.searchsorted(self.dynamic, at)  # where their voltages are in z
-        self.w = Loads([nonlinear[i] for i in at]).nonlinear_current  # V runs over `loaded`
+        self.loads = Loads([nonlinear[i] for i in at])
+        self.w = self.loads.nonlinear_current  # V runs over `loaded`
         self.bare = BareLoads(bare, self._response(list(bare))) if bare else None
         inputs = [(shape.I.start + j, j, 1.0) for j in range(shape.dgus)]
         inputs += [(i, shape.dgus + j, -1.0) for j, i in enumerate(at)]
@@ -101,13 +102,13 @@ class Circuit:
                 rates = per_storage @ (M @ y)
                 self.junctions = Kept(own, coupling, rates, with_currents(y), solver(own))
         lifted = self._matrix(lift, width, len(given))
-        self._lift = with_currents(lifted).T
+        self.lifting = with_currents(lifted).T
         return per_storage @ (M @ lifted)
 
     def _response(self, nodes: list[int]) -> Callable[[Array], Array]:
         """`lift`, for the voltages of these buses alone."""
         if (kept := self.junctions) is None:
-            own = sparse.csc_array(self._lift)[:, nodes].toarray()
+            own = sparse.csc_array(self.lifting)[:, nodes].toarray()
             return own.__rmatmul__  # type: ignore[no-any-return]
         rows = kept.lift[nodes].indices
         return lambda z: kept.y(z.T)[rows].T
@@ -127,12 +128,12 @@ class Circuit:
             z = z - scaled.T @ np.linalg.pinv(scaled @ cutsets.T) @ (cutsets @ z)
         if self.bare:
             z = np.concatenate([z, self.bare.solve(z, state[self.bare.places])[1]])
-        settled: Array = self._lift.T @ z
+        settled: Array = self.lifting.T @ z
         return settled + self.junctions.lift @ self.junctions.y(z) if self.junctions else settled
 
     def lift(self, z: Array) -> Array:
         """The whole state, along the last axis, for a z that any inputs of `bare` follow."""
-        state: Array = z @ self._lift
+        state: Array = z @ self.lifting
         return state + (self.junctions.lift @ self.junctions.y(z.T)).T if self.junctions else state
 
     def dense_A(self) -> Array:

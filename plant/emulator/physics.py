@@ -2,18 +2,16 @@
 
 from collections.abc import Callable
 from concurrent.futures import Executor, Future
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from ..grid.converter import charge
 from ..grid.events import Event
 from ..grid.experiment import Experiment
 from ..grid.network import Network
-from ..grid.parts import Bias
 from ..grid.peer_events import SetSensors
-from ..grid.state import Array
 from .circuit import Circuit
+from .sensors import Readings, Sensors
 from .stepper import Stepper
 
 _KEPT = 8  # models
@@ -48,35 +46,23 @@ class Models:
         return future
 
 
-class Readings(NamedTuple):
-    """What the sensors say, for each DGU."""
-
-    V: list[float]
-    I: list[float]
-    V_integral: list[float]
-    I_load: list[float]
-    I_integral: list[float]
-
-
 class Physics:
     """Each tick: `sense`, `apply` any events, `commit`, then `step`."""
 
-    def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
+    def __init__(
+        self, experiment: Experiment, worker: Executor | None = None, *, quick_loads: bool = True
+    ) -> None:
+        """Without `quick_loads`, constant powers round as they did in runs that do not name it."""
         self.network = network = experiment.start.network
         self.shape = network.shape
         self.state = experiment.start.state.copy()
-        self.V_integral, self._I_integral = np.zeros((2, self.shape.dgus))
-        self._period = period = experiment.period
+        self.values: list[float] = []  # the state as a list
+        self.sensors = Sensors(experiment)
+        period, frequency = experiment.period, experiment.switching_frequency
         self.models = Models(
-            lambda n: Stepper(Circuit(n), period, experiment.switching_frequency), worker
+            lambda n: Stepper(Circuit(n), period, frequency).with_tick(quick_loads=quick_loads),
+            worker,
         )
-        self._noisy = [
-            (j, dgu.noise, np.random.default_rng([experiment.seed, j]))
-            for j, dgu in enumerate(network.dgus)
-            if dgu.noise
-        ]
-        self._drift = [[0.0, 0.0] for _ in network.dgus]  # the sensors' errors, integrated
-        self.biases: dict[int, Bias] = {}  # of each DGU that has ever had one
         self._committed = network
         self._calm = False  # a period has passed since the circuit last changed
         self._adopt()
@@ -84,14 +70,9 @@ class Physics:
     def apply(self, event: Event) -> None:
         self.network = event.apply(self.network)
         if (shape := self.network.shape) != self.shape:
-            self.state = self.shape.grow(self.state, shape)
-            added = 0, shape.dgus - self.shape.dgus
-            self.V_integral = np.pad(self.V_integral, added)
-            self._I_integral = np.pad(self._I_integral, added)
-            self._drift += [[0.0, 0.0] for _ in range(added[1])]
-            self.shape = shape
+            self.state, self.shape = self.shape.grow(self.state, shape), shape
         if isinstance(event, SetSensors):
-            self.biases[self.network.dgu_index[event.dgu]] = event.bias
+            self.sensors.biases[self.network.dgu_index[event.dgu]] = event.bias
 
     def commit(self) -> None:
         """Let the events of this tick act on the circuit, all at once."""
@@ -100,54 +81,19 @@ class Physics:
                 self._adopt()
             self._committed = self.network
 
-    def step(self, u: Array) -> None:
-        I, before = self.shape.I, self.state
-        self.state, integral = self._stepper.advance(before, u, calm=self._calm)
-        self._calm = True
-        self.V_integral += integral
-        self._I_integral += charge(
-            self._rt, self._lt, u * self._period, integral, self.state[I] - before[I]
-        )
+    def step(self, u: list[float]) -> None:
+        tick = self._stepper.tick
+        if not (moved := tick and tick(self.state, u)):
+            state, integral = self._stepper.advance(self.state, np.array(u), calm=self._calm)
+            moved = state, integral.tolist()
+        self.state, self.values, self._calm = moved[0], moved[0].tolist(), True
+        self.sensors.count(u, moved[1])
 
     def sense(self) -> Readings:
-        """Read the sensors. Call it once a tick: it draws that tick's noise."""
-        V, circuit = self.state[self.shape.V], self._stepper.circuit
-        I_load = self._conductance * V
-        if len(circuit.loaded):
-            w = np.zeros(len(circuit.dynamic))
-            w[circuit.loaded] = circuit.w(self.state[circuit.dynamic[circuit.loaded]])
-            I_load += w[circuit.V]
-        readings = Readings(
-            V.tolist(),
-            self.state[self.shape.I].tolist(),
-            self.V_integral.tolist(),
-            I_load.tolist(),
-            self._I_integral.tolist(),
-        )
-        if self._noisy or self.biases:
-            self._falsify(readings)
-        return readings
-
-    def _falsify(self, readings: Readings) -> None:
-        errors = {j: [bias.v, bias.i] for j, bias in self.biases.items()}
-        for j, noise, rng in self._noisy:
-            on_V, on_I, on_load = rng.standard_normal(3).tolist()
-            v, i = errors.get(j, (0.0, 0.0))
-            errors[j] = [v + noise.v * on_V, i + noise.i * on_I]
-            readings.I_load[j] += noise.i * on_load
-        for j, (v, i) in errors.items():
-            drift = self._drift[j]
-            drift[0] += v * self._period
-            drift[1] += i * self._period
-            readings.V[j] += v
-            readings.I[j] += i
-            readings.V_integral[j] += drift[0]
-            readings.I_integral[j] += drift[1]
+        return self.sensors.read(self.values)
 
     def _adopt(self) -> None:
         self._stepper, self._calm = self.models.get(self.network), False
-        self._conductance = np.array([dgu.load.conductance for dgu in self.network.dgus])
-        self._rt, self._lt = np.array(
-            [(d.converter.rt, d.converter.lt) for d in self.network.dgus]
-        ).T
         self.state = self._stepper.circuit.settle(self.state)
+        self.values = self.state.tolist()
+        self.sensors.follow(self.network, self.values)

@@ -5,6 +5,7 @@ A switching converter's edge inside a substep is smeared over that substep, with
 """
 
 from math import ceil, isclose
+from typing import Self
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from ..grid.converter import switched_output
 from ..grid.state import Array
 from .circuit import Circuit
 from .follower import Follower
+from .ticks import LinearTick, LoadedTick
 from .transition import Flow, make_flows, transition
 
 LOAD_SUBSTEP = 1e-4  # s
@@ -20,10 +22,17 @@ CELLS = 32  # substeps in a carrier period
 
 class Stepper:
     def __init__(
-        self, circuit: Circuit, period: float, switching_frequency: float | None, steps: int = 1
+        self,
+        circuit: Circuit,
+        period: float,
+        switching_frequency: float | None,
+        steps: int = 1,
+        *,
+        rough: bool = False,
     ) -> None:
         """It takes `steps` calls of `advance` to cross one period."""
         self.circuit = circuit
+        self.tick: LinearTick | LoadedTick | None = None  # a quicker `advance`, if it can be
         self._dt = dt = period / steps
         self._frequency = switching_frequency
         self._nonlinear = len(circuit.loaded) > 0 or circuit.bare is not None
@@ -44,7 +53,17 @@ class Stepper:
             if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
                 self._pulses = self._pulse_responses(round(cycles))
                 self._substeps = 1
-        self._flows = make_flows(circuit, dt / self._substeps, period)
+        self._flows = make_flows(circuit, dt / self._substeps, period, rough=rough)
+
+    def with_tick(self, *, quick_loads: bool) -> Self:
+        circuit = self.circuit
+        if circuit.dense and not (self._frequency or self._follower):
+            matrix = self._flows[0](np.eye(self._size))
+            if not self._nonlinear:
+                self.tick = LinearTick(circuit, matrix)
+            elif quick_loads:
+                self.tick = LoadedTick(circuit, matrix, self._substeps)
+        return self
 
     def advance(
         self, state: Array, u: Array, step: int = 0, *, calm: bool = False

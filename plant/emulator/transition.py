@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from numpy.polynomial import Polynomial
-from scipy import sparse
+from scipy import linalg, sparse
 from scipy.sparse.linalg import expm, splu
 
 from ..grid.state import Array
@@ -37,10 +37,10 @@ def _generator(circuit: Circuit) -> Any:
     return sparse.vstack([top, integrals, sparse.csr_array((inputs, size))], format="csc")
 
 
-def transition(circuit: Circuit, dt: float) -> Array:
+def transition(circuit: Circuit, dt: float, *, quickly: bool = False) -> Array:
     """The exact flow of a dense circuit, as the matrix that multiplies x from the right."""
-    # Unlike scipy.linalg.expm, this one lets other threads run, and so the ticks go on meanwhile.
-    return np.ascontiguousarray(expm(_generator(circuit) * dt).T)
+    # The slower one lets other threads run, and so the ticks go on meanwhile.
+    return np.ascontiguousarray((linalg.expm if quickly else expm)(_generator(circuit) * dt).T)
 
 
 @cache
@@ -82,8 +82,10 @@ def _shifted(circuit: Circuit, G: Any, dt: float, pole: complex) -> Callable[[An
     ]
 
 
-def _rational(circuit: Circuit, G: Any, dt: float, substeps: int) -> Flow:
-    terms = [(_shifted(circuit, G, dt / substeps, pole), 2 * residue) for pole, residue in _pade(6)]
+def _rational(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
+    terms = [
+        (_shifted(circuit, G, dt / substeps, pole), 2 * residue) for pole, residue in _pade(order)
+    ]
 
     def flow(x: Array) -> Array:
         for _ in range(substeps):
@@ -105,19 +107,24 @@ def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, vol
     return flow
 
 
-def make_flows(circuit: Circuit, dt: float, period: float) -> tuple[Flow, Flow]:
+def make_flows(
+    circuit: Circuit, dt: float, period: float, *, rough: bool = False
+) -> tuple[Flow, Flow]:
     """A flow for any state, and one for a calm state: a period or more after the last event.
 
     For a small grid both are the matrix exponential. For a large one they are rational forms with
     sparse solves, and the second is cheaper by as much as the lines' fast modes die in a period.
+    A `rough` one is a single solve, and is for a step that resolves all that rings.
     """
     if circuit.dense:
-        exact = transition(circuit, dt).__rmatmul__
+        exact = transition(circuit, dt, quickly=rough).__rmatmul__
         return exact, exact
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
     rational = partial(_rational, circuit, G)
-    rough = np.zeros(G.shape[0])
-    rough[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
-    calm = _fitted(rational, period, rough, circuit.V)(rough)
-    rough[-inputs:] = calm[-inputs:] = rng.uniform(-1, 1, inputs)
-    return _fitted(rational, dt, rough, circuit.V), _fitted(rational, dt, calm, circuit.V)
+    if rough:
+        return (flow := rational(dt, 1, 2)), flow
+    shaken = np.zeros(G.shape[0])
+    shaken[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
+    calm = _fitted(rational, period, shaken, circuit.V)(shaken)
+    shaken[-inputs:] = calm[-inputs:] = rng.uniform(-1, 1, inputs)
+    return _fitted(rational, dt, shaken, circuit.V), _fitted(rational, dt, calm, circuit.V)

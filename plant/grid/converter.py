@@ -3,12 +3,14 @@
 Lt I' = u - V - Rt I        Ct V' = I - (all that leaves its node)        0 ≤ u ≤ Vdc
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from math import pi, sqrt
 
 import numpy as np
 
 from .fields import Fields, quantity
+from .link import Impairment
 from .state import Array
 
 OVERVOLTAGE = 1.5  # times Vdc, beyond which it trips
@@ -37,20 +39,26 @@ class Converter:
         """Of the filter, in rad/s."""
         return 1 / sqrt(self.lt * self.ct)
 
-    def period_advice(self, period: float) -> str:
+    def period_advice(self, period: float, link: Impairment | None) -> str:
         """Why a controller that acts on the ringing of this filter would be too late, or "".
 
-        A command acts one and a half periods after its measurement, on average.
+        A command acts one and a half periods after its measurement, on average, and later still
+        on a slow link.
         """
-        if self.resonance * period < _LONGEST_PERIOD:
+        link = link or Impairment()
+        delay, late = link.longest_delay, (link.lags(period)[1] + 0.5) * period
+        if self.resonance * late < 1.5 * _LONGEST_PERIOD:
             return ""
         cycle, advised = 2 * pi / self.resonance, _ADVISED_PERIOD / self.resonance
+        cause = f"the period of {period * 1e3:g} ms"
+        cure = f"a period of {float(f'{advised * 1e3:.1g}'):g} ms or less"
+        if delay > advised:
+            cause += f" with the link's delay of {delay * 1e3:g} ms"
+            cure += " and a delay as short"
         return (
-            f"the period of {period * 1e3:g} ms is too long for the filter's resonance: it rings "
-            f"every {cycle * 1e3:.3g} ms, and a command comes {1.5 * period / cycle * 360:.0f}° "
-            f"of that late. That is the usual cause; try a period of "
-            f"{float(f'{advised * 1e3:.1g}'):g} ms or "
-            "less, or lower gains"
+            f"{cause} is too long for the filter's resonance: it rings every {cycle * 1e3:.3g} ms, "
+            f"and a command comes {late / cycle * 360:.0f}° of that late. That is the usual cause; "
+            f"try {cure}, or lower gains"
         )
 
     @property
@@ -72,10 +80,16 @@ class Converter:
         return vref < self.vdc
 
 
-def charge(rt: Array, lt: Array, of_u: Array, of_V: Array, change: Array) -> Array:
-    """∫I dt over an interval, exactly: from ∫u dt, ∫V dt and the change of I."""
-    integral: Array = (of_u - of_V - lt * change) / rt
-    return integral
+def charges(
+    filters: Sequence[tuple[float, float]],
+    period: float,
+    commands: Sequence[float],
+    V_integrals: Sequence[float],
+    currents: Sequence[float],
+) -> list[float]:
+    """∫I dt of each (Rt, Lt), exactly and up to a constant, from the sum of its ticks' commands."""
+    each = zip(filters, commands, V_integrals, currents, strict=False)
+    return [(u * period - of_V - lt * I) / rt for (rt, lt), u, of_V, I in each]
 
 
 def switched_output(u: Array, vdc: Array, start: float, end: float) -> Array:

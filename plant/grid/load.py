@@ -102,6 +102,11 @@ class Loads:
         self.generates = any(load.generates for load in loads)
         self._knee = np.array([load.v_min or 1.0 for load in loads])
 
+    @property
+    def above_knee(self) -> tuple[Array, Array, Array]:
+        """i, p and v_min: above the last, the nonlinear current is i + p/V."""
+        return self._i - self._made_i, self._p - self._made_p, self._knee
+
     def nonlinear_current(self, V: Array) -> Array:
         clamped = np.maximum(V, self._knee)
         current: Array = V / clamped * (self._i + self._p / clamped)

@@ -31,7 +31,7 @@ class Balance:
     def __init__(self, network: Network) -> None:
         rated = {d.id: j for j, d in enumerate(network.dgus) if d.plugged and d.rating}
         self.ratings = np.array([dgu.rating or np.nan for dgu in network.dgus])
-        self._shape, self._rated = network.shape, list(rated.values())
+        self._shape = network.shape
         groups: dict[int, list[int]] = {}
         if len(rated) > 1:
             of = network.island_of
@@ -39,18 +39,29 @@ class Balance:
             group = connected(len(network.islands), ((of[a], of[b]) for a, b in ties))
             for dgu, j in rated.items():
                 groups.setdefault(group[of[dgu]], []).append(j)
-        self._groups = [group for group in groups.values() if len(group) > 1]
-        self.applies = bool(self._groups)
-        self._weights = (own := self.ratings[self._rated]) / own.sum()
-        self.mean_reference = float(self._weights @ [network.dgus[j].vref for j in self._rated])
+        compared = (at for at in groups.values() if len(at) > 1)
+        self.groups = sorted(compared, key=lambda at: -self.ratings[at].sum())  # the largest first
+        self.applies = bool(self.groups)
+        self._vrefs = np.array([dgu.vref for dgu in network.dgus])
 
-    def error(self, state: Array) -> Array:
-        """The highest less the lowest I/rating, in the worst group. States are the last axis."""
+    def error(self, state: Array, group: int | None = None) -> Array:
+        """The highest less the lowest I/rating, by default in the worst group.
+
+        The last axis runs through a state.
+        """
         loadings = state[..., self._shape.I] / self.ratings
-        worst: Array = np.max([np.ptp(loadings[..., at], axis=-1) for at in self._groups], axis=0)
+        chosen = self.groups if group is None else [self.groups[group]]
+        worst: Array = np.max([np.ptp(loadings[..., at], axis=-1) for at in chosen], axis=0)
         return worst
 
-    def mean_voltage(self, state: Array) -> Array:
+    def mean_voltage(self, state: Array, group: int = 0) -> Array:
         """Weighted by the ratings."""
-        mean: Array = state[..., self._shape.V][..., self._rated] @ self._weights
+        return self._weighted(state[..., self._shape.V], group)
+
+    def mean_reference(self, group: int = 0) -> float:
+        return float(self._weighted(self._vrefs, group))
+
+    def _weighted(self, V: Array, group: int) -> Array:
+        weights = self.ratings[at := self.groups[group]]
+        mean: Array = V[..., at] @ (weights / weights.sum())
         return mean

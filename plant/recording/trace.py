@@ -14,7 +14,7 @@ signals of an earlier one, in the same order, and perhaps more. NaN stands for n
 
 import struct
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -64,22 +64,11 @@ def row_width(shape: Shape) -> int:
     return 1 + shape.size + len(_PER_DGU) * shape.dgus
 
 
-def fill_row(
-    row: Array,
-    wall: float,
-    state: Array,
-    V_integral: Array,
-    u: list[float],
-    source: Sequence[float],
-    v: list[float],
-    flags: Sequence[float],
-    signals: Sequence[float],
-) -> None:
-    commands = 1 + len(state) + len(V_integral)
-    row[0] = wall
-    row[1 : 1 + len(state)] = state
-    row[1 + len(state) : commands] = V_integral
-    row[commands:] = [*u, *source, *v, *flags, *signals]
+@lru_cache(maxsize=4)
+def row_filler(width: int) -> Callable[..., None]:
+    """Call it with a row, 0, and all its numbers: the wall time, the state, each of _PER_DGU for
+    every DGU, and the signals."""
+    return struct.Struct(f"{width}d").pack_into
 
 
 class Rows(NamedTuple):

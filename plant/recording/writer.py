@@ -41,7 +41,7 @@ class TraceWriter:
         except OSError as error:
             raise DiskError(f"cannot write {folder / TRACE}: {error.strerror}") from None
         self._block: Rows | None = None
-        self._used = 0
+        self._used = self._full_at = 0
         self._flushed = time.monotonic()
         self._queue: queue.Queue[Rows | Entry | None] = queue.Queue(16 if may_block else 0)
         self._queued = self._written = 0  # bytes; each is counted by one thread only
@@ -51,12 +51,17 @@ class TraceWriter:
     def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array:
         """The row for `tick`, to be filled in at once."""
         block = self._block
-        full = block is None or self._used == len(block.data)
-        if block is None or full or block.shape != shape or block.signals is not signals:
+        if (
+            block is None
+            or tick >= self._full_at
+            or block.shape is not shape
+            or block.signals is not signals
+        ):
             self.flush()
             width = row_width(shape) + len(signals)
             rows = max(1, min(_BLOCK // 8 // width, int(FLUSH_EVERY / self._period)))
             block = self._block = Rows(tick, shape, np.empty((rows, width)), signals)
+            self._full_at = tick + rows
         self._used += 1
         row: Array = block.data[self._used - 1]
         return row

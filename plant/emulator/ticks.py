@@ -1,0 +1,72 @@
+"""One whole tick of one state, in as few calls of NumPy as can be. On a small grid each call costs
+more than its arithmetic. These give what `Stepper.advance` gives, and need a dense circuit."""
+
+from itertools import pairwise
+
+import numpy as np
+
+from ..grid.state import Array
+from .circuit import Circuit
+
+
+class LinearTick:
+    """For a circuit without constant currents or powers. It is the same to the last bit."""
+
+    def __init__(self, circuit: Circuit, transition: Array) -> None:
+        n, dgus = len(circuit.dynamic), circuit.shape.dgus
+        self._transition, self._dynamic, self._lift = transition, circuit.dynamic, circuit.lifting
+        self._x, self._next = np.zeros((2, len(transition)))
+        self._z, self._u = self._x[:n], self._x[n + dgus :]
+        self._next_z, self._integral = self._next[:n], self._next[n : n + dgus]
+
+    def __call__(self, state: Array, u: list[float]) -> tuple[Array, list[float]] | None:
+        self._z[:], self._u[:] = state[self._dynamic], u
+        self._x.dot(self._transition, self._next)
+        return self._next_z.dot(self._lift), self._integral.tolist()
+
+
+class LoadedTick:
+    """For constant currents and powers at nodes with capacitance. It is the same but for rounding.
+
+    Above its v_min a load draws i + p/V, which is linear in 1 and in 1/V. So i and p go into the
+    matrices, and a substep is two reciprocals and two products. Its row of `_rows` holds
+
+        V of the loaded nodes | z | ∫V | u | 1 | 1/V at its start | 1/V at its foreseen end
+    """
+
+    def __init__(self, circuit: Circuit, transition: Array, substeps: int) -> None:
+        n, dgus, count = len(circuit.dynamic), circuit.shape.dgus, len(circuit.loaded)
+        i, p, self._knees = circuit.loads.above_knee
+        linear, of_loads = transition[: n + 2 * dgus], transition[n + 2 * dgus :]
+        per_reciprocal = p[:, None] * of_loads
+        foresee = np.vstack([linear, i @ of_loads, per_reciprocal])[:, circuit.loaded]
+        move = np.vstack([linear, i @ of_loads, per_reciprocal / 2, per_reciprocal / 2])
+        move = np.hstack([move[:, circuit.loaded], move[:, : n + dgus]])
+        self._foresee, self._move = np.ascontiguousarray(foresee), np.ascontiguousarray(move)
+        rows, moved = np.zeros((substeps + 1, count + len(move))), move.shape[1]
+        rows[:, moved + dgus] = 1.0
+        self._first = np.concatenate([circuit.dynamic[circuit.loaded], circuit.dynamic])
+        self._start, self._u = rows[0, : count + n], rows[:, moved : moved + dgus]
+        self._z, self._integral = rows[-1, count : count + n], rows[-1, count + n : moved]
+        self._reciprocals = rows[:-1, -2 * count :]
+        self._most = np.tile(1 / self._knees, 2)
+        self._lift = circuit.lifting
+        self._substeps = [
+            (r[:count], r[-2 * count : -count], r[count:-count], r[-count:], r[count:], to[:moved])
+            for r, to in pairwise(rows)
+        ]
+
+    def __call__(self, state: Array, u: list[float]) -> tuple[Array, list[float]] | None:
+        """None if a voltage is below its load's v_min at any time in the tick."""
+        self._start[:], self._u[:] = state[self._first], u
+        if not (self._substeps[0][0] > self._knees).all():
+            return None
+        foresee, move, reciprocal = self._foresee, self._move, np.reciprocal
+        with np.errstate(all="ignore"):
+            for V, at_start, known, at_end, whole, following in self._substeps:
+                reciprocal(V, at_start)
+                reciprocal(known.dot(foresee, at_end), at_end)
+                whole.dot(move, following)
+        if not ((self._reciprocals > 0) & (self._reciprocals < self._most)).all():
+            return None
+        return self._z.dot(self._lift), self._integral.tolist()
