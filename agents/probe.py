@@ -21,10 +21,11 @@ def slow_link_advice(grid: Sigma, round_trip: float, max_age: float) -> str:
     """What to tell the user if commands cannot make their tick; empty if they can."""
     if grid.clock != "realtime" or round_trip * grid.speed <= grid.period:
         return ""
+    slower = ", and is slower for it" * (max_age > default_max_age(grid.period))
     return (
         f"the link is too slow for the period: a round trip takes up to {round_trip * 1e3:.3g} ms "
         f"and a tick {grid.period / grid.speed * 1e3:.3g} ms, so commands will be late. The "
-        f"controller is designed for that (max age {max_age * 1e3:.4g} ms), and is slower for it. "
+        f"controller is designed for that (max age {max_age * 1e3:.4g} ms){slower}. "
         f"For commands on time, run the plant with --speed "
         f"{grid.period / (HEADROOM * round_trip):.2g}, or set a period of "
         f"{HEADROOM * round_trip * grid.speed * 1e3:.3g} ms"

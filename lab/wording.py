@@ -1,7 +1,7 @@
 """Numbers in words, for the terminal and the pages alike."""
 
 from decimal import ROUND_DOWN, Context, Decimal
-from math import ceil
+from math import ceil, floor
 
 
 def rounded_down(value: float, digits: int) -> str:
@@ -27,8 +27,10 @@ def percent(share: float) -> str:
 
 
 def loading_words(share: float | None) -> str:
-    """Rounded up, so that an overload never reads as 100 %."""
-    return "" if share is None else f"{ceil(share * 100 - 1e-6)} %"
+    """An overload is rounded up, so that it never reads as 100 %."""
+    if share is None:
+        return ""
+    return f"{ceil(share * 100 - 1e-6) if share > 1 else floor(share * 100 + 0.5)} %"
 
 
 def spread_words(error: float) -> str:

@@ -40,6 +40,8 @@ def test_a_newcomer_joins_by_hand_and_takes_kirchhoffs_current(grid, spawn, call
         ("add", "agent"),
         ("plug", "operator"),
     ]
+    added = run.report()["events"][0]["at"]  # its own climb is no part of the black start
+    assert (run.report()["black_start"]["rest_time"] or 0) <= max(added, 0.6)
     assert run.frame()[f"V_{name}"].isna().iloc[[0, -1]].tolist() == [True, False]
     call("replay", run.folder)
     call("report", run.folder)

@@ -4,11 +4,12 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
 from live import Live
-from support import ROOT, needs, simulate, trio, write
+from support import ROOT, needs, pnpgrid, simulate, trio, write
 
 from pnpgrid import lab
 from pnpgrid.lab.folder import FORMAT
@@ -102,3 +103,11 @@ def test_they_do_so_without_droop_and_sharing(tmp_path, spawn, broker, released_
     told = grid.plant if old == "agent" else grid.agents["1"]
     assert ("takes no part" if old == "agent" else "runs without its droop") in told.output
     assert mixed.report()["dgus"]["1"]["droop"] == 0
+
+
+@needs("git")
+def test_a_released_run_with_constant_power_replays_to_the_last_bit(call, released_code):
+    values = trio(duration=0.4)
+    values["dgu"][0]["load"] = {"r": 10, "p": 100}
+    pnpgrid("run", write(Path("s.toml"), values), "--clock=offline", "--out=old", env=released_code)
+    assert "the largest difference is 0." in call("replay", "old").out

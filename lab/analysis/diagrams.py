@@ -6,12 +6,11 @@ import numpy as np
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
-from matplotlib.ticker import FuncFormatter, NullFormatter
 
 from ...plant.grid.events import AddDgu
 from ...plant.grid.network import Network
 from ...plant.grid.parts import Dgu
-from .plotting import BAD, colour, panels, short
+from .plotting import BAD, colour, label_plainly, panels, short
 from .record import Record
 from .statistics import LAG_EDGES, Statistics
 
@@ -130,11 +129,9 @@ def timing(stats: Statistics, max_ages: set[float]) -> Figure:
             ylabel="ticks",
             title="Tick lag; one period is dashed",
         )
-        axes[1].xaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:g}"))
-        axes[1].xaxis.set_minor_formatter(NullFormatter())
+        label_plainly(axes[1].xaxis)
     for panel in axes:
         panel.set_ylim(0.5, 3 * max(counts.max(), record.rows))
         panel.set_yscale("log")
-        panel.yaxis.set_major_formatter(FuncFormatter(lambda value, _: f"{value:,.0f}"))
-        panel.yaxis.set_minor_formatter(NullFormatter())
+        label_plainly(panel.yaxis, "{x:,.0f}")
     return figure

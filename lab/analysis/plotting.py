@@ -8,6 +8,7 @@ from typing import Any
 
 import matplotlib
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 
 from ..palette import PALETTE
 
@@ -51,6 +52,12 @@ def colour(index: int) -> str:
 def panels(rows: int, columns: int, height: float, **options: Any) -> tuple[Figure, list[Any]]:
     figure = Figure(figsize=(WIDTH, height), layout="constrained")
     return figure, list(figure.subplots(rows, columns, squeeze=False, **options).flat)
+
+
+def label_plainly(axis: Any, form: str = "{x:g}") -> None:
+    """For a logarithmic axis, whose usual labels would be shown as raw TeX."""
+    axis.set_major_formatter(form)
+    axis.set_minor_formatter(NullFormatter())
 
 
 def short(name: str, most: int = 16) -> str:

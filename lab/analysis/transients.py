@@ -97,7 +97,7 @@ class Transients:
         endings = [
             ending
             for ending in self._endings[window.phase]
-            if event is None or not judged.isdisjoint(ending.dgus)
+            if not judged.isdisjoint(ending.dgus) or not (event or ending.dgus)  # or is dead
         ]
         rest_ticks = [ending.rest_tick for ending in endings if ending.rest_tick is not None]
         rested = len(rest_ticks) == len(endings)

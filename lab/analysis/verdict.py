@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from math import floor, log10
 
 from ...plant.grid.equilibrium import why_collapsed
-from ...plant.grid.network import Network, list_ids
+from ...plant.grid.network import Network, likewise, list_ids
 from ..wording import counted, percent, volts, warning_count
 from .outcome import AT_REST, COLLAPSED, MOVING, OSCILLATING, TRIPPED, Swing, worst
 from .phases import Ending
@@ -58,7 +58,8 @@ def starved_clauses(report: Report) -> list[str]:
     """A grid under held commands comes to rest too, and often sooner."""
     starved = [dgu for dgu, facts in report.dgus.items() if facts.starved]
     text = f"nothing regulated DGU {list_ids(starved)} at the end, as no command came through"
-    return [text] * bool(starved)
+    late = " within its max_age" * bool(report.traffic.dropped.get("too_old"))
+    return [text + late] * bool(starved)
 
 
 def _how_it_ended(endings: Sequence[Ending], network: Network) -> str:
@@ -132,8 +133,8 @@ def collapse_clause(endings: Sequence[Ending], network: Network) -> str:
     if not found:
         return ""
     (node, V), others = found[0], [node for node, _ in found[1:]]
-    likewise = f" (likewise {list_ids(others, 5)})" * bool(others)
-    return f"{network.label(node)} ends at {V:z.2f} V, {why_collapsed(network, node, V)}{likewise}"
+    why = why_collapsed(network, node, V)
+    return f"{network.label(node)} ends at {V:z.2f} V, {why}{likewise(others)}"
 
 
 def _offsets(report: Report) -> Iterator[str]:
@@ -210,10 +211,9 @@ def overload_clauses(report: Report) -> list[str]:
         )
         if over:
             part, others = parts[name := over[0][1]], [name for _, name in over[1:]]
-            likewise = f" (likewise {list_ids(others, 5)})" * bool(others)
             clauses.append(
                 f"{name} was beyond its rating of {part.rating:g} A for {part.overload_time:g} s, "
-                f"with up to {part.peak_current:.4g} A{likewise}"
+                f"with up to {part.peak_current:.4g} A{likewise(others)}"
             )
     return clauses
 

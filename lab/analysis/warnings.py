@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from ...agents.custom import OWN_WARNING
 from ...plant.grid.coverage import without_numbers
 from ...plant.grid.events import KillAgent
-from ...plant.grid.network import list_ids
+from ...plant.grid.network import likewise, list_ids
 from ...plant.recording import journal
 from ..wording import counted
 from .logs import AgentLogs
@@ -47,7 +47,7 @@ def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
     for high in (True, False):
         found = [e for e in notable_excursions(report) if (e.share > 0) == high]
         if found:
-            others = f" (likewise {list_ids((e.node for e in found[1:]), 5)})" * (len(found) > 1)
+            others = likewise(e.node for e in found[1:])
             node = network.node(found[0].node)
             bare = "; without capacitance it takes the lines' whole kick, so give it its real c"
             yield excursion_clause(found[0], report) + others + bare * (high and not node.c)
@@ -68,9 +68,9 @@ def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
             dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
         }
         others = [node for node in sorted(spell.causes) if node not in spell.longest.nodes]
-        likewise = f" (elsewhere or at other times, {list_ids(others, 5)})" * bool(others)
+        also = f" (elsewhere or at other times, {list_ids(others, 5)})" * bool(others)
         varied = not others and len(spell.reasons) > 1
-        yield f"{_spent(times)} uncertified, {'longest ' * varied}as {spell.longest.text}{likewise}"
+        yield f"{_spent(times)} uncertified, {'longest ' * varied}as {spell.longest.text}{also}"
     times = {
         dgu: facts.saturated_time for dgu, facts in report.dgus.items() if facts.saturated_time
     }

@@ -15,7 +15,7 @@ from ...plant.grid.equilibrium import (
     why_collapsed,
 )
 from ...plant.grid.link import age_limit
-from ...plant.grid.network import Network, list_ids
+from ...plant.grid.network import Network, likewise, list_ids
 from ...plant.grid.parts import Dgu
 from ...plant.grid.sharing import SHARED, Balance
 from ..wording import spread_words
@@ -114,12 +114,11 @@ def _saturated(island: Network, stage: Stage, rest: Equilibrium | None) -> dict[
 def _of_saturation(island: Network, saturated: dict[str, float]) -> Iterator[Finding]:
     if saturated:
         (dgu, u), *others = saturated.items()
-        likewise = f" (likewise DGU {list_ids(dgu for dgu, _ in others)})" * bool(others)
         text = (
             f"DGU {dgu}: it saturates, as the equilibrium needs a command of {u:.4g} V, "
             f"outside 0 to "
             f"{island.dgu(dgu).converter.vdc:g} V; the eigenvalues are those of a state that it "
-            f"cannot reach{likewise}"
+            f"cannot reach{likewise((dgu for dgu, _ in others), 'DGU')}"
         )
         yield Finding(UNCERTIFIED, "saturated", text)
 
@@ -183,10 +182,8 @@ def _collapsed(island: Network, rest: Equilibrium | None) -> dict[str, float]:
 def _of_collapse(island: Network, collapsed: dict[str, float]) -> Iterator[Finding]:
     if collapsed:
         (node, V), *others = collapsed.items()
-        likewise = f" (likewise {list_ids((node for node, _ in others), 5)})" * bool(others)
-        text = (
-            f"{island.label(node)} rests at {V:z.4g} V, {why_collapsed(island, node, V)}{likewise}"
-        )
+        rest = likewise(node for node, _ in others)
+        text = f"{island.label(node)} rests at {V:z.4g} V, {why_collapsed(island, node, V)}{rest}"
         yield Finding(COLLAPSE, "collapse", text, -V)
 
 
@@ -229,10 +226,9 @@ def _of_equilibria(
 def _of_floors(covered: coverage.Coverage) -> Iterator[Finding]:
     if covered.floors:
         node, *others = sorted(covered.floors, key=covered.floors.__getitem__, reverse=True)
-        likewise = f" (likewise at {list_ids(others, 5)})" * bool(others)
         text = (
             f"the constant power at {node} is covered at the equilibrium, but only near it: while "
-            f"its voltage stays above {covered.floors[node]:.4g} V{likewise}"
+            f"its voltage stays above {covered.floors[node]:.4g} V{likewise(others, 'at')}"
         )
         yield Finding(CAVEAT, "floor", text, covered.floors[node])
 

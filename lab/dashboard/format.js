@@ -30,10 +30,11 @@ export const milliseconds = (time) => rounded(time * 1e3, 3);
 /** A limit, so it is never rounded up. */
 export const watts = (power) => `${fixed(Math.floor(power), 0)}\u00a0W`;
 
-/** The text and the tone. It is rounded up, so that an overload never reads as 100 %. */
+/** The text and the tone. An overload is rounded up, so that it never reads as 100 %. */
 export function loading(current, rating) {
   if (!rating) return ["–", "plain"];
-  const percent = Math.ceil((100 * Math.abs(current)) / rating - 1e-4);
+  const exact = (100 * Math.abs(current)) / rating;
+  const percent = exact > 100 ? Math.ceil(exact - 1e-4) : Math.round(exact);
   return [`${percent}\u00a0%`, percent > 100 ? "bad" : percent > 90 ? "warn" : "plain"];
 }
 

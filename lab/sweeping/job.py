@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 from ...bus.errors import BadInputError, DiskError, RunError, one_line
 from ...plant.core import Pace
 from ...plant.recording.journal import Left
-from ..analysis.outcome import worst
+from ..analysis.outcome import COLLAPSED, TRIPPED, worst
 from ..analysis.record import Record
 from ..analysis.results import Report, Response
 from ..analysis.summary import analyse
@@ -89,6 +89,7 @@ def _figures(record: Record, report: Report) -> dict[str, Any]:
     events, dgus, crashes = report.events, report.dgus.values(), _crashes(record)
     windows: list[Response] = [*events] or [report.black_start]
     starved = sum(dgu.starved for dgu in dgus)  # then the times are not the controllers'
+    alive = not starved and report.outcome not in (COLLAPSED, TRIPPED)  # the dead share perfectly
     return {
         "outcome": FAILED if crashes else report.outcome,
         "peak_deviation": _worst([event.peak_deviation for event in events]),
@@ -102,7 +103,7 @@ def _figures(record: Record, report: Report) -> dict[str, Any]:
         "peak_current": report.peak_current,
         "final_error": max(abs(dgu.final_error) for dgu in dgus),
         "losses": report.losses,
-        "sharing_error": report.sharing.error if report.sharing else None,
+        "sharing_error": report.sharing.error if report.sharing and alive else None,
         "certified_throughout": report.certified_throughout,
         "uncertified_time": max(dgu.uncertified_time for dgu in dgus),
         "late_fraction": report.timing.late_fraction,

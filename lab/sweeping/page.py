@@ -13,7 +13,7 @@ from matplotlib.patches import Patch
 from ...plant.grid.state import Array
 from ..analysis.outcome import AT_REST, OUTCOMES
 from ..analysis.page import MOST_ROWS, Page
-from ..analysis.plotting import BAD, colour, panels, short, style
+from ..analysis.plotting import BAD, colour, label_plainly, panels, short, style
 from ..analysis.tables import cell
 from ..wording import counted
 from .job import FAILED, REFUSED
@@ -79,9 +79,10 @@ def _curve(key: _Key, ranks: Array, figures: dict[str, Array]) -> Figure:
     order = np.argsort(key.level, kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(key.level[order])) + 1)
     for panel, (name, values) in zip(axes, figures.items(), strict=True):
-        # A run without a time to rest is slower than any that has one.
-        medians = np.array([np.median(np.nan_to_num(values[own], nan=np.inf)) for own in groups])
-        medians[~(medians < 1e300)] = np.nan
+        # A run that lacks the figure, or did not end at rest, is worse than any other.
+        ranked = np.where(np.isnan(values) | (ranks != _RANKS.index(AT_REST)), np.inf, values)
+        medians = np.array([np.median(ranked[own]) for own in groups])
+        medians[np.isinf(medians)] = np.nan
         look = {"marker": "_", "markersize": 16, "linestyle": ""} if not numeric else {}
         panel.plot(x, medians, color=colour(0), **look)
         for rank in np.unique(ranks).tolist():
@@ -93,15 +94,18 @@ def _curve(key: _Key, ranks: Array, figures: dict[str, Array]) -> Figure:
             absent = np.unique(points[np.isnan(values[own])])
             top = panel.get_xaxis_transform()
             panel.plot(absent, np.ones(len(absent)), "x", color=shade, transform=top, clip_on=False)
-        panel.set(ylabel=_PLOTTED[name], yscale="log" if _spans_decades(values) else "linear")
-        panel.margins(x=0.03)
+        panel.set(ylabel=_PLOTTED[name], xmargin=0.03)
         if limits := _calm_limits(values):
-            panel.set(yscale="linear", ylim=limits)
+            panel.set_ylim(limits)
+        elif _spans_decades(values):
+            panel.set_yscale("log")
+            label_plainly(panel.yaxis)
     if not numeric:
         key.label(axes[-1].xaxis)
     axes[-1].set(xlabel=short(key.name, 40))
     if numeric and _spans_decades(x):
         axes[-1].set_xscale("log")
+        label_plainly(axes[-1].xaxis)
     _legend(figure, ranks, colour(0))
     return figure
 
@@ -129,7 +133,8 @@ def _map(across: _Key, up: _Key, ranks: Array, figures: dict[str, Array]) -> Fig
             np.maximum.at(highest, where, values)  # and blank if any of its runs has none
         limits = _calm_limits(highest)
         norm = Normalize(*limits) if limits else LogNorm() if _spans_decades(highest) else None
-        figure.colorbar(panel.imshow(np.ma.masked_invalid(highest), "viridis_r", norm, **look))
+        image = panel.imshow(np.ma.masked_invalid(highest), "viridis_r", norm, **look)
+        label_plainly(figure.colorbar(image).ax.yaxis)
         panel.set_title(_PLOTTED[name])
     for number, panel in enumerate(axes):
         panel.set_visible(number <= len(shown))
@@ -151,7 +156,8 @@ def _plots(page: Page, keys: list[_Key], ranks: Array, figures: dict[str, Array]
         page.figure(_map(axes[0], axes[1], ranks, figures), "map", caption)
     for number, key in enumerate(axes[:6] if figures else (), 1):
         caption = (
-            f"Against {key.name}, in SI units. Each dot is a run, and the line is their median. "
+            f"Against {key.name}, in SI units. Each dot is a run, and the line is their median, "
+            "with runs that did not end at rest counted as the worst. "
             "A cross at the top is a run without that figure."
         )
         page.figure(_curve(key, ranks, figures), f"curve-{number}", caption)

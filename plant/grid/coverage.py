@@ -20,7 +20,7 @@ import numpy as np
 from ...bus.messages import LINK_TEST, PASSIVITY
 from .certificate import Certificate
 from .equilibrium import equilibrium, pinned
-from .network import Network, list_ids
+from .network import Network, likewise, list_ids
 from .parts import Dgu
 from .state import Array
 
@@ -71,7 +71,7 @@ def saturated(dgus: Sequence[str]) -> Reason:
 def below_floor(nodes: Sequence[str], floors: Mapping[str, float]) -> Reason:
     text = (
         f"the voltage at {nodes[0]} falls below {floors[nodes[0]]:.4g} V, "
-        f"where the guarantee for its constant power ends{_likewise(nodes)}"
+        f"where the guarantee for its constant power ends{likewise(nodes[1:], 'at')}"
     )
     return Reason("floor", tuple(nodes), text)
 
@@ -79,10 +79,6 @@ def below_floor(nodes: Sequence[str], floors: Mapping[str, float]) -> Reason:
 def without_numbers(text: str) -> str:
     """What alike sentences have in common."""
     return re.sub(r"\S*\d\S*", "", text)
-
-
-def _likewise(nodes: Sequence[str]) -> str:
-    return f" (likewise at {list_ids(nodes[1:], 5)})" if len(nodes) > 1 else ""
 
 
 def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:
@@ -161,7 +157,7 @@ def _missing_certificates(island: Network, certificates: Certificates) -> list[R
     for topic, ids in alike.items():
         first = certificates[ids[0]].reason
         same = all(certificates[dgu].reason == first for dgu in ids)
-        who, rest = (list_ids(ids), "") if same else (ids[0], _likewise(ids))
+        who, rest = (list_ids(ids), "") if same else (ids[0], likewise(ids[1:], "at"))
         reasons.append(Reason(topic, tuple(ids), f"DGU {who} has no certificate ({first}){rest}"))
     if absent := [dgu.id for dgu in island.dgus if dgu.id not in certificates]:
         reasons.append(Reason("no agent", tuple(absent), f"DGU {list_ids(absent)} has no agent"))
@@ -233,7 +229,7 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
             f"the constant power at {worst.id}, {worst.load.p:g} W, is "
             f"{'not passive and ' * active}"
             f"beyond the {allowed:.{digits}g} W that its DGU's rating allows there{lines}"
-            f"{_likewise(ids)}"
+            f"{likewise(ids[1:], 'at')}"
         )
         return Reason("rating", ids, text)
     ids = tuple(dgu.id for dgu in island.dgus if not _is_passive(dgu))

@@ -20,7 +20,7 @@ from scipy.sparse.linalg import spsolve
 
 from ...bus.errors import BadInputError
 from .load import Loads
-from .network import Network, list_ids
+from .network import Network, likewise
 from .parts import Bus
 from .state import Array
 
@@ -157,10 +157,9 @@ def operating_point(network: Network) -> tuple[Array, dict[str, float]]:
         pairs = zip(island.nodes, rest.V.tolist(), strict=True)
         if starved := sorted((V, node.id) for node, V in pairs if node.load.is_starved(V)):
             (V, node), others = starved[0], [node for _, node in starved[1:]]
-            likewise = f" (likewise {list_ids(others, 5)})" * bool(others)
             raise BadInputError(
                 f"{island.label(node)} cannot be fed: it would rest at {V:.4g} V, "
-                f"{why_collapsed(island, node, V)}{likewise}"
+                f"{why_collapsed(island, node, V)}{likewise(others)}"
             )
         for dgu, u in zip(island.dgus, rest.u.tolist(), strict=True):
             if dgu.converter.clip(u) != u:

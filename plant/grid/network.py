@@ -24,6 +24,12 @@ def list_ids(ids: Iterable[str], most: int = 12) -> str:
     return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
 
 
+def likewise(others: Iterable[str], word: str = "") -> str:
+    """The end of a sentence about the worst case, which names the other ones."""
+    names = list_ids(others, 5)
+    return f" (likewise {word}{' ' * bool(word)}{names})" * bool(names)
+
+
 def load_rate(node: Node) -> float:
     """In 1/s: how fast its constant current or power can move a node."""
     return node.load.steepest / node.c if node.c and node.load.nonlinear else 0.0
@@ -194,6 +200,11 @@ class Network:
 
     def node(self, name: str) -> Node:
         at = self.node_index.get(name, len(self.buses))
+        if self.buses and name not in self.node_index:
+            raise BadInputError(
+                f'there is no DGU "{name}" (the DGUs are {list_ids(self.dgu_index)}), '
+                f"nor such a bus (the buses are {list_ids(bus.id for bus in self.buses)})"
+            )
         return self.buses[at] if at < len(self.buses) else self.dgu(name)
 
     def label(self, node: str) -> str:
