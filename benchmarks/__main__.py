@@ -8,8 +8,8 @@ from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
-from pnpgrid.benchmarks import growth, live, lockstep, offline, soak
-from pnpgrid.benchmarks.tools import Steal
+from . import growth, live, lockstep, offline, soak
+from .tools import Steal
 
 ROWS = {
     "lockstep": lockstep.rate,

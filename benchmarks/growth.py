@@ -8,9 +8,10 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from pnpgrid.benchmarks.tools import Cost, measure, paper
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.lab.running.children import PNPGRID
+
+from .tools import Cost, measure, paper
 
 # SuperLU reserves some ten times the memory that it touches, and this cap counts all of it.
 CAP = ("sh", "-c", 'ulimit -d 4000000 && ulimit -t 300 && exec "$@"', "capped")

@@ -14,7 +14,15 @@ from typing import Any, NamedTuple
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import (
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.broker import LOOPBACK, claim_port
+from pnpgrid.bus.codec import decode
+from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.topics import Topics
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import PNPGRID, Broker
+
+from .tools import (
     Environment,
     Steal,
     baseline,
@@ -25,13 +33,6 @@ from pnpgrid.benchmarks.tools import (
     run_command,
     spread,
 )
-from pnpgrid.bus import messages as m
-from pnpgrid.bus.broker import LOOPBACK, claim_port
-from pnpgrid.bus.codec import decode
-from pnpgrid.bus.connection import Connection
-from pnpgrid.bus.topics import Topics
-from pnpgrid.lab.inputs.generated import generate
-from pnpgrid.lab.running.children import PNPGRID, Broker
 
 _PIPES: dict[str, Any] = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL}
 _NO_NETWORK = (

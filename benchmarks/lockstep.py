@@ -9,7 +9,10 @@ from pathlib import Path
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import (
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import Broker
+
+from .tools import (
     Environment,
     baseline,
     in_turn,
@@ -20,8 +23,6 @@ from pnpgrid.benchmarks.tools import (
     run_command,
     spread,
 )
-from pnpgrid.lab.inputs.generated import generate
-from pnpgrid.lab.running.children import Broker
 
 ROUNDS = 2000
 

@@ -15,7 +15,13 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import (
+from pnpgrid.lab.analysis.record import Record
+from pnpgrid.lab.analysis.summary import analyse
+from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.running.children import PNPGRID
+from pnpgrid.plant.emulator.circuit import Circuit
+
+from .tools import (
     Cost,
     Environment,
     in_turn,
@@ -26,11 +32,6 @@ from pnpgrid.benchmarks.tools import (
     run,
     spread,
 )
-from pnpgrid.lab.analysis.record import Record
-from pnpgrid.lab.analysis.summary import analyse
-from pnpgrid.lab.inputs.generated import generate
-from pnpgrid.lab.running.children import PNPGRID
-from pnpgrid.plant.emulator.circuit import Circuit
 
 
 def against_ngspice(folder: Path) -> Iterator[str]:

@@ -15,8 +15,9 @@ from pathlib import Path
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.benchmarks.tools import paper, run_command
 from pnpgrid.bus.broker import KINDS
+
+from .tools import paper, run_command
 
 DURATION = int(os.environ.get("PNPGRID_SOAK", "3600"))  # s
 POLL = 0.1  # s

@@ -15,6 +15,7 @@ import tomli_w
 from pnpgrid import lab
 from pnpgrid.bus.broker import find_mosquitto
 from pnpgrid.lab.analysis.record import Record
+from pnpgrid.lab.analysis.waveform import widen
 from pnpgrid.lab.inputs.scenario import BUNDLED
 
 ROOT = Path(__file__).parent.parent
@@ -108,7 +109,8 @@ def simulate(folder, values, name="run", clock="offline"):
 
 def recorded(folder):
     """All of a trace but its wall times."""
-    return np.concatenate([stretch.rows.data[:, 1:] for stretch in Record(folder).stretches()])
+    parts = [stretch.rows.data[:, 1:] for stretch in Record(folder).stretches()]
+    return np.concatenate([widen(part, parts[-1].shape[1]) for part in parts])
 
 
 def pnpgrid(*arguments, status=0, **options):

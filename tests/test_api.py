@@ -210,7 +210,8 @@ def test_a_live_run_is_made_again_offline_with_its_operators_actions(tmp_path, s
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         again = lab.run("again.toml", clock="offline").arrays()["V"]
-    assert np.array_equal(np.nan_to_num(first.arrays()["V"]), again)
+    # The newcomer is in the matrices from the start, so they round differently.
+    assert np.nan_to_num(first.arrays()["V"]) == pytest.approx(again, abs=1e-9)
 
 
 def test_an_offline_run_gives_back_its_own_scenario(tmp_path):

@@ -35,7 +35,7 @@ def published(**changes):
         for n, (rt, lt, ct, vref, share, r, i, _) in enumerate(PUBLISHED, 1)
     ]
     lines = [line(*ends, r, l=l * 1e-6) for ends, (r, l) in LINES.items()]
-    values = trio(dgu=units, line=lines, sharing=True, duration=30)
+    values = trio(dgu=units, line=lines, sharing=True, duration=55)  # its slowest mode is 0.24/s
     return {**values, "peer": peers("15", "23", "24", "35", "56"), **changes}
 
 
