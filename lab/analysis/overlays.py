@@ -35,9 +35,10 @@ def _look(number: int, names: Sequence[str]) -> dict[str, Any]:
     return {"color": colour(number), "linewidth": width, "linestyle": dashes}
 
 
-def _legend(figure: Figure, names: Sequence[str]) -> None:
-    lines = [Line2D([], [], **_look(number, names)) for number in range(len(names))]
-    labels = [short(name, 30) for name in names]
+def _legend(figure: Figure, names: Sequence[str], drawn: Sequence[int] = ()) -> None:
+    drawn = drawn or range(len(names))
+    lines = [Line2D([], [], **_look(number, names)) for number in drawn]
+    labels = [short(names[number], 30) for number in drawn]
     figure.legend(lines, labels, loc="outside upper center", ncols=min(len(names), 4))
 
 
@@ -78,7 +79,7 @@ def _close_up(runs: Analysed, names: Sequence[str], events: Sequence[EventResult
     for panel, label in ((volts, "voltage (V)"), (amps, "current (A)")):
         panel.axvline(0, color="0.5", linewidth=0.6, linestyle=":")
         panel.set(title=f"DGU {short(dgu)}", xlabel="time after it (s)", ylabel=label)
-    _legend(figure, names)
+    _legend(figure, names, [number for number, _, _ in own])
     return figure
 
 

@@ -158,7 +158,7 @@ def _plots(page: Page, keys: list[_Key], ranks: Array, figures: dict[str, Array]
         caption = (
             f"Against {key.name}, in SI units. Each dot is a run, and the line is their median, "
             "with runs that did not end at rest counted as the worst. "
-            "A cross at the top is a run without that figure."
+            "A cross at the top is a run without that figure. Errors are drawn from 1 µV."
         )
         page.figure(_curve(key, ranks, figures), f"curve-{number}", caption)
 
@@ -193,6 +193,7 @@ def write_page(store: Store, name: str, keys: Sequence[str]) -> tuple[Path, str]
     page = Page(f"pnpgrid sweep: {name}", store.folder)
     page.verdict(summary, good=None, details=details)
     figures = {column: np.array(columns[column], float) for column in _PLOTTED}
+    figures["final_error"] = np.maximum(figures["final_error"], _ROUNDING)  # less is no finding
     with style():
         known = {column: x for column, x in figures.items() if np.isfinite(x).any()}
         _plots(page, [_Key.of(key, columns[key]) for key in keys], ranks, known)
