@@ -74,7 +74,7 @@ class _Decoder:
         self._passed: dict[tuple[type, ...], tuple[list[bool], list[bool]]] = {}
 
     def __call__(self, fields: dict[str, Any]) -> Any:
-        values = (*map(fields.get, self._keys, self._absent),)
+        values: tuple[Any, ...] = (*map(fields.get, self._keys, self._absent),)
         if known := self._passed.get(types := (*map(type, values),)):
             size = sum(map(abs, compress(values, known[0])))
             if size < MAX_NUMBER and "".join(compress(values, known[1])).isprintable():

@@ -81,7 +81,7 @@ def create_folder(
         "versions": _versions(),
         "platform": platform.platform(),
         "rounding": scenario.rounding,
-        "quick_loads": True,  # a replay must round as the run did
+        "shortcuts": True,  # a replay must round as the run did
     }
     try:
         require_unused(out)

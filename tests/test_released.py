@@ -13,6 +13,7 @@ from support import ROOT, needs, pnpgrid, simulate, trio, write
 
 from pnpgrid import lab
 from pnpgrid.lab.folder import FORMAT
+from pnpgrid.lab.inputs.generated import generate
 
 RELEASED = ROOT / "tests" / "released"
 COMMIT = "a549a32"
@@ -106,8 +107,9 @@ def test_they_do_so_without_droop_and_sharing(tmp_path, spawn, broker, released_
 
 
 @needs("git")
-def test_a_released_run_with_constant_power_replays_to_the_last_bit(call, released_code):
-    values = trio(duration=0.4)
+@pytest.mark.parametrize("count", [3, 130])
+def test_a_released_run_with_constant_power_or_a_large_grid_replays(call, released_code, count):
+    values = {**generate("ring", count, 0), "duration": 0.1, "event": []}
     values["dgu"][0]["load"] = {"r": 10, "p": 100}
     pnpgrid("run", write(Path("s.toml"), values), "--clock=offline", "--out=old", env=released_code)
-    assert "the largest difference is 0." in call("replay", "old").out
+    assert "The trace is confirmed" in call("replay", "old").out

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from support import BROKERS, alone, simulate, trio, wait_for
+from support import BROKERS, alone, line, simulate, trio, wait_for
 
 from pnpgrid import lab
 from pnpgrid.bus.connection import Connection
@@ -19,7 +19,7 @@ def stepper_for(**load):
     circuit = Circuit(lab.scenario(values).experiment.network)
     state = np.random.default_rng(1).uniform(1, 5, circuit.shape.size)
     state[circuit.shape.V] += 45
-    return Stepper(circuit, 0.004, None).with_tick(quick_loads=True), circuit.settle(state)
+    return Stepper(circuit, 0.004, None).with_tick(), circuit.settle(state)
 
 
 @pytest.mark.parametrize("load", [{}, {"p": 200}, {"i": 3}, {"p": -150, "i": 1}])
@@ -37,12 +37,23 @@ def test_a_tick_in_which_a_load_falls_below_its_knee_is_left_to_the_substeps():
     assert stepper.tick(state, [0.0] * 3) is None
 
 
+@pytest.mark.parametrize("bus", [{"c": 1e-3, "load": {"p": 50}}, {"load": {"r": 20}}])
+def test_solving_for_the_voltages_alone_is_solving_for_everything(bus):
+    values = {**generate("random", 130, 0), "bus": [{"id": "b", **bus}]}
+    values["line"] += [line(1, "b", l=1e-5), line(2, "b", l=2e-5), line(3, 9)]
+    circuit, rng = Circuit(lab.scenario(values).experiment.network), np.random.default_rng(0)
+    state, u = rng.uniform(47, 49, (2, circuit.shape.size)), rng.uniform(47, 49, (2, 130))
+    quick, plain = (Stepper(circuit, 4e-3, None, shortcuts=x).advance(state, u) for x in (1, 0))
+    assert not circuit.dense
+    assert np.hstack(quick) == pytest.approx(np.hstack(plain), abs=1e-7)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", range(3))
 def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path, seed):
     values, rng = {**generate("random", 30, seed), "period": "4 ms"}, np.random.default_rng(seed)
-    for line in values["line"]:
-        line.update(r=rng.uniform(0.03, 0.3), l=rng.uniform(1e-6, 9e-5) * rng.integers(2))
+    for cable in values["line"]:
+        cable.update(r=rng.uniform(0.03, 0.3), l=rng.uniform(1e-6, 9e-5) * rng.integers(2))
     values["event"][0].update(at=0.4, force=True)
     values["event"][1].update(at=0.6)
     run = simulate(tmp_path, {**values, "duration": 0.8})

@@ -78,7 +78,7 @@ class _Replay:
         self.outcome = ReplayResult()
         self._record = record
         self._tolerance = tolerance
-        self._physics = Physics(record.experiment, quick_loads="quick_loads" in record.manifest)
+        self._physics = Physics(record.experiment, shortcuts="shortcuts" in record.manifest)
         self._controllers: dict[str, _Controller | None] = {}
         self._u: dict[str, float] = defaultdict(float, record.experiment.start.commands)
         self._source: dict[str, float] = {}

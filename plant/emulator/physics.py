@@ -50,9 +50,8 @@ class Physics:
     """Each tick: `sense`, `apply` any events, `commit`, then `step`."""
 
     def __init__(
-        self, experiment: Experiment, worker: Executor | None = None, *, quick_loads: bool = True
+        self, experiment: Experiment, worker: Executor | None = None, *, shortcuts: bool = True
     ) -> None:
-        """Without `quick_loads`, constant powers round as they did in runs that do not name it."""
         self.network = network = experiment.start.network
         self.shape = network.shape
         self.state = experiment.start.state.copy()
@@ -60,7 +59,7 @@ class Physics:
         self.sensors = Sensors(experiment)
         period, frequency = experiment.period, experiment.switching_frequency
         self.models = Models(
-            lambda n: Stepper(Circuit(n), period, frequency).with_tick(quick_loads=quick_loads),
+            lambda n: Stepper(Circuit(n), period, frequency, shortcuts=shortcuts).with_tick(),
             worker,
         )
         self._committed = network

@@ -29,8 +29,13 @@ class Stepper:
         steps: int = 1,
         *,
         rough: bool = False,
+        shortcuts: bool = True,
     ) -> None:
-        """It takes `steps` calls of `advance` to cross one period."""
+        """It takes `steps` calls of `advance` to cross one period.
+
+        Without `shortcuts` it rounds as it did in the runs whose folders do not name them.
+        """
+        self._shortcuts = shortcuts
         self.circuit = circuit
         self.tick: LinearTick | LoadedTick | None = None  # a quicker `advance`, if it can be
         self._dt = dt = period / steps
@@ -53,15 +58,17 @@ class Stepper:
             if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
                 self._pulses = self._pulse_responses(round(cycles))
                 self._substeps = 1
-        self._flows = make_flows(circuit, dt / self._substeps, period, rough=rough)
+        self._flows = make_flows(
+            circuit, dt / self._substeps, period, rough=rough, shortcuts=shortcuts
+        )
 
-    def with_tick(self, *, quick_loads: bool) -> Self:
+    def with_tick(self) -> Self:
         circuit = self.circuit
         if circuit.dense and not (self._frequency or self._follower):
             matrix = self._flows[0](np.eye(self._size))
             if not self._nonlinear:
                 self.tick = LinearTick(circuit, matrix)
-            elif quick_loads:
+            elif self._shortcuts:
                 self.tick = LoadedTick(circuit, matrix, self._substeps)
         return self
 

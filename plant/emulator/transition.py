@@ -96,6 +96,43 @@ def _rational(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6
     return flow
 
 
+def _nodal(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
+    """The same but for rounding, and several times as fast: only the voltages are solved for.
+
+    With K the voltages and R the rest of M = G dt - pole, and all poles stacked,
+
+        M⁻¹ = spread (M_KK - M_KR M_RR⁻¹ M_RK)⁻¹ gather + M_RR⁻¹
+
+    M_RR⁻¹ is as sparse as M_RR, unless buses without capacitance tie currents to each other.
+    """
+    size, count = G.shape[0], int(np.searchsorted(circuit.dynamic, circuit.shape.I.start))
+    whole, G, K, R = G, G.tocsr() * (dt / substeps), slice(count), slice(count, None)
+    driven = sparse.triu(G[R, R], 1, "csr")  # the currents, by the inputs
+    if circuit.junctions or sparse.tril(G[R, R], -1).nnz or (driven @ driven).nnz:
+        return _rational(circuit, whole, dt, substeps, order)
+    eye, gathers, spreads, blocks = sparse.eye_array(count), [], [], []
+    direct = sparse.csr_array((size - count, size - count))
+    for pole, residue in _pade(order):
+        own = sparse.diags_array(1 / (G.diagonal()[R] - pole))
+        inverse = own - own @ driven @ own
+        gathers.append(sparse.hstack([eye, -G[K, R] @ inverse]))
+        spreads.append(2 * residue * sparse.vstack([eye, -inverse @ G[R, K]]))
+        blocks.append(G[K, K] - pole * eye - G[K, R] @ inverse @ G[R, K])
+        direct = direct + (2 * residue * inverse).real
+    gather, spread = sparse.vstack(gathers, "csr"), sparse.hstack(spreads, "csr")
+    # Without `relax`, SuperLU calls BLAS for each of thousands of tiny blocks.
+    solve = splu(sparse.block_diag(blocks, "csc"), "MMD_AT_PLUS_A", 0.0, relax=1).solve
+
+    def flow(x: Array) -> Array:
+        columns = np.ascontiguousarray(x.T)
+        for _ in range(substeps):
+            rest, columns = direct @ columns[R], (spread @ solve(gather @ columns)).real.copy()
+            columns[R] += rest
+        return columns.T
+
+    return flow
+
+
 def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, voltages: Any) -> Flow:
     """Halve the substep until the probe's voltages no longer notice."""
     substeps, flow = 1, rational(dt, 1)
@@ -108,7 +145,7 @@ def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, vol
 
 
 def make_flows(
-    circuit: Circuit, dt: float, period: float, *, rough: bool = False
+    circuit: Circuit, dt: float, period: float, *, rough: bool = False, shortcuts: bool = True
 ) -> tuple[Flow, Flow]:
     """A flow for any state, and one for a calm state: a period or more after the last event.
 
@@ -120,7 +157,7 @@ def make_flows(
         exact = transition(circuit, dt, quickly=rough).__rmatmul__
         return exact, exact
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
-    rational = partial(_rational, circuit, G)
+    rational = partial(_nodal if shortcuts else _rational, circuit, G)
     if rough:
         return (flow := rational(dt, 1, 2)), flow
     shaken = np.zeros(G.shape[0])
