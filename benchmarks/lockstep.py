@@ -58,7 +58,7 @@ def rate(folder: Path) -> Iterator[str]:
 def crowd(folder: Path) -> Iterator[str]:
     """40 agent processes in lockstep, recording"""
     values, old = (
-        {**generate("mesh", 40, 0), "period": "4 ms", "duration": 5, "event": []},
+        {**generate("mesh", 40, 0), "period": "4 ms", "duration": 4, "event": []},
         released(folder),
     )
 

@@ -289,6 +289,7 @@ def test_a_newer_or_missing_folder_gets_a_clear_message(copy, call):
     assert "not a run folder" in call("report", "nowhere", status=2).err
 
 
+@pytest.mark.slow
 def test_compare_finds_a_known_difference_across_periods(tmp_path, call):
     alone = trio(dgu=[dgu(1)], line=[], max_age="20 ms")
     a = simulate(tmp_path, {**alone, "event": [{"at": 1, "do": "vref", "dgu": 1, "vref": 60}]}, "a")

@@ -138,6 +138,7 @@ def test_no_grid_is_unstable_with_every_dgu_at_its_rating():
     assert rating_search(1.0, 150) == 0
 
 
+@pytest.mark.slow
 def test_some_are_at_twice_the_rating_or_with_far_more_inductive_lines():
     assert rating_search(2.0, 100) > 10
     assert rating_search(1.0, 100, line_share=100) > 0

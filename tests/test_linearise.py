@@ -45,6 +45,7 @@ def test_its_eigenvalues_are_those_of_check(source, topology):
         assert model.D.shape == (len(model.outputs), len(model.inputs))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "keys",
     [{}, {"droop": 0.1}, {"prefilter": "20 ms"}, {"compensator": "50 ms"}, SHARING],

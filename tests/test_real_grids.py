@@ -160,6 +160,7 @@ def at_rest_until_an_event():
     return values
 
 
+@pytest.mark.slow
 def test_from_equilibrium_nothing_moves_until_the_first_event(tmp_path, call):
     run = simulate(tmp_path, at_rest_until_an_event())
     x, report = run.arrays("0.5 ms"), run.report()

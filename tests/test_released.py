@@ -106,6 +106,7 @@ def test_they_do_so_without_droop_and_sharing(tmp_path, spawn, broker, released_
     assert mixed.report()["dgus"]["1"]["droop"] == 0
 
 
+@pytest.mark.slow
 @needs("git")
 @pytest.mark.parametrize("count", [3, 130])
 def test_a_released_run_with_constant_power_or_a_large_grid_replays(call, released_code, count):

@@ -161,6 +161,7 @@ def test_lines_too_long_for_the_limit_are_foreseen(report_of):
     assert report_of(values)["sharing"]["at_limit"]
 
 
+@pytest.mark.slow
 def test_a_biased_message_in_a_cycle_cannot_wind_a_pair_up_for_ever(tmp_path):
     fault = event(0, "tamper", dgu=1, peer=2, bias={"y": 2})
     run = simulate(tmp_path, shared(peer=peers("12", "23", "31"), event=[fault], duration=30))

@@ -48,6 +48,7 @@ def sweep(source, vary, **options):
         return lab.sweep(source, vary, executor=threads, progress=False, **options)
 
 
+@pytest.mark.slow
 def test_each_row_has_its_keys_in_si_and_the_figures_of_its_own_run():
     table = sweep(base(), {"link.delay": ["0 ms", "8 ms"], "seed": range(2)})
     assert list(table.columns[:4]) == ["link.delay", "seed", "outcome", "peak_deviation"]
@@ -59,6 +60,7 @@ def test_each_row_has_its_keys_in_si_and_the_figures_of_its_own_run():
     assert (last["verdict"], last["v_max"]) == (report["verdict"], report["v_max"])
 
 
+@pytest.mark.slow
 def test_a_run_that_trips_is_refused_or_raises_is_a_row_with_its_reason():
     own = {"dgu.3.options.fate": "1 / 0"}
     cases = [{"i_trip": 1}, {"dgu.1.lt": -1}, own, {"constant_power": 1e6}, {"seed": 1}]
@@ -219,6 +221,7 @@ def test_a_grid_that_no_command_reaches_is_not_shown_as_the_best():
     assert "1 at rest, 2 at rest, unregulated" in Path("s/sweep.html").read_text()
 
 
+@pytest.mark.slow
 def test_a_key_that_changes_nothing_is_named():
     vary = {"dgu.1.lt": ["1 mH", "3 mH"], "dgu.*.lt": ["2 mH"], "line.*.r": [0.1, 0.2]}
     with pytest.warns(UserWarning, match="changed no figure") as said:
