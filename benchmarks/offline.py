@@ -1,5 +1,6 @@
 """Offline runs and their analysis."""
 
+import os
 import random
 import re
 import shutil
@@ -22,7 +23,6 @@ from pnpgrid.lab.running.children import PNPGRID
 from pnpgrid.plant.emulator.circuit import Circuit
 
 from .tools import (
-    Cost,
     Environment,
     in_turn,
     measure,
@@ -164,16 +164,18 @@ def tick(folder: Path) -> Iterator[str]:
 
 
 def sweep(folder: Path) -> Iterator[str]:
-    """the whole command for 100 runs of the paper's experiment, three times"""
-    numbers = count_from(0)
+    """the whole command for 200 runs of the paper's experiment, three times"""
+    numbers, cores = count_from(0), sorted(os.sched_getaffinity(0))
 
-    def whole(jobs: int) -> Cost:
-        flags = "--vary=seed=1..100", "--vary=link.loss=0.05", f"--jobs={jobs}"
-        return measure(*PNPGRID, "sweep", "paper", *flags, "--out", folder / str(next(numbers)))
+    def whole(jobs: int) -> float:
+        flags = "--vary=seed=1..200", "--vary=link.loss=0.05", "--out", folder / str(next(numbers))
+        os.sched_setaffinity(0, cores[:jobs])  # or one job's threads would use the other core
+        try:
+            return measure(*PNPGRID, "sweep", "paper", *flags, f"--jobs={jobs}").seconds
+        finally:
+            os.sched_setaffinity(0, cores)
 
-    one, two = in_turn(
-        {"one": lambda: whole(1).seconds, "two": lambda: whole(2).seconds}, 3
-    ).values()
+    one, two = in_turn({jobs: partial(whole, jobs) for jobs in (1, 2)}, 3).values()
     yield f"one core: {spread(one)} s; two: {spread(two)} s, {ratios(one, two)} times as fast"
 
 

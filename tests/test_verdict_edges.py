@@ -119,3 +119,25 @@ def test_a_moving_current_is_named_by_its_dgu_or_by_its_lines_direction(report_o
     for vref, words in ((48.01, "line from 2 to 1"), (47.99, "line from 1 to 2")):
         values = trio(dgu=[dgu(1), dgu(2, vref=vref)], line=[line(1, 2, 1e-3)])
         assert words in report_of(values, f"at-{vref}")["verdict"]
+
+
+def test_an_excursion_is_dated_by_its_peak_and_not_by_its_event(tmp_path):
+    values = alone(0.3, [load(0.1, r=1000)], lt=0.02, ct=0.01, load={"r": 2})
+    run = simulate(tmp_path, {**values, "start": "equilibrium"})
+    fine = run.arrays("0.1 ms")
+    (peak,) = (found for found in run.report()["excursions"] if found["share"] > 0)
+    assert 0.11 < peak["at"] <= fine["t"][fine["V"].argmax()] <= peak["at"] + 0.004
+
+
+def test_each_dgu_comes_up_by_itself(report_of):
+    report = report_of(trio(dgu=[dgu(1), dgu(2, max_age="100 ms")], line=[], duration=1.5))
+    assert [facts["v_min"] > 47 for facts in report["dgus"].values()] == [True, True]
+    assert not report["excursions"]
+
+
+def test_the_lowest_of_several_collapsed_buses_is_named_first(report_of):
+    buses = [{"id": name, "load": {"r": 5}} for name in "abc"]
+    lines = [line(1, name, r) for name, r in zip("abc", (3, 15, 5), strict=True)]
+    verdict = report_of({**alone(0.6), "bus": buses, "line": lines})["verdict"]
+    assert "collapsed: bus b ends at 12.00 V" in verdict
+    assert "(likewise c, a)" in verdict
