@@ -42,24 +42,25 @@ class Agent:
         self.config = config
         self.incarnation = m.new_incarnation()
         self.sender = m.AGENT + config.id
-        self.up = topics.up(config.id)
-        self.subscriptions = [topics.sigma, topics.down(config.id)]
+        self.up, self.down = topics.up(config.id), topics.down(config.id)
+        self.subscriptions = [topics.sigma, self.down]
         self.state = "seeking"
         self.ending = ""  # why it ended
         self.dropped: Counter[str] = Counter()
         self.due = -inf  # when `poll` next has something to send
         self.connection = 0  # the number of its present one to the broker
+        self.join: m.Join  # once it has designed
         self._note = note
         self._grid: m.Sigma | None = None
         self._sequence = Sequence(0)
         own = config.own_class
         self._own = custom.UserClass(own, config.own_method, self.note) if own else None
         self._control: Callable[[Sample], Output]
-        self._join: m.Join
         self._heard = -inf
         self._recent: deque[m.Command] = deque(maxlen=2)
         self._asked: dict[int, float] = {}
         self._echo = 0
+        self._phase = HEARTBEAT * int(self.incarnation[:4], 16) / 2**16
         self._round_trips: list[float] = []
         self._held_since = inf
         self._vref, self._vdc, self._period = config.vref, config.vdc, 0.0
@@ -75,27 +76,30 @@ class Agent:
             self._asked[self._echo] = now
             self._asked.pop(self._echo - 1000, None)
             return [m.Hello(self.sender, self._echo)]
-        self.due = now + (HEARTBEAT if self.state == "controlling" else REPEAT)
-        return [self._join._replace(dropped=self.dropped.total(), connection=self.connection)]
+        if self.state == "controlling":  # at a phase of its own, or all would crowd into one tick
+            self.due = now + HEARTBEAT - (now - self._phase) % HEARTBEAT
+        else:
+            self.due = now + REPEAT
+        return [self.join._replace(dropped=self.dropped.total(), connection=self.connection)]
 
     def receive(self, message: m.Message, now: float) -> list[m.Message]:
         if self.state == "ended":
             return []
         if message.sender != m.PLANT:
             self.dropped["not_from_plant"] += 1
-        elif isinstance(message, m.Sigma):
+        elif type(message) is m.Sigma:
             self._on_sigma(message, now)
             return self.poll(now)
-        elif not isinstance(message, m.Measurement | m.Verdict):
+        elif type(message) is not m.Measurement and type(message) is not m.Verdict:
             self.dropped["unexpected"] += 1
         elif message.agent != self.incarnation or self._grid is None:
             pass  # for another agent that claims this id
         elif message.plant != self._grid.plant:
             self.dropped["other_incarnation"] += 1
-        elif isinstance(message, m.Measurement):
+        elif type(message) is m.Measurement:
             answer = self.answer(message, now)
             return [answer] if answer else []
-        else:
+        elif type(message) is m.Verdict:
             self._on_verdict(message)
         return []
 
@@ -159,7 +163,7 @@ class Agent:
         if gains and not tests_passed(c.filter, gains, max_age, droop=c.droop):
             reason = why_uncertified(c.filter, gains, max_age, c.droop)
             self.note("warning", f"not certified: {reason}")
-        self._join = c.declaration(grid.sigma, max_age, gains)._replace(
+        self.join = c.declaration(grid.sigma, max_age, gains)._replace(
             sender=self.sender,
             agent=self.incarnation,
             method=method,
@@ -167,13 +171,13 @@ class Agent:
             pid=os.getpid(),
             subscriptions=self.subscriptions,
         )
-        plate = nameplate(c.id, self._join, grid.period)
+        plate = nameplate(c.id, self.join, grid.period)
         if own:
             own.build(plate, c.options)
         self._control = (
             OwnControl(own).step
             if own and c.controller
-            else PaperControl(plate, self._join, own).step
+            else PaperControl(plate, self.join, own).step
         )
 
     def _design(self, grid: m.Sigma, max_age: float) -> Gains:
@@ -187,9 +191,9 @@ class Agent:
 
     def _follow(self, grid: m.Sigma, now: float) -> None:
         # σ̄ only scales P, so a plant with another σ̄ needs no new design.
-        self._join = self._join._replace(plant=grid.plant, sigma=self.config.sigma or grid.sigma)
+        self.join = self.join._replace(plant=grid.plant, sigma=self.config.sigma or grid.sigma)
         self._grid, self._heard, self.state, self.due = grid, now, "joining", now
-        self._sequence = Sequence(max(2, round(self._join.max_age / grid.period)))
+        self._sequence = Sequence(max(2, round(self.join.max_age / grid.period)))
         self._recent.clear()
         self._period = grid.period
 
@@ -225,7 +229,8 @@ class Agent:
             u, v, signals = self._control(sample)
         except (Exception, SystemExit) as error:
             return self._give_up(error)._replace(tick=tick)
-        u = 0.0 if u < 0.0 else min(u, self._vdc)
+        if not 0.0 <= u <= self._vdc:
+            u = 0.0 if u < 0.0 else self._vdc
         missed, sent = sequence.missed or None, sent_to(sample.peers) if peers else None
         command = _new(
             m.Command, (self.sender, plant, self.incarnation, tick, u, v, missed, signals, sent)
@@ -263,6 +268,6 @@ class Agent:
             self._held_since = -inf  # once a spell
             self.note(
                 "warning",
-                f"the plant is holding: no command arrives within {self._join.max_age * 1e3:.4g} "
+                f"the plant is holding: no command arrives within {self.join.max_age * 1e3:.4g} "
                 "ms. Restart with --max-age auto, or slow the plant down with --speed",
             )

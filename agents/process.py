@@ -10,9 +10,10 @@ from typing import Any
 
 from ..bus import messages as m
 from ..bus.address import Address
-from ..bus.codec import DropError, decode, encode
+from ..bus.codec import DropError, encode
 from ..bus.connection import Connection
 from ..bus.errors import RunError
+from ..bus.layouts import Layouts
 from ..bus.log import unblocked_log
 from ..bus.relay import unblocked_printing
 from ..bus.topics import Topics
@@ -21,6 +22,8 @@ from .core import Agent, Note
 from .custom import OWN_WARNING
 
 NO_ANSWER_NOTICE = 5.0  # s
+
+_layouts = Layouts()
 
 
 def logging_note(dgu: str, log: Any, *, echo: bool) -> Note:
@@ -97,20 +100,23 @@ def _await_plant(agent: Agent, connection: Connection, grid: str, patience: floa
             if agent.state == state and time.monotonic() > start + patience:
                 raise RunError(problem)
         start = time.monotonic()  # designing has taken its time
+        if agent.state == "joining":
+            _layouts.rehearse(agent.join, agent.up, agent.down)
 
 
 def _exchange(agent: Agent, connection: Connection) -> None:
-    now = time.monotonic()
+    now, up = time.monotonic(), agent.up
     if now >= agent.due:
         _send(agent, connection, agent.poll(now))
-    answers: list[m.Message] = []
-    for _topic, payload in connection.poll(max(0.0, agent.due - now)):
+    answers = []
+    for topic, payload in connection.poll(agent.due - now if agent.due > now else 0.0):
         try:
-            answers += agent.receive(decode(payload), time.monotonic())
+            for answer in agent.receive(_layouts.decode(topic, payload), time.monotonic()):
+                answers.append((up, _layouts.encode(up, answer)))  # noqa: PERF401 (slower here)
         except DropError as fault:
             agent.dropped[str(fault)] += 1
     if answers:
-        _send(agent, connection, answers)
+        connection.send(answers)
 
 
 def _send(agent: Agent, connection: Connection, messages: Iterable[m.Message]) -> None:

@@ -7,6 +7,7 @@ import tempfile
 from pathlib import Path
 
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process would compile pnpgrid anew
 
 from . import growth, live, lockstep, offline, soak
 from .tools import Steal

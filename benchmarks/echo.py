@@ -3,7 +3,7 @@
     python -m benchmarks.echo paho|sockets PORT N ROUNDS [PERIOD BROKER_PID]
 
 Prints rounds a second; with a period, the share of answers that missed the next tick.
-They have pnpgrid's advantages: two ticks at a time in lockstep, and its shared core in real time.
+They have pnpgrid's advantages: two ticks at a time in lockstep, and its awake cores in real time.
 """
 
 import ast
@@ -98,7 +98,7 @@ def _paced(send: Send, receive: Receive, topics: list[str], rounds: int, period:
 
 
 def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker: int = 0) -> float:
-    from pnpgrid.lab.running.affinity import SharedCore, threads_of  # noqa: PLC0415 (not in agents)
+    from pnpgrid.lab.running.affinity import AwakeCores, threads_of  # noqa: PLC0415 (not in agents)
 
     (send, receive), context = KINDS[kind](port, "u/#"), multiprocessing.get_context("spawn")
     receive(0.2)
@@ -111,14 +111,14 @@ def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker
         ready += len(receive(1.0))
     if not period:
         return _lockstep(send, receive, topics, rounds)
-    core = SharedCore()
+    cores = AwakeCores()
     try:
-        core.claim(count, period)
-        core.add([os.getpid()], urgent=True)
-        core.add([*(process.pid for process in agents), *threads_of(broker)])
+        cores.claim(count, period)
+        cores.add([os.getpid()], urgent=True)
+        cores.add([*(process.pid for process in agents), *threads_of(broker)])
         return _paced(send, receive, topics, rounds, period)
     finally:
-        core.release()
+        cores.release()
 
 
 KINDS = {"paho": with_paho, "sockets": with_sockets}

@@ -1,7 +1,6 @@
 """Messages to and from msgpack maps. What decodes is well typed and finite."""
 
 from collections.abc import Callable
-from itertools import compress
 from math import isfinite
 from typing import Any, get_args, get_origin
 
@@ -60,42 +59,30 @@ _SELDOM: dict[type, tuple[str, ...]] = {  # keys of every tick that are left out
     Measurement: ("peers", "peer_ages", "plugged", "sharing"),
     Command: ("signals", "peers"),
 }
-_PLAIN = {float, int, bool, str, type(None)}
+_FIELDS = {
+    name: (
+        kind,
+        [
+            (key, _reader(t), kind._field_defaults.get(key))
+            for key, t in kind.__annotations__.items()
+        ],
+    )
+    for kind, name in _NAMES.items()
+}
 
 
-class _Decoder:
-    """For one kind of message. Once the types of a message's fields have passed as they are, the
-    next message with those types needs only its numbers and its texts looked at."""
-
-    def __init__(self, kind: Any) -> None:
-        self._kind, self._keys = kind, kind._fields
-        self._absent = [kind._field_defaults.get(key) for key in self._keys]
-        self._readers = [_reader(annotation) for annotation in kind.__annotations__.values()]
-        self._passed: dict[tuple[type, ...], tuple[list[bool], list[bool]]] = {}
-
-    def __call__(self, fields: dict[str, Any]) -> Any:
-        values: tuple[Any, ...] = (*map(fields.get, self._keys, self._absent),)
-        if known := self._passed.get(types := (*map(type, values),)):
-            size = sum(map(abs, compress(values, known[0])))
-            if size < MAX_NUMBER and "".join(compress(values, known[1])).isprintable():
-                return tuple.__new__(self._kind, values)
-        message = self._kind._make([read(x) for read, x in zip(self._readers, values, strict=True)])
-        if types == (*map(type, message),) and _PLAIN.issuperset(types):
-            self._passed[types] = [t is float for t in types], [t is str for t in types]
-        return message
-
-
-_DECODERS = {name: _Decoder(kind) for kind, name in _NAMES.items()}
-
-
-def encode(message: Message) -> bytes:
+def as_map(message: Message) -> dict[str, Any]:
     fields = dict(zip(message._fields, message, strict=True))
     for key in _SELDOM.get(type(message), ()):
         if fields[key] is None:
             del fields[key]
     fields["type"] = _NAMES[type(message)]
     fields["protocol"] = PROTOCOL
-    payload: bytes = msgpack.packb(fields)
+    return fields
+
+
+def encode(message: Message) -> bytes:
+    payload: bytes = msgpack.packb(as_map(message))
     return payload
 
 
@@ -107,10 +94,10 @@ def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
         fields = msgpack.unpackb(payload)
         if fields["protocol"] != PROTOCOL:
             raise DropError("other_protocol")
-        decoder = _DECODERS[fields["type"]]
+        kind, readers = _FIELDS[fields["type"]]
     except DropError:
         raise
     except (ValueError, TypeError, LookupError, msgpack.UnpackException):
         raise DropError("malformed") from None
-    message: Message = decoder(fields)
+    message: Message = kind._make([read(fields.get(key, absent)) for key, read, absent in readers])
     return message

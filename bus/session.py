@@ -42,8 +42,9 @@ os.register_at_fork(after_in_child=_spare_names.clear)
 
 def _await_socket(sock: socket.socket, timeout: float, *, writing: bool) -> bool:
     """Wait until it is readable, or writable if that matters. Say whether it is readable."""
-    if sock.fileno() < _FD_SETSIZE:
-        return bool(select.select([sock], [sock] * writing, [], timeout)[0])
+    if (number := sock.fileno()) < _FD_SETSIZE:
+        watched = (number,)
+        return bool(select.select(watched, watched if writing else (), (), timeout)[0])
     poller = select.poll()
     poller.register(sock, select.POLLIN | select.POLLOUT * writing)
     if timeout < 0.001:  # poll counts whole milliseconds, and a tick must not be late for that
@@ -115,7 +116,8 @@ class Session(mqtt.Client):
         if sock is None:
             raise ConnectionError(_CLOSED)
         readable = _await_socket(sock, timeout, writing=bool(self.unsent))
-        self.flush()
+        if self.unsent:
+            self.flush()
         if not readable:
             return False
         try:

@@ -10,9 +10,10 @@ from operator import itemgetter
 
 from ..bus import messages as m
 from ..bus.address import Address
-from ..bus.codec import DropError, decode, encode
+from ..bus.codec import DropError, encode
 from ..bus.connection import Connection
 from ..bus.errors import RunError, one_line
+from ..bus.layouts import Layouts
 from ..bus.topics import dots_rewritten, no_dots
 from .core import Plant
 from .courier import SHORT, Courier
@@ -28,9 +29,11 @@ CHORES_EVERY = 0.5
 TRAFFIC_EVERY = 10.0
 NAP = 0.004
 LISTEN_FIRST = 0.3  # for another plant of the same grid
+SETTLE = 0.25  # before the first tick, for the last agents and a launcher to come to rest
 STRAGGLERS = 3.0  # the wait for unplugged DGUs' agents, once the others are ready
 LOCKSTEP_PATIENCE = 10.0  # for a command
 START_PATIENCE = 60.0  # for an agent that is being started
+CHORES_SHARE = 0.1  # of a period, after which the other chores wait for the next tick
 ALERT = 0.25  # the last part of each period, in which the plant wakes for every message
 
 
@@ -50,10 +53,12 @@ class PlantProcess:
         )
         self._courier = Courier(address, plant.incarnation, self._connection, self._warn)
         self._in_flight: deque[Sequence[m.Post]] = deque(maxlen=2)
+        self._layouts = Layouts()
         self._rival = False
         self._announcing = self._was_connected = False
         self._telemetry_due = self._chores_due = self._traffic_due = 0.0
         self._oddities: object = None
+        self._rota: deque[Callable[[float], None]] = deque()
 
     def run(self, broker_patience: float, agent_patience: float) -> None:
         """Run to the end, or until the plant is stopped. Raises RunError if it cannot begin."""
@@ -63,8 +68,11 @@ class PlantProcess:
         try:
             self._connect(broker_patience)
             self._gather(agent_patience)
+            self._rehearse()
             gc.collect()
             gc.freeze()  # collections would walk every imported module, in the middle of a tick
+            if plant.pace.clock == "realtime":
+                self._wait(lambda: True, SETTLE)
             plant.begin()
             self._realtime() if plant.pace.clock == "realtime" else self._lockstep()
         except Exception as error:
@@ -118,6 +126,11 @@ class PlantProcess:
         self._wait(lambda: absent(everyone), STRAGGLERS)
         if plant.stopping:
             raise RunError("it was stopped before it began")
+
+    def _rehearse(self) -> None:
+        topics = self._plant.topics
+        for dgu, member in self._plant.roster.members.items():
+            self._layouts.rehearse(member.join, topics.up(dgu), topics.down(dgu))
 
     def _realtime(self) -> None:
         plant, clock = self._plant, time.monotonic
@@ -186,7 +199,7 @@ class PlantProcess:
                     self._courier.hear_echo(len(payload))
                 continue
             try:
-                self._dispatch(topic, decode(payload), now)
+                self._dispatch(topic, self._layouts.decode(topic, payload), now)
             except DropError as fault:
                 plant.traffic.see(UNKNOWN, topic)
                 plant.traffic.dropped[str(fault)] += 1
@@ -211,8 +224,8 @@ class PlantProcess:
             plant.receive(topic, message, now)
 
     def _send(self, posts: Iterable[m.Post]) -> None:
-        plant = self._plant
-        packets = [(topic, encode(message)) for topic, message in (*plant.outbox, *posts)]
+        plant, pack = self._plant, self._layouts.encode
+        packets = [(topic, pack(topic, message)) for topic, message in (*plant.outbox, *posts)]
         plant.outbox.clear()
         if self._connection.echoes:
             plant.traffic.expect_echoes(packets if self._connection.send(packets) else ())
@@ -231,19 +244,28 @@ class PlantProcess:
         self._plant.journal.once(Warned(text, topic="broker"))
 
     def _chores(self, now: float) -> None:
-        plant = self._plant
-        if now < self._telemetry_due or not self._announcing:
-            return
-        self._telemetry_due = now + TELEMETRY_EVERY
-        self._writer.flush_if_due(now)
-        self._courier.tend(now)
-        self._report(plant.topics.telemetry, self._telemeter.telemetry())
-        if now >= self._chores_due:
-            self._chores_due = now + CHORES_EVERY
-            self._send([(plant.topics.sigma, plant.sigma())])
-            if plant.measured >= 0:
-                self._writer.entry(progress(plant))
-            self._review(now)
+        """Do some of those that are due. All together would not fit into a short period."""
+        rota = self._rota
+        if now >= self._telemetry_due and self._announcing and not rota:
+            self._telemetry_due = now + TELEMETRY_EVERY
+            rota += self._courier.tend, self._send_telemetry, self._writer.flush_if_due
+            if now >= self._chores_due:
+                self._chores_due = now + CHORES_EVERY
+                rota += self._announce, self._show_progress, self._review
+        while rota:
+            rota.popleft()(now)
+            if time.monotonic() > now + CHORES_SHARE * self._plant.experiment.period:
+                break
+
+    def _send_telemetry(self, _now: float) -> None:
+        self._report(self._plant.topics.telemetry, self._telemeter.telemetry())
+
+    def _announce(self, _now: float) -> None:
+        self._send([(self._plant.topics.sigma, self._plant.sigma())])
+
+    def _show_progress(self, _now: float) -> None:
+        if self._plant.measured >= 0:
+            self._writer.entry(progress(self._plant))
 
     def _review(self, now: float) -> None:
         plant = self._plant

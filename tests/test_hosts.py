@@ -123,14 +123,33 @@ def test_the_cpu_quota_is_read_from_either_kind_of_cgroup(tmp_path, groups, file
     assert affinity.cpu_quota(tmp_path) == cores
 
 
-@pytest.mark.parametrize(("quota", "spins"), [(1.0, False), (inf, True)])
-def test_nothing_spins_under_a_small_quota(monkeypatch, quota, spins):
+@pytest.fixture
+def cores(monkeypatch):
+    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2})
+    yield (awake := affinity.AwakeCores())
+    awake.release()
+
+
+@pytest.mark.parametrize(
+    ("quota", "period", "awake"),
+    [(1.0, 0.004, 0), (2.0, 0.004, 1), (2.0, 0.001, 0), (inf, 0.001, 2), (inf, 0.03, 0)],
+)
+def test_only_cores_that_are_needed_and_paid_for_spin(monkeypatch, cores, quota, period, awake):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: quota)
-    monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1})
-    (core := affinity.SharedCore()).claim(6, 0.004)
-    started = core._soaker is not None
-    core.release()
-    assert started == spins
+    cores.claim(6, period)
+    assert len(cores.soakers) == awake
+
+
+def test_a_loop_without_headroom_takes_more_cores_and_is_then_let_go(monkeypatch, cores):
+    monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
+    monkeypatch.setattr(affinity, "_WINDOW", 0.0)
+    monkeypatch.setattr(affinity, "_stat", lambda *_: 0)  # the soakers get no time
+    cores.claim(6, 0.004)
+    counts = []
+    for _ in range(8):
+        counts.append(len(cores.soakers))
+        cores.review()
+    assert counts == [1, 2, 2, 2, 3, 3, 3, 0]
 
 
 @pytest.mark.parametrize("fault", [KeyError("a bug"), OSError(12, "Cannot allocate memory")])

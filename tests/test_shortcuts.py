@@ -1,11 +1,20 @@
 """What makes pnpgrid quick gives the numbers of the plain way."""
 
+from itertools import product
+
 import numpy as np
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from support import BROKERS, alone, line, simulate, trio, wait_for
 
 from pnpgrid import lab
+from pnpgrid.agents.core import Agent
+from pnpgrid.bus import codec
+from pnpgrid.bus import messages as m
 from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.layouts import Layouts
+from pnpgrid.bus.topics import Topics
 from pnpgrid.lab import progress
 from pnpgrid.lab.inputs.generated import generate
 from pnpgrid.plant.emulator.circuit import Circuit
@@ -98,3 +107,63 @@ def test_a_long_summary_shows_its_progress_in_a_command_and_never_in_python(
     run.report()
     assert "left" not in capsys.readouterr().err
     assert "%|" in call("report", run.folder, "--json").err
+
+
+NUMBERS = st.floats() | st.floats(-100, 100) | st.sampled_from([0, 1e18, None])
+TICKS = st.integers(-1, 300) | st.sampled_from([2**16, 2**32 - 1, 2**32])
+IDS = st.tuples(st.sampled_from(["plant", "dgu/é"]), st.just("p"), st.sampled_from("ab"), TICKS)
+MEASUREMENTS = st.builds(
+    lambda ids, *rest: m.Measurement(*ids, *rest), IDS, *[NUMBERS] * 5, st.booleans(), NUMBERS
+)
+COMMANDS = st.builds(
+    lambda ids, *rest: m.Command(*ids, *rest),
+    IDS,
+    NUMBERS,
+    NUMBERS,
+    st.sampled_from([None, [1, 2]]),
+)
+
+
+def outcome(decode, *arguments):
+    try:
+        return repr(decode(*arguments))  # which tells 1 from 1.0 and True
+    except codec.DropError as fault:
+        return str(fault)
+
+
+@settings(max_examples=150, derandomize=True, deadline=None)
+@given(st.lists(MEASUREMENTS | COMMANDS, max_size=6))
+def test_layouts_say_and_read_what_the_codec_does(messages):
+    sender, receiver = Layouts(), Layouts()
+    for message in messages * 2:
+        plain, packed = codec.encode(message), sender.encode("t", message)
+        expected = outcome(codec.decode, plain)
+        assert outcome(codec.decode, packed) == expected
+        for payload in (packed, packed, plain):
+            assert outcome(receiver.decode, "t", payload) == expected
+
+
+def test_a_known_layout_needs_no_msgpack_and_hides_no_damage(monkeypatch):
+    join = m.Join("dgu/1", "p", "a", *[1.0] * 7, gains=[1.0, 2.0, 3.0])
+    command = m.Command("dgu/1", "p", "a", 7, 48.5, 0.25)
+    (layouts := Layouts()).rehearse(join, "up", "down")
+    with monkeypatch.context() as patch:
+        patch.setattr("pnpgrid.bus.layouts.codec", None)
+        payload = layouts.encode("up", command)
+        assert layouts.decode("up", payload) == command
+    for at, byte in product(range(len(payload)), b"\x00\x7f\xff"):
+        damaged = payload[:at] + bytes([byte]) + payload[at + 1 :]
+        layouts.decode("up", payload)
+        assert outcome(layouts.decode, "up", damaged) == outcome(codec.decode, damaged)
+
+
+def test_agents_that_join_together_beat_apart():
+    def beats():
+        agent = Agent(lab.scenario(alone()).agents["1"], Topics("g"), lambda *_: None)
+        agent.receive(m.Sigma(m.PLANT, "p", 10.0, 0.004, "realtime", 1.0), 0.0)
+        agent.receive(m.Verdict(m.PLANT, "p", agent.incarnation, "accepted", True, ""), 0.0)
+        return [tick for tick in range(1, 100) if agent.poll(tick * 0.05)]
+
+    each = [beats() for _ in range(60)]
+    assert max(np.diff(ticks).max() for ticks in each) <= 21
+    assert np.bincount([ticks[-1] for ticks in each]).max() < 20

@@ -71,7 +71,7 @@ def run_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--spread",
         action="store_true",
-        help="never gather a small real-time loop on one busy core; saves power, costs punctuality",
+        help="keep no core awake for a real-time loop; saves power, costs punctuality",
     )
     parser.add_argument("--ui", action="store_true", help="serve the dashboard during the run")
     parser.add_argument("--ui-port", metavar="PORT", help="for the dashboard, on this machine only")

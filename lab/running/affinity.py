@@ -1,9 +1,9 @@
-"""Keeping a small real-time loop on one core that never sleeps (Linux only).
+"""Keeping a real-time loop on as few cores as will carry it, and those awake (Linux only).
 
 Waking a sleeping core can take milliseconds, above all in a virtual machine, and a tick wakes every
-process of the loop. So they share one core, on which a process of the lowest priority soaks up the
-idle time. What it gets is also the headroom: when that runs out, the loop is spread out again.
-Under a small CPU quota nothing is gathered, since the soaker would use the quota up.
+process of the loop. So on each of its cores a process of the lowest priority soaks up the idle
+time. What these get is also the headroom: when that runs out, the loop takes another core, or is
+let go. No more cores are kept busy than a CPU quota pays for.
 """
 
 import os
@@ -11,15 +11,16 @@ import sys
 import time
 from collections.abc import Iterable
 from contextlib import suppress
-from math import inf
+from math import ceil, inf
 from pathlib import Path
 
 from .children import Child
 
-MOST_AGENTS = 64  # with more, a tick's burst needs the other cores
-COMMANDS = (500, 6500)  # a second: fewer are punctual anyway, and no core is expected to carry more
-_LEAST_HEADROOM = 0.1
-_LEAST_QUOTA = 2.0  # cores: one to fill, and room for the recorder and whatever else runs
+_FEWEST = 500  # commands a second; fewer are punctual anyway
+_PER_CORE = 3500  # as many as a slow core carries
+_MOST_CORES = 4
+_LEAST_HEADROOM = 0.1  # of a core
+_SPARE_QUOTA = 1.0  # cores, for the recorder and whatever else runs
 _WINDOW = 1.0  # s
 _PATIENCE = 3  # windows in a row without headroom; a single one is more likely a stall
 _SOAK = """
@@ -66,59 +67,71 @@ def threads_of(pid: int) -> list[int]:
     return [int(task.name) for task in Path(f"/proc/{pid}/task").glob("*")]
 
 
-class SharedCore:
+def _stat(child: Child, index: int) -> int:
+    """A field of /proc/PID/stat, counted from the one after the command's name."""
+    with suppress(OSError):
+        return int(Path(f"/proc/{child.pid}/stat").read_text().rpartition(")")[2].split()[index])
+    return 0
+
+
+class AwakeCores:
     def __init__(self) -> None:
-        self._soaker: Child | None = None
-        self._cores: set[int] = set()
-        self._core: set[int] = set()
+        self.soakers: dict[int, Child] = {}  # by their cores
+        self._allowed: set[int] = set()
+        self._most = 0
         self._threads: set[int] = set()
         self._mark = 0.0, 0.0
         self._strikes = _PATIENCE - 1  # a loop that starts without headroom never had any
 
     def claim(self, agents: int, interval: float) -> None:
-        suits = COMMANDS[0] <= agents / interval <= COMMANDS[1] and agents <= MOST_AGENTS
-        if sys.platform != "linux" or not suits:
+        if sys.platform != "linux" or agents / interval < _FEWEST:
             return
-        self._cores = os.sched_getaffinity(0)
-        if len(self._cores) > 1 and cpu_quota() >= _LEAST_QUOTA:
-            self._soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
-            self._core = {self._soaker_field(36)}  # the kernel starts it on the idlest core
-            self._mark = time.monotonic(), 0.0
-            self.add([self._soaker.pid], urgent=True)
+        self._allowed = os.sched_getaffinity(0)
+        wanted = min(ceil(agents / interval / _PER_CORE), len(self._allowed))
+        self._most = int(min(len(self._allowed), _MOST_CORES, cpu_quota() - _SPARE_QUOTA))
+        if len(self._allowed) > 1 and wanted <= self._most:
+            for _ in range(wanted):
+                self._take_core()
 
     def add(self, threads: Iterable[int], *, urgent: bool = False) -> None:
         """A process id stands for its main thread: a recorder's thread is left free.
 
         Unless they are `urgent`, they do not interrupt each other, which saves context switches.
         """
-        if self._soaker:
+        if self.soakers:
             self._threads.update(threads := list(threads))
-            _move(threads, self._core, None if urgent else os.SCHED_BATCH)
+            _move(threads, set(self.soakers), None if urgent else os.SCHED_BATCH)
 
     def remove(self, thread: int) -> None:
         self._threads.discard(thread)
 
     def review(self) -> None:
         now, (then, before) = time.monotonic(), self._mark
-        if self._soaker and now - then > _WINDOW:
-            soaked = (self._soaker_field(11) + self._soaker_field(12)) / os.sysconf("SC_CLK_TCK")
-            self._mark = now, soaked
-            self._strikes = (
-                self._strikes + 1 if soaked - before < _LEAST_HEADROOM * (now - then) else 0
-            )
-            if self._strikes >= _PATIENCE:
+        if self.soakers and now - then > _WINDOW:
+            self._mark = now, self._soaked()
+            short = self._mark[1] - before < _LEAST_HEADROOM * (now - then)
+            self._strikes = self._strikes + 1 if short else 0
+            if self._strikes >= _PATIENCE and len(self.soakers) < self._most:
+                self._strikes = 0
+                self._take_core()
+            elif self._strikes >= _PATIENCE:
                 self.release()
 
     def release(self) -> None:
-        if self._soaker:
-            _move(self._threads, self._cores, os.SCHED_OTHER)
-            self._soaker.reap()
-            self._soaker = None
+        if self.soakers:
+            _move(self._threads, self._allowed, os.SCHED_OTHER)
+        while self.soakers:
+            self.soakers.popitem()[1].reap()
 
-    def _soaker_field(self, index: int) -> int:
-        """A field of /proc/PID/stat, counted from the one after the command's name."""
-        assert self._soaker is not None
-        with suppress(OSError):
-            stat = Path(f"/proc/{self._soaker.pid}/stat").read_text()
-            return int(stat.rpartition(")")[2].split()[index])
-        return 0
+    def _take_core(self) -> None:
+        soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
+        core = _stat(soaker, 36)  # the kernel starts it on the idlest
+        free = self._allowed - set(self.soakers)
+        self.soakers[core := core if core in free else max(free)] = soaker
+        _move([soaker.pid], {core})
+        _move(self._threads, set(self.soakers))
+        self._mark = time.monotonic(), self._soaked()
+
+    def _soaked(self) -> float:
+        ticks = sum(_stat(soaker, at) for soaker in self.soakers.values() for at in (11, 12))
+        return ticks / os.sysconf("SC_CLK_TCK")

@@ -20,7 +20,7 @@ from ..folder import SCENARIO, agent_log
 from ..inputs.agent import agent_flags
 from ..inputs.scenario import Scenario
 from ..sources import KeptSources
-from .affinity import SharedCore, threads_of
+from .affinity import AwakeCores, threads_of
 from .children import PNPGRID, Broker, Child, end_all, stop_signals
 
 
@@ -28,7 +28,7 @@ class Options(NamedTuple):
     address: Address | None = None  # of the user's broker; without one, a private one is started
     broker_kind: str | None = None  # of that private one
     dashboard: list[str] | None = None  # that command's flags, if it is wanted
-    spread: bool = False  # never gather the loop on one core
+    spread: bool = False  # never gather the loop on cores that are kept awake
     stoppable: bool = True  # offline, a signal ends the run in order, and is not passed on
 
 
@@ -52,7 +52,7 @@ class Launcher:
         self._watcher = watcher
         self._agents: dict[str, Child] = {}
         self._others: list[Child] = []  # the plant, then any dashboard
-        self._core = SharedCore()
+        self._cores = AwakeCores()
         self._starting: set[str] = set()  # agents that have not joined yet
         self._begun = self._lockstep = False
         self._stops = 0
@@ -67,22 +67,24 @@ class Launcher:
                     self._others.append(self._spawn("dashboard", self._grid, *options.dashboard))
                 for dgu in self._configs:
                     self._start(dgu)
+                gather = pace.clock == "realtime" and not options.spread
                 for entry in self._follow(plant):
-                    if isinstance(entry, Began) and pace.clock == "realtime" and not options.spread:
-                        self._gather(plant, pace.speed)
                     self._watcher(entry)
                     self._obey(entry)
+                    if gather and (self._begun or not self._starting):  # before the first tick
+                        gather = False
+                        self._gather(plant, pace.speed)
                 self._conclude(plant)
             finally:
-                self._core.release()
+                self._cores.release()
                 end_all(self._others[:1])  # the plant first, so that it records no agent's leaving
                 end_all([*self._agents.values(), *self._others[1:]])
 
     def _gather(self, plant: Child, speed: float) -> None:
-        self._core.claim(len(self._agents), self._period / speed)
-        self._core.add([plant.pid], urgent=True)
-        self._core.add(child.pid for child in self._agents.values())
-        self._core.add(threads_of(self._private.child.pid) if self._private else ())
+        self._cores.claim(len(self._agents), self._period / speed)
+        self._cores.add([plant.pid], urgent=True)
+        self._cores.add(child.pid for child in self._agents.values())
+        self._cores.add(threads_of(self._private.child.pid) if self._private else ())
 
     def _stop(self) -> None:
         self._stops += 1
@@ -116,7 +118,7 @@ class Launcher:
 
     def _kill(self, dgu: str) -> None:
         if child := self._agents.pop(dgu, None):
-            self._core.remove(child.pid)
+            self._cores.remove(child.pid)
             child.reap()
 
     def _follow(self, plant: Child) -> Iterator[Entry]:
@@ -132,7 +134,7 @@ class Launcher:
                 *lines, rest = (rest + data).split(b"\n")
                 yield from filter(None, (entry_from_fields(json.loads(line)) for line in lines))
             self._inspect()
-            self._core.review()
+            self._cores.review()
 
     def _inspect(self) -> None:
         for dgu, child in list(self._agents.items()):
@@ -158,7 +160,7 @@ class Launcher:
                 self._begun = True
             case Joined(dgu=dgu) if dgu in self._agents:
                 self._starting.discard(dgu)
-                self._core.add([self._agents[dgu].pid])
+                self._cores.add([self._agents[dgu].pid])
             case Joined(dgu=dgu, agent=join) if dgu not in self._configs:
                 unit = Dgu.newcomer(dgu, join._asdict())
                 self._adopt(replace(unit, droop=join.droop), join.max_age)

@@ -18,7 +18,7 @@ from .trace import HEADER, Rows, Signal, frame, row_width
 
 TRACE = "trace.bin"
 LOGS = "logs"
-FLUSH_EVERY = 0.25  # s, of wall time and of plant time: about what `kill -9` or a full disk costs
+FLUSH_EVERY = 0.25  # s: about what `kill -9` or a full disk costs
 _BLOCK = 2**18  # bytes
 MOST_WAITING = 256 * 2**20  # bytes
 
@@ -29,10 +29,12 @@ class TraceWriter:
     def __init__(self, folder: Path, period: float, watcher: Watcher, *, may_block: bool) -> None:
         """`watcher` is shown each entry at once, and must not block.
 
-        Unless the recorder `may_block`, a disk that falls far behind ends the recording.
+        Unless the recorder `may_block`, a disk that falls far behind ends the recording. If it
+        may, its blocks grow with the run, since each wakes the other thread.
         """
         self.failure = ""  # why the recording stopped
         self._period = period
+        self._may_block = may_block
         self._watcher = watcher
         self._log = open_log(folder / LOGS / "plant.jsonl")
         try:
@@ -59,7 +61,8 @@ class TraceWriter:
         ):
             self.flush()
             width = row_width(shape) + len(signals)
-            rows = max(1, min(_BLOCK // 8 // width, int(FLUSH_EVERY / self._period)))
+            wanted = max(int(FLUSH_EVERY / self._period), tick // 8 * self._may_block)
+            rows = max(1, min(_BLOCK // 8 // width, wanted))
             block = self._block = Rows(tick, shape, np.empty((rows, width)), signals)
             self._full_at = tick + rows
         self._used += 1
