@@ -1,5 +1,6 @@
 """Hosting a plant in this process: behind a broker, or offline together with its agents."""
 
+import gc
 import time
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -36,6 +37,17 @@ def _recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Ite
         writer.close()
     if writer.failure:
         raise DiskError(f"{folder} is incomplete, as the recording stopped: {writer.failure}")
+
+
+@contextmanager
+def _room_for_messages(dgus: int) -> Iterator[None]:
+    """A large grid's messages would set the garbage collector off many times in every tick."""
+    before = gc.get_threshold()
+    gc.set_threshold(before[0] and max(before[0], 10 * dgus))
+    try:
+        yield
+    finally:
+        gc.set_threshold(*before)
 
 
 def host_plant(
@@ -75,7 +87,10 @@ def host_offline(
             plant.stop()
 
         try:
-            with stop_signals(stop) if stoppable else nullcontext():
+            with (
+                stop_signals(stop) if stoppable else nullcontext(),
+                _room_for_messages(len(scenario.agents)),
+            ):
                 _Offline(scenario, plant, folder).run(writer, kept)
         except (RunError, BadInputError) as error:
             failure = str(error)
