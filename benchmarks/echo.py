@@ -98,7 +98,7 @@ def _paced(send: Send, receive: Receive, topics: list[str], rounds: int, period:
 
 
 def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker: int = 0) -> float:
-    from pnpgrid.lab.running.affinity import AwakeCores, threads_of  # noqa: PLC0415 (not in agents)
+    from pnpgrid.lab.running.affinity import AwakeCores  # noqa: PLC0415 (not in agents)
 
     (send, receive), context = KINDS[kind](port, "u/#"), multiprocessing.get_context("spawn")
     receive(0.2)
@@ -113,9 +113,8 @@ def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker
         return _lockstep(send, receive, topics, rounds)
     cores = AwakeCores()
     try:
-        cores.claim(count, period)
-        cores.add([os.getpid()], urgent=True)
-        cores.add([*(process.pid for process in agents), *threads_of(broker)])
+        cores.claim(os.getpid(), broker, [process.pid for process in agents], period)
+        time.sleep(0.25)  # as the plant does
         return _paced(send, receive, topics, rounds, period)
     finally:
         cores.release()

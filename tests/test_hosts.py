@@ -126,6 +126,7 @@ def test_the_cpu_quota_is_read_from_either_kind_of_cgroup(tmp_path, groups, file
 @pytest.fixture
 def cores(monkeypatch):
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: {0, 1, 2})
+    monkeypatch.setattr(affinity, "_move", lambda *_: None)
     yield (awake := affinity.AwakeCores())
     awake.release()
 
@@ -136,15 +137,21 @@ def cores(monkeypatch):
 )
 def test_only_cores_that_are_needed_and_paid_for_spin(monkeypatch, cores, quota, period, awake):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: quota)
-    cores.claim(6, period)
+    cores.claim(10, None, [*range(11, 17)], period)
     assert len(cores.soakers) == awake
+
+
+def test_agents_are_dealt_to_the_cores_that_the_plant_and_the_broker_leave_free():
+    assert affinity.deal([5], 3) == [5, 5, 5]
+    assert sorted(affinity.deal([0, 1], 6)) == [0, 0, 1, 1, 1, 1]
+    assert [affinity.deal([0, 1, 2], 40).count(core) for core in range(3)] == [8, 21, 11]
 
 
 def test_a_loop_without_headroom_takes_more_cores_and_is_then_let_go(monkeypatch, cores):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
     monkeypatch.setattr(affinity, "_WINDOW", 0.0)
     monkeypatch.setattr(affinity, "_stat", lambda *_: 0)  # the soakers get no time
-    cores.claim(6, 0.004)
+    cores.claim(10, None, [*range(11, 17)], 0.004)
     counts = []
     for _ in range(8):
         counts.append(len(cores.soakers))

@@ -38,7 +38,7 @@ class Guarantee:
             self._network = network
             self.tracker.review(network, self.certificates)
         self._off |= {event.dgu for event in events if isinstance(event, Trip)}
-        if (ticks := min(rows.end, self._record.rows - 1) - rows.tick) <= 0:
+        if not (ticks := self._record.steps_in(rows)):
             return  # no time passes after the last row
         nodes = np.s_[:ticks, : len(network.nodes)]
         stale, saturated = command_faults(rows.column("flags")[:ticks])

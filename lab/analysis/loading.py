@@ -18,7 +18,7 @@ class Loading:
     def add(self, network: Network, envelope: Envelope) -> None:
         """A tick counts if the current passes the rating anywhere in it, but for ripple."""
         rows, shape = envelope.rows, envelope.rows.shape
-        ticks = max(0, min(rows.end, self._record.rows - 1) - rows.tick)
+        ticks = self._record.steps_in(rows)
         parts: list[Dgu | Line] = [*network.dgus, *network.lines]
         ratings = np.array([np.inf] * shape.I.start + [part.rating or np.inf for part in parts])
         low, high = (extreme[:ticks] for extreme in envelope.without_ripple)

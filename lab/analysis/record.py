@@ -102,6 +102,10 @@ class Record:
         """With a progress bar for this work, if it takes long."""
         return tracked(self.stretches(), self.rows, work, lambda stretch: len(stretch.rows.data))
 
+    def steps_in(self, rows: Rows) -> int:
+        """How many periods follow these rows: none follows the run's last."""
+        return max(0, min(rows.end, self.rows - 1) - rows.tick)
+
     def stretches(self, start: int = 0, stop: int | None = None) -> Iterator[Stretch]:
         """The ticks from `start` up to `stop`, in pieces of a bounded size."""
         network, at, events = self.experiment.network, 0, self.events

@@ -110,7 +110,7 @@ class Rebuilder:
         record, (network, rows, events) = self._record, stretch
         cycles, true = _cycles(record), (rows.state.copy(), rows.state.copy())
         smooth = (rows.state.copy(), rows.state.copy()) if cycles else true
-        steps = min(rows.end, record.rows - 1) - rows.tick  # nothing follows the run's last row
+        steps = record.steps_in(rows)
         first = min(steps, 1) if events else 0
 
         def sweep(part: slice | Ticks, points: int, most: int | None = None, *, calm: bool) -> None:

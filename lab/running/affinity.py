@@ -9,7 +9,7 @@ let go. No more cores are kept busy than a CPU quota pays for.
 import os
 import sys
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from math import ceil, inf
 from pathlib import Path
@@ -63,7 +63,7 @@ def cpu_quota(root: Path = Path("/")) -> float:
     return quota
 
 
-def threads_of(pid: int) -> list[int]:
+def _threads_of(pid: int) -> list[int]:
     return [int(task.name) for task in Path(f"/proc/{pid}/task").glob("*")]
 
 
@@ -74,36 +74,49 @@ def _stat(child: Child, index: int) -> int:
     return 0
 
 
+def deal(cores: Sequence[int], agents: int) -> list[int]:
+    """A core for each agent, when the plant has the first core and the broker the last."""
+    loads = dict.fromkeys(cores, 0.0)  # in agents
+    loads[cores[0]] += agents / 4 + 2
+    loads[cores[-1]] += agents / 4
+    dealt = []
+    for _ in range(agents):
+        dealt.append(core := min(reversed(cores), key=loads.__getitem__))
+        loads[core] += 1
+    return dealt
+
+
 class AwakeCores:
     def __init__(self) -> None:
         self.soakers: dict[int, Child] = {}  # by their cores
         self._allowed: set[int] = set()
-        self._most = 0
-        self._threads: set[int] = set()
+        self._most = self._plant = 0
+        self._broker: list[int] = []
+        self._agents: list[int] = []
+        self._places: dict[int, int] = {}  # each thread's core
         self._mark = 0.0, 0.0
         self._strikes = _PATIENCE - 1  # a loop that starts without headroom never had any
 
-    def claim(self, agents: int, interval: float) -> None:
-        if sys.platform != "linux" or agents / interval < _FEWEST:
+    def claim(self, plant: int, broker: int | None, agents: list[int], interval: float) -> None:
+        """Take process ids. Of the plant and the agents, only the main threads are moved."""
+        if sys.platform != "linux" or len(agents) / interval < _FEWEST:
             return
+        self._plant, self._agents = plant, agents
+        self._broker = _threads_of(broker) if broker else []
         self._allowed = os.sched_getaffinity(0)
-        wanted = min(ceil(agents / interval / _PER_CORE), len(self._allowed))
+        wanted = min(ceil(len(agents) / interval / _PER_CORE), len(self._allowed))
         self._most = int(min(len(self._allowed), _MOST_CORES, cpu_quota() - _SPARE_QUOTA))
         if len(self._allowed) > 1 and wanted <= self._most:
-            for _ in range(wanted):
-                self._take_core()
+            self._take_cores(wanted)
 
-    def add(self, threads: Iterable[int], *, urgent: bool = False) -> None:
-        """A process id stands for its main thread: a recorder's thread is left free.
+    def add(self, agent: int) -> None:
+        if self.soakers and agent not in self._agents:
+            self._agents.append(agent)
+            self._place()
 
-        Unless they are `urgent`, they do not interrupt each other, which saves context switches.
-        """
-        if self.soakers:
-            self._threads.update(threads := list(threads))
-            _move(threads, set(self.soakers), None if urgent else os.SCHED_BATCH)
-
-    def remove(self, thread: int) -> None:
-        self._threads.discard(thread)
+    def remove(self, agent: int) -> None:
+        if self._places.pop(agent, None) is not None:
+            self._agents.remove(agent)
 
     def review(self) -> None:
         now, (then, before) = time.monotonic(), self._mark
@@ -113,24 +126,34 @@ class AwakeCores:
             self._strikes = self._strikes + 1 if short else 0
             if self._strikes >= _PATIENCE and len(self.soakers) < self._most:
                 self._strikes = 0
-                self._take_core()
+                self._take_cores(1)
             elif self._strikes >= _PATIENCE:
                 self.release()
 
     def release(self) -> None:
         if self.soakers:
-            _move(self._threads, self._allowed, os.SCHED_OTHER)
+            _move(self._places, self._allowed, os.SCHED_OTHER)
         while self.soakers:
             self.soakers.popitem()[1].reap()
 
-    def _take_core(self) -> None:
-        soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
-        core = _stat(soaker, 36)  # the kernel starts it on the idlest
-        free = self._allowed - set(self.soakers)
-        self.soakers[core := core if core in free else max(free)] = soaker
-        _move([soaker.pid], {core})
-        _move(self._threads, set(self.soakers))
+    def _take_cores(self, count: int) -> None:
+        for _ in range(count):
+            soaker = Child([sys.executable, "-I", "-S", "-c", _SOAK], {})
+            core = _stat(soaker, 36)  # the kernel starts it on the idlest
+            free = self._allowed - set(self.soakers)
+            self.soakers[core := core if core in free else max(free)] = soaker
+            _move([soaker.pid], {core})
+        self._place()
         self._mark = time.monotonic(), self._soaked()
+
+    def _place(self) -> None:
+        """Only the plant may interrupt another, which saves context switches."""
+        cores, before = list(self.soakers), self._places
+        self._places = dict(zip(self._agents, deal(cores, len(self._agents)), strict=True))
+        self._places |= {self._plant: cores[0], **dict.fromkeys(self._broker, cores[-1])}
+        for thread, core in self._places.items():
+            if before.get(thread) != core:
+                _move([thread], {core}, None if thread == self._plant else os.SCHED_BATCH)
 
     def _soaked(self) -> float:
         ticks = sum(_stat(soaker, at) for soaker in self.soakers.values() for at in (11, 12))

@@ -20,7 +20,7 @@ from ..folder import SCENARIO, agent_log
 from ..inputs.agent import agent_flags
 from ..inputs.scenario import Scenario
 from ..sources import KeptSources
-from .affinity import AwakeCores, threads_of
+from .affinity import AwakeCores
 from .children import PNPGRID, Broker, Child, end_all, stop_signals
 
 
@@ -81,10 +81,9 @@ class Launcher:
                 end_all([*self._agents.values(), *self._others[1:]])
 
     def _gather(self, plant: Child, speed: float) -> None:
-        self._cores.claim(len(self._agents), self._period / speed)
-        self._cores.add([plant.pid], urgent=True)
-        self._cores.add(child.pid for child in self._agents.values())
-        self._cores.add(threads_of(self._private.child.pid) if self._private else ())
+        agents = [child.pid for child in self._agents.values()]
+        broker = self._private.child.pid if self._private else None
+        self._cores.claim(plant.pid, broker, agents, self._period / speed)
 
     def _stop(self) -> None:
         self._stops += 1
@@ -160,7 +159,7 @@ class Launcher:
                 self._begun = True
             case Joined(dgu=dgu) if dgu in self._agents:
                 self._starting.discard(dgu)
-                self._cores.add([self._agents[dgu].pid])
+                self._cores.add(self._agents[dgu].pid)
             case Joined(dgu=dgu, agent=join) if dgu not in self._configs:
                 unit = Dgu.newcomer(dgu, join._asdict())
                 self._adopt(replace(unit, droop=join.droop), join.max_age)

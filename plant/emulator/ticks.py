@@ -31,25 +31,27 @@ class LoadedTick:
     Above its v_min a load draws i + p/V, which is linear in 1 and in 1/V. So i and p go into the
     matrices, and a substep is two reciprocals and two products. Its row of `_rows` holds
 
-        V of the loaded nodes | z | ∫V | u | 1 | 1/V at its start | 1/V at its foreseen end
+        V of the loaded nodes | z | u | 1 | 1/V at its start | 1/V at its foreseen end
     """
 
     def __init__(self, circuit: Circuit, transition: Array, substeps: int) -> None:
         n, dgus, count = len(circuit.dynamic), circuit.shape.dgus, len(circuit.loaded)
         i, p, self._knees = circuit.loads.above_knee
-        linear, of_loads = transition[: n + 2 * dgus], transition[n + 2 * dgus :]
+        linear = np.vstack([transition[:n], transition[n + dgus : n + 2 * dgus]])
+        of_loads = transition[n + 2 * dgus :]
         per_reciprocal = p[:, None] * of_loads
         foresee = np.vstack([linear, i @ of_loads, per_reciprocal])[:, circuit.loaded]
         move = np.vstack([linear, i @ of_loads, per_reciprocal / 2, per_reciprocal / 2])
-        move = np.hstack([move[:, circuit.loaded], move[:, : n + dgus]])
+        self._integrate = np.ascontiguousarray(move[:, n : n + dgus])
+        move = np.hstack([move[:, circuit.loaded], move[:, :n]])
         self._foresee, self._move = np.ascontiguousarray(foresee), np.ascontiguousarray(move)
         rows, moved = np.zeros((substeps + 1, count + len(move))), move.shape[1]
         rows[:, moved + dgus] = 1.0
         self._first = np.concatenate([circuit.dynamic[circuit.loaded], circuit.dynamic])
         self._start, self._u = rows[0, : count + n], rows[:, moved : moved + dgus]
-        self._z, self._integral = rows[-1, count : count + n], rows[-1, count + n : moved]
+        self._z, self._wholes, self._ones = rows[-1, count:moved], rows[:-1], np.ones(substeps)
         self._reciprocals = rows[:-1, -2 * count :]
-        self._most = np.tile(1 / self._knees, 2)
+        self._most = np.tile(1 / self._knees, (substeps, 2))
         self._lift = circuit.lifting
         self._substeps = [
             (r[:count], r[-2 * count : -count], r[count:-count], r[-count:], r[count:], to[:moved])
@@ -69,4 +71,5 @@ class LoadedTick:
                 whole.dot(move, following)
         if not ((self._reciprocals > 0) & (self._reciprocals < self._most)).all():
             return None
-        return self._z.dot(self._lift), self._integral.tolist()
+        summed = self._ones.dot(self._wholes)[len(self._knees) :]
+        return self._z.dot(self._lift), summed.dot(self._integrate).tolist()
