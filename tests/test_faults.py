@@ -175,15 +175,13 @@ def test_bad_messages_are_counted_and_dropped(grid, broker):
 # The real agent, but it also tells DGU 2 each of its commands, or listens to DGU 2's.
 GOSSIP = """
 import sys
-from pnpgrid.agents import process
+from pnpgrid.bus.connection import Connection
 from pnpgrid.lab.cli import main
 
-def send(agent, connection, messages, honest=process._send):
-    messages = list(messages)
-    honest(agent, connection, messages)
-    connection.send([("pnpgrid/trio/dgu/2/down", process.encode(message)) for message in messages])
+def send(self, packets, honest=Connection.send):
+    return honest(self, [*packets, *(("pnpgrid/trio/dgu/2/down", data) for _, data in packets)])
 
-process._send = send
+Connection.send = send
 main(sys.argv[1:])
 """
 PRYING = """
