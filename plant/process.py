@@ -40,6 +40,7 @@ ALERT = 0.25  # the last part of each period, in which the plant wakes for every
 class PlantProcess:
     def __init__(self, plant: Plant, writer: TraceWriter, address: Address) -> None:
         self._plant = plant
+        self._interval = plant.experiment.period / plant.pace.speed
         self._url = address.url
         self._writer = writer
         self._requests = Requests(plant, self._report)
@@ -134,7 +135,7 @@ class PlantProcess:
 
     def _realtime(self) -> None:
         plant, clock = self._plant, time.monotonic
-        interval, start = plant.experiment.period / plant.pace.speed, clock()
+        interval, start = self._interval, clock()
         while not plant.finished:
             deadline = start + plant.tick * interval
             while (left := deadline - clock()) > 0 and not plant.stopping:
@@ -254,7 +255,7 @@ class PlantProcess:
                 rota += self._announce, self._show_progress, self._review
         while rota:
             rota.popleft()(now)
-            if time.monotonic() > now + CHORES_SHARE * self._plant.experiment.period:
+            if time.monotonic() > now + CHORES_SHARE * self._interval:
                 break
 
     def _send_telemetry(self, _now: float) -> None:

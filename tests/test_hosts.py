@@ -7,6 +7,7 @@ import ssl
 import subprocess
 import sys
 import threading
+import time
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta
 from math import inf
@@ -147,16 +148,27 @@ def test_agents_are_dealt_to_the_cores_that_the_plant_and_the_broker_leave_free(
     assert [affinity.deal([0, 1, 2], 40).count(core) for core in range(3)] == [8, 21, 11]
 
 
+def test_a_restarted_broker_takes_the_place_of_the_old_one(monkeypatch, cores):
+    monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
+    monkeypatch.setattr(affinity, "_threads_of", lambda pid: [pid])
+    cores.claim(10, 20, [*range(11, 17)], 0.001)
+    core = cores._places[20]
+    cores.follow_broker(21)
+    assert (cores._places.get(20), cores._places[21]) == (None, core)
+
+
 def test_a_loop_without_headroom_takes_more_cores_and_is_then_let_go(monkeypatch, cores):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
     monkeypatch.setattr(affinity, "_WINDOW", 0.0)
-    monkeypatch.setattr(affinity, "_stat", lambda *_: 0)  # the soakers get no time
+    monkeypatch.setattr(  # the first core is full, however idle the others are
+        cores, "_soaked", lambda: [j * time.monotonic() * 1e3 for j in range(len(cores.soakers))]
+    )
     cores.claim(10, None, [*range(11, 17)], 0.004)
     counts = []
-    for _ in range(8):
+    for _ in range(10):
         counts.append(len(cores.soakers))
         cores.review()
-    assert counts == [1, 2, 2, 2, 3, 3, 3, 0]
+    assert counts == [1, 1, 1, 2, 2, 2, 3, 3, 3, 0]
 
 
 @pytest.mark.parametrize("fault", [KeyError("a bug"), OSError(12, "Cannot allocate memory")])

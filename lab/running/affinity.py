@@ -12,6 +12,7 @@ import time
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from math import ceil, inf
+from operator import sub
 from pathlib import Path
 
 from .children import Child
@@ -19,7 +20,7 @@ from .children import Child
 _FEWEST = 500  # commands a second; fewer are punctual anyway
 _PER_CORE = 3500  # as many as a slow core carries
 _MOST_CORES = 4
-_LEAST_HEADROOM = 0.1  # of a core
+_LEAST_HEADROOM = 0.1  # of each core
 _SPARE_QUOTA = 1.0  # cores, for the recorder and whatever else runs
 _WINDOW = 1.0  # s
 _PATIENCE = 3  # windows in a row without headroom; a single one is more likely a stall
@@ -94,8 +95,8 @@ class AwakeCores:
         self._broker: list[int] = []
         self._agents: list[int] = []
         self._places: dict[int, int] = {}  # each thread's core
-        self._mark = 0.0, 0.0
-        self._strikes = _PATIENCE - 1  # a loop that starts without headroom never had any
+        self._mark: tuple[float, list[float]] = 0.0, []
+        self._strikes = 0
 
     def claim(self, plant: int, broker: int | None, agents: list[int], interval: float) -> None:
         """Take process ids. Of the plant and the agents, only the main threads are moved."""
@@ -114,6 +115,11 @@ class AwakeCores:
             self._agents.append(agent)
             self._place()
 
+    def follow_broker(self, restarted: int) -> None:
+        if self.soakers:
+            self._broker = _threads_of(restarted)
+            self._place()
+
     def remove(self, agent: int) -> None:
         if self._places.pop(agent, None) is not None:
             self._agents.remove(agent)
@@ -122,7 +128,7 @@ class AwakeCores:
         now, (then, before) = time.monotonic(), self._mark
         if self.soakers and now - then > _WINDOW:
             self._mark = now, self._soaked()
-            short = self._mark[1] - before < _LEAST_HEADROOM * (now - then)
+            short = min(map(sub, self._mark[1], before)) < _LEAST_HEADROOM * (now - then)
             self._strikes = self._strikes + 1 if short else 0
             if self._strikes >= _PATIENCE and len(self.soakers) < self._most:
                 self._strikes = 0
@@ -155,6 +161,7 @@ class AwakeCores:
             if before.get(thread) != core:
                 _move([thread], {core}, None if thread == self._plant else os.SCHED_BATCH)
 
-    def _soaked(self) -> float:
-        ticks = sum(_stat(soaker, at) for soaker in self.soakers.values() for at in (11, 12))
-        return ticks / os.sysconf("SC_CLK_TCK")
+    def _soaked(self) -> list[float]:
+        """Each soaker's processor time so far."""
+        per_second = os.sysconf("SC_CLK_TCK")
+        return [(_stat(each, 11) + _stat(each, 12)) / per_second for each in self.soakers.values()]

@@ -152,6 +152,7 @@ class Launcher:
             self._warn(f"restarting the private broker: {private.child.last_words()}")
             private.child.reap()
             private.start()
+            self._cores.follow_broker(private.child.pid)
 
     def _obey(self, entry: Entry) -> None:
         match entry:
