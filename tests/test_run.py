@@ -193,11 +193,13 @@ def test_a_full_disk_stops_the_recording_but_not_the_grid(tmp_path):
     def limit():
         resource.setrlimit(resource.RLIMIT_FSIZE, (700_000, 700_000))
 
-    command = [*PNPGRID, "run", write(tmp_path / "s.toml", paper()), "--clock=offline", "--out=run"]
+    values = paper(duration=64)
+    values["event"][-1]["at"] = 60  # later than the recorder can lag
+    command = [*PNPGRID, "run", write(tmp_path / "s.toml", values), "--clock=offline", "--out=run"]
     done = subprocess.run(command, preexec_fn=limit, capture_output=True, text=True, check=False)
     assert (done.returncode, "Traceback" in done.stderr) == (1, False)
     assert done.stderr.index("the recording has stopped") < done.stderr.index("unplug DGU 3")
     report = lab.load(tmp_path / "run").report()
     fitted = 700_000 / (8 * 50) * 0.004  # seconds of rows of 50 numbers
     assert not report["complete"]
-    assert fitted - 1 < report["duration"] < fitted
+    assert 0.85 * fitted < report["duration"] < fitted

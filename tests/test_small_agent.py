@@ -94,6 +94,7 @@ def test_a_missing_part_is_named_with_the_command_that_adds_it(absent, command, 
     assert f"{sys.executable} -m pip install " in done.stderr
 
 
+@needs("mosquitto")
 @needs("unshare")
 @needs("systemctl")
 @pytest.mark.skipif(os.geteuid() != 0, reason="a mount namespace needs root")
