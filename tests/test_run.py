@@ -202,4 +202,4 @@ def test_a_full_disk_stops_the_recording_but_not_the_grid(tmp_path):
     report = lab.load(tmp_path / "run").report()
     fitted = 700_000 / (8 * 50) * 0.004  # seconds of rows of 50 numbers
     assert not report["complete"]
-    assert 0.85 * fitted < report["duration"] < fitted
+    assert fitted - 1 < report["duration"] < fitted
