@@ -3,6 +3,7 @@
 import json
 import os
 import signal
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
@@ -150,11 +151,14 @@ def test_a_folder_takes_up_only_its_own_sweep():
 
 
 @pytest.mark.slow
-def test_a_run_that_kills_its_worker_fails_alone():
+def test_a_run_that_kills_its_worker_fails_alone_and_leaves_no_files(tmp_path, monkeypatch):
+    monkeypatch.setenv("TMPDIR", str(tmp_path))
+    monkeypatch.setattr(tempfile, "tempdir", None)
     fates = ["", "", "os._exit(1)", "", ""]
     table = lab.sweep(with_own_files(), {"dgu.3.options.fate": fates}, jobs=2, progress=False)
     assert [outcome == "failed" for outcome in table["outcome"]] == list(map(bool, fates))
     assert "ended its worker" in table["reason"][2]
+    assert not list(tmp_path.glob("pnpgrid-*"))
 
 
 def done(folder):

@@ -132,9 +132,9 @@ def _run(study: Study, case: Case, home: Path) -> Result:
     return Result(_figures(stats.record, report), _zipped(folder) if study.keep_traces else None)
 
 
-def run_case(packed: bytes, case: Case) -> Result:
+def run_case(packed: bytes, case: Case, scratch: str | None = None) -> Result:
     """Whatever is wrong with the case is in its result. Only the worker's own trouble is raised."""
-    study, home = _unpacked(packed), Path(tempfile.mkdtemp(prefix="pnpgrid-"))
+    study, home = _unpacked(packed), Path(tempfile.mkdtemp(prefix="pnpgrid-", dir=scratch))
     try:
         result = _run(study, case, home)
     except (DiskError, OSError):

@@ -2,6 +2,7 @@
 
 import os
 import signal
+import tempfile
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, CancelledError, Future, wait
@@ -31,6 +32,8 @@ def _become_worker(parent: int) -> None:
 class Workers:
     """The user's own executor."""
 
+    scratch: str | None = None  # for the runs' folders, which a killed worker cannot remove
+
     def __init__(self, executor: Any) -> None:
         self.executor = executor
 
@@ -44,8 +47,8 @@ class Workers:
 
 
 class _Local(Workers):
-    def __init__(self, jobs: int) -> None:
-        self._jobs = jobs
+    def __init__(self, jobs: int, scratch: str) -> None:
+        self._jobs, self.scratch = jobs, scratch
         super().__init__(self._pool())
 
     def _pool(self) -> Any:
@@ -95,12 +98,13 @@ def workers(executor: Any, scheduler: str | None, jobs: int | None, runs: int) -
             raise BadInputError("executor should be one of concurrent.futures, or a Dask client")
         yield Workers(executor)
     else:
-        local, done = _Local(min(jobs or loky.cpu_count(), max(runs, 1))), False
-        try:
-            yield local
-            done = True
-        finally:
-            local.end(kill=not done)
+        with tempfile.TemporaryDirectory(prefix="pnpgrid-", ignore_cleanup_errors=True) as scratch:
+            local, done = _Local(min(jobs or loky.cpu_count(), max(runs, 1)), scratch), False
+            try:
+                yield local
+                done = True
+            finally:
+                local.end(kill=not done)
 
 
 def results(
@@ -119,7 +123,7 @@ def results(
 
     def submit(row: int, lives: int | None) -> None:
         try:
-            future = pool.executor.submit(run_case, packed, cases[row])
+            future = pool.executor.submit(run_case, packed, cases[row], pool.scratch)
         except BrokenExecutor as error:
             (future := Future[Result]()).set_exception(error)
         running[future] = row, lives
