@@ -99,6 +99,7 @@ def _paced(send: Send, receive: Receive, topics: list[str], rounds: int, period:
 
 def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker: int = 0) -> float:
     from pnpgrid.lab.running.affinity import AwakeCores  # noqa: PLC0415 (not in agents)
+    from pnpgrid.plant.process import SETTLE  # noqa: PLC0415
 
     (send, receive), context = KINDS[kind](port, "u/#"), multiprocessing.get_context("spawn")
     receive(0.2)
@@ -114,7 +115,7 @@ def hub(kind: str, port: int, count: int, rounds: int, period: float = 0, broker
     cores = AwakeCores()
     try:
         cores.claim(os.getpid(), broker, [process.pid for process in agents], period)
-        time.sleep(0.25)  # as the plant does
+        time.sleep(SETTLE)
         return _paced(send, receive, topics, rounds, period)
     finally:
         cores.release()

@@ -18,7 +18,7 @@ from .trace import HEADER, Rows, Signal, frame, row_width
 
 TRACE = "trace.bin"
 LOGS = "logs"
-FLUSH_EVERY = 0.25  # s: about what `kill -9` or a full disk costs
+FLUSH_EVERY = 0.25  # s: about what `kill -9` or a full disk costs a run in real time
 _BLOCK = 2**18  # bytes
 MOST_WAITING = 256 * 2**20  # bytes
 
