@@ -58,11 +58,14 @@ def test_solving_for_the_voltages_alone_is_solving_for_everything(bus):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", range(3))
-def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path, seed):
-    values, rng = {**generate("random", 30, seed), "period": "4 ms"}, np.random.default_rng(seed)
+@pytest.mark.parametrize(
+    ("size", "ohms", "seed"),
+    [(30, 0.3, 0), (30, 0.3, 1), (30, 0.3, 2), (85, 0.3, 0), (85, 0.01, 1)],
+)
+def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path, size, ohms, seed):
+    values, rng = {**generate("random", size, seed), "period": "4 ms"}, np.random.default_rng(seed)
     for cable in values["line"]:
-        cable.update(r=rng.uniform(0.03, 0.3), l=rng.uniform(1e-6, 9e-5) * rng.integers(2))
+        cable.update(r=rng.uniform(ohms / 10, ohms), l=rng.uniform(1e-6, 9e-5) * rng.integers(2))
     values["event"][0].update(at=0.4, force=True)
     values["event"][1].update(at=0.6)
     run = simulate(tmp_path, {**values, "duration": 0.8})
@@ -74,6 +77,20 @@ def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path
         assert found == pytest.approx(peaks, rel=0.01, abs=2e-4)
     currents = [dgu["peak_current"] for dgu in report["dgus"].values()]
     assert currents == pytest.approx(abs(fine["I"]).max(axis=0), rel=0.01)
+
+
+@pytest.mark.parametrize("inductance", [1e-8, 2e-7, 1e-6])
+@pytest.mark.parametrize("count", [85, 130])
+def test_a_stiff_line_that_closes_in_a_large_grid_gets_no_overshoot(tmp_path, count, inductance):
+    values = {**generate("random", count, 0), "period": "4 ms", "duration": 0.02}
+    values["dgu"][-1]["plugged"] = True
+    values["bus"] = [{"id": "b", "c": "20 mF"}]
+    values["line"] += [line(1, "b", r=0.3, l=inductance, closed=False)]
+    values |= {"start": "equilibrium", "event": [{"at": 0.008, "do": "close", "between": [1, "b"]}]}
+    run = simulate(tmp_path, values)
+    voltage = run.arrays()["V"][2, 0]
+    # The bus is empty, and the DGU's capacitor sags a little while the current rises.
+    assert 0.96 < run.report()["lines"][-1]["peak_current"] / (voltage / 0.3) < 1.001
 
 
 @pytest.mark.parametrize("spare", [True, False])

@@ -27,6 +27,7 @@ _FIRST_SWINGS = 1000  # points
 _FINEST = 100_000  # points in a tick, for a chosen step
 _BLOCK = 2**21  # numbers
 _SMALL = 60  # entries of a state, up to which every tick gets all its points
+_LARGE = 250  # and beyond which a matrix exponential for each spacing costs more than sparse solves
 
 
 def _resonances(network: Network) -> tuple[float, float]:
@@ -95,15 +96,18 @@ class Rebuilder:
         self, network: Network, state: Array, u: Array, points: int, *, calm: bool = False
     ) -> Iterator[Array]:
         """The states at `points` equal steps through each row's tick; the last is the next tick."""
+        frequency = self._record.experiment.switching_frequency
         if self._network is None or network.circuit_key != self._network.circuit_key:
-            self._network, self._circuit, self._steppers = network, Circuit(network), {}
+            large = self._rough and not frequency and network.shape.size > _LARGE
+            self._circuit = Circuit(network, always_sparse=large)
+            self._network, self._steppers = network, {}
         if points not in self._steppers:
-            frequency = self._record.experiment.switching_frequency
             self._steppers[points] = Stepper(
                 self._circuit, self._record.period, frequency, points, rough=self._rough
             )
         for j in range(points):
             state, _ = self._steppers[points].advance(state, u, j, calm=calm)
+            calm = calm or self._rough  # what is too fast for a rough step has died within one
             yield state
 
     def envelope(self, stretch: Stretch) -> Envelope:

@@ -42,9 +42,9 @@ class Kept(NamedTuple):
 
 
 class Circuit:
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: Network, *, always_sparse: bool = False) -> None:
         self.shape = shape = network.shape
-        self.dense = shape.size <= DENSE_LIMIT
+        self.dense = shape.size <= DENSE_LIMIT and not always_sparse
         self.load_rate = network.load_rate
         self.vdc = np.array([dgu.converter.vdc for dgu in network.dgus])
         storage, entries, ohmic = _stamp(network, shape)

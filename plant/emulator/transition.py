@@ -21,6 +21,7 @@ Flow = Callable[[Array], Array]
 
 TOLERANCE = 5e-6  # of the sparse flow, in volts for each volt of disturbance
 _MOST_SUBSTEPS = 1024
+_IN_JUMP = 4  # substeps of a rough flow, which leave 0.01 % of a jump too fast for it
 
 
 def _generator(circuit: Circuit) -> Any:
@@ -151,7 +152,8 @@ def make_flows(
 
     For a small grid both are the matrix exponential. For a large one they are rational forms with
     sparse solves, and the second is cheaper by as much as the lines' fast modes die in a period.
-    A `rough` one is a single solve, and is for a step that resolves all that rings.
+    A `rough` one is for a step that resolves all that rings. It is a single solve if the state is
+    calm, but that would overshoot a stiff line's jump by up to a tenth.
     """
     if circuit.dense:
         exact = transition(circuit, dt, quickly=rough).__rmatmul__
@@ -159,7 +161,8 @@ def make_flows(
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
     rational = partial(_nodal if shortcuts else _rational, circuit, G)
     if rough:
-        return (flow := rational(dt, 1, 2)), flow
+        jumping = cache(partial(rational, dt, _IN_JUMP, 2))  # seldom needed
+        return lambda x: jumping()(x), rational(dt, 1, 2)  # noqa: PLW0108
     shaken = np.zeros(G.shape[0])
     shaken[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
     calm = _fitted(rational, period, shaken, circuit.V)(shaken)
