@@ -6,8 +6,8 @@ import socket
 import ssl
 import subprocess
 import sys
-import threading
 import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 from datetime import UTC, datetime, timedelta
 from math import inf
@@ -211,8 +211,11 @@ def test_an_authority_without_key_usage_is_named_as_python_3_13_finds_it():
         client = Address("localhost", 1, True, ca="ca.crt").tls_context()
         client.verify_flags |= ssl.VERIFY_X509_STRICT
         ours, theirs = socket.socketpair()
-        with server.wrap_socket(theirs, True, do_handshake_on_connect=False) as serving:
-            threading.Thread(target=_shake, args=[serving]).start()
+        with (
+            server.wrap_socket(theirs, True, do_handshake_on_connect=False) as serving,
+            ThreadPoolExecutor(1) as thread,  # which must end before its socket is closed
+        ):
+            thread.submit(serving.do_handshake)
             client.wrap_socket(ours, server_hostname="localhost").close()
 
     handshake(good)
@@ -221,13 +224,6 @@ def test_an_authority_without_key_usage_is_named_as_python_3_13_finds_it():
     said = explain(caught.value, Address("localhost", 1, True))
     assert "keyUsage=critical,keyCertSign" in said
     assert "--ca" not in said
-
-
-def _shake(serving):
-    try:
-        serving.do_handshake()
-    except OSError:
-        return
 
 
 def test_a_refusal_from_another_machine_names_the_listening_address():
