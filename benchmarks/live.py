@@ -44,13 +44,15 @@ class Late(NamedTuple):
     share: float  # of the commands
     steal: float
     overhead: float  # s of the whole command before the first tick and after the last
+    overruns: int | None = None  # bare sockets count none
 
 
 def _late(folder: Path, values: dict[str, Any], *flags: str, env: Environment = None) -> Late:
     steal = Steal()
     report, cost = run(folder, values, *flags, env=env)
     timing = report["timing"]
-    return Late(timing["late_fraction"], steal.share(), cost.seconds - timing["wall_time"])
+    overhead = cost.seconds - timing["wall_time"]
+    return Late(timing["late_fraction"], steal.share(), overhead, timing["overruns"])
 
 
 def _bare(count: int, period: float, seconds: float) -> Late:
@@ -67,10 +69,11 @@ def _punctuality(
     bare = partial(_bare, len(values["dgu"]), period, values["duration"])
     contenders = {"pnpgrid": partial(_late, folder, values), **others, "bare sockets": bare}
     for name, runs in in_turn(contenders).items():
-        late, _, overhead = zip(*runs, strict=True)
+        late, _, overhead, overruns = zip(*runs, strict=True)
         each = ", ".join(f"{x.share:.2%} at {x.steal:.1%}" for x in runs)
         start = f"; {spread(overhead)} s to start and end" * any(overhead)
-        yield f"{name}: {spread(late, '.2%')} late{start}. Each run, at its steal: {each}"
+        over = "" if None in overruns else f"; {spread(overruns, '.0f')} overruns"
+        yield f"{name}: {spread(late, '.2%')} late{over}{start}. Each run, at its steal: {each}"
 
 
 def paper_experiment(folder: Path) -> Iterator[str]:
@@ -96,7 +99,7 @@ def _watched(folder: Path, chromium: str) -> Late:
             report = json.loads(launcher.communicate()[0])
         assert "unplug DGU 3" in page.content()  # it did follow the run
         browser.close()
-    return Late(report["timing"]["late_fraction"], steal.share(), 0.0)
+    return Late(report["timing"]["late_fraction"], steal.share(), 0.0, report["timing"]["overruns"])
 
 
 def _beside_released(folder: Path, values: dict[str, Any], period: float) -> Iterator[str]:
