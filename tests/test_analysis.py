@@ -17,6 +17,7 @@ from support import dgu, line, paper, simulate, trio
 
 from pnpgrid import lab
 from pnpgrid.lab.analysis.lyapunov import Lyapunov
+from pnpgrid.lab.analysis.plotting import short
 from pnpgrid.lab.analysis.record import Record
 from pnpgrid.lab.folder import create_folder
 from pnpgrid.lab.palette import PALETTE
@@ -303,3 +304,7 @@ def test_compare_finds_a_known_difference_across_periods(tmp_path, call):
     assert rows["period (s)"]["difference"] == pytest.approx(-0.001)
     assert rows["vref 1: peak deviation (V)"]["b"] is None
     assert len(Parsed(tmp_path / "c" / "compare.html").sources) == 3  # V, I and the event
+
+
+def test_labels_that_are_cut_still_tell_numbered_ids_apart():
+    assert [short(f"inverter-{k}", 7) for k in (1, 12)] == ["inv…r-1", "inv…-12"]

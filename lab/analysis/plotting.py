@@ -61,7 +61,8 @@ def label_plainly(axis: Any, form: str = "{x:g}") -> None:
 
 
 def short(name: str, most: int = 16) -> str:
-    return name if len(name) <= most else name[: most - 1] + "…"
+    """Cut in the middle, since ids often differ only at their ends."""
+    return name if len(name) <= most else f"{name[: most // 2]}…{name[-((most - 1) // 2) :]}"
 
 
 def save(figure: Figure, stem: Path) -> Path:
