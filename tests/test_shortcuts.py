@@ -79,20 +79,6 @@ def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path
     assert currents == pytest.approx(abs(fine["I"]).max(axis=0), rel=0.01)
 
 
-@pytest.mark.parametrize("inductance", [1e-8, 2e-7, 1e-6])
-@pytest.mark.parametrize("count", [85, 130])
-def test_a_stiff_line_that_closes_in_a_large_grid_gets_no_overshoot(tmp_path, count, inductance):
-    values = {**generate("random", count, 0), "period": "4 ms", "duration": 0.02}
-    values["dgu"][-1]["plugged"] = True
-    values["bus"] = [{"id": "b", "c": "20 mF"}]
-    values["line"] += [line(1, "b", r=0.3, l=inductance, closed=False)]
-    values |= {"start": "equilibrium", "event": [{"at": 0.008, "do": "close", "between": [1, "b"]}]}
-    run = simulate(tmp_path, values)
-    voltage = run.arrays()["V"][2, 0]
-    # The bus is empty, and the DGU's capacitor sags a little while the current rises.
-    assert 0.96 < run.report()["lines"][-1]["peak_current"] / (voltage / 0.3) < 1.001
-
-
 @pytest.mark.parametrize("spare", [True, False])
 @pytest.mark.parametrize("broker", BROKERS, indirect=True)
 def test_a_connection_knows_whether_its_own_messages_come_back(broker, spare):

@@ -1,7 +1,7 @@
-"""The extremes within calm ticks of a large grid, from as few points as each tick needs.
+"""How many points a tick needs for its extremes: few if it is calm, and many just after an event.
 
 A parabola through three points finds the peak between them. It is off by about a sixteenth of
-their third difference, so a tick for which that is too much is taken again with more points.
+their third difference, so a calm tick for which that is too much is taken again with more points.
 """
 
 from collections.abc import Callable, Iterator
@@ -30,17 +30,28 @@ def _extremes(x: Array) -> tuple[Array, Array, Array]:
     return low, high, error
 
 
+def _accepted(move: Array, shape: Shape) -> Array:
+    return _SHARE * np.maximum(move, np.where(np.arange(shape.size) < shape.I.start, *_LEAST_MOVE))
+
+
+def too_sudden(start: Array, move: Array, shape: Shape) -> bool:
+    """Whether something faster than their spacing shows in the first three states of a tick.
+
+    A pulse between them may leave no mark on its own signal, but it does on those that drive it.
+    """
+    return bool((np.abs(np.diff(start, 2, axis=0)) > _accepted(move, shape)).any())
+
+
 def find_extremes(
     state: Array, shape: Shape, walk: Walk, most: int, low: Array, high: Array
 ) -> Ticks:
     """Fill in `low` and `high` for these states' ticks, but for those that need `most` points."""
-    least = np.where(np.arange(shape.size) < shape.I.start, *_LEAST_MOVE)
     left, points = np.arange(len(state)), _FIRST
     while len(left) and 2 * points < most:
         rough, count = [], max(1, _BLOCK // (points * shape.size))
         for ticks in np.split(left, range(count, len(left), count)):
             lowest, highest, error = _extremes(np.stack([state[ticks], *walk(ticks, points)]))
-            good = (error <= _SHARE * np.maximum(highest - lowest, least)).all(axis=1)
+            good = (error <= _accepted(highest - lowest, shape)).all(axis=1)
             low[ticks[good]], high[ticks[good]] = lowest[good], highest[good]
             rough.append(ticks[~good])
         left, points = np.concatenate(rough), points * _FINER

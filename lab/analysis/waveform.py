@@ -1,7 +1,7 @@
 """The waveform between ticks, rebuilt from each tick's state and command by the plant's stepper."""
 
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from fractions import Fraction
 from itertools import chain, islice
 from math import ceil, inf, sqrt
@@ -16,7 +16,7 @@ from ...plant.grid.events import Event
 from ...plant.grid.network import Network
 from ...plant.grid.state import Array
 from ...plant.recording.trace import Rows
-from .peaks import Ticks, find_extremes
+from .peaks import Ticks, find_extremes, too_sudden
 from .record import Record, Stretch
 
 _ANGLE = 0.1  # rad of the fastest ringing between two points: a peak is missed by 0.13 % at most
@@ -24,10 +24,14 @@ _AFTER_EVENT = 5e-6  # s between points in the tick of an event, when line curre
 _IN_CARRIER = 16  # points
 _MOST_POINTS = 4000  # in a tick, unless the converter switches
 _FIRST_SWINGS = 1000  # points
+_OPENING = 32  # points just after an event, which a closer look replaces
+_CLOSER, _CLOSE_LOOKS = 8, 8  # how many times as close each look is, and the most looks
 _FINEST = 100_000  # points in a tick, for a chosen step
 _BLOCK = 2**21  # numbers
 _SMALL = 60  # entries of a state, up to which every tick gets all its points
 _LARGE = 250  # and beyond which a matrix exponential for each spacing costs more than sparse solves
+
+_Point = tuple[int, int, Array]  # its number, among how many in the tick, and the states there
 
 
 def _resonances(network: Network) -> tuple[float, float]:
@@ -117,10 +121,12 @@ class Rebuilder:
         steps = record.steps_in(rows)
         first = min(steps, 1) if events else 0
 
-        def sweep(part: slice | Ticks, points: int, most: int | None = None, *, calm: bool) -> None:
-            states = self.walk(network, rows.state[part], rows.column("u")[part], points, calm=calm)
+        def walk(part: slice | Ticks, points: int) -> Iterator[Array]:
+            return self.walk(network, rows.state[part], rows.column("u")[part], points, calm=True)
+
+        def take(part: slice | Ticks, states: Iterable[_Point]) -> None:
             own = [(low[part], high[part]) for low, high in ((true, smooth) if cycles else (true,))]
-            for number, state in enumerate(islice(states, most), 1):
+            for number, points, state in states:
                 on_carrier = number * cycles % points == 0
                 for low, high in own if on_carrier else own[:1]:
                     np.minimum(low, state, out=low)
@@ -131,23 +137,48 @@ class Rebuilder:
             self._counted = network, points_in_tick(network, record)
         part, points = slice(first, max(steps, first)), self._counted[1]
         if rows.shape.size > _SMALL and not cycles:
-
-            def walk(ticks: Ticks, count: int) -> Iterator[Array]:
-                u = rows.column("u")[first + ticks]
-                return self.walk(network, rows.state[first + ticks], u, count, calm=True)
-
             low, high = (extreme[part] for extreme in true)
-            if len(left := find_extremes(rows.state[part], rows.shape, walk, points, low, high)):
-                sweep(first + left, points, calm=True)
+            left = first + find_extremes(
+                rows.state[part], rows.shape, lambda at, n: walk(first + at, n), points, low, high
+            )
+            if len(left):
+                take(left, _numbered(walk(left, points), points))
         elif steps > first:
-            sweep(part, points, calm=True)
+            take(part, _numbered(walk(part, points), points))
         if first:
-            sweep(slice(first), points := points_after(events, network, record), calm=False)
-            # A bus may ring too fast to follow for a whole tick. Its first swing is its largest.
-            wanted = ceil(record.period * _resonances(network)[1] / _ANGLE)
-            if wanted > points and any(event.electrical for event in events):
-                sweep(slice(first), wanted, _FIRST_SWINGS, calm=False)
+            take(slice(1), self._after_events(stretch, lambda: true[1][:1] - true[0][:1]))
         return Envelope(rows, *true, smooth, bool(cycles))
+
+    def _after_events(self, stretch: Stretch, move: Callable[[], Array]) -> Iterator[_Point]:
+        """The points of a stretch's first tick. `move` tells how far apart those so far lie."""
+        network, rows, events = stretch
+        state, u = rows.state[:1], rows.column("u")[:1]
+
+        def walk(points: int, most: int) -> Iterator[_Point]:
+            return islice(_numbered(self.walk(network, state, u, points), points), most)
+
+        points = most = points_after(events, network, self._record)
+        if not any(event.electrical for event in events):
+            yield from walk(points, most)
+            return
+        # A bus may ring too fast to follow for a whole tick. Its first swing is its largest.
+        if (wanted := ceil(self._record.period * _resonances(network)[1] / _ANGLE)) > points:
+            yield from walk(wanted, _FIRST_SWINGS)
+        # Charge that is shared through short lines comes and goes within microseconds. So the
+        # tick's opening is replaced by a closer look, for as long as that shows something new.
+        for _ in range(_CLOSE_LOOKS):
+            states = walk(points, most)
+            opening = list(islice(states, _OPENING))
+            yield from states
+            start = np.stack([state, *(point[2] for point in opening)])
+            if not too_sudden(start[:3], np.maximum(move(), np.ptp(start, axis=0)), rows.shape):
+                break
+            points, most = points * _CLOSER, _OPENING * _CLOSER
+        yield from opening
+
+
+def _numbered(states: Iterable[Array], points: int) -> Iterator[_Point]:
+    return ((number, points, state) for number, state in enumerate(states, 1))
 
 
 class Samples(NamedTuple):
