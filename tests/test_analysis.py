@@ -176,7 +176,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, call):
     assert "The grid's parameters" in page.text
     assert all(value in page.text for value in ("1.8 mH", "2.2 mF", "100 mΩ", "10 Ω"))
     plot = (run.folder / "report" / "voltages.svg").read_text(encoding="utf-8")
-    assert "unplug &lt;script&gt;" in plot  # the event's label, which the SVG holds as a comment
+    assert 'unplug &lt;scri…1,"é' in plot  # the event's label, which the SVG holds as a comment
     assert all(colour in plot for colour in PALETTE[:2])
     assert all(source.startswith("data:image/svg") for source in page.sources)
     for suffix, start in (("svg", b"<?xml"), ("pdf", b"%PDF"), ("png", b"\x89PNG")):

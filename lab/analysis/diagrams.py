@@ -15,7 +15,7 @@ from .record import Record
 from .statistics import LAG_EDGES, Statistics
 
 MOST_SNAPSHOTS = 8
-_NAMED = 24  # nodes
+_NAMED, _ROOMY = 24, 10  # nodes
 _MOST_BARS = 60
 
 
@@ -58,7 +58,8 @@ def snapshots(record: Record) -> Figure:
             *place[: len(faces)].T, size, faces, edgecolors="0.3", linewidths=0.5, zorder=2
         )
         for (x, y), node in zip(place, network.nodes if count <= _NAMED else (), strict=False):
-            panel.text(x, y, short(node.id, 7), ha="center", va="center_baseline", fontsize=7)
+            label = short(node.id, 9 if count <= _ROOMY else 7)
+            panel.text(x, y, label, ha="center", va="center_baseline", fontsize=7)
         panel.set_title(f"from {record.time(tick):g} s", loc="center")
     return figure
 

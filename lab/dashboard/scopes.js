@@ -11,7 +11,7 @@ const FRAME_INTERVAL = 0.05; // s on the wall clock
 
 function short(id) {
   const letters = [...id];
-  return letters.length > 10 ? `${letters.slice(0, 9).join("")}…` : id;
+  return letters.length > 10 ? [...letters.slice(0, 5), "…", ...letters.slice(-4)].join("") : id;
 }
 
 const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? (["open", "close"].includes(entry.do) ? "line" : ""))}`;
