@@ -6,7 +6,8 @@ A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' =
 from collections.abc import Sequence
 from math import isclose, isfinite, pi, sqrt
 
-from ..bus.messages import LINK_TEST, PASSIVITY
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
+
 from .config import Filter, Gains
 from .link_test import largest_age, largest_conductance, passes_link_test
 

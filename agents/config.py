@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from ..bus.messages import Join
+from pnpgrid.bus.messages import Join
 
 METHODS = ("lmi", "explicit")
 SOLVERS = ("scs", "clarabel")

@@ -2,8 +2,9 @@
 
 from math import isfinite
 
-from ..bus.limits import MAX_SIGNALS
-from ..bus.messages import Join
+from pnpgrid.bus.limits import MAX_SIGNALS
+from pnpgrid.bus.messages import Join
+
 from .config import Filter, Gains
 from .custom import UserClass, WrongResultError
 from .law import PaperLaw

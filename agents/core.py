@@ -16,9 +16,10 @@ from collections.abc import Callable
 from math import inf
 from typing import Any
 
-from ..bus import messages as m
-from ..bus.errors import RunError, one_line
-from ..bus.topics import Topics
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.errors import RunError, one_line
+from pnpgrid.bus.topics import Topics
+
 from . import custom, probe
 from .certificate import tests_passed, why_uncertified
 from .config import METHODS, AgentConfig, Gains, default_max_age

@@ -10,8 +10,9 @@ from math import isfinite
 from pathlib import Path
 from typing import Any
 
-from ..bus.errors import BadInputError, one_line
-from ..bus.limits import MAX_NUMBER, MAX_SIGNAL_NAME, MAX_SIGNALS, is_name
+from pnpgrid.bus.errors import BadInputError, one_line
+from pnpgrid.bus.limits import MAX_NUMBER, MAX_SIGNAL_NAME, MAX_SIGNALS, is_name
+
 from .isolation import Isolation
 from .sample import Nameplate, Sample, as_number
 

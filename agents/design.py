@@ -5,7 +5,8 @@ from functools import lru_cache
 from math import floor, sqrt
 from typing import NamedTuple
 
-from ..bus.errors import RunError
+from pnpgrid.bus.errors import RunError
+
 from .certificate import (
     Matrix,
     lyapunov_faults,

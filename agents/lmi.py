@@ -14,7 +14,8 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
-from ..bus.errors import RunError
+from pnpgrid.bus.errors import RunError
+
 from .config import Filter, Gains, Recipe
 
 _SETTINGS: dict[str, dict[str, Any]] = {

@@ -2,7 +2,8 @@
 
 from math import ceil
 
-from ..bus.messages import Sigma
+from pnpgrid.bus.messages import Sigma
+
 from .config import default_max_age
 
 PROBES = 20

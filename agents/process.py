@@ -8,15 +8,16 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
-from ..bus import messages as m
-from ..bus.address import Address
-from ..bus.codec import DropError, encode
-from ..bus.connection import Connection
-from ..bus.errors import RunError
-from ..bus.layouts import Layouts
-from ..bus.log import unblocked_log
-from ..bus.relay import unblocked_printing
-from ..bus.topics import Topics
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.codec import DropError, encode
+from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.layouts import Layouts
+from pnpgrid.bus.log import unblocked_log
+from pnpgrid.bus.relay import unblocked_printing
+from pnpgrid.bus.topics import Topics
+
 from .config import AgentConfig
 from .core import Agent, Note
 from .custom import OWN_WARNING

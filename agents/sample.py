@@ -8,7 +8,7 @@ from math import inf, nan
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from ..bus.limits import MAX_NUMBER, MAX_PEER_NAME, MAX_PEER_VALUES, is_name
+from pnpgrid.bus.limits import MAX_NUMBER, MAX_PEER_NAME, MAX_PEER_VALUES, is_name
 
 
 def as_number(value: Any) -> float | None:

@@ -1,6 +1,6 @@
 """Which measurements an agent believes."""
 
-from ..bus.messages import Measurement
+from pnpgrid.bus.messages import Measurement
 
 _MOST_GAPS = 500  # as many as surely fit in a message
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import tomli_w
 
-from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import PNPGRID
 
 from .tools import Cost, measure, paper

@@ -19,7 +19,7 @@ from pnpgrid.bus.broker import LOOPBACK, claim_port
 from pnpgrid.bus.codec import decode
 from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.topics import Topics
-from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import PNPGRID, Broker
 
 from .tools import (

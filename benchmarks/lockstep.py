@@ -9,7 +9,7 @@ from pathlib import Path
 import psutil
 
 from pnpgrid import lab
-from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import Broker
 
 from .tools import (

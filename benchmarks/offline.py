@@ -16,9 +16,9 @@ from scipy import sparse
 from scipy.sparse.linalg import expm_multiply
 
 from pnpgrid import lab
-from pnpgrid.lab.analysis.record import Record
-from pnpgrid.lab.analysis.summary import analyse
-from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.verdict.summary import analyse
+from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import PNPGRID
 from pnpgrid.plant.emulator.circuit import Circuit
 

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple, TypeVar
 import psutil
 import tomli_w
 
-from pnpgrid.lab.inputs.scenario import BUNDLED
+from pnpgrid.lab.inputs.scenario.scenario import BUNDLED
 from pnpgrid.lab.running.children import PNPGRID
 
 RELEASED = "a549a32"

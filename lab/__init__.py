@@ -14,16 +14,17 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from ..agents.sample import Nameplate, Peer, Sample
-    from ..bus.errors import BadInputError, RunError
-    from .analysis.compare import Comparison
+    from pnpgrid.agents.sample import Nameplate, Peer, Sample
+    from pnpgrid.bus.errors import BadInputError, RunError
+
+    from .analysis.comparing.compare import Comparison
     from .analysis.run import Run, load
     from .api import check, compare, linearise, run, scenario
+    from .checking.designing import Certificate, Design, certify, design
     from .checking.linearising import LinearModel
     from .checking.results import Check
-    from .designing import Certificate, Design, certify, design
-    from .inputs.scenario import Scenario
-    from .remote import Grid, connect
+    from .inputs.scenario.scenario import Scenario
+    from .running.remote import Grid, connect
     from .sweeping.sweep import sweep
 
 __all__ = [
@@ -54,16 +55,16 @@ __all__ = [
 
 # Imported on first use: an agent's process passes through this package, and must stay small.
 _HOMES = {
-    "..agents.sample": ("Nameplate", "Peer", "Sample"),
-    "..bus.errors": ("BadInputError", "RunError"),
-    ".analysis.compare": ("Comparison",),
+    "pnpgrid.agents.sample": ("Nameplate", "Peer", "Sample"),
+    "pnpgrid.bus.errors": ("BadInputError", "RunError"),
+    ".analysis.comparing.compare": ("Comparison",),
     ".analysis.run": ("Run", "load"),
     ".api": ("check", "compare", "linearise", "run", "scenario"),
     ".checking.linearising": ("LinearModel",),
     ".checking.results": ("Check",),
-    ".designing": ("Certificate", "Design", "certify", "design"),
-    ".inputs.scenario": ("Scenario",),
-    ".remote": ("Grid", "connect"),
+    ".checking.designing": ("Certificate", "Design", "certify", "design"),
+    ".inputs.scenario.scenario": ("Scenario",),
+    ".running.remote": ("Grid", "connect"),
     ".sweeping.sweep": ("sweep",),
 }
 

@@ -5,22 +5,24 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from ..bus.address import resolve
-from ..bus.errors import BadInputError
-from .analysis.compare import Comparison, compare_runs
+from pnpgrid.bus.address import resolve
+from pnpgrid.bus.errors import BadInputError
+
+from .analysis.comparing.compare import Comparison, compare_runs
 from .analysis.run import Run
 from .checking import check as checking
 from .checking import linearising
 from .checking.linearising import LinearModel
 from .checking.results import Check
-from .inputs.band import read_band
-from .inputs.fields import Arguments, pass_on
-from .inputs.scenario import Scenario
-from .inputs.settings import read_run_settings
-from .inputs.units import Quantity
+from .inputs.scenario.scenario import Scenario
+from .inputs.scenario.settings import read_run_settings
+from .inputs.values.band import read_band
+from .inputs.values.keys import Arguments
+from .inputs.values.problems import pass_on
+from .inputs.values.units import Quantity
 from .running.launcher import Options
 from .running.runner import execute
-from .sweeping.origin import Origin, read_scenario
+from .storage.origin import Origin, read_scenario
 
 Folder = str | os.PathLike[str]
 

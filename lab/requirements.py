@@ -12,7 +12,7 @@ from importlib import import_module
 from importlib.metadata import distributions, requires
 from typing import Any
 
-from ..bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
 
 _AGENT = ("msgpack", "paho-mqtt", "structlog")
 _SOLVER = ("clarabel", "cvxpy", "numpy", "scipy", "scs")

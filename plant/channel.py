@@ -8,7 +8,8 @@ in force passes the limit it is *held*, and only a command that starts from it c
 from collections import Counter
 from math import nan
 
-from ..bus.messages import Command, Join
+from pnpgrid.bus.messages import Command, Join
+
 from .grid.converter import Converter
 from .grid.link import Impairment, age_limit
 from .recording.trace import CERTIFIED, EXPECTED, HELD, LATE, SATURATED

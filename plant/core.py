@@ -8,8 +8,9 @@ ticks in flight, and every clock gives the same numbers when every command is on
 from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
-from ..bus import messages as m
-from ..bus.topics import Topics, dots_rewritten, no_dots
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.topics import Topics, dots_rewritten, no_dots
+
 from .certification import Certification
 from .channel import Channel
 from .emulator.physics import Physics

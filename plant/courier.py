@@ -8,9 +8,9 @@ trial, long messages go in parts of a quarter of that size.
 from collections.abc import Callable
 from math import inf
 
-from ..bus.address import Address
-from ..bus.connection import Connection
-from ..bus.parts import cut
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.parts import cut
 
 SHORT = 400  # bytes in a payload; a broker that takes no more could not carry an agent's join
 _ECHO_PATIENCE = 1.0  # s

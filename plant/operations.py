@@ -7,7 +7,8 @@ from dataclasses import replace
 from math import inf
 from typing import NamedTuple
 
-from ..bus.errors import BadInputError, RunError
+from pnpgrid.bus.errors import BadInputError, RunError
+
 from .certification import Certification
 from .emulator.physics import Physics
 from .grid.admission import objection

@@ -9,8 +9,9 @@ from collections import Counter
 from dataclasses import dataclass, field
 from math import inf
 
-from ..bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES
-from ..bus.messages import Command, Measurement
+from pnpgrid.bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES
+from pnpgrid.bus.messages import Command, Measurement
+
 from .grid.experiment import Experiment, plant_time
 from .grid.network import Network
 from .grid.parts import PeerPair, Tampering

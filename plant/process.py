@@ -8,16 +8,17 @@ from collections.abc import Callable, Iterable, Sequence
 from itertools import chain
 from operator import itemgetter
 
-from ..bus import messages as m
-from ..bus.address import Address
-from ..bus.codec import DropError, encode
-from ..bus.connection import Connection
-from ..bus.errors import RunError, one_line
-from ..bus.layouts import Layouts
-from ..bus.topics import dots_rewritten, no_dots
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.codec import DropError, encode
+from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.errors import RunError, one_line
+from pnpgrid.bus.layouts import Layouts
+from pnpgrid.bus.topics import dots_rewritten, no_dots
+
 from .core import Plant
 from .courier import SHORT, Courier
-from .grid.network import list_ids
+from .grid.wording import list_ids
 from .recording.journal import BrokerChanged, Left, Waiting, Warned
 from .recording.writer import TraceWriter
 from .requests import Requests

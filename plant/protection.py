@@ -6,7 +6,8 @@ from operator import lt
 
 import numpy as np
 
-from ..bus.errors import RunError
+from pnpgrid.bus.errors import RunError
+
 from .emulator.physics import Physics
 from .grid.converter import OVERVOLTAGE
 from .recording.journal import OVERLOAD, Journal, Warned

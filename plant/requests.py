@@ -5,9 +5,10 @@ from functools import partial
 
 import msgspec
 
-from ..bus import messages as m
-from ..bus.errors import BadInputError
-from ..bus.limits import is_name
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import is_name
+
 from .core import Plant
 from .grid.actions import ACTIONS, event_from_fields
 from .operations import Order

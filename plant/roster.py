@@ -20,9 +20,10 @@ An agent is gone when it leaves, when its will arrives, or after SILENCE without
 
 from dataclasses import dataclass, field
 
-from ..bus import messages as m
-from ..bus.errors import BadInputError
-from ..bus.limits import MAX_GAIN, in_range
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_GAIN, in_range
+
 from .channel import Channel
 from .grid.certificate import Certificate, Examiner, judge, nameplate_differences
 from .grid.events import AddDgu, Event, SetReference

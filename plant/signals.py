@@ -3,7 +3,8 @@
 from collections.abc import Container, Mapping
 from math import nan
 
-from ..bus.limits import MAX_SIGNAL_NAME, MAX_SIGNALS
+from pnpgrid.bus.limits import MAX_SIGNAL_NAME, MAX_SIGNALS
+
 from .recording.journal import Journal, Warned
 from .recording.trace import OWN, Signal
 

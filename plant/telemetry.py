@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ..bus import messages as m
+from pnpgrid.bus import messages as m
+
 from .core import Plant
 from .grid.coverage import PowerRating
 from .grid.experiment import plant_time

@@ -9,9 +9,10 @@ from collections.abc import Iterable, Mapping
 
 from paho.mqtt.client import topic_matches_sub
 
-from ..bus.limits import MAX_DGUS
-from ..bus.messages import AGENT, OPERATOR, PLANT
-from ..bus.topics import Topics
+from pnpgrid.bus.limits import MAX_DGUS
+from pnpgrid.bus.messages import AGENT, OPERATOR, PLANT
+from pnpgrid.bus.topics import Topics
+
 from .recording.journal import Published
 
 UNKNOWN = "unknown"

@@ -3,7 +3,10 @@
 import ast
 import subprocess
 import sys
+import tomllib
 from dataclasses import fields
+from functools import cache
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 
 import pytest
@@ -13,22 +16,91 @@ from pnpgrid import lab
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus import messages as m
 
+# The rooms of each package, from the lowest layer to the highest. A room may import only from
+# lower layers. Rooms that share a layer may not import each other.
+LAYERS = {
+    "pnpgrid": ["bus", "agents plant", "lab"],
+    "pnpgrid.plant": ["grid", "emulator recording", "*"],  # * is every other module
+    "pnpgrid.lab": [
+        "output requirements",
+        "inputs",
+        "storage importing checking",
+        "analysis running bundle",
+        "sweeping paper dashboard",
+        "api cli",
+        "*",
+    ],
+    "pnpgrid.lab.inputs": ["values", "tables", "scenario", "flags"],
+    "pnpgrid.lab.analysis": [
+        "reading",
+        "measures exporting replay",
+        "verdict",
+        "pages",
+        "comparing run",
+    ],
+}
 
-def imported_parts(package):
-    for path in (ROOT / package).rglob("*.py"):
-        home = ".".join(("pnpgrid", *path.relative_to(ROOT).parent.parts))
+
+@cache
+def source_imports():
+    """For each module, the modules of ours that it imports, in functions too."""
+    paths = [
+        path for part in ("agents", "bus", "plant", "lab") for path in ROOT.glob(f"{part}/**/*.py")
+    ]
+    modules = {".".join(("pnpgrid", *p.relative_to(ROOT).with_suffix("").parts)): p for p in paths}
+    imports = {}
+    for module, path in modules.items():
+        names = set()
         for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
             if isinstance(node, ast.ImportFrom):
-                module = resolve_name("." * node.level + (node.module or ""), home)
-                yield from (f"{module}.{alias.name}" for alias in node.names)
+                written = "." * node.level + (node.module or "")
+                source = resolve_name(written, module.rpartition(".")[0])
+                members = {f"{source}.{alias.name}" for alias in node.names}
+                names |= members if members <= modules.keys() else {source, *members}
             elif isinstance(node, ast.Import):
-                yield from (alias.name for alias in node.names)
+                names |= {alias.name for alias in node.names}
+        imports[module] = (names | {f"{name}.__init__" for name in names}) & modules.keys()
+    return imports
 
 
-@pytest.mark.parametrize("package", ["agents", "plant", "bus"])
-def test_a_part_imports_only_itself_and_the_bus(package):
-    ours = {name.split(".")[1] for name in imported_parts(package) if name.startswith("pnpgrid.")}
-    assert ours == {package, "bus"}
+def upward_imports(imports, package):
+    layer_of = {room: k for k, rooms in enumerate(LAYERS[package]) for room in rooms.split()}
+
+    def room(module):
+        name = module.removeprefix(f"{package}.").partition(".")[0]
+        return name if name in layer_of else "*"
+
+    return [
+        (module, other)
+        for module, others in imports.items()
+        for other in others
+        if module.startswith(f"{package}.") and other.startswith(f"{package}.")
+        if room(other) != room(module) and layer_of[room(other)] >= layer_of[room(module)]
+    ]
+
+
+@pytest.mark.parametrize("package", LAYERS)
+def test_a_room_imports_only_from_lower_layers(package):
+    assert upward_imports(source_imports(), package) == []
+
+
+def test_the_rule_notices_an_import_upward_and_one_sideways():
+    imports = {
+        "pnpgrid.agents.law": {"pnpgrid.lab.api"},
+        "pnpgrid.plant.core": {"pnpgrid.agents.law"},
+    }
+    assert len(upward_imports(imports, "pnpgrid")) == 2
+
+
+def test_no_modules_import_each_other_in_a_circle():
+    order = list(TopologicalSorter(source_imports()).static_order())  # or it raises CycleError
+    assert order.index("pnpgrid.agents.law") < order.index("pnpgrid.agents.core")
+
+
+def test_every_room_is_installed():
+    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))
+    rooms = {module.rpartition(".")[0] for module in source_imports()}
+    assert rooms <= set(project["tool"]["setuptools"]["packages"])
 
 
 def test_an_agent_is_told_of_no_line_and_of_no_undeclared_dgu():
@@ -55,12 +127,3 @@ def test_an_explicit_agent_loads_neither_the_plant_nor_a_numerical_library():
 
 def test_every_public_name_exists():
     assert [getattr(lab, name).__name__ for name in lab.__all__] == lab.__all__
-
-
-@pytest.mark.parametrize(
-    ("room", "allowed"),
-    [("grid", {"grid"}), ("emulator", {"grid", "emulator"}), ("recording", {"grid", "recording"})],
-)
-def test_the_plants_rooms_import_only_downward(room, allowed):
-    names = [name.split(".") for name in imported_parts(f"plant/{room}")]
-    assert {name[2] for name in names if name[:2] == ["pnpgrid", "plant"]} == allowed

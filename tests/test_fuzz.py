@@ -12,18 +12,17 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from pair import Pair
-from support import eventful, simulate, trio
-from test_scenario import CLEAN, PAPER
+from support import CLEAN, PAPER, eventful, simulate, trio
+from support.pair import Pair
 
 from pnpgrid import lab
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import DropError, decode, encode
 from pnpgrid.bus.errors import BadInputError
-from pnpgrid.lab.inputs.fields import Problems
-from pnpgrid.lab.inputs.resolved import resolved_text
-from pnpgrid.lab.inputs.scenario import load_scenario, parse_scenario
-from pnpgrid.lab.plain_data import as_data
+from pnpgrid.lab.inputs.scenario.resolved import resolved_text
+from pnpgrid.lab.inputs.scenario.scenario import load_scenario, parse_scenario
+from pnpgrid.lab.inputs.values.problems import Problems
+from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.plant.telemetry import status
 
 pytestmark = pytest.mark.slow

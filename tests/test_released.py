@@ -8,12 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from live import Live
 from support import ROOT, needs, pnpgrid, simulate, trio, write
+from support.live import Live
 
 from pnpgrid import lab
-from pnpgrid.lab.folder import FORMAT
-from pnpgrid.lab.inputs.generated import generate
+from pnpgrid.lab.inputs.scenario.generated import generate
+from pnpgrid.lab.storage.run_folder import FORMAT
 
 RELEASED = ROOT / "tests" / "released"
 COMMIT = "a549a32"

@@ -14,16 +14,17 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.control import PaperControl, nameplate
-from ...agents.sample import Sample, heard_from
-from ...bus.messages import Join
-from ...plant.emulator.physics import Physics
-from ...plant.grid.events import Trip
-from ...plant.grid.state import Array
-from ...plant.recording.journal import Gap, Joined
-from ...plant.recording.trace import AGE, HEARD, HELD, Signal
-from ..names import state_names
-from .record import Record
+from pnpgrid.agents.control import PaperControl, nameplate
+from pnpgrid.agents.sample import Sample, heard_from
+from pnpgrid.bus.messages import Join
+from pnpgrid.lab.output.names import state_names
+from pnpgrid.plant.emulator.physics import Physics
+from pnpgrid.plant.grid.events import Trip
+from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.journal import Gap, Joined
+from pnpgrid.plant.recording.trace import AGE, HEARD, HELD, Signal
+
+from .reading.record import Record
 
 TOLERANCE = 1e-9  # V or A
 _OURS = ("lmi", "explicit", "gains")

@@ -5,22 +5,25 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-from ..inputs.band import BAND, read_band
-from ..inputs.events import to_tick
-from ..inputs.fields import Arguments, as_name, pass_on
-from ..inputs.scenario import Scenario
-from ..inputs.units import Quantity
-from ..plain_data import as_data
-from ..shown import Block, Shown, blocks_text
-from .export import arrays, columns
-from .logs import AgentLogs
-from .record import Record
-from .rerun import as_it_ran
-from .results import Report
-from .statistics import Statistics
-from .summary import summarise
-from .tables import summary_blocks
-from .waveform import gather, resample
+from pnpgrid.lab.inputs.scenario.events import to_tick
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.inputs.values.band import BAND, read_band
+from pnpgrid.lab.inputs.values.ids import as_name
+from pnpgrid.lab.inputs.values.keys import Arguments
+from pnpgrid.lab.inputs.values.problems import pass_on
+from pnpgrid.lab.inputs.values.units import Quantity
+from pnpgrid.lab.output.plain_data import as_data
+from pnpgrid.lab.output.shown import Block, Shown, blocks_text
+
+from .exporting.data_files import arrays, columns
+from .exporting.rerun import as_it_ran
+from .measures.results import Report
+from .measures.statistics import Statistics
+from .reading.logs import AgentLogs
+from .reading.record import Record
+from .reading.resampling import gather, resample
+from .verdict.summary import summarise
+from .verdict.tables import summary_blocks
 
 
 def _step(step: Quantity | None) -> float | None:
@@ -81,7 +84,7 @@ class Run(Shown):
         Peaks between ticks are drawn too. `look` goes to `ax.plot`; with a `label` in it, the
         axes choose the colours, which suits drawing several runs.
         """
-        from .drawing import draw_run  # noqa: PLC0415 (matplotlib is slow to load)
+        from .pages.drawing import draw_run  # noqa: PLC0415 (matplotlib is slow to load)
 
         table, record = Arguments(start=start, until=until), self._record
         first = to_tick(table.quantity("start", "time", zero=True) or 0.0, record.period)

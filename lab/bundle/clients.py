@@ -5,11 +5,12 @@ import shlex
 from pathlib import Path
 from typing import NamedTuple
 
-from ...agents.config import AgentConfig
-from ..inputs.agent import agent_flags
-from ..inputs.resolved import resolved_text
-from ..inputs.scenario import Scenario
-from ..sources import renamed, split
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.lab.inputs.scenario.agent import agent_arguments
+from pnpgrid.lab.inputs.scenario.own_classes import renamed, split
+from pnpgrid.lab.inputs.scenario.resolved import resolved_text
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+
 from .authority import Authority
 from .layout import (
     ARGUMENTS,
@@ -78,7 +79,9 @@ def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Clien
         code = controller_files(Path(source), config.id)
         config = renamed(config, {f"{source}:{attribute}": f"{next(iter(code))}:{attribute}"})
     arguments = [f"--grid={site.grid}"]
-    for word in agent_flags(config):  # a flag and its value share a line, which is easier to edit
+    for word in agent_arguments(
+        config
+    ):  # a flag and its value share a line, which is easier to edit
         arguments.append(word if word.startswith("--") else f"{arguments.pop()}={word}")
     access = {"broker": site.url, "username": user, **CREDENTIALS}
     arguments += [f"--{flag}={value}" for flag, value in access.items()]

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from ipaddress import ip_address
 from typing import NamedTuple
 
-from ..inputs.text import fingerprint
+from pnpgrid.lab.inputs.values.text import fingerprint
 
 MANIFEST = "bundle.json"
 PLANT = "plant"  # a folder and a user, like OPERATOR

@@ -9,9 +9,10 @@ import hashlib
 import os
 from base64 import b64encode
 
-from ...bus.broker import APPARMOR
-from ...bus.limits import MAX_REPORT
-from ...bus.topics import NUDGE, Topics
+from pnpgrid.bus.broker import APPARMOR
+from pnpgrid.bus.limits import MAX_REPORT
+from pnpgrid.bus.topics import NUDGE, Topics
+
 from .authority import Authority
 from .layout import BROKER, OPERATOR, PLANT, RUN, SECRET, Files, Site, agent_user, lines, script
 

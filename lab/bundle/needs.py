@@ -10,10 +10,12 @@ from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
 
-from ...agents.config import AgentConfig
-from ...bus.errors import BadInputError
-from ..requirements import PARTS, is_dependency, smallest_part
-from ..sources import imports, split
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.flags.agent import agent_from_file
+from pnpgrid.lab.inputs.scenario.own_classes import imports, split
+from pnpgrid.lab.requirements import PARTS, is_dependency, smallest_part
+
 from .layout import ARGUMENTS, File, Files
 
 
@@ -68,8 +70,6 @@ def controller_files(path: Path, dgu: str) -> Files:
 
 
 def _part_for_folder(folder: str) -> str:
-    from ..cli.agent import agent_from_file  # noqa: PLC0415 (the commands import this package)
-
     try:
         with chdir(folder):
             return part_for(agent_from_file(ARGUMENTS))

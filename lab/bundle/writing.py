@@ -14,10 +14,11 @@ from pathlib import Path
 
 import yaml
 
-from ...agents.config import AgentConfig
-from ...bus.errors import BadInputError, one_line
-from ..folder import require_unused
-from ..inputs.scenario import Scenario
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.bus.errors import BadInputError, one_line
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.storage.run_folder import require_unused
+
 from . import compose, kubernetes
 from .authority import Authority
 from .clients import agent_client, operator_client, plant_client, plant_flags

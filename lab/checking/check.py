@@ -3,11 +3,12 @@
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
 
-from ...plant.grid.coverage import without_numbers
-from ...plant.grid.experiment import plant_time
-from ..inputs.scenario import Scenario
-from ..progress import tracked
-from ..wording import warning_count
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.output.progress import tracked
+from pnpgrid.lab.output.wording import warning_count
+from pnpgrid.plant.grid.experiment import plant_time
+from pnpgrid.plant.grid.wording import without_numbers
+
 from .course import Course, analysis_key
 from .forecast import Stage
 from .island import CAVEAT, COLLAPSE, DENIAL, OVERLOAD, TWO_EQUILIBRIA, Finding, check_island

@@ -3,10 +3,11 @@
 import heapq
 from collections.abc import Hashable
 
-from ...plant.grid.equilibrium import lower_equilibrium
-from ...plant.grid.experiment import plant_time
-from ...plant.grid.network import Network
-from ..inputs.scenario import Scenario
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.plant.grid.equilibrium import lower_equilibrium
+from pnpgrid.plant.grid.experiment import plant_time
+from pnpgrid.plant.grid.network import Network
+
 from .forecast import Stage, walk
 from .planned_agents import AgentPlanner
 from .results import DguCheck, ForeseenDenial

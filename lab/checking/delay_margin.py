@@ -17,7 +17,8 @@ import numpy as np
 from scipy.linalg import schur, solve_triangular
 from scipy.optimize import brentq, minimize_scalar
 
-from ...plant.grid.state import Array
+from pnpgrid.plant.grid.state import Array
+
 from .linear_model import Spectrum, System, multipliers
 
 LONGEST_LAG = 100_000  # ticks

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...plant.grid.admission import objection
-from ...plant.grid.equilibrium import state_at_rest
-from ...plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
-from ...plant.grid.link import CLEAR, age_limit
-from ...plant.grid.network import Network
-from ...plant.grid.parts import Dgu
-from ...plant.grid.state import Array
-from ..inputs.scenario import Scenario
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.plant.grid.admission import objection
+from pnpgrid.plant.grid.equilibrium import state_at_rest
+from pnpgrid.plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
+from pnpgrid.plant.grid.link import CLEAR, age_limit
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu
+from pnpgrid.plant.grid.state import Array
+
 from .planned_agents import AgentPlanner, PlannedAgent
 from .sharing import SharedRest, shared_rest
 

@@ -5,20 +5,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...agents.sharing import LEAD, SILENCE
-from ...plant.grid import coverage
-from ...plant.grid.equilibrium import (
+from pnpgrid.agents.sharing import LEAD, SILENCE
+from pnpgrid.lab.output.wording import spread_words
+from pnpgrid.plant.grid import coverage
+from pnpgrid.plant.grid.equilibrium import (
     Equilibrium,
     equilibrium,
     is_collapsed,
     lower_equilibrium,
     why_collapsed,
 )
-from ...plant.grid.link import age_limit
-from ...plant.grid.network import Network, likewise, list_ids
-from ...plant.grid.parts import Dgu
-from ...plant.grid.sharing import SHARED, Balance
-from ..wording import spread_words
+from pnpgrid.plant.grid.link import age_limit
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu
+from pnpgrid.plant.grid.sharing import SHARED, Balance
+from pnpgrid.plant.grid.wording import likewise, list_ids, without_numbers
+
 from .forecast import Stage, lags
 from .planned_agents import PlannedAgent
 from .results import IslandCheck
@@ -148,7 +150,7 @@ def _sharing_error(island: Network, rest: Equilibrium | None) -> float | None:
 
 def _of_sharing(island: Network, shared: SharedRest, error: float | None) -> Iterator[Finding]:
     if shared.fails:
-        yield Finding(OVERLOAD, coverage.without_numbers(shared.obstacle), shared.obstacle)
+        yield Finding(OVERLOAD, without_numbers(shared.obstacle), shared.obstacle)
     elif error and error > SHARED and any(dgu.sharing for dgu in island.dgus):
         text = (
             f"although sharing is on, the loadings rest {spread_words(error)} of a rating apart: "
@@ -240,7 +242,7 @@ def _of_links(island: Network, stage: Stage, period: float) -> Iterator[Finding]
             alike.setdefault(text, []).append(dgu.id)
     for text, ids in alike.items():
         rank = UNCERTIFIED if ids[0] in stage.held else CAVEAT
-        yield Finding(rank, coverage.without_numbers(text), f"DGU {list_ids(ids)}: {text}")
+        yield Finding(rank, without_numbers(text), f"DGU {list_ids(ids)}: {text}")
 
 
 def _of_link(dgu: Dgu, agent: PlannedAgent | None, stage: Stage, period: float) -> str:

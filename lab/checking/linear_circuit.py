@@ -11,11 +11,11 @@ import numpy as np
 from scipy import sparse
 from scipy.linalg import orth, qr
 
-from ...plant.emulator.circuit import Circuit
-from ...plant.grid.load import Load
-from ...plant.grid.network import Network
-from ...plant.grid.parts import Bus
-from ...plant.grid.state import Array
+from pnpgrid.plant.emulator.circuit import Circuit
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Bus
+from pnpgrid.plant.grid.state import Array
 
 
 def _dense(matrix: Array) -> Array:

@@ -18,12 +18,13 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy.linalg import expm
 
-from ...agents.config import Filter, Gains
-from ...agents.shaping import Prefilter
-from ...bus.messages import Join
-from ...plant.grid.network import Network
-from ...plant.grid.sharing import connected
-from ...plant.grid.state import Array
+from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.shaping import Prefilter
+from pnpgrid.bus.messages import Join
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.sharing import connected
+from pnpgrid.plant.grid.state import Array
+
 from .linear_circuit import LinearCircuit
 from .sharing import Pair
 

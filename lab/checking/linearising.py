@@ -7,15 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from ...bus.errors import BadInputError
-from ...plant.grid.equilibrium import equilibrium, lower_equilibrium
-from ...plant.grid.network import Network, list_ids
-from ...plant.grid.state import Array
-from ..inputs.events import to_tick
-from ..inputs.scenario import Scenario
-from ..names import numbered, state_names
-from ..requirements import import_extra
-from ..shown import Block, Shown
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.scenario.events import to_tick
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.output.names import numbered, state_names
+from pnpgrid.lab.output.shown import Block, Shown
+from pnpgrid.lab.requirements import import_extra
+from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.grid.wording import list_ids
+
 from .forecast import Stage, walk
 from .linear_model import Key, Law, Loop, Model, Spectrum, close, held_flow, rightmost_first
 from .sharing import Pair, SharedRest

@@ -2,16 +2,16 @@
 
 from typing import NamedTuple
 
-from ...agents.certificate import Examination
-from ...agents.config import AgentConfig, Gains, default_max_age
-from ...agents.design import design
-from ...agents.probe import choose_max_age
-from ...bus import messages as m
-from ...bus.errors import RunError
-from ...bus.messages import PASSIVITY
-from ...plant.grid.certificate import Certificate, Unexamined, judge
-from ...plant.grid.parts import Dgu
-from ..inputs.scenario import Scenario
+from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.config import AgentConfig, Gains, default_max_age
+from pnpgrid.agents.design import design
+from pnpgrid.agents.probe import choose_max_age
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.messages import PASSIVITY
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.plant.grid.certificate import Certificate, Unexamined, judge
+from pnpgrid.plant.grid.parts import Dgu
 
 MOST_DESIGNS = 250  # different LMIs that are solved for one scenario
 

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ...plant.grid.network import list_ids
-from ..plain_data import as_data
-from ..shown import IN_JSON, Block, Shown, cut_short
-from ..wording import milliseconds
+from pnpgrid.lab.output.plain_data import as_data
+from pnpgrid.lab.output.shown import IN_JSON, Block, Shown, cut_short
+from pnpgrid.lab.output.wording import milliseconds
+from pnpgrid.plant.grid.wording import list_ids
 
 FORMAT = 1
 

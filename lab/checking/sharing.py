@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ...agents.sharing import LIMIT, SILENCE, Terms
-from ...bus.messages import Join
-from ...plant.grid.equilibrium import Equilibrium, equilibrium
-from ...plant.grid.link import CLEAR
-from ...plant.grid.network import Network, list_ids
-from ...plant.grid.sharing import connected
-from ...plant.grid.state import Array
-from ..wording import percent
+from pnpgrid.agents.sharing import LIMIT, SILENCE, Terms
+from pnpgrid.bus.messages import Join
+from pnpgrid.lab.output.wording import percent
+from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium
+from pnpgrid.plant.grid.link import CLEAR
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.sharing import connected
+from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.grid.wording import list_ids
 
 MOST_SHARING = 300  # DGUs in an island
 _MOST_ROUNDS = 50

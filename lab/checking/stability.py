@@ -6,11 +6,13 @@ from math import log, nan
 
 import numpy as np
 
-from ...bus.messages import Join
-from ...plant.grid.experiment import plant_time
-from ...plant.grid.link import age_limit
-from ...plant.grid.network import Network, list_ids
-from ...plant.grid.state import Array
+from pnpgrid.bus.messages import Join
+from pnpgrid.plant.grid.experiment import plant_time
+from pnpgrid.plant.grid.link import age_limit
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.grid.wording import list_ids
+
 from .delay_margin import LONGEST_LAG, longest_stable_lag
 from .forecast import Stage, lags
 from .linear_model import Law, Loop, Spectrum, System, multipliers, pairs

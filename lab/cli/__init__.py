@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from contextvars import copy_context
 from importlib import import_module
 
-from ...bus.errors import BadInputError, RunError
-from .. import progress
-from .parser import Parser
+from pnpgrid.bus.errors import BadInputError, RunError
+from pnpgrid.lab.inputs.flags.parser import Parser
+from pnpgrid.lab.output import progress
 
 CRASHED = 70  # the exit status of a fault in pnpgrid itself, after which a restart may help
 
@@ -73,7 +73,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
     getattr(module, f"{name}_flags")(parser)
     args, unknown = parser.read(arguments[1:])
     if unknown:
-        from ..inputs.fields import show, suggestion
+        from pnpgrid.lab.inputs.values.problems import show, suggestion
 
         known = [word.strip("[]") for word in parser.format_usage().split() if "--" in word]
         hints = [
@@ -94,7 +94,7 @@ def _missing_part(error: BaseException, arguments: Sequence[str]) -> str:
     """How to install what this error, or the one behind it, is the lack of."""
     for cause in (error, error.__context__):
         if isinstance(cause, ModuleNotFoundError) and cause.name:
-            from ..requirements import how_to_add
+            from pnpgrid.lab.requirements import how_to_add
 
             return how_to_add(cause.name, for_agent=arguments[0] in ("agent", "design"))
     return ""

@@ -4,15 +4,17 @@ from argparse import ArgumentParser, Namespace
 from math import inf
 from pathlib import Path
 
-from ...bus.errors import RunError
-from ..analysis import tables
-from ..files import replacing
-from ..inputs.band import read_band
-from ..inputs.fields import Flags, warn
-from ..plain_data import as_data
-from ..progress import tracked
-from ..shown import blocks_text
-from .flags import add_band, add_json
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.analysis.verdict import tables
+from pnpgrid.lab.inputs.flags.common import add_band, add_json
+from pnpgrid.lab.inputs.values.band import read_band
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import warn
+from pnpgrid.lab.output.files import replacing
+from pnpgrid.lab.output.plain_data import as_data
+from pnpgrid.lab.output.progress import tracked
+from pnpgrid.lab.output.shown import blocks_text
+
 from .output import print_json, print_result
 
 _SUFFIXES = (".csv", ".parquet", ".mat", ".cir", ".toml")
@@ -36,14 +38,14 @@ def report_flags(parser: ArgumentParser) -> None:
 
 
 def report_command(args: Namespace) -> None:
-    from ..analysis.summary import analyse
+    from pnpgrid.lab.analysis.verdict.summary import analyse
 
     band = read_band(flags := Flags(vars(args)))
     flags.settle()
     stats, logs, report = analyse(args.folder, band)
     print_json(as_data(report)) if args.json else print(blocks_text(tables.summary_blocks(report)))
     if args.out or not args.json:
-        from ..analysis.report import write_report
+        from pnpgrid.lab.analysis.pages.report import write_report
 
         page = write_report(stats, logs, report, args.out or args.folder / "report")
         if not args.json:
@@ -69,10 +71,10 @@ def export_flags(parser: ArgumentParser) -> None:
 
 
 def export_command(args: Namespace) -> None:
-    from ..analysis import export
-    from ..analysis.record import Record
-    from ..analysis.spice import netlist
-    from ..analysis.waveform import count_samples, resample
+    from pnpgrid.lab.analysis.exporting import data_files as export
+    from pnpgrid.lab.analysis.exporting.spice import netlist
+    from pnpgrid.lab.analysis.reading.record import Record
+    from pnpgrid.lab.analysis.reading.resampling import count_samples, resample
 
     flags = Flags(vars(args))
     step, until = flags.quantity("step", "time"), flags.quantity("until", "time")
@@ -82,7 +84,7 @@ def export_command(args: Namespace) -> None:
     flags.settle()
     record, kind = Record(args.folder), out.suffix.lower()
     if kind == ".toml":
-        from ..analysis.rerun import as_it_ran
+        from pnpgrid.lab.analysis.exporting.rerun import as_it_ran
 
         scenario, remarks = as_it_ran(record)
         warn(remarks)
@@ -120,9 +122,9 @@ def replay_flags(parser: ArgumentParser) -> None:
 
 
 def replay_command(args: Namespace) -> None:
-    from ...plant.grid.network import list_ids
-    from ..analysis.record import Record
-    from ..analysis.replay import replay
+    from pnpgrid.lab.analysis.reading.record import Record
+    from pnpgrid.lab.analysis.replay import replay
+    from pnpgrid.plant.grid.wording import list_ids
 
     flags = Flags(vars(args))
     tolerance = flags.quantity("tolerance", "number", zero=True) or 0.0
@@ -173,7 +175,7 @@ def compare_flags(parser: ArgumentParser) -> None:
 
 
 def compare_command(args: Namespace) -> None:
-    from ..analysis.compare import compare_runs
+    from pnpgrid.lab.analysis.comparing.compare import compare_runs
 
     band = read_band(flags := Flags(vars(args)))
     flags.settle()

@@ -7,10 +7,11 @@ import socket
 from argparse import ArgumentParser, Namespace
 from ipaddress import IPv4Address, IPv6Address, ip_address
 
-from ...bus.broker import LOOPBACK
-from ...bus.relay import unblocked_printing
-from ..inputs.fields import Flags, show
-from .flags import add_broker, add_grid, read_address
+from pnpgrid.bus.broker import LOOPBACK
+from pnpgrid.bus.relay import unblocked_printing
+from pnpgrid.lab.inputs.flags.common import add_broker, add_grid, read_address
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import show
 
 TOKEN_VARIABLE = "PNPGRID_DASHBOARD_TOKEN"
 _TOKEN = re.compile(r"[!-~]{12,256}")
@@ -72,8 +73,8 @@ def _url(host: IPv4Address | IPv6Address, port: int) -> str:
 def dashboard_command(args: Namespace) -> None:
     import asyncio
 
-    from ..dashboard.access import Gate
-    from ..dashboard.server import listen, serve
+    from pnpgrid.lab.dashboard.access import Gate
+    from pnpgrid.lab.dashboard.server import listen, serve
 
     flags = Flags(vars(args))
     grid, address = flags.name("grid") or "", read_address(args, flags)

@@ -9,18 +9,20 @@ from importlib.metadata import version
 from ipaddress import ip_address
 from pathlib import Path
 
-from ...bus.broker import LOOPBACK
-from ...bus.messages import NAMEPLATE
-from ..bundle.containers import IMAGE_USER
-from ..bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
-from ..bundle.needs import doubts, part_for
-from ..bundle.writing import add_agent, write_bundle
-from ..inputs.agent import read_agent
-from ..inputs.fields import Flags, show, warn
-from ..inputs.scenario import load_scenario
-from ..requirements import PARTS
-from .agent import add_droop, add_nameplate, add_rating
-from .flags import add_scenario
+from pnpgrid.bus.broker import LOOPBACK
+from pnpgrid.bus.messages import NAMEPLATE
+from pnpgrid.lab.bundle.containers import IMAGE_USER
+from pnpgrid.lab.bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
+from pnpgrid.lab.bundle.needs import doubts, part_for
+from pnpgrid.lab.bundle.writing import add_agent, write_bundle
+from pnpgrid.lab.inputs.flags.agent import add_droop, add_nameplate, add_rating
+from pnpgrid.lab.inputs.flags.common import add_scenario
+from pnpgrid.lab.inputs.scenario.agent import read_agent
+from pnpgrid.lab.inputs.scenario.scenario import load_scenario
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import show, warn
+from pnpgrid.lab.requirements import PARTS
+
 from .output import print_table
 
 PORT = 8883

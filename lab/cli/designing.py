@@ -2,10 +2,17 @@
 
 from argparse import ArgumentParser, Namespace
 
-from ..designing import certify_from, design_from
-from ..inputs.fields import Flags
-from .agent import add_droop, add_filter, add_gains, add_line_tau, add_recipe
-from .flags import add_json
+from pnpgrid.lab.checking.designing import certify_from, design_from
+from pnpgrid.lab.inputs.flags.agent import (
+    add_droop,
+    add_filter,
+    add_gains,
+    add_line_tau,
+    add_recipe,
+)
+from pnpgrid.lab.inputs.flags.common import add_json
+from pnpgrid.lab.inputs.values.keys import Flags
+
 from .output import print_result
 
 

@@ -6,11 +6,12 @@ from pathlib import Path
 
 import tomli_w
 
-from ...bus.errors import BadInputError
-from ...bus.limits import MAX_DGUS
-from ..inputs.fields import Flags, warn
-from ..inputs.generated import TOPOLOGIES, generate
-from ..wording import counted
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_DGUS
+from pnpgrid.lab.inputs.scenario.generated import TOPOLOGIES, generate
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import warn
+from pnpgrid.lab.output.wording import counted
 
 
 def generate_flags(parser: ArgumentParser) -> None:
@@ -43,7 +44,7 @@ def import_flags(parser: ArgumentParser) -> None:
 
 
 def import_command(args: Namespace) -> None:
-    from ..importing.writing import convert
+    from pnpgrid.lab.importing.writing import convert
 
     (flags := Flags(vars(args))).get("out", required=True)
     flags.settle()

@@ -6,14 +6,16 @@ from typing import Any
 
 import msgspec
 
-from ...bus.errors import RunError
-from ...plant.grid.coverage import uncertified_sentence
-from ...plant.status import DguStatus, LineStatus, PeerStatus, Status
-from ..inputs.fields import Flags, Table, show
-from ..inputs.parts import bias_values, line_values, link_values, load_values
-from ..remote import Grid
-from ..wording import loading_words, margin_words, spread_words, watts
-from .flags import add_broker, add_grid, add_json, read_address
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.inputs.flags.common import add_broker, add_grid, add_json, read_address
+from pnpgrid.lab.inputs.scenario.parts import bias_values, line_values, link_values, load_values
+from pnpgrid.lab.inputs.values.keys import Flags, Table
+from pnpgrid.lab.inputs.values.problems import show
+from pnpgrid.lab.output.wording import loading_words, margin_words, spread_words, watts
+from pnpgrid.lab.running.remote import Grid
+from pnpgrid.plant.grid.coverage import uncertified_sentence
+from pnpgrid.plant.status import DguStatus, LineStatus, PeerStatus, Status
+
 from .output import print_json, print_table
 
 Step = tuple[str, Callable[[Grid], float]]  # what it achieves, and how

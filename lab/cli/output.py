@@ -3,7 +3,7 @@
 import json
 from typing import Any, Protocol
 
-from ..shown import TextTable, table_text
+from pnpgrid.lab.output.shown import TextTable, table_text
 
 
 def print_json(value: dict[str, Any]) -> None:

@@ -7,13 +7,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from ...bus.broker import KINDS, LOOPBACK, claim_port
-from ...bus.errors import BadInputError, RunError
-from ..inputs.band import read_band
-from ..inputs.fields import Flags, warn
-from ..plain_data import as_data
-from ..shown import blocks_text
-from .flags import (
+from pnpgrid.bus.broker import KINDS, LOOPBACK, claim_port
+from pnpgrid.bus.errors import BadInputError, RunError
+from pnpgrid.lab.inputs.flags.common import (
     add_band,
     add_broker,
     add_json,
@@ -22,11 +18,17 @@ from .flags import (
     read_address,
     read_patience,
 )
+from pnpgrid.lab.inputs.values.band import read_band
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import warn
+from pnpgrid.lab.output.plain_data import as_data
+from pnpgrid.lab.output.shown import blocks_text
+
 from .output import print_json
 
 if TYPE_CHECKING:
-    from ..inputs.scenario import Scenario
-    from ..sources import KeptSources
+    from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
+    from pnpgrid.lab.inputs.scenario.scenario import Scenario
 
 AGENT_PATIENCE = 30.0  # s
 
@@ -46,9 +48,9 @@ def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
 
 
 def _conclude(folder: Path, band: float, *, as_json: bool) -> None:
-    from ..analysis.figures import save_voltages
-    from ..analysis.summary import analyse
-    from ..analysis.tables import summary_blocks
+    from pnpgrid.lab.analysis.pages.figures import save_voltages
+    from pnpgrid.lab.analysis.verdict.summary import analyse
+    from pnpgrid.lab.analysis.verdict.tables import summary_blocks
 
     stats, _, report = analyse(folder, band)
     if as_json:
@@ -80,11 +82,11 @@ def run_flags(parser: ArgumentParser) -> None:
 
 
 def run_command(args: Namespace) -> None:
-    from ..inputs.settings import read_run_settings
-    from ..running.console import Console, relayed, result_kept_clean
-    from ..running.launcher import Options
-    from ..running.runner import execute
-    from ..sweeping.origin import read_scenario
+    from pnpgrid.lab.inputs.scenario.settings import read_run_settings
+    from pnpgrid.lab.running.console import Console, relayed, result_kept_clean
+    from pnpgrid.lab.running.launcher import Options
+    from pnpgrid.lab.running.runner import execute
+    from pnpgrid.lab.storage.origin import read_scenario
 
     flags = Flags(vars(args))
     kind = flags.choice("private_broker", KINDS)
@@ -122,7 +124,7 @@ def plant_flags(parser: ArgumentParser) -> None:
 
 def _at_hand(scenario: "Scenario") -> "KeptSources | None":
     """Agents that are started elsewhere may have the only copy of their source."""
-    from ..sources import KeptSources
+    from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 
     with suppress(BadInputError):
         return KeptSources(scenario.agents)
@@ -130,13 +132,13 @@ def _at_hand(scenario: "Scenario") -> "KeptSources | None":
 
 
 def plant_command(args: Namespace) -> None:
-    from ...plant.recording.journal import Launched
-    from ..folder import create_folder, require_unused
-    from ..inputs.settings import read_run_settings
-    from ..running.console import Console, print_as_json, relayed
-    from ..running.hosting import host_plant
-    from ..running.runner import reach
-    from ..sweeping.origin import read_scenario
+    from pnpgrid.lab.inputs.scenario.settings import read_run_settings
+    from pnpgrid.lab.running.console import Console, print_as_json, relayed
+    from pnpgrid.lab.running.hosting import host_plant
+    from pnpgrid.lab.running.runner import reach
+    from pnpgrid.lab.storage.origin import read_scenario
+    from pnpgrid.lab.storage.run_folder import create_folder, require_unused
+    from pnpgrid.plant.recording.journal import Launched
 
     flags = Flags(vars(args))
     address, patience = read_address(args, flags), read_patience(flags)
@@ -182,7 +184,7 @@ def broker_flags(parser: ArgumentParser) -> None:
 def broker_command(args: Namespace) -> None:
     from ipaddress import IPv4Address
 
-    from ..running.children import Broker, stop_signals
+    from pnpgrid.lab.running.children import Broker, stop_signals
 
     flags = Flags(vars(args))
     port, kind = flags.whole("port", 0, 65535), flags.choice("kind", KINDS)

@@ -4,8 +4,9 @@ import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ..inputs.fields import warn
-from .flags import add_json, add_row, add_scenario
+from pnpgrid.lab.inputs.flags.common import add_json, add_row, add_scenario
+from pnpgrid.lab.inputs.values.problems import warn
+
 from .output import print_result
 
 
@@ -16,8 +17,8 @@ def check_flags(parser: ArgumentParser) -> None:
 
 
 def check_command(args: Namespace) -> int:
-    from ..checking.check import check
-    from ..sweeping.origin import read_scenario
+    from pnpgrid.lab.checking.check import check
+    from pnpgrid.lab.storage.origin import read_scenario
 
     scenario = read_scenario(args.scenario, args.row)
     warn(scenario.warnings)
@@ -36,7 +37,7 @@ def reproduce_flags(parser: ArgumentParser) -> None:
 
 
 def reproduce_command(args: Namespace) -> None:
-    from ..paper.reproduce import reproduce
+    from pnpgrid.lab.paper.reproduce import reproduce
 
     page, parts = reproduce(args.out, lambda text: print(text, file=sys.stderr))
     for part in parts:

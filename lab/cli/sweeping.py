@@ -4,9 +4,10 @@ import signal
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
-from ...bus.errors import RunError
-from ..inputs.fields import Flags, warn
-from .flags import add_band, add_scenario
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.inputs.flags.common import add_band, add_scenario
+from pnpgrid.lab.inputs.values.keys import Flags
+from pnpgrid.lab.inputs.values.problems import warn
 
 
 def sweep_flags(parser: ArgumentParser) -> None:
@@ -41,9 +42,9 @@ def sweep_flags(parser: ArgumentParser) -> None:
 
 
 def sweep_command(args: Namespace) -> None:
-    from ..sweeping.cases import from_flags
-    from ..sweeping.origin import read_scenario
-    from ..sweeping.sweep import finished, publish, read_settings, try_keys
+    from pnpgrid.lab.inputs.scenario.cases import from_flags
+    from pnpgrid.lab.storage.origin import read_scenario
+    from pnpgrid.lab.sweeping.sweep import finished, publish, read_settings, try_keys
 
     (flags := Flags(vars(args))).get("out", required=True)
     settings = read_settings(flags)

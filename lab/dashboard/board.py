@@ -21,7 +21,7 @@ from itertools import chain, islice
 from math import inf, nan
 from typing import Any, TypeVar
 
-from ...bus.messages import Telemetry
+from pnpgrid.bus.messages import Telemetry
 
 SILENCE = 2.0  # s without telemetry
 STATUS_SILENCE = 4.0  # s since the last answered status request was made

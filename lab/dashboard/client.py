@@ -12,16 +12,17 @@ from typing import Any
 
 import aiomqtt
 
-from ...bus import messages as m
-from ...bus.address import Address
-from ...bus.codec import DropError, encode
-from ...bus.diagnosis import RefusedError, SubscriptionError, explain
-from ...bus.errors import BadInputError, RunError
-from ...bus.limits import MAX_MESSAGE
-from ...bus.parts import Joiner
-from ...bus.session import CONNECT_TIMEOUT, KEEPALIVE
-from ...bus.topics import Topics
-from ..remote import REPEAT, TIMEOUT
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.codec import DropError, encode
+from pnpgrid.bus.diagnosis import RefusedError, SubscriptionError, explain
+from pnpgrid.bus.errors import BadInputError, RunError
+from pnpgrid.bus.limits import MAX_MESSAGE
+from pnpgrid.bus.parts import Joiner
+from pnpgrid.bus.session import CONNECT_TIMEOUT, KEEPALIVE
+from pnpgrid.bus.topics import Topics
+from pnpgrid.lab.running.remote import REPEAT, TIMEOUT
+
 from .board import Board
 
 POLL = 0.5  # s between status requests

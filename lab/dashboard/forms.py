@@ -4,12 +4,13 @@ from collections.abc import Container
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...bus.errors import BadInputError
-from ...bus.messages import NAMEPLATE
-from ...plant.grid.actions import ACTIONS
-from ..inputs.agent import read_agent
-from ..inputs.events import read_action
-from ..inputs.fields import Problems, Table, show
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.messages import NAMEPLATE
+from pnpgrid.lab.inputs.scenario.agent import read_agent
+from pnpgrid.lab.inputs.scenario.events import read_action
+from pnpgrid.lab.inputs.values.keys import Table
+from pnpgrid.lab.inputs.values.problems import Problems, show
+from pnpgrid.plant.grid.actions import ACTIONS
 
 
 class Form(NamedTuple):

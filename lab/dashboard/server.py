@@ -14,9 +14,10 @@ from pathlib import Path
 
 from aiohttp import WSCloseCode, WSMsgType, web
 
-from ...bus.address import Address
-from ...bus.errors import BadInputError, RunError
-from ..palette import PALETTE
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.errors import BadInputError, RunError
+from pnpgrid.lab.output.palette import PALETTE
+
 from .access import Gate
 from .board import Board, Cursor
 from .client import PlantClient

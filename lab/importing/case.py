@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
 
 
 class Branch(NamedTuple):

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .case import Branch, Case
 from .mfile import BASE_KV, BR_R, BR_X, BS, GS, PD, QD, CaseFile
 

@@ -12,9 +12,9 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from ...bus.errors import BadInputError
-from ...plant.grid.state import Array
-from ..inputs.fields import show
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.values.problems import show
+from pnpgrid.plant.grid.state import Array
 
 PD, QD, GS, BS, BASE_KV = 2, 3, 4, 5, 9  # columns of `bus`, from 0
 BR_R, BR_X = 2, 3  # and of `branch`

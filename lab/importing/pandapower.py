@@ -8,7 +8,8 @@ from collections.abc import Iterator
 from math import isfinite
 from typing import Any
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .case import Branch, Case
 
 Row = dict[str, Any]

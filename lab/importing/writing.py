@@ -7,12 +7,14 @@ from collections.abc import Iterator
 from math import isfinite
 from pathlib import Path
 
-from ...bus.errors import BadInputError
-from ...bus.limits import MAX_NAME
-from ...plant.grid.parts import SWITCH
-from ..inputs.fields import Problems, as_name, show
-from ..inputs.scenario import Scenario, parse_scenario
-from ..inputs.text import read_text
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_NAME
+from pnpgrid.lab.inputs.scenario.scenario import Scenario, parse_scenario
+from pnpgrid.lab.inputs.values.ids import as_name
+from pnpgrid.lab.inputs.values.problems import Problems, show
+from pnpgrid.lab.inputs.values.text import read_text
+from pnpgrid.plant.grid.parts import SWITCH
+
 from .case import Case
 from .matpower import read_matpower
 from .pandapower import read_pandapower

@@ -8,14 +8,15 @@ from matplotlib.figure import Figure
 from scipy.linalg import solve_continuous_are
 from scipy.signal import place_poles
 
-from ...agents.certificate import line_independent
-from ...agents.config import Gains, Recipe
-from ...agents.design import design
-from ..analysis.page import Page
-from ..analysis.plotting import colour, panels
-from ..analysis.waveform import Samples, gather, resample
-from ..checking.linear_model import pairs
-from ..inputs.scenario import load_scenario
+from pnpgrid.agents.certificate import line_independent
+from pnpgrid.agents.config import Gains, Recipe
+from pnpgrid.agents.design import design
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.analysis.pages.plotting import colour, panels
+from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
+from pnpgrid.lab.checking.linear_model import pairs
+from pnpgrid.lab.inputs.scenario.scenario import load_scenario
+
 from .common import Study, dgu_matrices, own_poles, show_gains, show_poles, stability, star_poles
 from .printed import COUPLED, DECOUPLED, LQR_WEIGHTS, PAIR, PAIR_LINE, SIGMA
 from .trials import bundled, trial

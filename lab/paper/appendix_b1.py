@@ -9,13 +9,14 @@ from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ...agents.certificate import line_independent, lyapunov_faults
-from ...agents.config import Filter, Recipe
-from ...agents.design import largest_k3
-from ...agents.lmi import solve_lmi
-from ...bus.errors import RunError
-from ..analysis.page import Page
-from ..analysis.plotting import colour, panels
+from pnpgrid.agents.certificate import line_independent, lyapunov_faults
+from pnpgrid.agents.config import Filter, Recipe
+from pnpgrid.agents.design import largest_k3
+from pnpgrid.agents.lmi import solve_lmi
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.analysis.pages.plotting import colour, panels
+
 from .common import Study
 from .printed import SIGMA
 from .printed_lmi import ITERATIONS, SOLVER_NAMES, Solution, solve_printed

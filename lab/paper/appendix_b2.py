@@ -9,10 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from ...agents.certificate import Matrix
-from ...agents.config import Filter, Gains, Recipe
-from ...agents.design import design
-from ..analysis.page import Page
+from pnpgrid.agents.certificate import Matrix
+from pnpgrid.agents.config import Filter, Gains, Recipe
+from pnpgrid.agents.design import design
+from pnpgrid.lab.analysis.pages.page import Page
+
 from .common import Study, dgu_matrices, show_gains, stability, star_poles
 from .printed import STAR, STAR_ETA, STAR_FEASIBLE, STAR_LINES, STAR_WEIGHTS
 from .printed_lmi import SOLVER_NAMES, Solution, solve_printed

@@ -8,20 +8,21 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from ...agents.certificate import certified_ages
-from ...bus.messages import LINK_TEST, PASSIVITY
-from ...plant.grid.equilibrium import state_at_rest
-from ...plant.grid.events import SetLoad
-from ...plant.grid.experiment import plant_time
-from ...plant.grid.network import Network
-from ..analysis.page import Page
-from ..analysis.plotting import BAD, GOOD, colour, panels
-from ..checking.delay_margin import longest_stable_lag
-from ..checking.forecast import walk
-from ..checking.linear_model import Law, Loop, close, multipliers
-from ..inputs.band import BAND
-from ..inputs.scenario import BUNDLED, load_scenario
-from ..wording import milliseconds
+from pnpgrid.agents.certificate import certified_ages
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.analysis.pages.plotting import BAD, GOOD, colour, panels
+from pnpgrid.lab.checking.delay_margin import longest_stable_lag
+from pnpgrid.lab.checking.forecast import walk
+from pnpgrid.lab.checking.linear_model import Law, Loop, close, multipliers
+from pnpgrid.lab.inputs.scenario.scenario import BUNDLED, load_scenario
+from pnpgrid.lab.inputs.values.band import BAND
+from pnpgrid.lab.output.wording import milliseconds
+from pnpgrid.plant.grid.equilibrium import state_at_rest
+from pnpgrid.plant.grid.events import SetLoad
+from pnpgrid.plant.grid.experiment import plant_time
+from pnpgrid.plant.grid.network import Network
+
 from .common import Study
 from .printed import LABORATORY_GAINS
 

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ...agents.config import Filter, Gains
-from ...plant.grid.converter import Converter
-from ...plant.grid.load import Load
-from ...plant.grid.network import Network
-from ...plant.grid.parts import Dgu, Line
-from ...plant.grid.state import Array
-from ..analysis.page import Page
-from ..checking.linear_model import Law, Loop, Spectrum, rightmost_first
+from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.checking.linear_model import Law, Loop, Spectrum, rightmost_first
+from pnpgrid.plant.grid.converter import Converter
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu, Line
+from pnpgrid.plant.grid.state import Array
 
 
 class Study(NamedTuple):

@@ -4,7 +4,7 @@ Unless noted they are from M. Tucci, S. Riverso and G. Ferrari-Trecate, "Voltage
 microgrids: an approach based on line-independent plug-and-play controllers", arXiv 1609.02456.
 """
 
-from ...agents.config import Filter, Gains
+from pnpgrid.agents.config import Filter, Gains
 
 CREDIT = "Tucci, Riverso and Ferrari-Trecate, arXiv 1609.02456"
 SIGMA = 10.0

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from ...agents.config import Filter, Gains
+from pnpgrid.agents.config import Filter, Gains
+
 from .common import dgu_matrices
 
 ITERATIONS = {"scs": 2500, "clarabel": 200}

@@ -7,10 +7,11 @@ from datetime import datetime
 from importlib.metadata import version
 from pathlib import Path
 
-from ...bus.errors import BadInputError
-from ..analysis.page import Page
-from ..analysis.plotting import style
-from ..folder import require_unused
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.analysis.pages.plotting import style
+from pnpgrid.lab.storage.run_folder import require_unused
+
 from . import appendix_a, appendix_b1, appendix_b2, beyond_delay, section_4
 from .common import Study
 from .printed import CREDIT

@@ -5,12 +5,13 @@ from typing import Any
 
 from matplotlib.figure import Figure
 
-from ..analysis.page import Page
-from ..analysis.plotting import colour, panels
-from ..analysis.record import Record
-from ..analysis.results import Report
-from ..analysis.waveform import Samples, gather, resample
-from ..inputs.band import BAND
+from pnpgrid.lab.analysis.measures.results import Report
+from pnpgrid.lab.analysis.pages.page import Page
+from pnpgrid.lab.analysis.pages.plotting import colour, panels
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
+from pnpgrid.lab.inputs.values.band import BAND
+
 from .common import Study
 from .printed import LABORATORY_GAINS, PLOTTED
 from .trials import bundled, trial

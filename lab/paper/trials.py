@@ -9,13 +9,13 @@ from typing import Any
 
 import tomli_w
 
-from ...bus.errors import RunError
-from ...plant.core import Pace
-from ..analysis.record import Record
-from ..analysis.results import Report
-from ..analysis.summary import analyse
-from ..inputs.scenario import BUNDLED, load_scenario
-from ..running.runner import execute
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.analysis.measures.results import Report
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.verdict.summary import analyse
+from pnpgrid.lab.inputs.scenario.scenario import BUNDLED, load_scenario
+from pnpgrid.lab.running.runner import execute
+from pnpgrid.plant.core import Pace
 
 
 def bundled(name: str, **changes: Any) -> dict[str, Any]:

@@ -15,9 +15,9 @@ from functools import partial
 from pathlib import Path
 from typing import IO, Any, Self
 
-from ...bus.address import Address
-from ...bus.broker import APPARMOR, LOOPBACK, broker_command, choose_kind, claim_port
-from ...bus.errors import RunError
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.broker import APPARMOR, LOOPBACK, broker_command, choose_kind, claim_port
+from pnpgrid.bus.errors import RunError
 
 PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
 GRACE = 5.0  # s between asking a child to end and killing it

@@ -10,10 +10,11 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from ...bus.relay import LAST_WORDS, Relay, write_through
-from ...plant.grid.coverage import uncertified_sentence
-from ...plant.recording.journal import Entry, Progress, Warned
-from ...plant.recording.writer import Watcher
+from pnpgrid.bus.relay import LAST_WORDS, Relay, write_through
+from pnpgrid.plant.grid.coverage import uncertified_sentence
+from pnpgrid.plant.recording.journal import Entry, Progress, Warned
+from pnpgrid.plant.recording.writer import Watcher
+
 from .children import SIGNALLED, stop_signals
 
 _EVERY = 4  # progress entries, when the output is a file or a pipe

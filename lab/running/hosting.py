@@ -7,24 +7,25 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from ...agents.certificate import Examination
-from ...agents.config import AgentConfig
-from ...agents.core import Agent
-from ...agents.process import logging_note
-from ...bus import messages as m
-from ...bus.address import Address
-from ...bus.errors import BadInputError, DiskError, RunError
-from ...bus.log import open_log
-from ...plant.channel import Channel
-from ...plant.core import Pace, Plant
-from ...plant.grid.experiment import Experiment
-from ...plant.process import CHORES_EVERY, PlantProcess
-from ...plant.recording.writer import TraceWriter, Watcher
-from ...plant.telemetry import progress
-from ..folder import agent_log
-from ..inputs.scenario import Scenario
-from ..progress import tracked
-from ..sources import KeptSources
+from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.agents.core import Agent
+from pnpgrid.agents.process import logging_note
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.errors import BadInputError, DiskError, RunError
+from pnpgrid.bus.log import open_log
+from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.output.progress import tracked
+from pnpgrid.lab.storage.run_folder import agent_log
+from pnpgrid.plant.channel import Channel
+from pnpgrid.plant.core import Pace, Plant
+from pnpgrid.plant.grid.experiment import Experiment
+from pnpgrid.plant.process import CHORES_EVERY, PlantProcess
+from pnpgrid.plant.recording.writer import TraceWriter, Watcher
+from pnpgrid.plant.telemetry import progress
+
 from .children import stop_signals
 
 

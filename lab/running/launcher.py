@@ -8,18 +8,26 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from ...agents.config import AgentConfig, Filter
-from ...bus.address import Address
-from ...bus.errors import RunError
-from ...plant.core import Pace
-from ...plant.grid.events import KillAgent, StartAgent
-from ...plant.grid.parts import Dgu
-from ...plant.recording.journal import Began, Entry, Happened, Joined, Warned, entry_from_fields
-from ...plant.recording.writer import Watcher
-from ..folder import SCENARIO, agent_log
-from ..inputs.agent import agent_flags
-from ..inputs.scenario import Scenario
-from ..sources import KeptSources
+from pnpgrid.agents.config import AgentConfig, Filter
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.inputs.scenario.agent import agent_arguments
+from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.storage.run_folder import SCENARIO, agent_log
+from pnpgrid.plant.core import Pace
+from pnpgrid.plant.grid.events import KillAgent, StartAgent
+from pnpgrid.plant.grid.parts import Dgu
+from pnpgrid.plant.recording.journal import (
+    Began,
+    Entry,
+    Happened,
+    Joined,
+    Warned,
+    entry_from_fields,
+)
+from pnpgrid.plant.recording.writer import Watcher
+
 from .affinity import AwakeCores
 from .children import PNPGRID, Broker, Child, end_all, stop_signals
 
@@ -112,7 +120,7 @@ class Launcher:
         self._starting.add(dgu)
         log = str(agent_log(self._folder, dgu))
         config = self._configs[dgu]
-        flags = agent_flags(self._kept.for_restart(config) if self._begun else config)
+        flags = agent_arguments(self._kept.for_restart(config) if self._begun else config)
         self._agents[dgu] = self._spawn("agent", *flags, self._grid, "--log", log)
 
     def _kill(self, dgu: str) -> None:

@@ -3,19 +3,20 @@
 from contextlib import ExitStack
 from pathlib import Path
 
-from ...agents.control import nameplate
-from ...agents.custom import UserClass
-from ...bus.address import Address
-from ...bus.connection import Connection
-from ...bus.errors import BadInputError
-from ...bus.topics import Topics
-from ...plant.core import Pace
-from ...plant.recording.journal import Launched, Warned
-from ...plant.recording.writer import Watcher
-from ..folder import create_folder, require_unused
-from ..inputs.fields import Problems
-from ..inputs.scenario import Scenario
-from ..sources import KeptSources
+from pnpgrid.agents.control import nameplate
+from pnpgrid.agents.custom import UserClass
+from pnpgrid.bus.address import Address
+from pnpgrid.bus.connection import Connection
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.topics import Topics
+from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.inputs.values.problems import Problems
+from pnpgrid.lab.storage.run_folder import create_folder, require_unused
+from pnpgrid.plant.core import Pace
+from pnpgrid.plant.recording.journal import Launched, Warned
+from pnpgrid.plant.recording.writer import Watcher
+
 from .children import Broker
 from .hosting import host_offline
 from .launcher import Launcher, Options

@@ -13,19 +13,19 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...bus.errors import BadInputError, DiskError, RunError, one_line
-from ...plant.core import Pace
-from ...plant.recording.journal import Left
-from ..analysis.outcome import COLLAPSED, TRIPPED, worst
-from ..analysis.record import Record
-from ..analysis.results import Report, Response
-from ..analysis.summary import analyse
-from ..analysis.verdict import starved_clauses
-from ..inputs.scenario import with_changes
-from ..running.launcher import Options
-from ..running.runner import execute
-from ..sources import Sources, with_sources
-from .cases import Case
+from pnpgrid.bus.errors import BadInputError, DiskError, RunError, one_line
+from pnpgrid.lab.analysis.measures.outcome import COLLAPSED, TRIPPED, worst
+from pnpgrid.lab.analysis.measures.results import Report, Response
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.verdict.sentences import starved_clauses
+from pnpgrid.lab.analysis.verdict.summary import analyse
+from pnpgrid.lab.inputs.scenario.cases import Case
+from pnpgrid.lab.inputs.scenario.own_classes import Sources, with_sources
+from pnpgrid.lab.inputs.scenario.scenario import with_changes
+from pnpgrid.lab.running.launcher import Options
+from pnpgrid.lab.running.runner import execute
+from pnpgrid.plant.core import Pace
+from pnpgrid.plant.recording.journal import Left
 
 REFUSED, FAILED = "refused", "failed"  # the outcomes of a run that has none of its own
 _FULL = (errno.ENOSPC, errno.EDQUOT)

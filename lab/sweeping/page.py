@@ -10,12 +10,13 @@ from matplotlib.colors import ListedColormap, LogNorm, Normalize
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from ...plant.grid.state import Array
-from ..analysis.outcome import AT_REST, OUTCOMES
-from ..analysis.page import MOST_ROWS, Page
-from ..analysis.plotting import BAD, colour, label_plainly, panels, short, style
-from ..analysis.tables import cell
-from ..wording import counted
+from pnpgrid.lab.analysis.measures.outcome import AT_REST, OUTCOMES
+from pnpgrid.lab.analysis.pages.page import MOST_ROWS, Page
+from pnpgrid.lab.analysis.pages.plotting import BAD, colour, label_plainly, panels, short, style
+from pnpgrid.lab.analysis.verdict.tables import cell
+from pnpgrid.lab.output.wording import counted
+from pnpgrid.plant.grid.state import Array
+
 from .job import FAILED, REFUSED
 from .store import TABLE, Store
 

@@ -12,15 +12,16 @@ from itertools import chain
 from pathlib import Path
 from typing import Any
 
-from ...bus.errors import BadInputError
-from ..files import defused, replacing
-from ..folder import SCENARIO
-from ..inputs.scenario import toml_text
-from ..inputs.text import fingerprint
-from ..sources import with_sources
-from .cases import Cases, as_column
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.scenario.cases import Cases, as_column
+from pnpgrid.lab.inputs.scenario.own_classes import with_sources
+from pnpgrid.lab.inputs.scenario.scenario import toml_text
+from pnpgrid.lab.inputs.values.text import fingerprint
+from pnpgrid.lab.output.files import defused, replacing
+from pnpgrid.lab.storage.run_folder import SCENARIO
+from pnpgrid.lab.storage.sweep_plan import FORMAT, PLAN, read_plan
+
 from .job import FAILED, FIGURES, REFUSED, Result, Study
-from .origin import FORMAT, PLAN, read_plan
 
 ROWS, TABLE, RUNS = "rows.jsonl", "results.csv", "runs"
 

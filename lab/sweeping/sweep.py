@@ -7,16 +7,18 @@ from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from ...bus.errors import BadInputError
-from ..inputs.band import read_band
-from ..inputs.fields import Arguments, BadKeyError, Table, pass_on
-from ..inputs.scenario import Scenario, with_changes
-from ..inputs.units import Quantity
-from ..progress import bar
-from ..sources import Sources, classes_in, with_sources
-from .cases import Cases, from_python
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.scenario.cases import Cases, from_python
+from pnpgrid.lab.inputs.scenario.own_classes import Sources, classes_in, with_sources
+from pnpgrid.lab.inputs.scenario.scenario import Scenario, with_changes
+from pnpgrid.lab.inputs.values.band import read_band
+from pnpgrid.lab.inputs.values.keys import Arguments, Table
+from pnpgrid.lab.inputs.values.problems import BadKeyError, pass_on
+from pnpgrid.lab.inputs.values.units import Quantity
+from pnpgrid.lab.output.progress import bar
+from pnpgrid.lab.storage.origin import Origin, read_scenario
+
 from .job import FIGURES, Study
-from .origin import Origin, read_scenario
 from .store import Store
 from .workers import results, workers
 

@@ -12,10 +12,11 @@ from typing import Any
 
 import loky
 
-from ...bus.errors import BadInputError, RunError, one_line
-from ..requirements import import_extra
-from ..running.children import die_with
-from .cases import Cases
+from pnpgrid.bus.errors import BadInputError, RunError, one_line
+from pnpgrid.lab.inputs.scenario.cases import Cases
+from pnpgrid.lab.requirements import import_extra
+from pnpgrid.lab.running.children import die_with
+
 from .job import FAILED, Result, no_run, run_case
 
 _ONE_THREAD = dict.fromkeys(("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"), "1")

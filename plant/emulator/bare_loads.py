@@ -10,8 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..grid.load import Load, Loads
-from ..grid.state import Array
+from pnpgrid.plant.grid.load import Load, Loads
+from pnpgrid.plant.grid.state import Array
 
 _TOLERANCE = 1e-10  # of the voltage
 _MOST_ROUNDS = 200  # on the brink of a collapse; the next substep carries on from there

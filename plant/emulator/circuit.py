@@ -17,9 +17,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from ..grid.load import Loads
-from ..grid.network import Network
-from ..grid.state import Array, Shape
+from pnpgrid.plant.grid.load import Loads
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.state import Array, Shape
+
 from .bare_loads import BareLoads
 from .junctions import Junctions, solver
 

@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..grid.state import Array
+from pnpgrid.plant.grid.state import Array
+
 from .bare_loads import BareLoads
 from .circuit import Circuit
 from .transition import Flow

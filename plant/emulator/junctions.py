@@ -14,8 +14,8 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from ..grid.network import Network
-from ..grid.state import Array
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.state import Array
 
 
 class Junctions:

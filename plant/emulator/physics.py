@@ -6,10 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from ..grid.events import Event
-from ..grid.experiment import Experiment
-from ..grid.network import Network
-from ..grid.peer_events import SetSensors
+from pnpgrid.plant.grid.events import Event
+from pnpgrid.plant.grid.experiment import Experiment
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.peer_events import SetSensors
+
 from .circuit import Circuit
 from .sensors import Readings, Sensors
 from .stepper import Stepper

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..grid.converter import charges
-from ..grid.experiment import Experiment
-from ..grid.load import Loads
-from ..grid.network import Network
-from ..grid.parts import Bias
+from pnpgrid.plant.grid.converter import charges
+from pnpgrid.plant.grid.experiment import Experiment
+from pnpgrid.plant.grid.load import Loads
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Bias
 
 
 class Readings(NamedTuple):

@@ -9,8 +9,9 @@ from typing import Self
 
 import numpy as np
 
-from ..grid.converter import switched_output
-from ..grid.state import Array
+from pnpgrid.plant.grid.converter import switched_output
+from pnpgrid.plant.grid.state import Array
+
 from .circuit import Circuit
 from .follower import Follower
 from .ticks import LinearTick, LoadedTick

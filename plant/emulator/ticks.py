@@ -5,7 +5,8 @@ from itertools import pairwise
 
 import numpy as np
 
-from ..grid.state import Array
+from pnpgrid.plant.grid.state import Array
+
 from .circuit import Circuit
 
 

@@ -14,7 +14,8 @@ from numpy.polynomial import Polynomial
 from scipy import linalg, sparse
 from scipy.sparse.linalg import expm, splu
 
-from ..grid.state import Array
+from pnpgrid.plant.grid.state import Array
+
 from .circuit import Circuit
 
 Flow = Callable[[Array], Array]

@@ -2,7 +2,8 @@
 
 from dataclasses import replace
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .events import (
     AddDgu,
     CloseLine,

@@ -4,7 +4,8 @@ Only gains can deny a plug. A load outside the guarantee, or a neighbour that ha
 makes the time uncertified, but is not the newcomer's doing.
 """
 
-from ...bus.messages import PASSIVITY
+from pnpgrid.bus.messages import PASSIVITY
+
 from .coverage import Certificates, no_common_test
 from .events import Plug
 from .network import Network

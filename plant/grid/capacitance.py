@@ -8,7 +8,8 @@ damped once C > (L/R) P/V², by Brayton and Moser's criterion.
 from collections.abc import Iterable
 from math import ceil, floor, log10
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .load import Load
 from .parts import Line
 

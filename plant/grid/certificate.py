@@ -8,7 +8,8 @@ from dataclasses import dataclass, field
 from math import inf, isclose
 from typing import Protocol
 
-from ...bus.messages import NAMEPLATE, Join
+from pnpgrid.bus.messages import NAMEPLATE, Join
+
 from .parts import Dgu
 
 

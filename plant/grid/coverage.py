@@ -10,19 +10,20 @@ That much changes only with the network or the agents. tracking.py adds what cha
 tick: held commands, saturation, and voltages below a constant power's floor.
 """
 
-import re
 from collections.abc import Iterable, Mapping, Sequence
 from math import inf
 from typing import NamedTuple
 
 import numpy as np
 
-from ...bus.messages import LINK_TEST, PASSIVITY
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
+
 from .certificate import Certificate
 from .equilibrium import equilibrium, pinned
-from .network import Network, likewise, list_ids
+from .network import Network
 from .parts import Dgu
 from .state import Array
+from .wording import likewise, list_ids, without_numbers
 
 SHARING = "sharing"  # the topic of that reason
 
@@ -74,11 +75,6 @@ def below_floor(nodes: Sequence[str], floors: Mapping[str, float]) -> Reason:
         f"where the guarantee for its constant power ends{likewise(nodes[1:], 'at')}"
     )
     return Reason("floor", tuple(nodes), text)
-
-
-def without_numbers(text: str) -> str:
-    """What alike sentences have in common."""
-    return re.sub(r"\S*\d\S*", "", text)
 
 
 def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:

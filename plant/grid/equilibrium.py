@@ -18,11 +18,13 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .load import Loads
-from .network import Network, likewise
+from .network import Network
 from .parts import Bus
 from .state import Array
+from .wording import likewise
 
 COLLAPSE = 0.7  # of the reference
 

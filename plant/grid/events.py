@@ -8,8 +8,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
-from ...bus.errors import BadInputError
-from ...bus.limits import MAX_DGUS, MAX_LINES
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_DGUS, MAX_LINES
+
 from .fields import Fields, name, pair, quantity
 from .link import CLEAR, Impairment
 from .load import Load

@@ -3,8 +3,8 @@
 from collections.abc import Mapping
 from typing import Any
 
-from ...bus.errors import BadInputError
-from ...bus.limits import RANGES, in_range, is_name
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import RANGES, in_range, is_name
 
 Fields = Mapping[str, Any]
 

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 from hashlib import blake2b
 from math import ceil
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .fields import Fields, optional
 
 _NOTABLE = 0.05  # of a delay: the rounding that is worth a warning

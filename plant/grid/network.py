@@ -4,30 +4,18 @@ DGUs and lines are only ever appended, so an index stays valid for a whole run.
 """
 
 from collections import defaultdict
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from math import inf
 from typing import Any, NamedTuple
 
-from ...bus.errors import BadInputError
+from pnpgrid.bus.errors import BadInputError
+
 from .capacitance import FASTEST_LOAD, CapacitanceError, advisable, largest_tau
 from .load import KNEE, Load
 from .parts import Bus, Dgu, Line, Node, PeerPair
 from .state import Places, Shape
-
-
-def list_ids(ids: Iterable[str], most: int = 12) -> str:
-    names = list(ids)
-    if len(names) > 2 and names == [str(n + 1) for n in range(len(names))]:
-        return f"1 to {len(names)}"
-    return ", ".join(names[:most]) + (f" and {len(names) - most} more" * (len(names) > most))
-
-
-def likewise(others: Iterable[str], word: str = "") -> str:
-    """The end of a sentence about the worst case, which names the other ones."""
-    names = list_ids(others, 5)
-    return f" (likewise {word}{' ' * bool(word)}{names})" * bool(names)
+from .wording import list_ids
 
 
 def load_rate(node: Node) -> float:

@@ -3,13 +3,15 @@
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from ...bus.errors import BadInputError
-from ...bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES, MAX_PEERS, is_name
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES, MAX_PEERS, is_name
+
 from .events import Event, NodeEvent, PairEvent
 from .fields import Fields, name, optional, pair
 from .link import CLEAR, Impairment
-from .network import Network, list_ids
+from .network import Network
 from .parts import Bias, PeerPair, Tampering
+from .wording import list_ids
 
 
 def _declared(network: Network, a: str, b: str) -> PeerPair:

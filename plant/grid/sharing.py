@@ -6,8 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 
-from .network import Network, list_ids
+from .network import Network
 from .state import Array
+from .wording import list_ids
 
 SHARED = 0.01  # of a rating: loadings that are this close count as equal
 

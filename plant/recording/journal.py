@@ -7,10 +7,10 @@ from typing import Any, ClassVar, Self
 
 import msgspec
 
-from ...bus.messages import Join
-from ..grid.actions import event_from_fields
-from ..grid.events import Event
-from ..grid.experiment import plant_time
+from pnpgrid.bus.messages import Join
+from pnpgrid.plant.grid.actions import event_from_fields
+from pnpgrid.plant.grid.events import Event
+from pnpgrid.plant.grid.experiment import plant_time
 
 COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
 OVERLOAD = "overload"  # and of one that a DGU is beyond its rating

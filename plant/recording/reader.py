@@ -9,8 +9,9 @@ from typing import Any
 import msgpack
 import numpy as np
 
-from ...bus.errors import BadInputError
-from ..grid.state import Shape
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.plant.grid.state import Shape
+
 from . import trace
 from .journal import Entry, entry_from_fields
 from .trace import Rows, Signal

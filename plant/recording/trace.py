@@ -22,7 +22,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
-from ..grid.state import Array, Shape
+from pnpgrid.plant.grid.state import Array, Shape
+
 from .journal import Entry
 
 FORMAT = 1

@@ -10,9 +10,10 @@ from pathlib import Path
 
 import numpy as np
 
-from ...bus.errors import DiskError
-from ...bus.log import open_log
-from ..grid.state import Array, Shape
+from pnpgrid.bus.errors import DiskError
+from pnpgrid.bus.log import open_log
+from pnpgrid.plant.grid.state import Array, Shape
+
 from .journal import Entry, Progress, Warned
 from .trace import HEADER, Rows, Signal, frame, row_width
 

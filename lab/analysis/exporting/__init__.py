@@ -1,0 +1,1 @@
+"""A run in other forms: data files, a SPICE netlist, and a scenario that repeats it."""

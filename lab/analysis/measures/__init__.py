@@ -1,0 +1,1 @@
+"""The numbers that are measured on a run. They are turned into words in verdict/."""

@@ -1,0 +1,28 @@
+"""How long DGUs and lines carried more than their ratings, and what the lines lost."""
+
+import numpy as np
+
+from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu, Line
+
+
+class Loading:
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._shape = record.final.shape
+        self.overloaded = np.zeros(self._shape.size, int)  # ticks, laid out as a state
+        self.energy_lost = 0.0  # J, from the currents at the ticks
+
+    def add(self, network: Network, envelope: Envelope) -> None:
+        """A tick counts if the current passes the rating anywhere in it, but for ripple."""
+        rows, shape = envelope.rows, envelope.rows.shape
+        ticks = self._record.steps_in(rows)
+        parts: list[Dgu | Line] = [*network.dgus, *network.lines]
+        ratings = np.array([np.inf] * shape.I.start + [part.rating or np.inf for part in parts])
+        low, high = (extreme[:ticks] for extreme in envelope.without_ripple)
+        over = (np.maximum(high, -low) > ratings).sum(axis=0)
+        self.overloaded += shape.grow(over, self._shape).astype(int)
+        squares = (rows.column("line_I")[:ticks] ** 2).sum(axis=0)
+        self.energy_lost += self._record.period * float(squares @ [w.r for w in network.lines])

@@ -1,0 +1,205 @@
+"""The pages that `report` and `compare` write."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+
+from pnpgrid.lab.analysis.measures.guarantee import MOST_INTERVALS
+from pnpgrid.lab.analysis.measures.results import Report
+from pnpgrid.lab.analysis.measures.statistics import Statistics
+from pnpgrid.lab.analysis.reading.logs import AgentLogs
+from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.verdict import tables
+from pnpgrid.lab.analysis.verdict.sentences import is_clean
+from pnpgrid.lab.output.plain_data import as_data
+from pnpgrid.lab.output.wording import percent
+from pnpgrid.plant.grid.events import AddDgu
+from pnpgrid.plant.grid.network import Network
+
+from . import diagrams, feeder, figures
+from .page import MOST_ROWS, Page
+from .plotting import style
+
+MOST_ZOOMS = 12
+MOST_SIGNALS = 16  # names
+MOST_UNFOLDED = 30  # rows
+
+
+def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Path) -> Path:
+    page = Page(f"pnpgrid run: {report.name}", folder)
+    (folder / "report.json").write_text(
+        json.dumps(as_data(report), indent=2) + "\n", encoding="utf-8"
+    )
+    page.verdict(report.verdict, good=is_clean(report), details=report.failures + report.warnings)
+    page.text(f"{tables.range_sentence(report)} {tables.timing_sentence(report)}")
+    with style():
+        caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
+        page.figure(figures.voltages(stats), "voltages", caption)
+        _events(page, stats, report)
+        _sharing(page, stats, report)
+        _feeders(page, stats.record.final, report)
+        _grid(page, stats, report)
+        _signals(page, stats, report)
+        _timing(page, stats, report)
+    _parameters(page, stats.record, report)
+    page.heading("Log")
+    page.text("The plant's journal and the agents' own logs, merged on the plant's time.")
+    timeline = [(f"{r.t:.3f} s", r.who, r.kind, r.text) for r in logs.timeline()]
+    page.table([("at", "who", "kind", ""), *timeline], folded=f"{len(timeline)} entries")
+    manifest = stats.record.manifest
+    versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
+    page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
+    return page.write("report.html")
+
+
+def _events(page: Page, stats: Statistics, report: Report) -> None:
+    page.heading("Events")
+    page.table(tables.event_rows(report, MOST_ROWS))
+    page.text(
+        "Each figure is the worst among the plugged DGUs, up to the next electrical event. "
+        f"Settled means within {percent(report.band)} of the reference, which is the grey band "
+        "below. At rest means that every voltage and current, at buses too, has stopped moving, "
+        "wherever that is."
+    )
+    happened = stats.record.listed_events
+    electrical = [(n, e) for n, e in enumerate(report.events, 1) if happened[n - 1].electrical]
+    for number, event in electrical[:MOST_ZOOMS]:
+        caption = f"At {event.at:g} s: {event.text}."
+        page.figure(figures.zoom(stats.record, event, report.band), f"event-{number}", caption)
+    if len(electrical) > MOST_ZOOMS:
+        page.text(
+            f"Only the first {MOST_ZOOMS} of {len(electrical)} electrical events are plotted."
+        )
+
+
+def _sharing(page: Page, stats: Statistics, report: Report) -> None:
+    if not report.sharing:
+        return
+    page.heading("Sharing the load")
+    if np.isfinite(stats.outlines["sharing"].low).any():
+        caption = (
+            "Each DGU's current as a share of its rating; the highest less the lowest of those "
+            "among the plugged DGUs; and their mean voltage, weighted by the ratings."
+            " With several islands, these are the worst one's error and the largest one's voltage."
+        )
+        page.figure(figures.sharing(stats), "sharing", caption)
+    if any(dgu.sharing or dgu.layer for dgu in report.dgus.values()):
+        page.text(
+            "A second layer is outside the line-independent guarantee; `check` judges sharing."
+        )
+    rows = [
+        (
+            "–".join(pair.between),
+            pair.link.describe() if pair.link else "clear",
+            "never heard" if found.age is None else f"{found.age * 1e3:.4g} ms",
+            "tampered with" * found.tampered,
+        )
+        for pair, found in zip(stats.record.final.peers, report.sharing.peers, strict=True)
+    ]
+    if rows:
+        header = "peers at the end", "link", "age of the newest message", ""
+        page.table([header, *rows], folded=f"{len(rows)} pairs" * (len(rows) > MOST_UNFOLDED))
+
+
+def _feeders(page: Page, network: Network, report: Report) -> None:
+    lines = tables.line_rows(report, MOST_ROWS)
+    if not report.buses and len(lines) == 1:
+        return
+    page.heading("Buses and lines")
+    if report.lowest_bus:
+        caption = f"The voltage along the feeders. The lowest bus is {report.lowest_bus.id}."
+        page.figure(feeder.voltage_profile(network, report), "feeders", caption)
+    for table in (tables.bus_rows(report, MOST_ROWS), lines):
+        if len(table) > 1:
+            name = f"{len(table) - 1} rows, one for each {table[0][0]}"
+            page.table(table, folded=name * (len(table) > MOST_UNFOLDED))
+    mean = report.energy_lost / (report.duration or 1)
+    page.text(f"The lines lose {report.losses:.6g} W at the end, and {mean:.4g} W on average.")
+
+
+def _grid(page: Page, stats: Statistics, report: Report) -> None:
+    page.heading("DGUs and topology")
+    page.table(tables.dgu_rows(report, MOST_ROWS))
+    count = len(diagrams.topologies(stats.record))
+    caption = "The topology over time. White DGUs are unplugged, and dotted lines carry no current."
+    if count > diagrams.MOST_SNAPSHOTS:
+        caption += f" These are the first {diagrams.MOST_SNAPSHOTS} of {count}."
+    page.figure(diagrams.snapshots(stats.record), "topology", caption)
+    caption = (
+        "A DGU is uncertified while its island is outside the guarantee. The warnings say why."
+    )
+    page.figure(diagrams.timeline(stats), "timeline", caption)
+    intervals = [
+        (name, f"{start:g} s", f"{end:g} s")
+        for name, dgu in report.dgus.items()
+        for start, end in dgu.uncertified_intervals
+    ]
+    if intervals:
+        page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
+    if any(len(dgu.uncertified_intervals) == MOST_INTERVALS for dgu in report.dgus.values()):
+        page.text(f"Only a DGU's first {MOST_INTERVALS} intervals are listed and drawn.")
+    page.heading("Currents and stability")
+    page.figure(
+        figures.currents(stats),
+        "currents",
+        "Currents and commands, with their extremes between ticks.",
+    )
+    if figure := figures.lyapunov(stats):
+        caption = (
+            "The collective Lyapunov function. It jumps when an event moves the equilibrium. "
+            "Delay lets it rise for a moment; it is blank while a DGU has no P."
+        )
+        page.figure(figure, "lyapunov", caption)
+    else:
+        page.text("There is no collective Lyapunov function, since some DGU never had a P.")
+
+
+def _signals(page: Page, stats: Statistics, report: Report) -> None:
+    names = list(dict.fromkeys(name for dgu in report.dgus.values() for name in dgu.signals))
+    if names:
+        page.heading("The controllers' signals")
+        caption = "Each value stands where the command that it came with is in force."
+        if len(names) > MOST_SIGNALS:
+            caption += f" These are the first {MOST_SIGNALS} of {len(names)} names."
+        page.figure(figures.signals(stats, names[:MOST_SIGNALS]), "signals", caption)
+        rows = tables.signal_rows(report)
+        page.table(rows, folded=f"{len(rows) - 1} signals" * (len(rows) > MOST_UNFOLDED))
+
+
+def _parameters(page: Page, record: Record, report: Report) -> None:
+    page.heading("The grid's parameters")
+    e, final = record.experiment, record.final
+    start = e.network
+    grid = Network(
+        (*start.dgus, *(x.unit for x in record.events if isinstance(x, AddDgu))),
+        (*start.lines, *final.lines[len(start.lines) :]),
+        start.buses,
+    )
+    for table in tables.parameter_tables(grid, report):
+        page.table(table, folded=f"{len(table) - 1} rows" if len(table) > MOST_UNFOLDED else "")
+    model = f"switching at {e.switching_frequency:g} Hz" if e.switching_frequency else "averaged"
+    page.text(
+        f"These are the values at the start. The period is {e.period * 1e3:g} ms, σ̄ is "
+        f"{e.sigma:g}, and the converters are {model}."
+    )
+
+
+def _timing(page: Page, stats: Statistics, report: Report) -> None:
+    page.heading("Timing and traffic")
+    limits = {dgu.max_age for dgu in report.dgus.values() if dgu.max_age}
+    caption = "A command on time reaches an age of two periods. Red counts all past the limit."
+    page.figure(diagrams.timing(stats, limits), "timing", caption)
+    traffic = report.traffic
+    published = [(row.sender, row.topic, str(row.messages)) for row in traffic.published]
+    page.table(
+        [("sender", "topic", "messages"), *published], folded="Who published what, as observed"
+    )
+    subscribed = [(dgu, ", ".join(t or ["not declared"])) for dgu, t in traffic.subscribed.items()]
+    page.table(
+        [("DGU", "topics"), *subscribed], folded="Who subscribed to what, as each agent declared"
+    )
+    dropped = [("plant", cause, str(count)) for cause, count in traffic.dropped.items()]
+    dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic.dropped_by_agents.items()]
+    if dropped:
+        page.table([("dropped by", "cause", "messages"), *dropped])

@@ -1,0 +1,1 @@
+"""Opening a run folder: its trace, its logs, and its waveforms between ticks."""

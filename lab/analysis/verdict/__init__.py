@@ -1,0 +1,1 @@
+"""The report of a run: its fields, its sentences, its warnings and its tables."""

@@ -1,0 +1,1 @@
+"""Command-line flags that several commands take, or that a bundle writes into a file."""

@@ -1,0 +1,126 @@
+"""The flags that describe a DGU and its agent."""
+
+import json
+from argparse import ArgumentParser, Namespace, _ArgumentGroup
+from contextlib import suppress
+from dataclasses import replace
+from pathlib import Path
+
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.lab.inputs.scenario.agent import read_agent
+from pnpgrid.lab.inputs.values.keys import Flags
+
+from .common import add_broker, add_grid
+from .parser import Parser
+
+
+def add_filter(parser: ArgumentParser) -> None:
+    parser.add_argument("--rt", metavar="OHMS", help="the filter's resistance, such as 0.2")
+    parser.add_argument("--lt", metavar="HENRY", help="the filter's inductance, such as 1.8mH")
+    parser.add_argument("--ct", metavar="FARAD", help="the filter's capacitance, such as 2.2mF")
+
+
+def add_nameplate(parser: ArgumentParser) -> None:
+    add_filter(parser)
+    parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
+    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
+
+
+def add_gains(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
+    )
+
+
+def add_rating(parser: ArgumentParser) -> None:
+    parser.add_argument("--rating", metavar="AMPS", help="the current it may carry, for sharing")
+
+
+def add_droop(parser: ArgumentParser) -> None:
+    parser.add_argument("--droop", metavar="OHMS", help="regulate V to vref less this times I")
+
+
+def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
+    parser.add_argument(
+        "--line-tau",
+        metavar="TIME",
+        help="the largest L/R of the cables, for the constant-power rating (default: 0.1ms)",
+    )
+
+
+def add_recipe(parser: ArgumentParser) -> None:
+    group = parser.add_argument_group("design")
+    group.add_argument(
+        "--method", metavar="lmi|explicit", help="explicit needs no solver (default: lmi)"
+    )
+    group.add_argument("--solver", metavar="scs|clarabel", help="for the LMI (default: scs)")
+    group.add_argument(
+        "--weights", metavar="W,W,W,W", help="on speed, damping, effort, condition (default: all 1)"
+    )
+    group.add_argument(
+        "--no-link-constraints",
+        dest="link_constraints",
+        action="store_false",
+        help="the LMI as for continuous feedback: faster, but certified only for very short ages",
+    )
+    group.add_argument("--tolerance", metavar="SHARE", help="of the inductor (default: 0.2)")
+    group.add_argument(
+        "--constant-power",
+        metavar="WATTS",
+        help="design for this much constant power at the DGU's own node; it makes the DGU slower",
+    )
+    add_line_tau(group)
+
+
+def add_agent(parser: ArgumentParser) -> None:
+    parser.fromfile_prefix_chars = "@"
+    parser.epilog = "@FILE reads more arguments from a file, one on each line."
+    add_grid(parser)
+    parser.add_argument("--id", help="this DGU's id")
+    add_nameplate(parser)
+    parser.add_argument(
+        "--max-age",
+        metavar="TIME|auto",
+        help="the oldest command to design for; auto measures the link "
+        "(default: five periods, at least 20ms)",
+    )
+    parser.add_argument("--sigma", help="use this constant instead of the one on the bus")
+    parser.add_argument("--log", metavar="FILE", help="append a JSON-lines log to this file")
+    parser.add_argument(
+        "--wait", metavar="TIME", help="give up if no plant answers by then (default: forever)"
+    )
+    add_recipe(parser)
+    add_gains(parser)
+    add_droop(parser)
+    parser.add_argument(
+        "--prefilter", metavar="TIME", help="shape the reference, with this time constant"
+    )
+    parser.add_argument(
+        "--compensator", metavar="TIME", help="compensate the load likewise; voids the certificate"
+    )
+    parser.add_argument("--controller", metavar="FILE.py:CLASS", help="your own class, or droop")
+    parser.add_argument(
+        "--layer", metavar="FILE.py:CLASS", help="your own second layer, on top of the paper's law"
+    )
+    add_rating(parser)
+    parser.add_argument("--sharing-gain", metavar="X", help="times the usual speed of sharing")
+    parser.add_argument(
+        "--options", metavar="JSON", help="that class's arguments, as a JSON object"
+    )
+    add_broker(parser)
+
+
+def read_agent_flags(args: Namespace) -> tuple[AgentConfig, Flags]:
+    with suppress(TypeError, ValueError, RecursionError):  # `read_agent` says what is wrong
+        args.options = json.loads(args.options)
+    flags = Flags(vars(args))
+    config = read_agent(flags, flags.name("id", required=True) or "", Path())
+    return replace(config, sigma=flags.quantity("sigma", "number")), flags
+
+
+def agent_from_file(path: str) -> AgentConfig:
+    """The agent that `pnpgrid agent @path` would be."""
+    add_agent(parser := Parser(prog="pnpgrid agent", allow_abbrev=False))
+    config, flags = read_agent_flags(parser.read([f"@{path}"])[0])
+    flags.problems.settle()
+    return config

@@ -1,0 +1,1 @@
+"""CSV files and workbooks: tables of DGUs, buses and lines, and load profiles."""

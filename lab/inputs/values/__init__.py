@@ -1,0 +1,1 @@
+"""Single values as users write them: quantities, ids, keys and text files."""

@@ -1,0 +1,101 @@
+"""Making a run folder. docs/analysis.md describes what is in it."""
+
+import json
+import platform
+from dataclasses import replace
+from datetime import UTC, datetime
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
+from itertools import count
+from pathlib import Path
+
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.topics import encode_name
+from pnpgrid.lab.inputs.scenario.own_classes import KeptSources, renamed
+from pnpgrid.lab.inputs.scenario.resolved import resolved_text
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.inputs.values.text import fingerprint
+from pnpgrid.plant.core import Pace
+from pnpgrid.plant.recording.writer import LOGS
+
+FORMAT = 1
+MANIFEST = "run.json"
+SCENARIO = "scenario.toml"
+_PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
+
+
+def file_name(name: str) -> str:
+    """A user's name as part of a file's name: safe, short enough, and still unique."""
+    encoded = encode_name(name)
+    return encoded if len(encoded) <= 100 else f"{encoded[:80]}-{fingerprint(name)[:12]}"
+
+
+def agent_log(folder: Path, dgu: str) -> Path:
+    return folder / LOGS / f"agent-{file_name(dgu)}.jsonl"
+
+
+@cache
+def _versions() -> dict[str, str | None]:
+    versions: dict[str, str | None] = {"python": platform.python_version()}
+    for package in _PACKAGES:
+        try:
+            versions[package] = version(package)
+        except PackageNotFoundError:
+            versions[package] = None
+    return versions
+
+
+def require_unused(out: Path | None) -> None:
+    if out and out.exists() and (not out.is_dir() or any(out.iterdir())):
+        raise BadInputError(f"{out} already exists, and is never overwritten; choose another --out")
+
+
+def _fresh(parent: Path, name: str) -> Path:
+    parent.mkdir(parents=True, exist_ok=True)
+    stem = f"{file_name(name).lstrip('.-')}-{datetime.now().astimezone():%Y%m%d-%H%M%S}"
+    for attempt in count(1):
+        folder = parent / (stem if attempt == 1 else f"{stem}-{attempt}")
+        try:
+            folder.mkdir()
+            break
+        except FileExistsError:
+            continue
+    return folder
+
+
+def create_folder(
+    out: Path | None,
+    scenario: Scenario,
+    pace: Pace,
+    broker: str | None,
+    kept: KeptSources | None = None,
+) -> Path:
+    """Make `out`, or else a new folder under runs/, with all that is known before the run."""
+    manifest = {
+        "format": FORMAT,
+        "name": scenario.experiment.name,
+        "started": datetime.now(UTC).isoformat(timespec="seconds"),
+        **pace._asdict(),
+        "broker": broker,
+        "seed": scenario.experiment.seed,
+        "versions": _versions(),
+        "platform": platform.platform(),
+        "rounding": scenario.rounding,
+        "shortcuts": True,  # a replay must round as the run did
+    }
+    try:
+        require_unused(out)
+        folder = out or _fresh(Path("runs"), scenario.experiment.name)
+        (folder / LOGS).mkdir(parents=True)  # of two runs that race for a folder, one fails here
+        copies = kept.write(folder) if kept else {}
+        agents = {dgu: renamed(config, copies) for dgu, config in scenario.agents.items()}
+        text = resolved_text(replace(scenario, agents=agents))
+        manifest["scenario_sha256"] = fingerprint(text)
+        (folder / SCENARIO).write_text(text, encoding="utf-8")
+        (folder / MANIFEST).write_text(json.dumps(manifest, indent=2) + "\n", encoding="utf-8")
+    except OSError as error:
+        raise BadInputError(
+            f"cannot make the run folder {out or 'under runs/'}: {error.strerror}; "
+            "choose another --out"
+        ) from None
+    return folder
