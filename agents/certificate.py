@@ -140,7 +140,7 @@ def why_uncertified(filt: Filter, gains: Gains, max_age: float, droop: float = 0
     return f"its gains are certified for commands {reach}, but its limit is {max_age * 1e3:.4g} ms"
 
 
-def power_rating(
+def certified_power(
     filt: Filter, gains: Gains, max_age: float, tau: float, vref: float, droop: float = 0.0
 ) -> float:
     """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`.

@@ -45,8 +45,8 @@ class Recipe:
     weights: Weights = field(default_factory=Weights)
     link_constraints: bool = True
     tolerance: float = 0.2  # of the inductor, δ
-    constant_power: float | None = None  # in watts, that the rating must reach
-    line_tau: float = LINE_TAU  # for that rating
+    constant_power: float | None = None  # in watts, that the certified power must reach
+    line_tau: float = LINE_TAU  # for that certified power
 
 
 @dataclass(frozen=True)

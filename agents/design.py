@@ -9,9 +9,9 @@ from pnpgrid.bus.errors import RunError
 
 from .certificate import (
     Matrix,
+    certified_power,
     lyapunov_faults,
     lyapunov_matrix,
-    power_rating,
     tests_passed,
     why_uncertified,
 )
@@ -19,9 +19,11 @@ from .config import Filter, Gains, Recipe
 from .link_test import passes_link_test
 
 SAFETY = 0.8  # the share of the delay margin that a design uses
-HEADROOM = 0.05  # of a rating over the power that it is designed for, or any dip would leave it
+HEADROOM = (
+    0.05  # of the certified power over the power that it is designed for, or any dip would leave it
+)
 SLOWEST = (
-    0.02  # of the usual k3: slower still gains under 2 % of rating, and takes minutes to settle
+    0.02  # of the usual k3: slower still gains under 2 % of power, and takes minutes to settle
 )
 
 
@@ -57,10 +59,10 @@ class _Task(NamedTuple):
     vref: float
     droop: float
 
-    def rating(self, gains: Gains) -> float:
+    def power(self, gains: Gains) -> float:
         """It may rise a little with τ, and the cables may be less inductive than allowed for."""
         return min(
-            power_rating(self.filt, gains, self.max_age, tau, self.vref, self.droop)
+            certified_power(self.filt, gains, self.max_age, tau, self.vref, self.droop)
             for tau in (0.0, self.recipe.line_tau)
         )
 
@@ -80,12 +82,12 @@ class _Task(NamedTuple):
         return _largest_k3_that(passes, high * SLOWEST, high)
 
     def k3_for_power(self, power: float, high: float) -> float:
-        """The largest whose rating reaches `power`. A slower integrator leaves more damping."""
+        """The largest k3 that is certified for `power`. A smaller k3 leaves more damping."""
 
-        def rating(k3: float) -> float:
-            return self.rating(_passive_gains(self.filt, k3))
+        def certified(k3: float) -> float:
+            return self.power(_passive_gains(self.filt, k3))
 
-        if (most := rating(high * SLOWEST)) <= power:
+        if (most := certified(high * SLOWEST)) <= power:
             raise RunError(
                 f"no design is certified for {power:g} W of constant power: the most that this "
                 f"filter allows is {floor(most)} W, at {self.vref:g} V, for commands up to "
@@ -94,7 +96,7 @@ class _Task(NamedTuple):
                 "larger Ct or Rt raises it, and so does a smaller Lt"
             )
         wanted = min(power * (1 + HEADROOM), (power + most) / 2)
-        return _largest_k3_that(lambda k3: rating(k3) >= wanted, high * SLOWEST, high)
+        return _largest_k3_that(lambda k3: certified(k3) >= wanted, high * SLOWEST, high)
 
 
 @lru_cache(maxsize=1024)  # the runs of a sweep mostly ask for the same
@@ -126,7 +128,7 @@ def design(
         gains, P = solve_lmi(filt, sigma, k3_max if recipe.link_constraints else None, recipe)
     if faults := lyapunov_faults(filt, gains, P, sigma):
         raise RunError(f"the design failed its check: {'; '.join(faults)}")
-    if power and task.rating(gains) < power:
-        raise RunError(f"the design failed its check: its rating is below {power:g} W")
+    if power and task.power(gains) < power:
+        raise RunError(f"the design failed its check: its certified power is below {power:g} W")
     tests = tests_passed(filt, gains, max_age, droop=droop)
     return Solution(gains, P, tests, "" if tests else why_uncertified(filt, gains, max_age, droop))

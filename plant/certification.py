@@ -6,10 +6,16 @@ from concurrent.futures import Executor
 import numpy as np
 
 from .emulator.physics import Physics
-from .grid.coverage import Certificates, PowerRating, because, power_ratings, uncertified_sentence
+from .grid.coverage import (
+    Certificates,
+    CertifiedPower,
+    because,
+    certified_powers,
+    uncertified_sentence,
+)
 from .grid.network import Network
 from .grid.state import Array
-from .grid.tracking import CoverageTracker, Standing
+from .grid.tracking import CertifiedStatus, CoverageTracker
 from .recording.journal import COVERAGE, Journal, Warned
 from .recording.trace import command_faults
 from .roster import Roster
@@ -17,9 +23,9 @@ from .roster import Roster
 _BATCH = 64  # ticks that the tracker takes at once, unless someone asks sooner
 
 
-def _ratings(network: Network, certificates: Certificates) -> dict[str, PowerRating]:
-    islands = (power_ratings(island, certificates) for island in network.islands)
-    return {dgu: rating for ratings in islands for dgu, rating in ratings.items()}
+def _certified_powers(network: Network, certificates: Certificates) -> dict[str, CertifiedPower]:
+    islands = (certified_powers(island, certificates) for island in network.islands)
+    return {dgu: power for powers in islands for dgu, power in powers.items()}
 
 
 class Certification:
@@ -57,21 +63,21 @@ class Certification:
         if len(self._flags) >= self._batch:
             self._catch_up()
 
-    def standings(self) -> dict[str, Standing]:
+    def statuses(self) -> dict[str, CertifiedStatus]:
         self._review()
         self._catch_up()
         return {dgu: self._tracker.standing(dgu) for dgu in self._physics.network.dgu_index}
 
-    def power_ratings(self) -> dict[str, PowerRating]:
-        return _ratings(self._physics.network, self._roster.certificates())
+    def certified_powers(self) -> dict[str, CertifiedPower]:
+        return _certified_powers(self._physics.network, self._roster.certificates())
 
     def prepare(self, network: Network) -> None:
-        """In real time, have the ratings for a network worked out off the clock. They are kept."""
+        """In real time, compute a network's certified powers on another thread. They are cached."""
         key = self._roster.version, network.live_lines
         if self._worker and key not in self._prepared:
             self._prepared.append(key)
             certificates = self._roster.certificates()
-            self._worker.submit(_ratings, network, certificates)
+            self._worker.submit(_certified_powers, network, certificates)
 
     def _review(self) -> None:
         network, version = self._physics.network, self._roster.version

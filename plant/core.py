@@ -162,7 +162,7 @@ class Plant:
             ]
         return posts
 
-    def owing(self) -> list[str]:
+    def missing_commands(self) -> list[str]:
         """The DGUs whose command for the coming step has not arrived."""
         return [
             dgu
@@ -176,9 +176,9 @@ class Plant:
         """Act on this tick's events, choose its commands, record it, and move to the next."""
         tick, physics = self.tick, self.physics
         if self._leaving:
-            self._see_off()
+            self._detach_leaving_agents()
         if self._recording.failure:
-            self._mourn_recording()
+            self._warn_of_stopped_recording()
         if self._swinging or not self._protection.is_calm():
             self._swinging = False
             for dgu, cause in self._protection.causes():
@@ -242,7 +242,7 @@ class Plant:
 
     def begin(self) -> None:
         if self.pace.clock == "realtime":
-            self.certification.power_ratings()  # now, so that no tick has to wait for them
+            self.certification.certified_powers()  # now, so that no tick has to wait for them
         self.journal.add(Began("the run begins", plant=self.incarnation))
 
     def note_traffic(self) -> None:
@@ -322,11 +322,11 @@ class Plant:
             # Lockstep sits out a will, as the agent may only be reconnecting.
             self.roster.detach(dgu, leave.reason, planned=leave.tick is not None)
 
-    def _mourn_recording(self) -> None:
+    def _warn_of_stopped_recording(self) -> None:
         text = f"the recording has stopped ({self._recording.failure}); the grid carries on"
         self.journal.once(Warned(text, topic="recording"))
 
-    def _see_off(self) -> None:
+    def _detach_leaving_agents(self) -> None:
         for dgu in sorted(self._leaving):
             leaving = self.roster.members[dgu].leaving
             if leaving is None or leaving[0] <= self.tick:

@@ -17,12 +17,12 @@ from pnpgrid.bus.layouts import Layouts
 from pnpgrid.bus.topics import dots_rewritten, no_dots
 
 from .core import Plant
-from .courier import SHORT, Courier
 from .grid.wording import list_ids
 from .recording.journal import BrokerChanged, Left, Waiting, Warned
 from .recording.writer import TraceWriter
 from .requests import Requests
 from .telemetry import Telemeter, progress
+from .telemetry_sender import SHORT, TelemetrySender
 from .traffic import UNKNOWN
 
 TELEMETRY_EVERY = 0.05  # s of wall time, like all that follow
@@ -53,7 +53,9 @@ class PlantProcess:
             notify=self._on_connection,
             spare_echoes="." not in plant.experiment.name,
         )
-        self._courier = Courier(address, plant.incarnation, self._connection, self._warn)
+        self._telemetry_sender = TelemetrySender(
+            address, plant.incarnation, self._connection, self._warn
+        )
         self._in_flight: deque[Sequence[m.Post]] = deque(maxlen=2)
         self._layouts = Layouts()
         self._rival = False
@@ -83,7 +85,7 @@ class PlantProcess:
         finally:
             plant.finish(failure)
             self._send([])
-            self._courier.close()
+            self._telemetry_sender.close()
             self._connection.close()
 
     def _connect(self, patience: float) -> None:
@@ -164,8 +166,8 @@ class PlantProcess:
             self._in_flight.append(plant.measure())
             if plant.tick % 2:  # two ticks at a time, so that each agent wakes half as often
                 self._send(sorted(chain(*self._in_flight), key=itemgetter(0)))
-            if self._wait(plant.owing, LOCKSTEP_PATIENCE) and not plant.stopping:
-                for dgu in plant.owing():
+            if self._wait(plant.missing_commands, LOCKSTEP_PATIENCE) and not plant.stopping:
+                for dgu in plant.missing_commands():
                     reason = f"no command for tick {plant.tick - 1} in {LOCKSTEP_PATIENCE:g} s"
                     roster.detach(dgu, reason, planned=False)
             self._step(time.monotonic() - start if plant.tick else 0.0)
@@ -186,9 +188,10 @@ class PlantProcess:
             now = time.monotonic()
             self._chores(now)
             if now > ask_again:  # a measurement or its answer may have gone down with the broker
-                ask_again, owing = now + CHORES_EVERY, set(self._plant.owing())
+                ask_again = now + CHORES_EVERY
+                missing = set(self._plant.missing_commands())
                 owner = self._plant.topics.owner
-                self._send(p for posts in self._in_flight for p in posts if owner(p[0]) in owing)
+                self._send(p for posts in self._in_flight for p in posts if owner(p[0]) in missing)
         return False
 
     def _listen(self, timeout: float) -> None:
@@ -198,7 +201,7 @@ class PlantProcess:
         for topic, payload in packets:
             if plant.traffic.is_echo(topic, payload):
                 if len(payload) > SHORT:
-                    self._courier.hear_echo(len(payload))
+                    self._telemetry_sender.hear_echo(len(payload))
                 continue
             try:
                 self._dispatch(topic, self._layouts.decode(topic, payload), now)
@@ -239,7 +242,7 @@ class PlantProcess:
 
     def _report(self, topic: str, message: m.Message) -> None:
         """Send what only watchers need, and what may be long."""
-        payloads = self._courier.send(topic, encode(message), time.monotonic())
+        payloads = self._telemetry_sender.send(topic, encode(message), time.monotonic())
         self._plant.traffic.expect_echoes((topic, payload) for payload in payloads)
 
     def _warn(self, text: str) -> None:
@@ -250,7 +253,7 @@ class PlantProcess:
         rota = self._rota
         if now >= self._telemetry_due and self._announcing and not rota:
             self._telemetry_due = now + TELEMETRY_EVERY
-            rota += self._courier.tend, self._send_telemetry, self._writer.flush_if_due
+            rota += self._telemetry_sender.tend, self._send_telemetry, self._writer.flush_if_due
             if now >= self._chores_due:
                 self._chores_due = now + CHORES_EVERY
                 rota += self._announce, self._show_progress, self._review
@@ -289,5 +292,5 @@ class PlantProcess:
         if self._was_connected or not connected:
             self._plant.journal.add(BrokerChanged(text, connected=connected))
         self._was_connected = True
-        self._courier.forget()
+        self._telemetry_sender.forget()
         self._chores_due = 0.0

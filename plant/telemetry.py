@@ -8,12 +8,12 @@ import numpy as np
 from pnpgrid.bus import messages as m
 
 from .core import Plant
-from .grid.coverage import PowerRating
+from .grid.coverage import CertifiedPower
 from .grid.experiment import plant_time
 from .grid.parts import Dgu, PeerPair, loading
 from .grid.sharing import Balance
 from .grid.state import Array
-from .grid.tracking import Standing
+from .grid.tracking import CertifiedStatus
 from .recording.journal import Entry, Held, Joined, Progress
 from .status import BusStatus, DguStatus, LineStatus, PeerStatus, RecentEntry, SignalStatus, Status
 
@@ -77,7 +77,7 @@ def _known(value: float) -> float | None:
 
 def progress(plant: Plant) -> Progress:
     physics, uncertified = plant.physics, dict[str, list[str]]()
-    for dgu, standing in plant.certification.standings().items():
+    for dgu, standing in plant.certification.statuses().items():
         if not standing.certified:
             uncertified.setdefault(standing.reason, []).append(dgu)
     return Progress(
@@ -95,7 +95,7 @@ def status(plant: Plant, after: int) -> Status:
     dgus = zip(network.dgus, state[shape.V].tolist(), state[shape.I].tolist(), strict=True)
     buses = zip(network.buses, state[shape.bus_V].tolist(), strict=True)
     lines = zip(network.lines, network.live, state[shape.line_I].tolist(), strict=True)
-    standings, ratings = plant.certification.standings(), plant.certification.power_ratings()
+    statuses, powers = plant.certification.statuses(), plant.certification.certified_powers()
     balance = Balance(network)
     return Status(
         grid=e.name,
@@ -112,7 +112,7 @@ def status(plant: Plant, after: int) -> Status:
         overruns=plant.overruns,
         **vars(plant.message_counts()),
         dgus={
-            dgu.id: _dgu_status(plant, dgu, V, I, standings[dgu.id], ratings.get(dgu.id))
+            dgu.id: _dgu_status(plant, dgu, V, I, statuses[dgu.id], powers.get(dgu.id))
             for dgu, V, I in dgus
         },
         buses={bus.id: BusStatus(V, bus.c, bus.load) for bus, V in buses},
@@ -150,7 +150,12 @@ def _recent(entry: Entry) -> RecentEntry:
 
 
 def _dgu_status(
-    plant: Plant, dgu: Dgu, V: float, I: float, standing: Standing, rating: PowerRating | None
+    plant: Plant,
+    dgu: Dgu,
+    V: float,
+    I: float,
+    standing: CertifiedStatus,
+    power: CertifiedPower | None,
 ) -> DguStatus:
     channel, member = plant.roster.channels[dgu.id], plant.roster.members.get(dgu.id)
     join = member and member.join
@@ -167,8 +172,8 @@ def _dgu_status(
         u=channel.u,
         age=(plant.tick - channel.source) * plant.experiment.period,
         **standing._asdict(),
-        constant_power=rating.constant_power if rating else None,
-        power_margin=rating.margin if rating else None,
+        constant_power=power.constant_power if power else None,
+        power_margin=power.margin if power else None,
         rating=dgu.rating,
         i_trip=dgu.i_trip,
         loading=loading(I, dgu.rating),

@@ -9,11 +9,11 @@ from pnpgrid.lab.output.wording import warning_count
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.wording import without_numbers
 
-from .course import Course, analysis_key
 from .forecast import Stage
 from .island import CAVEAT, COLLAPSE, DENIAL, OVERLOAD, TWO_EQUILIBRIA, Finding, check_island
 from .planned_agents import AgentPlanner
 from .results import Check, IslandCheck, TopologyCheck
+from .selection import StageSelection, analysis_key
 
 Dated = tuple[float, Finding]  # with the time from which it holds
 
@@ -55,7 +55,7 @@ def _merged(findings: Iterable[Dated]) -> list[tuple[int, str]]:
     return merged
 
 
-def _of_the_course(course: Course, scenario: Scenario) -> Iterator[Finding]:
+def _of_the_course(course: StageSelection, scenario: Scenario) -> Iterator[Finding]:
     for d in course.denials:
         text = f"at {d.at:g} s, the plug of DGU {d.dgu} will be denied, as {d.reason}"
         yield Finding(DENIAL, without_numbers(d.reason), text)
@@ -109,9 +109,9 @@ def _verdict(report: Check, warnings: list[tuple[int, str]]) -> Iterator[str]:
 def check(scenario: Scenario) -> Check:
     """Raises RunError if a design fails, as it would in a run."""
     e, planner = scenario.experiment, AgentPlanner(scenario)
-    course = Course(scenario, planner, with_voltages=False)
+    course = StageSelection(scenario, planner, with_voltages=False)
     if course.has_two_equilibria():  # then it matters where the grid has come from
-        course = Course(scenario, planner, with_voltages=True)
+        course = StageSelection(scenario, planner, with_voltages=True)
     known: dict[Hashable, IslandCheck] = {}
     topologies, findings = [], list[Dated]()
     for stage in tracked(course.stages, len(course.stages), "checking"):

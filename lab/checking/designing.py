@@ -7,8 +7,8 @@ from typing import Any
 
 from pnpgrid.agents.certificate import (
     certified_ages,
+    certified_power,
     line_independent,
-    power_rating,
     tests_passed,
     why_uncertified,
 )
@@ -51,7 +51,7 @@ class Certificate(Shown):
     reason: str  # why not
     max_age: float  # the largest age at which they pass one
     tests: dict[str, float]  # that age, for each test
-    constant_power: float | None  # the rating in watts; None without a vref
+    constant_power: float | None  # the certified power in watts; None without a vref
     asked: Duty
 
     def to_dict(self) -> dict[str, Any]:
@@ -83,10 +83,10 @@ class Certificate(Shown):
             f"{duty.line_tau * 1e3:g} ms"
         )
         if self.constant_power is None:
-            yield "constant power: give a vref for the rating in watts"
-        elif rating := self.constant_power:
+            yield "constant power: give a vref for the certified power in watts"
+        elif power := self.constant_power:
             yield (
-                f"constant power: up to {watts(rating)} at its own node, at {duty.vref:g} "
+                f"constant power: up to {watts(power)} at its own node, at {duty.vref:g} "
                 f"V{' less its droop' * bool(duty.droop)}, {scope}"
             )
             yield (
@@ -130,7 +130,7 @@ def _certificate(filt: Filter, gains: Gains, duty: Duty) -> Certificate:
         reason="" if certified else why_uncertified(filt, gains, age, droop),
         max_age=max(ages.values()),
         tests=ages,
-        constant_power=vref and power_rating(filt, gains, age, tau, vref, droop),
+        constant_power=vref and certified_power(filt, gains, age, tau, vref, droop),
         asked=duty,
     )
 
@@ -140,7 +140,7 @@ def design_from(table: Table) -> Design:
     sigma = table.quantity("sigma", "number") or 10.0
     if recipe.constant_power and table.get("vref") is None:
         power, vref = table.label("constant_power"), table.label("vref")
-        table.complain(f"{power} needs {vref}, since a rating depends on the voltage")
+        table.complain(f"{power} needs {vref}, since the certified power depends on the voltage")
     table.settle()
     found = solve(filt, sigma, duty.max_age, recipe, duty.vref or 0.0, duty.droop)
     return Design(**vars(_certificate(filt, found.gains, duty)), P=[list(row) for row in found.P])
@@ -174,7 +174,7 @@ def design(
     """Design the gains of one DGU from its filter, as its agent would.
 
     A quantity is an SI number or a text with a unit, such as "1.8 mH". With `vref`, the result has
-    the constant-power rating. Raises BadInputError, or RunError if no design is found.
+    the certified power. Raises BadInputError, or RunError if no design is found.
     """
     return design_from(Arguments(**locals()))
 

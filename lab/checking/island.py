@@ -51,11 +51,11 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
     )
     reasons = covered.reasons or passing
     of_links = list(_of_links(island, stage, period))
-    # A design that was left unsolved is known to be passive, but its rating is not.
-    unrated = any(a.gains is None and a.certificate.tests for a in agents) and all(
-        reason.topic in ("rating", "link test") for reason in reasons
+    # A design that was left unsolved is known to be passive, but its certified power is not.
+    power_unknown = any(a.gains is None and a.certificate.tests for a in agents) and all(
+        reason.topic in ("power", "link test") for reason in reasons
     )
-    certified = None if (unrated if reasons else of_links) else not reasons
+    certified = None if (power_unknown if reasons else of_links) else not reasons
     collapsed, others = _collapsed(island, rest), _other_equilibria(island, stage, shared)
     error = _sharing_error(island, rest)
     findings = [
@@ -64,7 +64,7 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
         *(
             Finding(UNCERTIFIED, r.topic, r.text)
             for r in covered.reasons
-            if r.topic != "no agent" and not unrated
+            if r.topic != "no agent" and not power_unknown
         ),
         *_of_ratings(island, rest),
         *_of_sharing(island, shared, error),
@@ -73,8 +73,8 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
         *of_links,
         *_of_floors(covered),
     ]
-    ratings = (
-        coverage.power_ratings(island, certificates)
+    powers = (
+        coverage.certified_powers(island, certificates)
         if any(d.load.draws_power for d in island.dgus)
         else {}
     )
@@ -87,7 +87,7 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
         reason=coverage.because(reasons) if certified is False else "",
         covered_by=None if reasons else covered.test,
         certified_age=0.0 if passing else coverage.certified_age(island, certificates, V),
-        power_margins={dgu: rating.margin for dgu, rating in ratings.items()},
+        power_margins={dgu: power.margin for dgu, power in powers.items()},
         voltages=_by_node(island, rest) if rest else None,
         currents=dict(zip(island.dgu_index, rest.I.tolist(), strict=True)) if rest else None,
         sharing_error=error,

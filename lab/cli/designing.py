@@ -18,9 +18,7 @@ from .output import print_result
 
 def _add_duty(parser: ArgumentParser, max_age: str) -> None:
     parser.add_argument("--max-age", metavar="TIME", help=f"{max_age} (default: 20ms)")
-    parser.add_argument(
-        "--vref", metavar="VOLTS", help="at which to give the constant-power rating"
-    )
+    parser.add_argument("--vref", metavar="VOLTS", help="at which to give the certified power")
     add_droop(parser)
 
 
@@ -39,7 +37,7 @@ def design_command(args: Namespace) -> None:
 def certify_flags(parser: ArgumentParser) -> None:
     add_filter(parser)
     add_gains(parser)
-    _add_duty(parser, "the oldest command, for the rating")
+    _add_duty(parser, "the oldest command, for the certified power")
     add_line_tau(parser)
     add_json(parser)
 

@@ -14,10 +14,10 @@ function small(value, unit) {
 function facts(node, isDgu) {
   if (!isDgu) return node.c ? `Capacitance ${small(node.c, "F")}` : "No capacitance";
   const floor = node.floor_voltage ? `; its load is covered above ${reading(node.floor_voltage)}\u00a0V` : "";
-  const rated = typeof node.constant_power === "number";
-  const rating = rated ? `. Rated for ${watts(node.constant_power)} of constant power${floor}` : "";
+  const known = typeof node.constant_power === "number";
+  const power = known ? `. Certified for ${watts(node.constant_power)} of constant power${floor}` : "";
   const droop = node.droop ? `; droop ${small(node.droop, "Ω")}` : "";
-  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${droop}${rating}`;
+  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${droop}${power}`;
 }
 
 function remarks(dgu) {

@@ -83,7 +83,7 @@ class WebApp:
         self.app.router.add_post("/request", self._request)
         self.app.router.add_get("/{name:[^/]*}", self._file)
         self.app.on_response_prepare.append(self._add_headers)
-        self.app.on_shutdown.append(self._see_off)
+        self.app.on_shutdown.append(self._detach_leaving_agents)
 
     async def _file(self, request: web.Request) -> web.Response:
         name = request.match_info["name"] or "index.html"
@@ -129,7 +129,7 @@ class WebApp:
     async def _add_headers(self, _request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
-    async def _see_off(self, _app: web.Application) -> None:
+    async def _detach_leaving_agents(self, _app: web.Application) -> None:
         farewells = [viewer.close(code=WSCloseCode.GOING_AWAY) for viewer in self._viewers]
         with suppress(TimeoutError):
             async with asyncio.timeout(1):

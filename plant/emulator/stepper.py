@@ -12,8 +12,8 @@ import numpy as np
 from pnpgrid.plant.grid.converter import switched_output
 from pnpgrid.plant.grid.state import Array
 
+from .bare_load_stepper import BareLoadStepper
 from .circuit import Circuit
-from .follower import Follower
 from .ticks import LinearTick, LoadedTick
 from .transition import Flow, make_flows, transition
 
@@ -45,7 +45,9 @@ class Stepper:
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
         self._z, self._integral = slice(0, n), slice(n, n + dgus)
         self._u, self._w = slice(n + dgus, n + 2 * dgus), slice(n + 2 * dgus, None)
-        self._follower = Follower(circuit, circuit.bare, self._u) if circuit.bare else None
+        self._bare_load_stepper = (
+            BareLoadStepper(circuit, circuit.bare, self._u) if circuit.bare else None
+        )
         self._size = n + dgus + circuit.B.shape[1]
 
         self._substeps = 1
@@ -65,7 +67,7 @@ class Stepper:
 
     def with_tick(self) -> Self:
         circuit = self.circuit
-        if circuit.dense and not (self._frequency or self._follower):
+        if circuit.dense and not (self._frequency or self._bare_load_stepper):
             matrix = self._flows[0](np.eye(self._size))
             if not self._nonlinear:
                 self.tick = LinearTick(circuit, matrix)
@@ -84,10 +86,10 @@ class Stepper:
         flow = self._flows[calm]
         x = np.zeros((*state.shape[:-1], self._size))
         x[..., self._z] = state[..., self.circuit.dynamic]
-        if self._follower:
+        if self._bare_load_stepper:
             h = self._dt / self._substeps
             drive = [self._switched(u, step * self._dt + j * h, h) for j in range(self._substeps)]
-            x, given = self._follower.advance(flow, x, state, drive)
+            x, given = self._bare_load_stepper.advance(flow, x, state, drive)
             return self.circuit.lift(given), x[..., self._integral]
         if self._pulses is not None and self._frequency:
             cell = 1 / (self._frequency * CELLS)

@@ -3,7 +3,8 @@
 An island is covered if all its DGUs pass one and the same test, for its lines and their loads:
 
     passivity    any lines; every load passive
-    link test    lines up to the island's largest L/R; each DGU's own load within its rating;
+    link test    lines up to the island's largest L/R; each DGU's own load within its
+                 certified power;
                  every load at a bus passive
 
 That much changes only with the network or the agents. tracking.py adds what changes from tick to
@@ -45,7 +46,7 @@ class Coverage(NamedTuple):
     proved: bool = False  # or it rests on evidence: passivity with an inductor off its nameplate
 
 
-class PowerRating(NamedTuple):
+class CertifiedPower(NamedTuple):
     """In watts, at the DGU's reference."""
 
     constant_power: float  # that its gains bear alone, on this island's type of line
@@ -161,7 +162,7 @@ def _missing_certificates(island: Network, certificates: Certificates) -> list[R
 
 
 def _bus_floors(island: Network, V: Array | None) -> tuple[dict[str, float], list[Reason]]:
-    """No rating covers a bus, since a long enough line collapses it. Its load must be passive."""
+    """No DGU's certified power covers a bus, so the load there must be passive."""
     floors = {bus.id: floor for bus in island.buses if (floor := bus.load.floor(0.0))}
     highest = max(dgu.vref for dgu in island.dgus)
     if V is None and any(floor < highest for floor in floors.values()):
@@ -175,7 +176,7 @@ def _bus_floors(island: Network, V: Array | None) -> tuple[dict[str, float], lis
     ids = tuple(bus.id for bus in sorted(active, key=lambda bus: -bus.load.p))
     text = (
         f"the constant power at {list_ids(ids, 5)} is not below V²/R of the resistance beside it, "
-        "so that load is not passive, and no rating covers a bus"
+        "so that load is not passive, and a DGU's certified power does not cover a bus"
     )
     return floors, [Reason("bus load", ids, text)]
 
@@ -224,10 +225,10 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
         text = (
             f"the constant power at {worst.id}, {worst.load.p:g} W, is "
             f"{'not passive and ' * active}"
-            f"beyond the {allowed:.{digits}g} W that its DGU's rating allows there{lines}"
+            f"beyond the {allowed:.{digits}g} W that its DGU is certified for there{lines}"
             f"{likewise(ids[1:], 'at')}"
         )
-        return Reason("rating", ids, text)
+        return Reason("power", ids, text)
     ids = tuple(dgu.id for dgu in island.dgus if not _is_passive(dgu))
     text = (
         f"the constant power at {list_ids(ids)} is not passive, so all DGUs must pass the link "
@@ -236,8 +237,8 @@ def _overload(island: Network, certificates: Certificates) -> Reason:
     return Reason("link test", ids, text)
 
 
-def power_ratings(island: Network, certificates: Certificates) -> dict[str, PowerRating]:
-    """For each DGU that has a certificate. The margin counts a rating only where it can be used."""
+def certified_powers(island: Network, certificates: Certificates) -> dict[str, CertifiedPower]:
+    """For each DGU that has a certificate. The margin counts only power that can be used."""
     island, tau = _as_it_rests(island), island.line_tau
     own = [(d, c) for d in island.dgus if (c := certificates.get(d.id)) and c.tests]
     common = len(own) == len(island.dgus) and not no_common_test(island, certificates)
@@ -245,13 +246,13 @@ def power_ratings(island: Network, certificates: Certificates) -> dict[str, Powe
     linked = all(c.conductance(tau) + dgu.load.conductance >= 0 for dgu, c in own)
     passive = all(PASSIVITY in c.tests for _, c in own)
     passive &= not linked or all(_is_passive(dgu) for dgu, _ in own)
-    ratings = {}
+    powers = {}
     for dgu, certificate in own:
         g = certificate.conductance(tau)
         usable = max(g if linked else -inf, 0.0 if passive else -inf)
         margin = dgu.load.margin(usable, dgu.vref) if common and usable > -inf else None
-        ratings[dgu.id] = PowerRating(max(g, 0.0) * dgu.vref**2, margin)
-    return ratings
+        powers[dgu.id] = CertifiedPower(max(g, 0.0) * dgu.vref**2, margin)
+    return powers
 
 
 def certified_age(island: Network, certificates: Certificates, V: Array | None = None) -> float:

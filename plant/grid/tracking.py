@@ -22,7 +22,7 @@ LINGER = 0.25  # s for which a dip or a saturation is remembered, or a swing wou
 _MOST_REASONS = 100
 
 
-class Standing(NamedTuple):
+class CertifiedStatus(NamedTuple):
     """Whether a DGU's island is certified now."""
 
     certified: bool
@@ -33,7 +33,7 @@ class Standing(NamedTuple):
 
 
 @dataclass
-class Spell:
+class UncertifiedTime:
     """All the time for which reasons of one topic have held."""
 
     reasons: Counter[Reason] = field(default_factory=Counter)  # the ticks of the first few
@@ -56,7 +56,7 @@ class _Passing(NamedTuple):
 
 class CoverageTracker:
     def __init__(self, period: float) -> None:
-        self.spells: dict[str, Spell] = {}  # by topic
+        self.uncertified_times: dict[str, UncertifiedTime] = {}  # by topic
         self.coverages: list[Coverage] = []  # of each island
         self._linger = round(LINGER / period)
         self._network = Network(())
@@ -113,12 +113,14 @@ class CoverageTracker:
         self._tick += len(V)
         return uncertified
 
-    def standing(self, dgu: str) -> Standing:
+    def standing(self, dgu: str) -> CertifiedStatus:
         covered = self.coverages[self._network.island_of[dgu]]
         recent = [r for until, r in self._recent.get(dgu, {}).values() if until >= self._tick]
         if reasons := covered.reasons or recent:
-            return Standing(False, coverage.because(reasons), None, None, covered.floors.get(dgu))
-        return Standing(True, "", covered.test, covered.proved, covered.floors.get(dgu))
+            return CertifiedStatus(
+                False, coverage.because(reasons), None, None, covered.floors.get(dgu)
+            )
+        return CertifiedStatus(True, "", covered.test, covered.proved, covered.floors.get(dgu))
 
     def _note_setbacks(self, V: Array, lowest: Array) -> Truths:
         """Whether each node has fallen back from where its constant power had set in."""
@@ -149,7 +151,7 @@ class CoverageTracker:
         return when
 
     def _count(self, reason: Reason, ids: list[str], ticks: int) -> None:
-        spell = self.spells.setdefault(reason.topic, Spell())
+        spell = self.uncertified_times.setdefault(reason.topic, UncertifiedTime())
         if len(spell.reasons) < _MOST_REASONS or reason in spell.reasons:
             spell.reasons[reason] += ticks
         spell.causes.update(reason.nodes)

@@ -108,7 +108,7 @@ def test_holding_the_peaks_of_the_current_is_allowed_for():
         assert bool(certificate.tests_passed(true, gains, age, error)) == safe
 
 
-def rating_search(share, grids=GRIDS, line_share=1.0):
+def power_search(share, grids=GRIDS, line_share=1.0):
     """Each DGU feeds `share` of its rating, on lines with L/R up to `line_share` times its τ.
 
     Its inductor is up to 20 % off its nameplate, and it is rated with the true one.
@@ -135,10 +135,10 @@ def rating_search(share, grids=GRIDS, line_share=1.0):
 
 @pytest.mark.slow
 def test_no_grid_is_unstable_with_every_dgu_at_its_rating():
-    assert rating_search(1.0, 150) == 0
+    assert power_search(1.0, 150) == 0
 
 
 @pytest.mark.slow
 def test_some_are_at_twice_the_rating_or_with_far_more_inductive_lines():
-    assert rating_search(2.0, 100) > 10
-    assert rating_search(1.0, 100, line_share=100) > 0
+    assert power_search(2.0, 100) > 10
+    assert power_search(1.0, 100, line_share=100) > 0

@@ -16,7 +16,7 @@ from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.inputs.values.band import BAND
-from pnpgrid.plant.grid.coverage import power_ratings
+from pnpgrid.plant.grid.coverage import certified_powers
 from pnpgrid.plant.grid.events import PairEvent, Plug, Trip
 from pnpgrid.plant.grid.parts import loading
 from pnpgrid.plant.recording.journal import Denied, Happened, Joined, Left
@@ -119,16 +119,16 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
     for entry in record.of_kind(Joined):
         agents[entry.dgu][entry.agent.agent] = entry
     latest = {e.dgu: e for e in record.entries if isinstance(e, Joined | Left)}
-    ratings = {
-        dgu: rating
+    powers = {
+        dgu: power
         for island in record.final.islands
         if any(dgu.load.draws_power for dgu in island.dgus)
-        for dgu, rating in power_ratings(island, guarantee.certificates).items()
+        for dgu, power in certified_powers(island, guarantee.certificates).items()
     }
     V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
     means, signals, dgus = _without_ripple(record, V), _signals(stats), {}
     for j, dgu in enumerate(record.final.dgus):
-        own, rating = list(agents[dgu.id].values()), ratings.get(dgu.id)
+        own, power = list(agents[dgu.id].values()), powers.get(dgu.id)
         join, has_agent = own[-1].agent if own else None, isinstance(latest.get(dgu.id), Joined)
         i_min, i_max = float(extremes.low[shape.I][j]), float(extremes.high[shape.I][j])
         dgus[dgu.id] = results.DguResult(
@@ -139,8 +139,8 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             pids=[entry.agent.pid for entry in own],
             tests=own[-1].tests if own else [],
             **guarantee.tracker.standing(dgu.id)._asdict(),
-            constant_power=rating.constant_power if rating else None,
-            power_margin=rating.margin if rating else None,
+            constant_power=power.constant_power if power else None,
+            power_margin=power.margin if power else None,
             uncertified_time=record.time(int(guarantee.uncertified[j])),
             uncertified_intervals=[list(map(record.time, pair)) for pair in guarantee.intervals[j]],
             saturated_time=record.time(int(guarantee.saturated[j])),

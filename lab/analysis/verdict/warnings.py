@@ -62,8 +62,8 @@ def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
 
 
 def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
-    spells = stats.guarantee.tracker.spells
-    for spell in sorted(spells.values(), key=lambda spell: -max(spell.ticks.values())):
+    uncertified_times = stats.guarantee.tracker.uncertified_times
+    for spell in sorted(uncertified_times.values(), key=lambda spell: -max(spell.ticks.values())):
         times = {
             dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
         }
@@ -74,7 +74,9 @@ def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
     times = {
         dgu: facts.saturated_time for dgu, facts in report.dgus.items() if facts.saturated_time
     }
-    if times and not set(times) <= (spells["saturated"].causes if "saturated" in spells else set()):
+    if times and not set(times) <= (
+        uncertified_times["saturated"].causes if "saturated" in uncertified_times else set()
+    ):
         yield f"{_spent(times)} saturated, which is outside the guarantee"
 
 

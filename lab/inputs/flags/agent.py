@@ -44,7 +44,7 @@ def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
     parser.add_argument(
         "--line-tau",
         metavar="TIME",
-        help="the largest L/R of the cables, for the constant-power rating (default: 0.1ms)",
+        help="the largest L/R of the cables, for the certified power (default: 0.1ms)",
     )
 
 

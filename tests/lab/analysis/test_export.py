@@ -33,6 +33,8 @@ def test_no_cell_of_a_csv_heading_is_a_formula(call, odd_run, delimiter):
 
 def test_parquet_has_null_for_a_dgu_that_has_not_joined(call, monkeypatch):
     run = ROOT / "tests/released/format-1"
+    call("export", run, "--out=whole.parquet")  # first, so that no module imports the patch below
+    assert parquet.read_table("whole.parquet").column(1).null_count == 0
     resample = resampling.resample
 
     def with_a_latecomer(*arguments, **options):

@@ -258,7 +258,7 @@ def test_a_large_grid_gets_its_certified_age_and_the_limit(checked):
 
 
 def test_a_long_profile_is_cut_to_its_least_damped_loads(checked, monkeypatch):
-    monkeypatch.setattr("pnpgrid.lab.checking.course.MOST_TOPOLOGIES", 20)
+    monkeypatch.setattr("pnpgrid.lab.checking.selection.MOST_TOPOLOGIES", 20)
     rows = [{"t": 1 + n, "p": 900 if n == 50 else n % 30} for n in range(60)]
     report = checked(trio(dgu=[dgu(1, profile=rows)], line=[], duration=100))
     assert (len(report["topologies"]), report["skipped"]) == (20, 11)

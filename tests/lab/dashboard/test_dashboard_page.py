@@ -186,7 +186,7 @@ def test_an_oscillating_grid_is_neither_green_nor_calm(spawn, page, tmp_path):
     margin = page.locator("#rows td.margin").first
     expect(page.locator("#certified")).to_have_text("2 of 2")
     expect(margin).to_have_text(re.compile(r"^\d+\sW"))
-    expect(page.locator("#facts")).to_contain_text(re.compile(r"Rated for \d+\sW"))
+    expect(page.locator("#facts")).to_contain_text(re.compile(r"Certified for \d+\sW"))
 
     page.get_by_role("textbox", name="Power", exact=True).fill("900 W")
     page.keyboard.press("Enter")

@@ -12,7 +12,7 @@ from pnpgrid.lab.running.console import Console
 from pnpgrid.plant.grid.admission import objection
 from pnpgrid.plant.grid.certificate import Unexamined
 from pnpgrid.plant.grid.converter import Converter
-from pnpgrid.plant.grid.coverage import because, certified_age, cover, power_ratings
+from pnpgrid.plant.grid.coverage import because, certified_age, certified_powers, cover
 from pnpgrid.plant.grid.events import Plug
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
@@ -84,18 +84,18 @@ def test_what_is_covered(grid, certificates, test, floors):
         ),
         (island(Load(), Load(), l=1e-5), [USUAL, LINK_ONLY], "lines", "2", "up to 0.1 ms"),
         (island(Load(), Load()), [PASSIVE_ONLY, LINK_ONLY], "mixed", "21", "which DGU 1 fails"),
-        (island(power(267)), [USUAL], "rating", "1", "267 W, is not passive and beyond the 266 W"),
+        (island(power(267)), [USUAL], "power", "1", "267 W, is not passive and beyond the 266 W"),
         (
             island(power(270), power(600, 10)),
             [USUAL] * 2,
-            "rating",
+            "power",
             "21",
-            "496.4 W that its DGU's rating allows there (likewise at 1)",
+            "496.4 W that its DGU is certified for there (likewise at 1)",
         ),
-        (island(power(250), Load(), l=1e-4), [USUAL] * 2, "rating", "1", "the 235.5 W"),
+        (island(power(250), Load(), l=1e-4), [USUAL] * 2, "power", "1", "the 235.5 W"),
         (island(power(50), Load()), [USUAL, PASSIVE_ONLY], "link test", "1", "which DGU 2 fails"),
-        (island(power(50)), [PASSIVE_ONLY], "rating", "1", "beyond the 0 W"),
-        (island(Load(), bus=power(1)), [USUAL], "bus load", "b", "no rating covers a bus"),
+        (island(power(50)), [PASSIVE_ONLY], "power", "1", "beyond the 0 W"),
+        (island(Load(), bus=power(1)), [USUAL], "bus load", "b", "does not cover a bus"),
         (island(Load(), bus=power(220, 10)), [USUAL], "bus load", "b", "at b is not below"),
     ],
 )
@@ -111,14 +111,16 @@ def test_of_two_tests_the_one_with_the_lower_floor_covers():
     assert -0.1 < damped.conductance(0.0) < 0  # it passes the link test only with its resistor
     covered = cover(island(power(120, 10)), having(damped))
     assert (covered.test, covered.floors) == ("passivity", {"1": pytest.approx(1200**0.5)})
-    assert power_ratings(island(power(120, 10)), having(damped))["1"] == pytest.approx((0, 110.4))
-    assert power_ratings(island(Load(10), power(9)), having(damped, USUAL))["1"].margin < 230
+    assert certified_powers(island(power(120, 10)), having(damped))["1"] == pytest.approx(
+        (0, 110.4)
+    )
+    assert certified_powers(island(Load(10), power(9)), having(damped, USUAL))["1"].margin < 230
 
 
 def test_every_reason_is_given_and_a_bus_is_judged_where_it_rests():
     grid = island(power(300), bus=power(150, 10))
     assert [r.topic for r in cover(grid, having(USUAL), np.array([38.7, 48])).reasons] == [
-        "rating",
+        "power",
         "bus load",
     ]
     assert because(cover(grid, {}, np.array([38.8, 48])).reasons) == "DGU 1 has no agent"
@@ -146,7 +148,7 @@ def test_a_wrong_inductor_is_proved_by_the_link_test_or_else_rests_on_evidence(t
     ],
 )
 def test_the_margin_is_what_may_be_added_within_the_guarantee(grid, certificates, margin):
-    rating = power_ratings(grid, having(*certificates))["1"]
+    rating = certified_powers(grid, having(*certificates))["1"]
     assert rating == pytest.approx((RATING, margin))
     load = grid.dgus[0].load
     for extra in (-0.01, 0.01) if margin else ():
@@ -228,7 +230,7 @@ def test_one_held_or_saturated_command_uncertifies_its_whole_island_and_no_other
     for remembered in [True] * 5 + [False]:  # for 0.25 s
         run.ticks(level[0])
         assert ("DGU 3 saturates" in run.tracker.standing("3").reason) == remembered
-    held = run.tracker.spells["held"]
+    held = run.tracker.uncertified_times["held"]
     assert (held.ticks, held.causes) == ({"1": 2, "2": 2}, {"1", "2"})
 
 
@@ -258,12 +260,14 @@ def test_a_buss_floor_counts_once_all_its_dgus_have():
     run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(USUAL, USUAL))
     assert run.ticks([30, 48, 40], [30, 48, 48], [39, 48, 40]) == [[0, 1, 0]] * 2
     assert run.ticks([30, 48, 48], [39, 48, 48], saturated=[(1, 0)]) == [[1, 1]] * 2
-    spells = run.tracker.spells
-    assert {topic: spell.ticks["2"] for topic, spell in spells.items()} == {
+    uncertified_times = run.tracker.uncertified_times
+    assert {topic: spell.ticks["2"] for topic, spell in uncertified_times.items()} == {
         "floor": 2,
         "saturated": 1,
     }
-    assert spells["floor"].longest.text.endswith("where the guarantee for its constant power ends")
+    assert uncertified_times["floor"].longest.text.endswith(
+        "where the guarantee for its constant power ends"
+    )
 
 
 def test_a_dgus_floor_does_not_wait_for_its_neighbours():

@@ -61,7 +61,7 @@ class _Digest:
         return self._sum, hash(_which_equilibrium(stage.network, stage))
 
 
-class Course:
+class StageSelection:
     """The stages that are analysed, and what is known of all of them.
 
     If there are too many: those of the scenario's events, then the least damped by their loads.

@@ -1,4 +1,4 @@
-"""The constant-power rating: its values, and designing for a wattage."""
+"""The certified power: its values, and designing for a wattage."""
 
 import json
 

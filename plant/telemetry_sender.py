@@ -16,7 +16,7 @@ SHORT = 400  # bytes in a payload; a broker that takes no more could not carry a
 _ECHO_PATIENCE = 1.0  # s
 
 
-class Courier:
+class TelemetrySender:
     def __init__(
         self, address: Address, plant: str, control: Connection, warn: Callable[[str], None]
     ) -> None:

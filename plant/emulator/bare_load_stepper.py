@@ -22,7 +22,7 @@ _TRUST = 3e5  # likewise: quick substeps that stray further are taken again with
 _AHEAD = np.array([[11 / 6, -7 / 6, 1 / 3], [2.0, -1.0, 0.0]])
 
 
-class Follower:
+class BareLoadStepper:
     def __init__(self, circuit: Circuit, bare: BareLoads, commands: slice) -> None:
         """`commands` is where they stand in x, which ends with them and w."""
         self._circuit, self._bare = circuit, bare
