@@ -6,7 +6,8 @@ A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' =
 from collections.abc import Sequence
 from math import isclose, isfinite, pi, sqrt
 
-from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
+from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY, Join
 
 from .config import Filter, Gains
 from .link_test import largest_age, largest_conductance, passes_link_test
@@ -156,17 +157,17 @@ class Examination:
 
     def __init__(
         self,
-        filt: tuple[float, float, float],
-        gains: list[float],
+        filt: Filter,
+        gains: Gains,
         max_age: float,
         lt_error: float,
         droop: float = 0.0,
     ) -> None:
         self._droop = droop
-        self._case, self._max_age = (Filter(*filt), Gains(*gains)), max_age
+        self._case, self._max_age = (filt, gains), max_age
         self.tests = tests_passed(*self._case, max_age, lt_error, droop)
         self.reason = "" if self.tests else why_uncertified(*self._case, max_age, droop)
-        self.exact_inductor = lt_error <= _TYPED * filt[1]
+        self.exact_inductor = lt_error <= _TYPED * filt.lt
 
     def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
         return passes_link_test(*self._case, age or self._max_age, tau, g, self._droop)
@@ -181,3 +182,14 @@ class Examination:
         return (
             largest_age(*self._case, tau, g, self._droop) if line_independent(*self._case) else 0.0
         )
+
+
+def examine(join: Join, hardware: Hardware, *, converter: str, source: str) -> Examination | None:
+    """Test the gains of a Join on the true hardware. Return None for a kind that no test knows.
+
+    Both tests are proved for a buck converter on an ideal source, and for nothing else.
+    """
+    if (converter, source) != ("buck", "ideal") or join.gains is None:
+        return None
+    lt_error = abs(join.lt - hardware.lt)
+    return Examination(Filter.of(hardware), Gains(*join.gains), join.max_age, lt_error, join.droop)

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.messages import Join
 
 METHODS = ("lmi", "explicit")
@@ -17,6 +18,11 @@ class Filter(NamedTuple):
     rt: float
     lt: float
     ct: float
+
+    @classmethod
+    def of(cls, hardware: Hardware) -> "Filter":
+        """Return the filter of a DGU's hardware."""
+        return cls(rt=hardware.rt, lt=hardware.lt, ct=hardware.ct)
 
 
 class Gains(NamedTuple):
@@ -52,9 +58,8 @@ class Recipe:
 @dataclass(frozen=True)
 class AgentConfig:
     id: str
-    filter: Filter
+    hardware: Hardware
     vref: float
-    vdc: float
     max_age: float | None = None  # None: `default_max_age`, unless it is measured
     measure_age: bool = False
     recipe: Recipe = field(default_factory=Recipe)
@@ -66,8 +71,12 @@ class AgentConfig:
     sigma: float | None = None  # instead of the bus's
     layer: str | None = None  # the user's own class, on top of the paper's law
     droop: float = 0.0  # Ω
-    rating: float | None = None  # A
     sharing_gain: float = 1.0  # times the usual κ
+
+    @property
+    def filter(self) -> Filter:
+        """The part of the hardware that the design needs."""
+        return Filter.of(self.hardware)
 
     @property
     def own_class(self) -> str | None:
@@ -81,18 +90,23 @@ class AgentConfig:
     @property
     def can_share(self) -> bool:
         """With the built-in layer."""
-        return bool(self.rating and not self.own_class)
+        return bool(self.hardware.rating and not self.own_class)
 
     def declaration(self, sigma: float, max_age: float, gains: Gains | None) -> Join:
         """What its Join says of its DGU and its law."""
         return Join(
-            *("", "", "", *self.filter, self.vref, self.vdc, self.sigma or sigma, max_age),
+            sender="",
+            plant="",
+            agent="",
+            **vars(self.hardware),
+            vref=self.vref,
+            sigma=self.sigma or sigma,
+            max_age=max_age,
             gains=list(gains) if gains else None,
             tolerance=self.recipe.tolerance,
             prefilter=self.prefilter,
             compensator=self.compensator,
             droop=self.droop,
-            rating=self.rating,
             sharing_gain=self.sharing_gain if self.can_share else None,
             layer=self.layer and self.layer.rpartition(":")[2],
         )

@@ -1,7 +1,9 @@
 """One DGU's whole controller, put together from its declaration. Agents and replays both use it."""
 
 from math import isfinite
+from typing import Any
 
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.limits import MAX_SIGNALS
 from pnpgrid.bus.messages import Join
 
@@ -19,9 +21,15 @@ Output = tuple[float, float | None, dict[str, float] | None]
 
 
 def nameplate(dgu: str, declared: Join, period: float) -> Nameplate:
-    j = declared
-    plate = Nameplate(dgu, j.rt, j.lt, j.ct, j.vref, j.vdc, period, j.max_age)
-    plate.rating = j.rating
+    """Return what a controller class is told of its DGU: all of the hardware, by name."""
+    values: dict[str, Any] = vars(Hardware.of(declared)) | {
+        "id": dgu,
+        "vref": declared.vref,
+        "period": period,
+        "max_age": declared.max_age,
+    }
+    plate = Nameplate(**{name: values.pop(name) for name in Nameplate._fields})
+    vars(plate).update(values)  # the tuple has eight fields for good; the others are attributes
     return plate
 
 
@@ -39,7 +47,7 @@ class PaperControl:
     """The paper's law, under the user's own `layer`, or else under the built-in sharing."""
 
     def __init__(self, plate: Nameplate, declared: Join, layer: UserClass | None = None) -> None:
-        j, filt, gains = declared, Filter(*plate[1:4]), Gains(*declared.gains or ())
+        j, filt, gains = declared, Filter.of(Hardware.of(declared)), Gains(*declared.gains or ())
         self._law = PaperLaw(
             gains,
             j.vdc,

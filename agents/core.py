@@ -18,6 +18,7 @@ from typing import Any
 
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import RunError, one_line
+from pnpgrid.bus.hot_path import quick_constructor
 from pnpgrid.bus.topics import Topics
 
 from . import custom, probe
@@ -33,7 +34,7 @@ HEARTBEAT = 1.0  # s
 PLANT_SILENCE = 1.0  # s before another plant is believed
 HELD_ALARM = 2.0  # s of unbroken holding before the user is told
 
-_new = tuple.__new__  # a third of the cost of calling the class
+_new_sample, _new_command = quick_constructor(Sample), quick_constructor(m.Command)
 
 Note = Callable[[str, str, dict[str, Any]], None]  # the kind, a sentence, and details
 
@@ -64,7 +65,7 @@ class Agent:
         self._phase = HEARTBEAT * int(self.incarnation[:4], 16) / 2**16
         self._round_trips: list[float] = []
         self._held_since = inf
-        self._vref, self._vdc, self._period = config.vref, config.vdc, 0.0
+        self._vref, self._vdc, self._period = config.vref, config.hardware.vdc, 0.0
         self._needs_charge = bool(config.droop or own)
 
     def poll(self, now: float) -> list[m.Message]:
@@ -209,9 +210,9 @@ class Agent:
 
     def answer(self, now: m.Measurement, clock: float) -> m.Command | m.Leave | None:
         """Take a measurement that is known to be for this agent, from its plant."""
-        _, plant, _, tick, V, I, V_integral, I_load, u, held, vref, I_integral, peers = now[:13]
+        tick, vref, peers = now.tick, now.vref, now.peers
         sequence, self._heard = self._sequence, clock
-        if tick - 1 == sequence.last and not (held or sequence.missed or sequence.suspect):
+        if tick - 1 == sequence.last and not (now.held or sequence.missed or sequence.suspect):
             sequence.last, self._held_since, restart = tick, inf, False  # as `_take` would
         elif (taken := self._take(now, clock)) is None:
             # A lockstep plant asks again when a command was lost with the broker.
@@ -219,10 +220,18 @@ class Agent:
             return next((c for c in self._recent if c.tick == tick and lockstep), None)
         else:
             restart = taken
-        vref = self._vref if vref is None else vref
-        sample = _new(Sample, (tick * self._period, V, I, V_integral, I_load, vref, u, restart))
-        if self._needs_charge and I_integral is not None:
-            sample.I_integral = I_integral
+        sample = _new_sample(
+            t=tick * self._period,
+            V=now.V,
+            I=now.I,
+            V_integral=now.V_integral,
+            I_load=now.I_load,
+            vref=self._vref if vref is None else vref,
+            u=now.u,
+            restart=restart,
+        )
+        if self._needs_charge and now.I_integral is not None:
+            sample.I_integral = now.I_integral
         if peers is not None:
             sample.peers = heard_from(peers, now.peer_ages or {})
             sample.plugged, sample.sharing = now.plugged, bool(now.sharing)
@@ -232,9 +241,16 @@ class Agent:
             return self._give_up(error)._replace(tick=tick)
         if not 0.0 <= u <= self._vdc:
             u = 0.0 if u < 0.0 else self._vdc
-        missed, sent = sequence.missed or None, sent_to(sample.peers) if peers else None
-        command = _new(
-            m.Command, (self.sender, plant, self.incarnation, tick, u, v, missed, signals, sent)
+        command = _new_command(
+            sender=self.sender,
+            plant=now.plant,
+            agent=self.incarnation,
+            tick=tick,
+            u=u,
+            v=v,
+            missed=sequence.missed or None,
+            signals=signals,
+            peers=sent_to(sample.peers) if peers else None,
         )
         self._recent.append(command)
         return command

@@ -11,7 +11,6 @@ PLANT = "plant"
 OPERATOR = "operator"
 AGENT = "dgu/"  # followed by the id
 PASSIVITY, LINK_TEST = "passivity", "link test"  # the tests that certify gains
-NAMEPLATE = ("rt", "lt", "ct", "vdc", "vref")  # what describes a DGU, in a Join and to users
 
 
 def new_incarnation() -> str:

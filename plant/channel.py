@@ -10,7 +10,7 @@ from math import nan
 
 from pnpgrid.bus.messages import Command, Join
 
-from .grid.converter import Converter
+from .grid.converter import CommandRange
 from .grid.link import Impairment, age_limit
 from .recording.trace import CERTIFIED, EXPECTED, HELD, LATE, SATURATED
 
@@ -19,7 +19,7 @@ _SWING = 0.25  # how far from a rail, as a share of its range, a command must ge
 
 class Channel:
     def __init__(
-        self, key: str, converter: Converter, period: float, tick: int, u: float = 0.0
+        self, key: str, commands: CommandRange, period: float, tick: int, u: float = 0.0
     ) -> None:
         """`key` seeds the impairments. The converter starts at `u`, as if just commanded to."""
         self.u = u
@@ -38,15 +38,15 @@ class Channel:
         self.swings = 0  # separate runs into saturation, close together
         self.counts: Counter[str] = Counter()
         self._key = key
-        self._converter = converter
-        self._rail = converter.vdc
+        self._range = commands  # that the converter can follow
+        self._usable = commands  # the part of that range which the agent uses
         self._period = period
         self._accept_from = 0
         self._inbox: list[Command] = []
         self._delayed: list[tuple[int, Command]] = []
         self._gaps_until = 0
-        self._started = u > 0  # the 0 V of a black start is no saturation
-        self._swing = _SWING * converter.vdc
+        self._started = u > commands.low  # the 0 V of a black start is no saturation
+        self._swing = _SWING * commands.high
         self._swung = False
         self._last_rail = 0.0
         self._last_swing = 0
@@ -58,8 +58,8 @@ class Channel:
         self.first, self.newest, self._gaps_until = first, first - 1, 0
         self.limit = age_limit(join.max_age, self._period)
         self.certified, self.swings = certified, 0
-        self._rail = min(join.vdc, self._converter.vdc)
-        self._swing = _SWING * min(self._rail, 2 * join.vref)
+        self._usable = self._range._replace(high=min(join.vdc, self._range.high))
+        self._swing = _SWING * min(self._usable.high, 2 * join.vref)
         self.holding, self._accept_from = first > 0, first
 
     def detach(self) -> None:
@@ -82,13 +82,18 @@ class Channel:
         self._inbox.append(command)
         return ""
 
-    def take_plain(self, tick: int) -> int:
-        """What `select` does, if the link is clear and nothing is out of the ordinary. Else 0."""
+    def select_usual(self, tick: int) -> int:
+        """Do what `select` does on a clear link, if the command is the usual one. Else return 0.
+
+        The usual command is on time, is within its range, and carries nothing else.
+        """
         if self._usual and self._inbox:
-            _, _, _, source, u, v, missed, signals, peers = self._inbox[0]
-            if source == tick - 1 and 0.0 < u < self._rail and not (missed or signals or peers):
+            command = self._inbox[0]
+            u, v, (low, high) = command.u, command.v, self._usable
+            carries_more = command.missed or command.signals or command.peers
+            if command.tick == tick - 1 and low < u < high and not carries_more:
                 del self._inbox[0]
-                self.u, self.v, self.source = u, nan if v is None else v, source
+                self.u, self.v, self.source = u, nan if v is None else v, command.tick
                 return self._usual
         return 0
 
@@ -99,10 +104,10 @@ class Channel:
             if tick + 1 - best.tick > self.limit:
                 self.counts["too_old"] += 1
             elif best.tick >= self._accept_from:
-                self.u = self._converter.clip(best.u)
+                self.u = self._range.clip(best.u)
                 self.v = nan if best.v is None else best.v
                 self.source, self.holding, self.signals = best.tick, False, best.signals
-                self._started |= self.u > 0
+                self._started |= self.u > self._range.low
                 if best.missed:
                     self._note_gaps(best.missed)
 
@@ -113,7 +118,7 @@ class Channel:
             flags |= CERTIFIED if self.certified else 0
         elif not self.holding:
             self.holding, self._accept_from = True, tick + 1
-        if not 0.0 < self.u < self._rail:
+        if self._usable.is_at_limit(self.u):
             flags |= self._at_rail(tick)
         elif not self._swung:
             self._swung = abs(self.u - self._last_rail) > self._swing
@@ -144,7 +149,7 @@ class Channel:
         self._gaps_until = missed[-1]
 
     def _at_rail(self, tick: int) -> int:
-        rail = self._rail if self.u else 0.0
+        rail = self._usable.clip(self.u)
         if self._swung or rail != self._last_rail:
             quiet = tick - self._last_swing > max(1 / self._period, 10 * self.limit)
             self.swings = 1 if quiet else self.swings + 1

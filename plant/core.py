@@ -191,7 +191,7 @@ class Plant:
         flags, u, source, v = [], [], [], []
         for dgu, channel, _, link in self._ends:
             flags.append(
-                (not link and channel.take_plain(tick)) or self._select(dgu, channel, link)
+                (not link and channel.select_usual(tick)) or self._select(dgu, channel, link)
             )
             u.append(channel.u)
             source.append(channel.source)

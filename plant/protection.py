@@ -1,7 +1,7 @@
 """What trips a DGU, and the warning of an overload. Both see the ticks alone."""
 
 from collections.abc import Iterator
-from math import inf
+from math import inf, pi
 from operator import lt
 
 import numpy as np
@@ -10,10 +10,37 @@ from pnpgrid.bus.errors import RunError
 
 from .emulator.physics import Physics
 from .grid.converter import OVERVOLTAGE
+from .grid.link import CLEAR
+from .grid.parts import Dgu
 from .recording.journal import OVERLOAD, Journal, Warned
 from .roster import Roster
 
 MOST_SWINGS = 10
+_LONGEST_PERIOD = pi / 6  # rad of the resonance: beyond this a command is over 45° late
+_ADVISED_PERIOD = 0.15  # rad
+
+
+def period_advice(dgu: Dgu, period: float) -> str:
+    """Say why a controller that acts on the ringing of this DGU's filter is too late, or return "".
+
+    A command acts one and a half periods after its measurement, on average, and later still
+    on a slow link.
+    """
+    link, resonance = dgu.link or CLEAR, dgu.converter.resonance
+    delay, late = link.longest_delay, (link.lags(period)[1] + 0.5) * period
+    if resonance * late < 1.5 * _LONGEST_PERIOD:
+        return ""
+    cycle, advised = 2 * pi / resonance, _ADVISED_PERIOD / resonance
+    cause = f"the period of {period * 1e3:g} ms"
+    cure = f"a period of {float(f'{advised * 1e3:.1g}'):g} ms or less"
+    if delay > advised:
+        cause += f" with the link's delay of {delay * 1e3:g} ms"
+        cure += " and a delay as short"
+    return (
+        f"{cause} is too long for the filter's resonance: it rings every {cycle * 1e3:.3g} ms, "
+        f"and a command comes {late / cycle * 360:.0f}° of that late. That is the usual cause; "
+        f"try {cure}, or lower gains"
+    )
 
 
 class Protection:
@@ -48,7 +75,7 @@ class Protection:
         island = network.islands[network.island_of[tripped]]
         for dgu in (island.dgu(tripped), *island.dgus):
             suspect = dgu.id in certificates and not certificates[dgu.id].tests
-            if suspect and (advice := dgu.converter.period_advice(self._period, dgu.link)):
+            if suspect and (advice := period_advice(dgu, self._period)):
                 return f". At DGU {dgu.id}, {advice}"
         return ""
 

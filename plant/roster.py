@@ -70,7 +70,9 @@ class Roster:
     def add_channel(self, dgu: Dgu, tick: int) -> None:
         seed, period = self._experiment.seed, self._experiment.period
         u = self._experiment.start.commands.get(dgu.id, 0.0)
-        self.channels[dgu.id] = Channel(f"{seed}/{dgu.id}", dgu.converter, period, tick, u)
+        self.channels[dgu.id] = Channel(
+            f"{seed}/{dgu.id}", dgu.converter.command_range, period, tick, u
+        )
 
     def attached(self, dgu: str) -> Member | None:
         member = self.members.get(dgu)

@@ -162,7 +162,7 @@ def _dgu_status(
     return DguStatus(
         V=V,
         I=I,
-        **vars(dgu.converter),
+        **vars(dgu.hardware),
         vref=dgu.vref,
         plugged=dgu.plugged,
         load=dgu.load,
@@ -174,7 +174,6 @@ def _dgu_status(
         **standing._asdict(),
         constant_power=power.constant_power if power else None,
         power_margin=power.margin if power else None,
-        rating=dgu.rating,
         i_trip=dgu.i_trip,
         loading=loading(I, dgu.rating),
         droop=dgu.droop,

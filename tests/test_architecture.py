@@ -15,6 +15,7 @@ from support import ROOT
 from pnpgrid import lab
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus import messages as m
+from pnpgrid.bus.hardware import HARDWARE_KEYS
 
 # The rooms of each package, from the lowest layer to the highest. A room may import only from
 # lower layers. Rooms that share a layer may not import each other.
@@ -105,10 +106,11 @@ def test_every_room_is_installed():
 
 def test_an_agent_is_told_of_no_line_and_of_no_undeclared_dgu():
     assert {field.name for field in fields(AgentConfig)} == {
-        *("id", "filter", "vref", "vdc", "max_age", "measure_age", "recipe", "gains", "sigma"),
+        *("id", "hardware", "vref", "max_age", "measure_age", "recipe", "gains", "sigma"),
         *("controller", "options", "prefilter", "compensator", "layer"),
-        *("droop", "rating", "sharing_gain"),
+        *("droop", "sharing_gain"),
     }
+    assert set(HARDWARE_KEYS) == {"rt", "lt", "ct", "vdc", "rating"}
     assert {*m.Sigma._fields, *m.Measurement._fields, *m.Verdict._fields} == {
         *("sender", "plant", "agent", "sigma", "period", "clock", "speed", "echo", "link_delay"),
         *("tick", "V", "I", "V_integral", "I_load", "u", "held", "vref"),

@@ -152,7 +152,7 @@ class _Replay:
             if source == self._source.setdefault(dgu.id, tick - 1):
                 computed.append(self._u[dgu.id])
             elif controller:
-                computed.append(dgu.converter.clip(controller.command(int(source))))
+                computed.append(dgu.converter.command_range.clip(controller.command(int(source))))
                 self.outcome.commands += 1
             else:
                 computed.append(u)

@@ -61,7 +61,7 @@ def _commands(stage: Stage) -> dict[str, float]:
         rest = stage.rest_of(island).rest
         for j, dgu in enumerate(island.dgus):
             u = float(rest.u[j]) if rest else stage.held.get(dgu.id, dgu.vref)
-            commands[dgu.id] = dgu.converter.clip(u)
+            commands[dgu.id] = dgu.converter.command_range.clip(u)
     return commands
 
 

@@ -13,6 +13,7 @@ from pnpgrid.plant.grid.equilibrium import (
     equilibrium,
     is_collapsed,
     lower_equilibrium,
+    unreachable_commands,
     why_collapsed,
 )
 from pnpgrid.plant.grid.link import age_limit
@@ -104,12 +105,11 @@ def _by_node(island: Network, rest: Equilibrium) -> dict[str, float]:
 
 def _saturated(island: Network, stage: Stage, rest: Equilibrium | None) -> dict[str, float]:
     """The DGUs under the paper's law whose equilibrium needs a command that they cannot give."""
+    commands = unreachable_commands(island, rest) if rest else {}
     return {
-        dgu.id: u
-        for dgu, u in zip(island.dgus, rest.u.tolist() if rest else (), strict=False)
-        if dgu.id not in stage.held
-        and not stage.agents[dgu.id].config.controller
-        and dgu.converter.clip(u) != u
+        dgu: u
+        for dgu, u in commands.items()
+        if dgu not in stage.held and not stage.agents[dgu].config.controller
     }
 
 
@@ -119,8 +119,8 @@ def _of_saturation(island: Network, saturated: dict[str, float]) -> Iterator[Fin
         text = (
             f"DGU {dgu}: it saturates, as the equilibrium needs a command of {u:.4g} V, "
             f"outside 0 to "
-            f"{island.dgu(dgu).converter.vdc:g} V; the eigenvalues are those of a state that it "
-            f"cannot reach{likewise((dgu for dgu, _ in others), 'DGU')}"
+            f"{island.dgu(dgu).converter.command_range.high:g} V; the eigenvalues are those of a "
+            f"state that it cannot reach{likewise((dgu for dgu, _ in others), 'DGU')}"
         )
         yield Finding(UNCERTIFIED, "saturated", text)
 
@@ -145,7 +145,7 @@ def _of_ratings(island: Network, rest: Equilibrium | None) -> Iterator[Finding]:
 
 def _sharing_error(island: Network, rest: Equilibrium | None) -> float | None:
     balance = Balance(island)
-    return float(balance.error(np.concatenate(rest[:3]))) if rest and balance.applies else None
+    return float(balance.error(rest.state)) if rest and balance.applies else None
 
 
 def _of_sharing(island: Network, shared: SharedRest, error: float | None) -> Iterator[Finding]:

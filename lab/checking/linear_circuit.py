@@ -12,6 +12,8 @@ from scipy import sparse
 from scipy.linalg import orth, qr
 
 from pnpgrid.plant.emulator.circuit import Circuit
+from pnpgrid.plant.grid.converter import Linearised
+from pnpgrid.plant.grid.equilibrium import converter_models
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bus
@@ -49,7 +51,8 @@ def _independent(circuit: Circuit) -> tuple[list[int], Array]:
 class LinearCircuit:
     def __init__(self, network: Network, V: Array, *, with_loads: bool) -> None:
         """V has each node's voltage at the equilibrium."""
-        circuit = Circuit(linear := _with_slopes(network, V))
+        linear, converters = _with_slopes(network, V), converter_models(network, V)
+        circuit = Circuit(linear, converters)
         shape, dynamic = circuit.shape, circuit.dynamic
         self.slopes = [load.slope(at) for load, at in zip(network.loads, V, strict=True)]
         A, B = circuit.dense_A(), _dense(circuit.B)
@@ -71,17 +74,21 @@ class LinearCircuit:
             if c := network.nodes[node].c:
                 E[np.searchsorted(dynamic, node), k] = -1 / c
         if bare := [k for k, node in enumerate(self.loaded) if not network.nodes[node].c]:
-            E[:, bare], self.feed[:, bare] = _at_bare_buses(linear, {self.loaded[k] for k in bare})
+            E[:, bare], self.feed[:, bare] = _at_bare_buses(
+                linear, converters, {self.loaded[k] for k in bare}
+            )
         self.E = E[kept]
 
 
-def _at_bare_buses(network: Network, nodes: set[int]) -> tuple[Array, Array]:
+def _at_bare_buses(
+    network: Network, converters: list[Linearised], nodes: set[int]
+) -> tuple[Array, Array]:
     """A circuit has an input for each constant current, so these buses are given a token one."""
     buses = (
         replace(bus, load=replace(bus.load, i=-1e-9, v_min=1.0)) if k in nodes else bus
         for k, bus in enumerate(network.buses)
     )
-    circuit = Circuit(replace(network, buses=tuple(buses)))
+    circuit = Circuit(replace(network, buses=tuple(buses)), converters)
     inputs = np.eye(len(circuit.dynamic) + len(nodes))[-len(nodes) :]
     rates = _dense(circuit.B)[:, -len(nodes) :]
     if kept := circuit.junctions:

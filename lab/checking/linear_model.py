@@ -106,7 +106,7 @@ class Loop:
         for dgu, law in self.laws.items():
             j, (k1, k2, k3) = network.dgu_index[dgu], law.gains
             V, I = state[network.shape.V][j], state[network.shape.I][j]
-            u.append(network.dgus[j].converter.steady_command(V, I))
+            u.append(network.dgus[j].converter.steady_state(V, I).u)
             v.append((u[-1] - k1 * V - k2 * I) / k3)
         return np.concatenate([state[self.circuit.places], v, np.repeat(u, lags)])
 
@@ -189,8 +189,8 @@ class _Assembly:
         lags = np.array([row, *(self._unit("prefilter", dgu, k) for k in (1, 2, 3))])
         first = self._at["prefilter", dgu, 1]
         self._rates[first : first + 3] = -np.diff(lags, axis=0) / law.prefilter
-        c, reference = self._loop.network.dgu(dgu).converter, lags[-1]
-        for term in Prefilter(Filter(c.rt, c.lt, c.ct), law.gains, law.prefilter).terms:
+        filt, reference = Filter.of(self._loop.network.dgu(dgu).hardware), lags[-1]
+        for term in Prefilter(filt, law.gains, law.prefilter).terms:
             lags = -np.diff(lags, axis=0) / law.prefilter  # the last is the next derivative
             reference = reference + term * lags[-1]
         shaped: Array = reference
@@ -198,7 +198,7 @@ class _Assembly:
 
     def _compensation(self, dgu: str, law: Law, tau: float) -> Array:
         network, period = self._loop.network, self._period
-        c, filtered = network.dgu(dgu).converter, self._unit("compensator", dgu)
+        c, filtered = network.dgu(dgu).hardware, self._unit("compensator", dgu)
         extra, b = self._unit("load", dgu), c.rt - law.gains.k2
         if ("last_load", dgu) in self._at:
             self._steps[self._at["last_load", dgu]] = extra - self._unit("last_load", dgu)

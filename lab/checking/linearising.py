@@ -108,7 +108,7 @@ def _rest(network: Network, stage: Stage, *, closed: bool) -> tuple[Array, Array
         if found.rest is None or (closed and obstacle):
             advice = '. With loop="open" you get the circuit alone' * closed
             raise BadInputError(f"the grid cannot be linearised, as {obstacle}{advice}")
-        state[places.state], u[places.dgus] = np.concatenate(found.rest[:3]), found.rest.u
+        state[places.state], u[places.dgus] = found.rest.state, found.rest.u
         pairs += found.pairs
     return state, u, pairs
 

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import AgentConfig, Gains, default_max_age
 from pnpgrid.agents.design import design
 from pnpgrid.agents.probe import choose_max_age
@@ -51,7 +51,7 @@ class AgentPlanner:
                 )
             gains = self._design(c, max_age)
         join = c.declaration(e.sigma, max_age, gains)._replace(vref=dgu.vref)
-        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, Examination), join)
+        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, examine), join)
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
         vref = config.vref if config.recipe.constant_power else 0.0

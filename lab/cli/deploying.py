@@ -10,12 +10,12 @@ from ipaddress import ip_address
 from pathlib import Path
 
 from pnpgrid.bus.broker import LOOPBACK
-from pnpgrid.bus.messages import NAMEPLATE
+from pnpgrid.bus.hardware import NAMEPLATE
 from pnpgrid.lab.bundle.containers import IMAGE_USER
 from pnpgrid.lab.bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
 from pnpgrid.lab.bundle.needs import doubts, part_for
 from pnpgrid.lab.bundle.writing import add_agent, write_bundle
-from pnpgrid.lab.inputs.flags.agent import add_droop, add_nameplate, add_rating
+from pnpgrid.lab.inputs.flags.agent import add_droop, add_nameplate
 from pnpgrid.lab.inputs.flags.common import add_scenario
 from pnpgrid.lab.inputs.scenario.agent import read_agent
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
@@ -62,7 +62,6 @@ def bundle_flags(parser: ArgumentParser) -> None:
     add_nameplate(parser)
     parser.add_argument("--method", metavar="lmi|explicit", help="of the added DGU (default: lmi)")
     add_droop(parser)
-    add_rating(parser)
 
 
 def bundle_command(args: Namespace) -> None:
@@ -131,7 +130,7 @@ def _owner() -> str:
 
 
 def _create(args: Namespace, flags: Flags) -> None:
-    for key in (*NAMEPLATE, "method", "droop", "rating"):
+    for key in (*NAMEPLATE, "method", "droop"):
         if flags.get(key) is not None:
             flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
     hosts, listen = _read_hosts(args, flags)

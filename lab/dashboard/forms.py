@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
-from pnpgrid.bus.messages import NAMEPLATE
+from pnpgrid.bus.hardware import NAMEPLATE
 from pnpgrid.lab.inputs.scenario.agent import read_agent
 from pnpgrid.lab.inputs.scenario.events import read_action
 from pnpgrid.lab.inputs.values.keys import Table
@@ -27,10 +27,9 @@ def _table(values: Any, place: str, problems: Problems) -> Table:
 
 
 def _nameplate(table: Table, dgu: str) -> dict[str, float]:
-    plate = Table({key: table.get(key) for key in (*NAMEPLATE, "rating")}, "", table.problems)
+    plate = Table({key: table.get(key) for key in NAMEPLATE}, "", table.problems)
     config = read_agent(plate, dgu, Path())
-    rating = {"rating": config.rating} if config.rating else {}
-    return {**config.filter._asdict(), "vref": config.vref, "vdc": config.vdc, **rating}
+    return {**config.hardware.given(), "vref": config.vref}
 
 
 def _arguments(do: str, table: Table) -> dict[str, Any]:

@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.checking.linear_model import Law, Loop, Spectrum, rightmost_first
-from pnpgrid.plant.grid.converter import Converter
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu, Line
@@ -43,7 +43,7 @@ def star_poles(
     """Of the plant's circuit, with a resistive line from the first DGU to each of the others."""
     network = Network(
         tuple(
-            Dgu(str(j), Converter(*filt, vdc=2.0), 1.0, loads[j] if loads else Load())
+            Dgu(str(j), Hardware(**filt._asdict(), vdc=2.0), 1.0, loads[j] if loads else Load())
             for j, filt in enumerate(filters)
         ),
         tuple(Line(("0", str(j)), r) for j, r in enumerate(lines, 1)),

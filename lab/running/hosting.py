@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
 
-from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.agents.core import Agent
 from pnpgrid.agents.process import logging_note
@@ -68,7 +68,7 @@ def host_plant(
     ):
         pool.submit(int).result()  # its thread starts now, before this one is tied to a core
         worker = pool if pace.clock == "realtime" else None
-        plant = Plant(experiment, pace, writer, Examination, supervised=supervised, worker=worker)
+        plant = Plant(experiment, pace, writer, examine, supervised=supervised, worker=worker)
         with stop_signals(plant.stop):
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
 
@@ -79,7 +79,7 @@ def host_offline(
     """The same cores as over MQTT, with the messages handed from one to the other."""
     pace = Pace("offline")
     with _recording(folder, scenario.experiment.period, watcher, pace) as writer:
-        plant = Plant(scenario.experiment, pace, writer, Examination, supervised=True)
+        plant = Plant(scenario.experiment, pace, writer, examine, supervised=True)
         failure = ""
 
         def stop() -> None:

@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
-from pnpgrid.agents.config import AgentConfig, Filter
+from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus.address import Address
 from pnpgrid.bus.errors import RunError
 from pnpgrid.lab.inputs.scenario.agent import agent_arguments
@@ -181,10 +181,8 @@ class Launcher:
 
     def _adopt(self, dgu: Dgu, max_age: float | None) -> None:
         """Learn how to start the agent of a DGU that the scenario does not list."""
-        c = dgu.converter
-        filt = Filter(c.rt, c.lt, c.ct)
         self._configs[dgu.id] = AgentConfig(
-            dgu.id, filt, dgu.vref, c.vdc, max_age, droop=dgu.droop, rating=dgu.rating
+            dgu.id, dgu.hardware, dgu.vref, max_age, droop=dgu.droop
         )
 
     def _conclude(self, plant: Child) -> None:

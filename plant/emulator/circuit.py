@@ -1,7 +1,8 @@
 """A network's equations.
 
-    C V' = I - G V - w(V) - I_lines        Lt I' = u - V - Rt I        L i' = V_a - V_b - R i
+    C V' = (its converter's current) - G V - w(V) - I_lines        L i' = V_a - V_b - R i
 
+Each converter adds its own two equations, from grid/converter.py.
 w is the constant-current and constant-power part of the loads. The state's *dynamic* part z leaves
 out what has no storage, namely buses without capacitance and lines without inductance:
 
@@ -17,6 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from pnpgrid.plant.grid.converter import Linearised
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array, Shape
@@ -43,12 +45,21 @@ class Kept(NamedTuple):
 
 
 class Circuit:
-    def __init__(self, network: Network, *, always_sparse: bool = False) -> None:
+    def __init__(
+        self,
+        network: Network,
+        converters: Sequence[Linearised] | None = None,
+        *,
+        always_sparse: bool = False,
+    ) -> None:
+        """`converters` are their linear models at some point. Without them, all must be linear."""
+        if converters is None:
+            converters = [dgu.converter.as_linear_circuit() for dgu in network.dgus]
         self.shape = shape = network.shape
         self.dense = shape.size <= DENSE_LIMIT and not always_sparse
         self.load_rate = network.load_rate
-        self.vdc = np.array([dgu.converter.vdc for dgu in network.dgus])
-        storage, entries, ohmic = _stamp(network, shape)
+        self.vdc = np.array([dgu.converter.source.voltage(0.0) for dgu in network.dgus])
+        storage, entries, ohmic = _stamp(network, shape, converters)
         self.dynamic = np.flatnonzero(storage)
         self.storage = storage[self.dynamic]  # the C or L of each entry of z
         self.V = np.searchsorted(self.dynamic, np.arange(shape.size)[shape.V])  # the DGUs', in z
@@ -74,7 +85,7 @@ class Circuit:
         self.loads = Loads([nonlinear[i] for i in at])
         self.w = self.loads.nonlinear_current  # V runs over `loaded`
         self.bare = BareLoads(bare, self._response(list(bare))) if bare else None
-        inputs = [(shape.I.start + j, j, 1.0) for j in range(shape.dgus)]
+        inputs = _command_entries(shape, converters)
         inputs += [(i, shape.dgus + j, -1.0) for j, i in enumerate(at)]
         self.B = per_storage @ self._matrix(inputs, size, shape.dgus + len(at))
         if bare:
@@ -152,16 +163,32 @@ class Circuit:
         return matrix
 
 
-def _stamp(network: Network, shape: Shape) -> tuple[Array, Entries, Entries]:
+def _command_entries(shape: Shape, converters: Sequence[Linearised]) -> Entries:
+    """Return how each DGU's command enters its two equations."""
+    entries: Entries = []
+    for j, (node, inductor) in enumerate(converters):
+        entries += [(shape.V.start + j, j, node.u), (shape.I.start + j, j, inductor.u)]
+    return _without_zeros(entries)
+
+
+def _without_zeros(entries: Entries) -> Entries:
+    return [(row, column, value) for row, column, value in entries if value]
+
+
+def _stamp(
+    network: Network, shape: Shape, converters: Sequence[Linearised]
+) -> tuple[Array, Entries, Entries]:
     """Each state entry's C or L, the entries of M, and Ohm's law for the resistive lines."""
     storage = np.zeros(shape.size)
     storage[shape.bus_V] = [bus.c for bus in network.buses]
     M: Entries = [(i, i, -load.conductance) for i, load in enumerate(network.loads)]
     ohmic: Entries = []
-    for j, dgu in enumerate(network.dgus):
+    for j, (dgu, (node, inductor)) in enumerate(zip(network.dgus, converters, strict=True)):
         V, I = shape.V.start + j, shape.I.start + j
-        storage[V], storage[I] = dgu.converter.ct, dgu.converter.lt
-        M += dgu.converter.equations(V, I)
+        storage[V], storage[I] = dgu.hardware.ct, dgu.hardware.lt
+        M += _without_zeros(
+            [(V, V, node.V), (V, I, node.I), (I, V, inductor.V), (I, I, inductor.I)]
+        )
     for i, (line, live) in enumerate(
         zip(network.lines, network.live, strict=True), shape.line_I.start
     ):

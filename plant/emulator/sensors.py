@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnpgrid.plant.grid.converter import charges
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
@@ -38,13 +37,17 @@ class Sensors:
     def follow(self, network: Network, state: list[float]) -> None:
         """Call it when the circuit has changed."""
         self._V, self._I, loads = network.shape.V, network.shape.I, [d.load for d in network.dgus]
-        self._filters = [(dgu.converter.rt, dgu.converter.lt) for dgu in network.dgus]
+        self._inductors = [
+            (dgu.hardware.lt, *dgu.converter.as_linear_circuit().inductor_voltage)
+            for dgu in network.dgus
+        ]
         self._conductances = [load.conductance for load in loads]
         self._loads = Loads(loads) if any(load.nonlinear for load in loads) else None
         for j in range(len(self._drift), len(loads)):
             self._drift.append([0.0, 0.0])
             self.V_integral.append(0.0)
-            self._commands.append(self._filters[j][1] * state[self._I.start + j] / self._period)
+            lt, _, _, per_u = self._inductors[j]  # start the sum so that ∫I dt starts at zero
+            self._commands.append(lt * state[self._I.start + j] / self._period / per_u)
 
     def count(self, u: list[float], V_integral: list[float]) -> None:
         """Take a tick that has passed."""
@@ -59,9 +62,21 @@ class Sensors:
             if self._loads
             else list(map(mul, self._conductances, V))
         )
-        I_integral = charges(self._filters, self._period, self._commands, V_integral, I)
+        I_integral = self._charges(I)
         readings = tuple.__new__(Readings, (V, I, V_integral, I_load, I_integral))
         return self._falsified(readings) if self._noisy or self.biases else readings
+
+    def _charges(self, currents: list[float]) -> list[float]:
+        """Return each DGU's exact ∫I dt, by integrating the linear equation of its inductor:
+
+        Lt I = per_V ∫V dt + per_I ∫I dt + per_u ∫u dt
+        """
+        period = self._period
+        each = zip(self._inductors, self._commands, self.V_integral, currents, strict=False)
+        return [
+            (per_u * u_sum * period + per_V * V_integral - lt * I) / -per_I
+            for (lt, per_V, per_I, per_u), u_sum, V_integral, I in each
+        ]
 
     def _falsified(self, readings: Readings) -> Readings:
         readings = readings._replace(V_integral=readings.V_integral.copy())

@@ -3,12 +3,12 @@
 The mathematics is the agents'. The plant must not import them, so it is handed an `Examiner`.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from math import inf, isclose
 from typing import Protocol
 
-from pnpgrid.bus.messages import NAMEPLATE, Join
+from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.messages import Join
 
 from .parts import Dgu
 
@@ -39,8 +39,13 @@ class Certificate(Protocol):
     def link_age(self, tau: float, g: float) -> float: ...
 
 
-# (Rt, Lt, Ct), the gains, the age limit, how far the nameplate's Lt is off, and the droop.
-Examiner = Callable[[tuple[float, float, float], list[float], float, float, float], Certificate]
+class Examiner(Protocol):
+    """Applies the agents' tests to the gains of a Join, on the DGU's true hardware."""
+
+    def __call__(
+        self, join: Join, hardware: Hardware, *, converter: str, source: str
+    ) -> Certificate | None:
+        """Return None if no test knows this kind of converter on this kind of source."""
 
 
 @dataclass(frozen=True)
@@ -66,17 +71,16 @@ class Unexamined:
 
 
 def nameplate_differences(join: Join, dgu: Dgu) -> str:
-    true = dgu.nameplate | ({"rating": dgu.rating} if dgu.rating and join.rating else {})
+    declared = {**Hardware.of(join).given(), "vref": join.vref}
     return ", ".join(
-        f"{key} = {getattr(join, key):g} where the plant has {true[key]:g}"
-        for key in (*NAMEPLATE, "rating")
-        if key in true and not isclose(getattr(join, key), true[key], rel_tol=1e-6)
+        f"{key} = {declared[key]:g} where the plant has {true:g}"
+        for key, true in dgu.nameplate.items()
+        if key in declared and not isclose(declared[key], true, rel_tol=1e-6)
     )
 
 
 def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Certificate:
-    true = dgu.converter
-    lt_error = abs(join.lt - true.lt)
+    lt_error = abs(join.lt - dgu.hardware.lt)
     if not isclose(join.sigma, sigma, rel_tol=1e-9):
         return Unexamined(f"it has another sigma: {join.sigma:g}, and the grid's is {sigma:g}")
     if join.gains is None:
@@ -88,4 +92,6 @@ def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Certificate:
             f"the true lt is {lt_error / join.lt:.0%} off its nameplate, "
             f"beyond the tolerance of {join.tolerance:.0%}"
         )
-    return examine((true.rt, true.lt, true.ct), join.gains, join.max_age, lt_error, join.droop)
+    converter, source = dgu.converter.kind, dgu.converter.source.kind
+    certificate = examine(join, dgu.hardware, converter=converter, source=source)
+    return certificate or Unexamined(f"no test covers a {converter} converter on a {source} source")

@@ -1,109 +1,224 @@
-"""A DGU's converter: a buck stage, whose mean output is the command u, behind an RLC filter.
+"""A DGU's converter: its equations, and all that follows from them.
 
-Lt I' = u - V - Rt I        Ct V' = I - (all that leaves its node)        0 ≤ u ≤ Vdc
+A converter has two states: the voltage V at its node, and the current I in its inductor. Its input
+is the command u, in volts. Averaged over a switching period, it obeys
+
+    Ct V' = node_current(V, I, u) - (the current that leaves its node through loads and lines)
+    Lt I' = inductor_voltage(V, I, u)
+
+A kind of converter states those two functions, and the command that belongs to a duty cycle.
+`Converter` derives the steady state, the linear model and the range of commands from them.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass
-from math import pi, sqrt
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from functools import cached_property, lru_cache
+from math import nan, sqrt
+from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
 
-from .fields import Fields, quantity
-from .link import Impairment
-from .state import Array
+from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.limits import MAX_DGUS
 
-OVERVOLTAGE = 1.5  # times Vdc, beyond which it trips
-_LONGEST_PERIOD = pi / 6  # rad of the resonance: beyond this a command is over 45° late
-_ADVISED_PERIOD = 0.15  # rad
+from .source import Source, source_of
+from .state import DGU_STATES, Array
+
+OVERVOLTAGE = 1.5  # times Vdc: the voltage at which a DGU trips
+_MOST_NEWTON_STEPS = 50
+_NEWTON_TOLERANCE = 1e-12  # relative
+_COMPLEX_STEP = 2.0**-100  # a power of two, so that the slopes of a linear equation are exact
+
+Number = TypeVar("Number", float, complex)  # the equations are also called with complex numbers
 
 
-@dataclass(frozen=True)
-class Converter:
-    rt: float
-    lt: float
-    ct: float
-    vdc: float
+class CommandRange(NamedTuple):
+    """The commands that a converter can follow, in volts. This alone defines saturation."""
 
-    @classmethod
-    def from_fields(cls, fields: Fields) -> "Converter":
-        return cls(
-            quantity(fields, "rt", "resistance"),
-            quantity(fields, "lt", "inductance"),
-            quantity(fields, "ct", "capacitance"),
-            quantity(fields, "vdc", "voltage"),
-        )
+    low: float
+    high: float
+
+    def clip(self, u: float) -> float:
+        """Return the nearest command within the range."""
+        return min(max(u, self.low), self.high)
+
+    def holds(self, u: float) -> bool:
+        """Tell whether the converter can follow this command."""
+        return self.low <= u <= self.high
+
+    def is_at_limit(self, u: float) -> bool:
+        """Tell whether a command is at an end of the range, or beyond it."""
+        return not self.low < u < self.high
+
+
+class Slopes(NamedTuple):
+    """The partial derivatives of one equation with respect to V, I and u."""
+
+    V: float
+    I: float
+    u: float
+
+
+class Linearised(NamedTuple):
+    """A converter's linear model at one operating point."""
+
+    node_current: Slopes
+    inductor_voltage: Slopes
+
+
+class SteadyState(NamedTuple):
+    """The inductor current (A) and the command (V) under which a converter's states stay put."""
+
+    I: float
+    u: float
+
+
+class Thevenin(NamedTuple):
+    """A voltage (V) behind a resistance (Ω)."""
+
+    voltage: float
+    resistance: float
+
+
+class Converter(ABC):
+    """One kind of converter, on its source. I is positive from the source towards the grid."""
+
+    kind: ClassVar[str]  # its name, by which a certificate's test knows it or not
+    states: ClassVar[tuple[str, ...]]  # the names of the quantities that it stores
+    linear: ClassVar[bool]  # both equations are linear in V, I and u
+    duty_range = 0.0, 1.0
+
+    def __init__(self, hardware: Hardware, source: Source) -> None:
+        self.hardware = hardware
+        self.source = source
+
+    @abstractmethod
+    def node_current(self, V: Number, I: Number, u: Number) -> Number:
+        """Return the current that the converter drives into its node, in amperes."""
+
+    @abstractmethod
+    def inductor_voltage(self, V: Number, I: Number, u: Number) -> Number:
+        """Return Lt I', in volts."""
+
+    @abstractmethod
+    def command_at(self, duty: float) -> float:
+        """Return the command that gives this duty cycle, in volts."""
+
+    @cached_property
+    def command_range(self) -> CommandRange:
+        """The commands at the least and at the most duty cycle."""
+        return CommandRange(*map(self.command_at, self.duty_range))
 
     @property
     def resonance(self) -> float:
-        """Of the filter, in rad/s."""
-        return 1 / sqrt(self.lt * self.ct)
-
-    def period_advice(self, period: float, link: Impairment | None) -> str:
-        """Why a controller that acts on the ringing of this filter would be too late, or "".
-
-        A command acts one and a half periods after its measurement, on average, and later still
-        on a slow link.
-        """
-        link = link or Impairment()
-        delay, late = link.longest_delay, (link.lags(period)[1] + 0.5) * period
-        if self.resonance * late < 1.5 * _LONGEST_PERIOD:
-            return ""
-        cycle, advised = 2 * pi / self.resonance, _ADVISED_PERIOD / self.resonance
-        cause = f"the period of {period * 1e3:g} ms"
-        cure = f"a period of {float(f'{advised * 1e3:.1g}'):g} ms or less"
-        if delay > advised:
-            cause += f" with the link's delay of {delay * 1e3:g} ms"
-            cure += " and a delay as short"
-        return (
-            f"{cause} is too long for the filter's resonance: it rings every {cycle * 1e3:.3g} ms, "
-            f"and a command comes {late / cycle * 360:.0f}° of that late. That is the usual cause; "
-            f"try {cure}, or lower gains"
-        )
+        """The natural frequency of the filter, in rad/s."""
+        return 1 / sqrt(self.hardware.lt * self.hardware.ct)
 
     @property
     def trip_voltage(self) -> float:
-        return OVERVOLTAGE * self.vdc
-
-    def equations(self, V: int, I: int) -> list[tuple[int, int, float]]:
-        """The terms of Ct V' and Lt I' as (row, column, value), given where V and I stand."""
-        return [(V, I, 1.0), (I, V, -1.0), (I, I, -self.rt)]
-
-    def steady_command(self, V: float, I: float) -> float:
-        """The command under which V and I stay as they are."""
-        return V + self.rt * I
-
-    def clip(self, u: float) -> float:
-        return min(max(u, 0.0), self.vdc)
+        """The voltage at its node beyond which it trips, in volts."""
+        return OVERVOLTAGE * self.source.voltage(0.0)
 
     def can_reach(self, vref: float) -> bool:
-        return vref < self.vdc
+        """Tell whether the converter can hold this voltage at no load, without saturating."""
+        return not self.command_range.is_at_limit(self.steady_state(vref, 0.0).u)
+
+    def linearised(self, V: float, I: float, u: float) -> Linearised:
+        """Return the linear model at an operating point."""
+        if self.linear:
+            return self._constant_slopes
+        return self._differentiate(V, I, u)
+
+    def as_linear_circuit(self) -> Linearised:
+        """Return the linear model that holds everywhere. Raises BadInputError if there is none."""
+        if not self.linear or self.states != DGU_STATES or self.source.states:
+            raise BadInputError(
+                f"the emulator cannot step a {self.kind} converter on a {self.source.kind} source: "
+                f"it needs linear equations in the states {' and '.join(DGU_STATES)} alone"
+            )
+        return self._constant_slopes
+
+    def steady_state(self, V: float, delivered: float) -> SteadyState:
+        """Return what holds V while the converter delivers this many amperes to its node.
+
+        Newton's method finds it, in one step for linear equations. Both values are NaN if it fails.
+        """
+        I, u = delivered, V
+        for _ in range(_MOST_NEWTON_STEPS):
+            node, inductor = self.linearised(V, I, u)
+            current_error = self.node_current(V, I, u) - delivered
+            voltage_error = self.inductor_voltage(V, I, u)
+            determinant = node.I * inductor.u - node.u * inductor.I
+            I_step = (inductor.u * current_error - node.u * voltage_error) / determinant
+            u_step = (node.I * voltage_error - inductor.I * current_error) / determinant
+            I, u = I - I_step, u - u_step
+            if self.linear or abs(I_step) + abs(u_step) <= _NEWTON_TOLERANCE * (abs(I) + abs(u)):
+                return SteadyState(I, u)
+        return SteadyState(nan, nan)
+
+    def under_held_command(self, u: float) -> Thevenin:
+        """Return what the converter is to its node in steady state, while u stays constant."""
+        node, inductor = self.linearised(0.0, 0.0, u)
+        voltage = -self.inductor_voltage(0.0, 0.0, u) / inductor.V
+        return Thevenin(voltage, inductor.I / inductor.V / node.I)
+
+    @cached_property
+    def _constant_slopes(self) -> Linearised:
+        return self._differentiate(0.0, 0.0, 0.0)
+
+    def _differentiate(self, V: float, I: float, u: float) -> Linearised:
+        """Take complex steps: f'(x) = Im f(x + jh) / h has no rounding error from a difference."""
+        step = _COMPLEX_STEP * 1j
+
+        def slopes(equation: Callable[[complex, complex, complex], complex]) -> Slopes:
+            return Slopes(
+                V=equation(V + step, I, u).imag / _COMPLEX_STEP,
+                I=equation(V, I + step, u).imag / _COMPLEX_STEP,
+                u=equation(V, I, u + step).imag / _COMPLEX_STEP,
+            )
+
+        return Linearised(slopes(self.node_current), slopes(self.inductor_voltage))
 
 
-def charges(
-    filters: Sequence[tuple[float, float]],
-    period: float,
-    commands: Sequence[float],
-    V_integrals: Sequence[float],
-    currents: Sequence[float],
-) -> list[float]:
-    """∫I dt of each (Rt, Lt), exactly and up to a constant, from the sum of its ticks' commands."""
-    each = zip(filters, commands, V_integrals, currents, strict=False)
-    return [(u * period - of_V - lt * I) / rt for (rt, lt), u, of_V, I in each]
+class BuckConverter(Converter):
+    """A bridge whose mean output is the command u, behind the filter Rt, Lt, Ct."""
+
+    kind = "buck"
+    states = "V", "I"
+    linear = True
+
+    def node_current(self, V: Number, I: Number, u: Number) -> Number:
+        """The inductor leads straight into the node."""
+        return I
+
+    def inductor_voltage(self, V: Number, I: Number, u: Number) -> Number:
+        """The inductor and its resistance lie between the bridge and the node."""
+        return u - V - self.hardware.rt * I
+
+    def command_at(self, duty: float) -> float:
+        """The bridge connects the source for the share `duty` of the time."""
+        return duty * self.source.voltage(0.0)
+
+
+@lru_cache(maxsize=MAX_DGUS)
+def converter_of(hardware: Hardware) -> Converter:
+    """Return the converter that a DGU's hardware describes."""
+    return BuckConverter(hardware, source_of(hardware))
 
 
 def switched_output(u: Array, vdc: Array, start: float, end: float) -> Array:
-    """The bridge's mean output between two times, counted in carrier periods from a tick.
+    """Return the mean output of switching buck bridges between two times, in volts.
 
-    Its pulses are centred in their carrier period, so a tick falls on the mean of the current's
-    ripple.
+    The times are counted in carrier periods from a tick. Each pulse is centred in its carrier
+    period, so a tick falls on the mean of the current's ripple.
     """
     duty = u / vdc
 
-    def on(t: float) -> Array:  # carrier periods spent at Vdc since the tick
+    def time_on(t: float) -> Array:  # carrier periods spent at Vdc since the tick
         whole, part = divmod(t, 1.0)
         total: Array = whole * duty + np.minimum(np.maximum(part - (1 - duty) / 2, 0.0), duty)
         return total
 
-    mean: Array = vdc * (on(end) - on(start)) / (end - start)
+    mean: Array = vdc * (time_on(end) - time_on(start)) / (end - start)
     return mean

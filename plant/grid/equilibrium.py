@@ -1,7 +1,8 @@
 """Where a grid comes to rest, from Kirchhoff's laws.
 
-A DGU that regulates is a source at its reference, behind its droop. One that holds its command is a
-source at that voltage behind Rt.
+A DGU that regulates is a source at its reference, behind its droop. One that holds its
+command is the source that its converter's equations give: for a buck converter, that command
+behind Rt.
 
 The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
 load's current for each volt falls as V rises, so the iteration is monotone, like the voltages of
@@ -20,9 +21,10 @@ from scipy.sparse.linalg import spsolve
 
 from pnpgrid.bus.errors import BadInputError
 
+from .converter import Linearised, Thevenin
 from .load import Loads
 from .network import Network
-from .parts import Bus
+from .parts import Bus, Dgu
 from .state import Array
 from .wording import likewise
 
@@ -40,6 +42,42 @@ class Equilibrium(NamedTuple):
     line_I: Array
     u: Array
 
+    @property
+    def state(self) -> Array:
+        """The voltages and currents as one state of the island."""
+        return np.concatenate([self.V, self.I, self.line_I])
+
+
+def _as_source(dgu: Dgu, held: Mapping[str, float]) -> Thevenin:
+    """Return what a DGU is to the grid in steady state."""
+    if dgu.id in held:
+        return dgu.converter.under_held_command(held[dgu.id])
+    return Thevenin(dgu.setpoint, dgu.droop)
+
+
+def _delivered_currents(network: Network, V: Array) -> tuple[Array, Array]:
+    """Return the current that each DGU gives to its node, and each line's, in steady state."""
+    index = network.node_index
+    a, b = (np.array([index[line.between[end]] for line in network.lines], int) for end in (0, 1))
+    line_I = np.array([1 / line.r for line in network.lines]) * (V[a] - V[b])
+    delivered = Loads(network.loads).current(V)
+    np.add.at(delivered, a, line_I)
+    np.add.at(delivered, b, -line_I)
+    return delivered[len(network.buses) :], line_I
+
+
+def converter_models(network: Network, V: Array) -> list[Linearised]:
+    """Return each converter's linear model at the equilibrium that has these node voltages.
+
+    All lines of the network must be live, as those of an island are.
+    """
+    delivered, _ = _delivered_currents(network, V)
+    points = zip(network.dgus, V[network.shape.V].tolist(), delivered.tolist(), strict=True)
+    return [
+        dgu.converter.linearised(volts, *dgu.converter.steady_state(volts, amperes))
+        for dgu, volts, amperes in points
+    ]
+
 
 def equilibrium(
     island: Network,
@@ -56,7 +94,7 @@ def equilibrium(
     held, index, buses = held or {}, island.node_index, len(island.buses)
     a, b = (np.array([index[line.between[end]] for line in island.lines], int) for end in (0, 1))
     g, loads = np.array([1 / line.r for line in island.lines]), Loads(island.loads)
-    sources = np.array([held.get(dgu.id, dgu.setpoint) for dgu in island.dgus], float)
+    sources = np.array([_as_source(dgu, held).voltage for dgu in island.dgus], float)
     if shifts:
         sources += [shifts.get(dgu.id, 0.0) for dgu in island.dgus]
     V = np.concatenate([np.full(buses, sources.max()), sources])
@@ -77,14 +115,21 @@ def equilibrium(
                 break
         else:
             return None
-    line_I, I = g * (V[a] - V[b]), loads.current(V)
-    np.add.at(I, a, line_I)
-    np.add.at(I, b, -line_I)
-    u = [
-        held.get(dgu.id, dgu.converter.steady_command(V[j], I[j]))
-        for j, dgu in enumerate(island.dgus, buses)
-    ]
-    return Equilibrium(V, I[buses:], line_I, np.array(u))
+    delivered, line_I = _delivered_currents(island, V)
+    I, u = [], []
+    for dgu, volts, amperes in zip(
+        island.dgus, V[buses:].tolist(), delivered.tolist(), strict=True
+    ):
+        steady = dgu.converter.steady_state(volts, amperes)
+        I.append(steady.I)
+        u.append(held.get(dgu.id, steady.u))
+    return Equilibrium(V, np.array(I), line_I, np.array(u))
+
+
+def unreachable_commands(island: Network, point: Equilibrium) -> dict[str, float]:
+    """Return the DGUs that would saturate at this equilibrium, with the commands that they need."""
+    commands = zip(island.dgus, point.u.tolist(), strict=True)
+    return {dgu.id: u for dgu, u in commands if not dgu.converter.command_range.holds(u)}
 
 
 def pinned(island: Network, V: Iterable[float]) -> Network:
@@ -116,7 +161,7 @@ def _node_solver(
     (a, b, g), size = lines, len(V)
     behind = np.zeros(size)
     for j, dgu in enumerate(island.dgus, len(island.buses)):
-        resistance = dgu.converter.rt if dgu.id in held else dgu.droop
+        resistance = _as_source(dgu, held).resistance
         behind[j] = resistance and 1 / resistance
     every = np.arange(size)
     where = np.concatenate([a, b, a, b, every]), np.concatenate([a, b, b, a, every])
@@ -141,7 +186,7 @@ def state_at_rest(
     state = np.zeros(shape.size)
     for island, places in zip(network.islands, network.places, strict=True):
         rest = equilibrium(island, held, None if start is None else start[places.nodes])
-        state[places.state] = np.concatenate(rest[:3]) if rest else np.nan
+        state[places.state] = rest.state if rest else np.nan
     return state
 
 
@@ -150,7 +195,7 @@ def operating_point(network: Network) -> tuple[Array, dict[str, float]]:
 
     Raises BadInputError, naming the node at fault, if there are none.
     """
-    state, commands = np.zeros(network.shape.size), {}
+    state, commands = np.zeros(network.shape.size), dict[str, float]()
     for island, places in zip(network.islands, network.places, strict=True):
         rest = equilibrium(island)
         if rest is None:
@@ -163,14 +208,14 @@ def operating_point(network: Network) -> tuple[Array, dict[str, float]]:
                 f"{island.label(node)} cannot be fed: it would rest at {V:.4g} V, "
                 f"{why_collapsed(island, node, V)}{likewise(others)}"
             )
-        for dgu, u in zip(island.dgus, rest.u.tolist(), strict=True):
-            if dgu.converter.clip(u) != u:
-                raise BadInputError(
-                    f"DGU {dgu.id} cannot hold its reference: that needs a command of {u:.4g} V, "
-                    f"outside 0 to its vdc of {dgu.converter.vdc:g} V"
-                )
-            commands[dgu.id] = u
-        state[places.state] = np.concatenate(rest[:3])
+        for dgu, u in unreachable_commands(island, rest).items():
+            low, high = island.dgu(dgu).converter.command_range
+            raise BadInputError(
+                f"DGU {dgu} cannot hold its reference: that needs a command of {u:.4g} V, "
+                f"outside {low:g} to its vdc of {high:g} V"
+            )
+        commands.update(zip(island.dgu_index, rest.u.tolist(), strict=True))
+        state[places.state] = rest.state
     return state, commands
 
 

@@ -164,7 +164,7 @@ class SetReference(NodeEvent):
         dgu = network.dgu(self.dgu)
         if not dgu.converter.can_reach(self.vref) and self.by != "agent":
             raise BadInputError(
-                f"DGU {dgu.id} cannot reach {self.vref:g} V from its vdc of {dgu.converter.vdc:g} V"
+                f"DGU {dgu.id} cannot reach {self.vref:g} V from its vdc of {dgu.hardware.vdc:g} V"
             )
         return network.with_node(replace(dgu, vref=self.vref))
 
@@ -242,7 +242,6 @@ class KillAgent(NodeEvent):
 
 def _unit_fields(unit: Dgu) -> dict[str, Any]:
     rest = {"load": vars(unit.load), "plugged": unit.plugged, "link": None, "noise": None}
-    rest |= {"rating": unit.rating} if unit.rating else {}
     return {"unit": {"id": unit.id, **unit.nameplate, **rest}}
 
 

@@ -1,8 +1,11 @@
 """DGUs, buses, lines and pairs of peers. Everything is in SI units."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
-from .converter import Converter
+from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
+
+from .converter import Converter, converter_of
 from .fields import Fields, name, optional, pair, quantity
 from .link import Impairment
 from .load import Load
@@ -33,13 +36,12 @@ class Bias:
 @dataclass(frozen=True)
 class Dgu:
     id: str
-    converter: Converter
+    hardware: Hardware
     vref: float
     load: Load = Load()  # noqa: RUF009 (it is frozen)
     plugged: bool = True
     link: Impairment | None = None
     noise: Noise | None = None
-    rating: float | None = None  # the current that it may carry for long
     i_trip: float | None = None
     droop: float = 0.0  # of its agent's law
     layer: bool = False  # its agent runs the user's own second layer
@@ -49,12 +51,21 @@ class Dgu:
     @classmethod
     def newcomer(cls, dgu: str, nameplate: Fields) -> "Dgu":
         """A DGU that no scenario lists: islanded, and without a load."""
-        dgu, converter = name(dgu), Converter.from_fields(nameplate)
-        vref, rating = (
-            quantity(nameplate, "vref", "voltage"),
-            optional(nameplate, "rating", "current"),
-        )
-        return cls(dgu, converter, vref, plugged=False, rating=rating or None)
+        dgu, hardware = name(dgu), {}
+        for key, about in HARDWARE_KEYS.items():
+            if nameplate.get(key) or not about.optional:
+                hardware[key] = quantity(nameplate, key, about.kind)
+        return cls(dgu, Hardware(**hardware), quantity(nameplate, "vref", "voltage"), plugged=False)
+
+    @cached_property
+    def converter(self) -> Converter:
+        """The equations of its hardware."""
+        return converter_of(self.hardware)
+
+    @property
+    def rating(self) -> float | None:
+        """The current that it may carry for long, in amperes."""
+        return self.hardware.rating
 
     @property
     def setpoint(self) -> float:
@@ -63,12 +74,12 @@ class Dgu:
 
     @property
     def nameplate(self) -> dict[str, float]:
-        return {**vars(self.converter), "vref": self.vref}
+        return {**self.hardware.given(), "vref": self.vref}
 
     @property
     def c(self) -> float:
         """The capacitance at its node, as for a bus."""
-        return self.converter.ct
+        return self.hardware.ct
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,8 @@ from numpy.typing import NDArray
 
 Array = NDArray[np.float64]
 
+DGU_STATES = "V", "I"  # the states of a converter for which the grid's state has a place
+
 
 class Shape(NamedTuple):
     """Where things are in a state."""
@@ -17,7 +19,7 @@ class Shape(NamedTuple):
 
     @property
     def size(self) -> int:
-        return self.buses + 2 * self.dgus + self.lines
+        return self.buses + len(DGU_STATES) * self.dgus + self.lines
 
     @property
     def bus_V(self) -> slice:
@@ -29,11 +31,11 @@ class Shape(NamedTuple):
 
     @property
     def I(self) -> slice:
-        return slice(self.buses + self.dgus, self.buses + 2 * self.dgus)
+        return slice(self.buses + self.dgus, self.buses + len(DGU_STATES) * self.dgus)
 
     @property
     def line_I(self) -> slice:
-        return slice(self.buses + 2 * self.dgus, self.size)
+        return slice(self.buses + len(DGU_STATES) * self.dgus, self.size)
 
     def grow(self, state: Array, new: "Shape", fill: float = 0.0) -> Array:
         """Lay states out for a grid that has gained DGUs or lines, along the last axis."""

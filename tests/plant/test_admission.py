@@ -6,7 +6,8 @@ import pytest
 from support import LABORATORY_GAINS, dgu, line, trio
 from support.pair import Pair
 
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Hardware
 
 
 def outsider(**changes):
@@ -28,7 +29,7 @@ def outsider(**changes):
         ({"gains": Gains(0.0, -0.108, 60.0)}, "its limit is 20 ms"),
         ({"controller": "droop"}, "own controller"),
         ({"compensator": 0.05}, "compensator"),
-        ({"filter": Filter(0.2, 1.4e-3, 2.2e-3)}, "beyond the tolerance of 20%"),
+        ({"hardware": Hardware(0.2, 1.4e-3, 2.2e-3, 100)}, "beyond the tolerance of 20%"),
     ],
 )
 def test_plug_in_is_denied_with_the_reason_and_force_is_recorded(changes, reason):
@@ -53,7 +54,7 @@ def test_fixed_gains_are_admitted_on_evidence():
 
 
 def test_a_nameplate_within_tolerance_is_reported_and_still_certified():
-    pair = outsider(filter=Filter(0.2, 2.0e-3, 2.2e-3))
+    pair = outsider(hardware=Hardware(0.2, 2.0e-3, 2.2e-3, 100))
     assert pair.status("3")["certified"]
     assert "lt = 0.002 where the plant has 0.0018" in pair.texts("warning")[0]
 
@@ -78,7 +79,7 @@ def test_the_breaker_waits_for_the_voltage():
 
 
 def test_a_waiting_breaker_gives_up_or_is_cancelled():
-    pair = outsider(vdc=30.0)
+    pair = outsider(hardware=Hardware(0.2, 1.8e-3, 2.2e-3, 30.0))
     pair.run(0.004)
     pair.ask("plug", dgu="3")
     pair.ask("unplug", dgu="3")

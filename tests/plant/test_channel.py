@@ -4,7 +4,7 @@ import pytest
 
 from pnpgrid.bus import messages as m
 from pnpgrid.plant.channel import Channel
-from pnpgrid.plant.grid.converter import Converter
+from pnpgrid.plant.grid.converter import CommandRange
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.recording.trace import CERTIFIED, EXPECTED, HELD, LATE, SATURATED
 
@@ -13,7 +13,7 @@ ON_TIME = EXPECTED | CERTIFIED
 
 def attached(first=0, max_age=0.03, vdc=100.0, *, certified=True):
     """The period is 10 ms, so the usual limit is three ticks."""
-    channel = Channel("key", Converter(0.2, 1e-3, 1e-3, 100), 0.01, 0)
+    channel = Channel("key", CommandRange(0.0, 100), 0.01, 0)
     join = m.Join("", "", "", 0.2, 1e-3, 1e-3, 48, vdc, 10, max_age, None)
     channel.attach(first, join, certified=certified)
     return channel
@@ -163,7 +163,7 @@ def test_a_new_agent_starts_without_its_predecessors_swings_or_ticks():
 
 
 def test_a_converter_that_never_had_an_agent_is_uncertified_and_owes_nothing():
-    channel = Channel("key", Converter(0.2, 1e-3, 1e-3, 100), 0.01, 0)
+    channel = Channel("key", CommandRange(0.0, 100), 0.01, 0)
     assert drive(channel, [None] * 3) == [0, 0, HELD]
 
 

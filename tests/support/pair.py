@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.core import Agent
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
@@ -21,7 +21,7 @@ class Pair:
     def __init__(self, values, start=True):
         self.scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
         self.entries, self.rows, self.notes, self.replies = [], [], [], []
-        self.plant = Plant(self.scenario.experiment, Pace(), self, Examination)
+        self.plant = Plant(self.scenario.experiment, Pace(), self, examine)
         self.requests = Requests(self.plant, lambda *post: self.plant.outbox.append(post))
         self.agents = []
         self.now = 0.0

@@ -39,7 +39,7 @@ def _events(record: Record) -> list[Event]:
 
 def _newcomers(record: Record) -> Iterator[dict[str, Any]]:
     for unit in (event.unit for event in record.events if isinstance(event, AddDgu)):
-        yield {"id": unit.id, **unit.nameplate, "rating": unit.rating, "plugged": False}
+        yield {"id": unit.id, **unit.nameplate, "plugged": False}
 
 
 def _follow_agents(record: Record, values: dict[str, Any]) -> Iterator[str]:

@@ -60,9 +60,9 @@ def _waveforms(record: Record, stop: int) -> tuple[dict[str, Steps], list[tuple[
                 for cycle in range(round(period * frequency)):
                     middle, half = (
                         tick * period + (cycle + 0.5) / frequency,
-                        u / dgu.converter.vdc / frequency / 2,
+                        u / dgu.hardware.vdc / frequency / 2,
                     )
-                    _note(steps, middle - half, dgu.converter.vdc)
+                    _note(steps, middle - half, dgu.hardware.vdc)
                     _note(steps, middle + half, 0.0)
     return sources, list(branches)
 
@@ -106,8 +106,8 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
         if j >= 0:
             dgu = network.dgus[j]
             yield from (
-                f"Rt{j} u{j} f{j} {dgu.converter.rt!r}",
-                f"Lt{j} f{j} n{n} {dgu.converter.lt!r}{begins(first.shape.I, j)}",
+                f"Rt{j} u{j} f{j} {dgu.hardware.rt!r}",
+                f"Lt{j} f{j} n{n} {dgu.hardware.lt!r}{begins(first.shape.I, j)}",
             )
         yield (
             f"C{n} n{n} 0 {node.c!r}{begins(slice(0, first.shape.I.start), n)}"

@@ -4,7 +4,7 @@ from collections import deque
 
 import numpy as np
 
-from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.certificate import examine
 from pnpgrid.lab.analysis.reading.rebuilding import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.certificate import Certificate, judge
@@ -79,7 +79,7 @@ class Guarantee:
             entry, changed = self._changes.popleft(), True
             if isinstance(entry, Joined) and entry.dgu in record.final.dgu_index:
                 dgu, join = record.final.dgu(entry.dgu), entry.agent
-                self.certificates[dgu.id] = judge(join, dgu, record.experiment.sigma, Examination)
+                self.certificates[dgu.id] = judge(join, dgu, record.experiment.sigma, examine)
                 self._integrating[dgu.id] = bool(join.gains and join.gains[2] > 0)
                 self._off.discard(dgu.id)
             else:

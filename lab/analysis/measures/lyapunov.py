@@ -48,8 +48,7 @@ class Lyapunov:
         )
         v, source = self._integrators(stretch), rows.column("source")
         for j, dgu in enumerate(network.dgus):
-            c = dgu.converter
-            filt, eras = Filter(c.rt, c.lt, c.ct), self._gains[dgu.id]
+            filt, eras = Filter.of(dgu.hardware), self._gains[dgu.id]
             V, I = rest[shape.V][j], rest[shape.I][j]
             term = np.full(len(total), np.nan)
             first = max(0, bisect_right(eras, source[0, j], key=lambda era: era[0]) - 1)
@@ -59,7 +58,8 @@ class Lyapunov:
                 own = source[:, j] >= tick
                 term[own] = np.nan
                 if gains and line_independent(filt, gains) and not dgu.sharing:
-                    v_rest = (c.steady_command(V, I) - gains.k1 * V - gains.k2 * I) / gains.k3
+                    u = dgu.converter.steady_state(V, I).u
+                    v_rest = (u - gains.k1 * V - gains.k2 * I) / gains.k3
                     x = np.array(
                         [error[:, shape.V][:, j], error[:, shape.I][:, j], v[:, j] - v_rest]
                     )

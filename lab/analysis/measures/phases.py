@@ -174,7 +174,7 @@ class PhaseWatch:
         rest = equilibrium(island, control.held, final[:nodes]) if ids else None
         known = rest is not None and control.integrating.union(control.held).issuperset(ids)
         if rest and known:
-            target = np.concatenate(rest[:3])
+            target = rest.state
             to_go = outcome.way_to(target, final, bins, band + noise + self._ripple[at])
         else:
             target, to_go = None, outcome.creep(bins, band + noise, noise)

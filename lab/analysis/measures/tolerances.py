@@ -36,7 +36,7 @@ def tolerances(network: Network, final: Array, band: float) -> tuple[Array, Arra
 
 def _noise_in_volts(island: Network) -> float:
     """A current sensor's noise is weighed by the impedance of its filter."""
-    noisy = [(dgu.noise, dgu.converter) for dgu in island.dgus if dgu.noise]
+    noisy = [(dgu.noise, dgu.hardware) for dgu in island.dgus if dgu.noise]
     return max((noise.v + noise.i * sqrt(c.lt / c.ct) for noise, c in noisy), default=0.0)
 
 
@@ -47,7 +47,7 @@ def _noise_conductance(island: Network) -> float:
         for end in line.between:
             ties[end] += 1 / line.r
     return max(
-        sqrt(max(ties[d.id], 1 / d.converter.rt, sqrt(d.c / d.converter.lt)) / d.converter.rt) / 2
+        sqrt(max(ties[d.id], 1 / d.hardware.rt, sqrt(d.c / d.hardware.lt)) / d.hardware.rt) / 2
         for d in island.dgus
     )
 

@@ -227,7 +227,10 @@ def parameter_tables(network: Network, report: Report) -> list[TextTable]:
     dgus = [
         (
             dgu.id,
-            *(value(x, unit) for x, unit in zip(astuple(dgu.converter), "ΩHFV", strict=True)),
+            value(dgu.hardware.rt, "Ω"),
+            value(dgu.hardware.lt, "H"),
+            value(dgu.hardware.ct, "F"),
+            value(dgu.hardware.vdc, "V"),
             value(dgu.i_trip or 0, "A"),
             value(dgu.vref, "V"),
             dgu.load.describe(),

@@ -2,38 +2,50 @@
 
 import json
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
 
-from pnpgrid.agents.config import AgentConfig
+from pnpgrid.agents.config import AgentConfig, Filter
+from pnpgrid.bus.hardware import HARDWARE_KEYS
 from pnpgrid.lab.inputs.scenario.agent import read_agent
 from pnpgrid.lab.inputs.values.keys import Flags
 
 from .common import add_broker, add_grid
 from .parser import Parser
 
+_UNITS = {
+    "resistance": "OHMS",
+    "inductance": "HENRY",
+    "capacitance": "FARAD",
+    "voltage": "VOLTS",
+    "current": "AMPS",
+}
+
+
+def _add_hardware(parser: ArgumentParser, names: Iterable[str]) -> None:
+    for name in names:
+        key = HARDWARE_KEYS[name]
+        flag = "--" + name.replace("_", "-")
+        parser.add_argument(flag, metavar=_UNITS.get(key.kind, "VALUE"), help=key.meaning)
+
 
 def add_filter(parser: ArgumentParser) -> None:
-    parser.add_argument("--rt", metavar="OHMS", help="the filter's resistance, such as 0.2")
-    parser.add_argument("--lt", metavar="HENRY", help="the filter's inductance, such as 1.8mH")
-    parser.add_argument("--ct", metavar="FARAD", help="the filter's capacitance, such as 2.2mF")
+    """Add --rt, --lt and --ct."""
+    _add_hardware(parser, Filter._fields)
 
 
 def add_nameplate(parser: ArgumentParser) -> None:
-    add_filter(parser)
+    """Add a flag for each key of a DGU's hardware, and one for its reference."""
+    _add_hardware(parser, HARDWARE_KEYS)
     parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
-    parser.add_argument("--vdc", metavar="VOLTS", help="the source voltage (default: twice vref)")
 
 
 def add_gains(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
     )
-
-
-def add_rating(parser: ArgumentParser) -> None:
-    parser.add_argument("--rating", metavar="AMPS", help="the current it may carry, for sharing")
 
 
 def add_droop(parser: ArgumentParser) -> None:
@@ -102,7 +114,6 @@ def add_agent(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--layer", metavar="FILE.py:CLASS", help="your own second layer, on top of the paper's law"
     )
-    add_rating(parser)
     parser.add_argument("--sharing-gain", metavar="X", help="times the usual speed of sharing")
     parser.add_argument(
         "--options", metavar="JSON", help="that class's arguments, as a JSON object"

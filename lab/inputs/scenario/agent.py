@@ -16,18 +16,36 @@ from pnpgrid.agents.config import (
     Recipe,
     Weights,
 )
-from pnpgrid.bus.limits import MAX_GAIN
+from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
+from pnpgrid.bus.limits import MAX_GAIN, RANGES
 from pnpgrid.lab.inputs.values.keys import Table
 
 from .own_classes import located
 
+_MOST_VOLTS = RANGES["voltage"][1]
+
+
+def _read_key(table: Table, name: str) -> float | None:
+    """Read one key of the hardware. A key that all DGUs may share is never required of one."""
+    key = HARDWARE_KEYS[name]
+    if key.shared:
+        return table.inherit(name).quantity(name, key.kind, usual=key.usual)
+    return table.quantity(name, key.kind, required=not key.optional, usual=key.usual)
+
 
 def read_filter(table: Table) -> Filter:
-    return Filter(
-        table.quantity("rt", "resistance", required=True, usual=(1e-4, 20)) or 1.0,
-        table.quantity("lt", "inductance", required=True, usual=(1e-6, 0.099)) or 1.0,
-        table.quantity("ct", "capacitance", required=True, usual=(1e-6, 0.099)) or 1.0,
-    )
+    """Read rt, lt and ct. A value with a problem is noted, and 1 stands in for it."""
+    return Filter(**{name: _read_key(table, name) or 1.0 for name in Filter._fields})
+
+
+def _read_hardware(table: Table, filt: Filter, vref: float | None) -> Hardware:
+    """Read the rest of the hardware. The source's voltage is twice the reference by default."""
+    values: dict[str, Any] = filt._asdict()
+    values |= {name: _read_key(table, name) for name in HARDWARE_KEYS if name not in values}
+    if vref and values["vdc"] and values["vdc"] <= vref:
+        table.complain(f"a buck converter needs vdc ({values['vdc']:g} V) above vref ({vref:g} V)")
+    values["vdc"] = values["vdc"] or min(2 * (vref or _MOST_VOLTS), _MOST_VOLTS)
+    return Hardware(**values)
 
 
 def read_gains(table: Table) -> Gains | None:
@@ -78,15 +96,12 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     if table.inherit("vref").get("vref") is None:
         table.get("vref", required=True)
     vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 4e4))
-    vdc = table.inherit("vdc").quantity("vdc", "voltage", usual=(0.5, 8e4))
-    if vref and vdc and vdc <= vref:
-        table.complain(f"a buck converter needs vdc ({vdc:g} V) above vref ({vref:g} V)")
+    hardware = _read_hardware(table, filt, vref)
     measure = table.inherit("max_age").is_word("max_age", "auto")
     config = AgentConfig(
         dgu,
-        filt,
+        hardware,
         vref or 1.0,
-        vdc or min(2 * (vref or 1e6), 1e6),
         max_age=None if measure else read_max_age(table.inherit("max_age")),
         measure_age=measure,
         recipe=read_recipe(table),
@@ -94,7 +109,6 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
         controller=read_class(table, "controller", folder),
         layer=read_class(table.inherit("layer"), "layer", folder),
         droop=read_droop(table.inherit("droop")),
-        rating=table.inherit("rating").quantity("rating", "current"),
         sharing_gain=table.inherit("sharing_gain").quantity("sharing_gain", "number") or 1.0,
         options=_read_options(table.inherit("options")),
         prefilter=table.inherit("prefilter").quantity("prefilter", "time", zero=True) or None,
@@ -141,9 +155,8 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
     recipe = config.recipe
     keys = {
         "id": config.id,
-        **config.filter._asdict(),
+        **config.hardware.given(),
         "vref": config.vref,
-        "vdc": config.vdc,
         "max_age": "auto" if config.measure_age else config.max_age,
         "method": recipe.method,
         "solver": recipe.solver,
@@ -157,7 +170,6 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
         "layer": config.layer,
         "options": dict(config.options) if config.options and config.own_class else None,
         "droop": config.droop or None,
-        "rating": config.rating,
         "sharing_gain": None if config.sharing_gain == 1 else config.sharing_gain,
         "prefilter": config.prefilter,
         "compensator": config.compensator,

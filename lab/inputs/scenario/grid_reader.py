@@ -12,7 +12,6 @@ from pnpgrid.lab.inputs.tables.sheets import read_sheet
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.plain import plain
-from pnpgrid.plant.grid.converter import Converter
 from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
@@ -199,13 +198,12 @@ class GridReader:
         link = read_link(table.inherit("link"))
         dgu = Dgu(
             name,
-            Converter(*config.filter, config.vdc),
+            config.hardware,
             config.vref,
             load=read_load(table),
             plugged=table.truth("plugged", default=True),
             link=None if link == CLEAR else link,
             noise=read_noise(table.inherit("noise")),
-            rating=config.rating,
             droop=config.droop,
             layer=bool(config.layer),
             sharing=table.inherit("sharing").truth("sharing", default=False),

@@ -4,6 +4,7 @@ import re
 import unicodedata
 from typing import NamedTuple
 
+from pnpgrid.bus.hardware import HARDWARE_KEYS
 from pnpgrid.lab.inputs.values.problems import show
 from pnpgrid.lab.inputs.values.units import UNIT_KINDS, article, per_length, unit_scale
 
@@ -29,6 +30,11 @@ def _column(key: str, kind: str, spellings: str) -> Column:
 
 
 _ID = _column("id", "id", "id dgu dguid busid nodeid bus busdc node index unit name")
+_OTHER_SPELLINGS = {"rating": "irated imax maxi"}
+_HARDWARE = [
+    _column(name, key.kind, f"{name.replace('_', '')} {_OTHER_SPELLINGS.get(name, '')}")
+    for name, key in HARDWARE_KEYS.items()
+]
 _LOAD = (
     _column("load.r", "resistance", "loadr rload load rl"),
     _column("load.i", "current", "loadi iload il"),
@@ -47,15 +53,11 @@ DATE = _column("date", "word", "date day")
 SHEETS = {
     "dgu": (
         _ID,
-        _column("rt", "resistance", "rt"),
-        _column("lt", "inductance", "lt"),
-        _column("ct", "capacitance", "ct"),
+        *_HARDWARE,
         _column("vref", "voltage", "vref"),
-        _column("vdc", "voltage", "vdc"),
         _column("max_age", "time", "maxage"),
         _column("plugged", "word", "plugged"),
         _column("method", "word", "method"),
-        _column("rating", "current", "rating irated imax maxi"),
         _column("i_trip", "current", "itrip"),
         _column("droop", "resistance", "droop"),
         _column("sharing", "word", "sharing"),

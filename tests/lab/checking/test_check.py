@@ -8,12 +8,12 @@ from support import LABORATORY_GAINS, dgu, line, paper, simulate, trio, write
 from support.floquet import growth_rate, random_grid, spread
 
 from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.checking.delay_margin import longest_stable_lag
 from pnpgrid.lab.checking.linear_model import Law, Loop, multipliers
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.output.plain_data import as_data
-from pnpgrid.plant.grid.converter import Converter
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu, Line
@@ -65,7 +65,7 @@ def test_growth_and_margin_agree_with_an_independent_model_on_random_grids():
         units = enumerate(zip(grid.filters, grid.loads, strict=True))
         network = Network(
             tuple(
-                Dgu(str(j), Converter(*f, 100), 48, Load(1 / g if g else None))
+                Dgu(str(j), Hardware(*f, 100), 48, Load(1 / g if g else None))
                 for j, (f, g) in units
             ),
             tuple(Line((str(a), str(b)), r, l) for a, b, r, l in grid.lines),

@@ -196,7 +196,7 @@ def from_sheet(text, encoding="utf-8"):
 )
 def test_a_table_as_people_save_it_is_the_same_grid(text, encoding):
     network = from_sheet(text, encoding).experiment.network
-    assert [(d.id, *astuple(d.converter)[:3], d.vref, d.load.r) for d in network.dgus] == [
+    assert [(d.id, *astuple(d.hardware)[:3], d.vref, d.load.r) for d in network.dgus] == [
         ("1", 0.2, 0.0018, 0.0022, 47.9, 10),
         ("2", 0.3, 0.002, 0.0019, 48, None),
     ]

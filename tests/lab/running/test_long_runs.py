@@ -17,7 +17,7 @@ from support.brokers import mosquitto
 from support.live import Live, is_steady, status_when, unhurried
 
 from pnpgrid import lab
-from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.certificate import examine
 from pnpgrid.bus import messages as m
 from pnpgrid.bus import relay
 from pnpgrid.bus.address import resolve
@@ -173,7 +173,7 @@ def test_a_disk_that_stands_still_is_told_at_once_and_what_was_queued_is_kept(mo
     monkeypatch.setattr(writer, "frame", lambda item: moving.wait(DEADLINE) and frame(item))
     experiment = load_scenario(write(Path("s.toml"), trio(duration="forever"))).experiment
     recorder = writer.TraceWriter(Path(), experiment.period, shown.append, may_block=False)
-    plant = Plant(experiment, Pace(), recorder, Examination)
+    plant = Plant(experiment, Pace(), recorder, examine)
     while not recorder.failure:
         plant.step(0.0)
     plant.step(0.0)

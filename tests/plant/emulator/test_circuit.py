@@ -6,11 +6,11 @@ import numpy as np
 import pytest
 from support import dgu, line, paper, simulate, trio
 
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.inputs.scenario.generated import TOPOLOGIES, generate
 from pnpgrid.plant.emulator import circuit, transition
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
-from pnpgrid.plant.grid.converter import Converter
 from pnpgrid.plant.grid.equilibrium import state_at_rest
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
@@ -19,7 +19,7 @@ from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 
 def test_step_response_and_its_integral_match_the_closed_form():
     R, L, C, t = 0.2, 1.8e-3, 2.2e-3, 0.0137
-    stepper = Stepper(Circuit(Network((Dgu("1", Converter(R, L, C, 100), 48),))), t, None)
+    stepper = Stepper(Circuit(Network((Dgu("1", Hardware(R, L, C, 100), 48),))), t, None)
     (V, I), (integral,) = stepper.advance(np.zeros(2), np.array([10.0]))
     decay = R / (2 * L)
     w = np.sqrt(1 / (L * C) - decay**2)
@@ -52,7 +52,7 @@ def test_two_lines_through_a_bare_junction_are_one_line(tmp_path):
     ("V", "current"), [(0, 0), (10, 2 + 2.5), (20, 4 + 5), (50, 4 + 2), (-10, -4.5)]
 )
 def test_a_zip_load_is_a_resistance_below_its_knee(V, current):
-    unit = Dgu("1", Converter(0.2, 1e-3, 1e-3, 100), 48, Load(None, 4, 100, 20))
+    unit = Dgu("1", Hardware(0.2, 1e-3, 1e-3, 100), 48, Load(None, 4, 100, 20))
     assert Circuit(Network((unit,))).w(np.array([V])) == pytest.approx([current])
 
 
@@ -68,7 +68,7 @@ def test_the_stiffest_load_allowed_is_still_its_resistance_below_the_knee(tmp_pa
 def test_equilibrium_with_a_constant_power_bus_solves_its_quadratic():
     bus = Bus("b", 1e-3, Load(p=500, v_min=30))
     network = Network(
-        (Dgu("1", Converter(0.2, 1e-3, 1e-3, 100), 48),), (Line(("1", "b"), 0.4),), (bus,)
+        (Dgu("1", Hardware(0.2, 1e-3, 1e-3, 100), 48),), (Line(("1", "b"), 0.4),), (bus,)
     )
     V = (48 + np.sqrt(48**2 - 4 * 500 * 0.4)) / 2
     assert state_at_rest(network) == pytest.approx([V, 48, 500 / V, 500 / V])
@@ -98,7 +98,7 @@ def test_the_sparse_step_follows_the_exact_one(tmp_path, monkeypatch, topology):
 def test_buses_that_are_kept_as_unknowns_move_as_if_they_were_eliminated(monkeypatch, seed):
     """Among them are loaded ones, ones between inductors, and dead ones."""
     rng = np.random.default_rng(seed)
-    dgus = tuple(Dgu(f"{k}", Converter(0.2, 2e-3, 2e-3, 100), 48) for k in range(2))
+    dgus = tuple(Dgu(f"{k}", Hardware(0.2, 2e-3, 2e-3, 100), 48) for k in range(2))
     buses = tuple(
         Bus(f"b{k}", rng.choice([0, 0, 0, 1e-4]) * bool(k), Load(rng.choice([None, None, 8.0])))
         for k in range(9)

@@ -6,12 +6,13 @@ from support import dgu, line, simulate, trio, write
 from support.pair import Pair
 
 from pnpgrid.agents.certificate import Examination
+from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.running.console import Console
 from pnpgrid.plant.grid.admission import objection
 from pnpgrid.plant.grid.certificate import Unexamined
-from pnpgrid.plant.grid.converter import Converter
 from pnpgrid.plant.grid.coverage import because, certified_age, certified_powers, cover
 from pnpgrid.plant.grid.events import Plug
 from pnpgrid.plant.grid.load import Load
@@ -20,11 +21,11 @@ from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 from pnpgrid.plant.grid.tracking import CoverageTracker
 from pnpgrid.plant.telemetry import progress
 
-FILTER = (0.2, 1.8e-3, 2.2e-3)
+FILTER = Filter(0.2, 1.8e-3, 2.2e-3)
 K3 = 0.8 / 0.0218
-USUAL = Examination(FILTER, [0, -K3 * 1.8e-3, K3], 0.02, 0)  # rated 266.0 W on resistive lines
-LINK_ONLY = Examination(FILTER, [-0.01, -0.04, 20], 0.008, 0)
-PASSIVE_ONLY = Examination((0.2, 1.8e-3, 1e-6), [0, -K3 * 1.8e-3, K3], 0.02, 0)
+USUAL = Examination(FILTER, Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)  # rated 266.0 W on resistive lines
+LINK_ONLY = Examination(FILTER, Gains(-0.01, -0.04, 20), 0.008, 0)
+PASSIVE_ONLY = Examination(Filter(0.2, 1.8e-3, 1e-6), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
 G = USUAL.conductance(0.0)
 RATING = G * 48**2
 
@@ -36,7 +37,7 @@ def power(p, r=None, v_min=33.6):
 def island(*loads, l=0.0, bus=None, plugged=True):
     """DGUs 1, 2, ... in a row, and perhaps a bus 0.5 Ω from the first."""
     dgus = [
-        Dgu(str(j), Converter(*FILTER, 100), 48.0, load, plugged or j == 1)
+        Dgu(str(j), Hardware(*FILTER, 100), 48.0, load, plugged or j == 1)
         for j, load in enumerate(loads, 1)
     ]
     lines = [Line((str(j), str(j + 1)), 0.1, l) for j in range(1, len(loads))]
@@ -107,7 +108,7 @@ def test_what_is_not_and_why(grid, certificates, topic, nodes, words):
 
 
 def test_of_two_tests_the_one_with_the_lower_floor_covers():
-    damped = Examination((0.05, 1.8e-3, 1e-4), [0, -K3 * 1.8e-3, K3], 0.02, 0)
+    damped = Examination(Filter(0.05, 1.8e-3, 1e-4), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
     assert -0.1 < damped.conductance(0.0) < 0  # it passes the link test only with its resistor
     covered = cover(island(power(120, 10)), having(damped))
     assert (covered.test, covered.floors) == ("passivity", {"1": pytest.approx(1200**0.5)})
@@ -128,7 +129,7 @@ def test_every_reason_is_given_and_a_bus_is_judged_where_it_rests():
 
 @pytest.mark.parametrize(("test", "proved"), [("link test", True), ("passivity", False)])
 def test_a_wrong_inductor_is_proved_by_the_link_test_or_else_rests_on_evidence(test, proved):
-    wrong = Examination(FILTER, [0, -K3 * 2e-3, K3], 0.02, 2e-4)
+    wrong = Examination(FILTER, Gains(0, -K3 * 2e-3, K3), 0.02, 2e-4)
     covered = cover(island(Load(), Load()), having(wrong, USUAL if proved else PASSIVE_ONLY))
     assert (covered.test, covered.proved) == (test, proved)
 

@@ -6,19 +6,20 @@ import numpy as np
 import pytest
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.inputs.scenario.events import read_action
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.plant.grid import events, peer_events
 from pnpgrid.plant.grid.actions import ACTIONS, event_from_fields
-from pnpgrid.plant.grid.converter import Converter, switched_output
+from pnpgrid.plant.grid.converter import switched_output
 from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium, state_at_rest
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.grid.load import Load, Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bias, Bus, Dgu, Line
 
-BUCK = Converter(0.2, 1e-3, 2e-3, 100)
+BUCK = Hardware(0.2, 1e-3, 2e-3, 100)
 ZIP = Load(10, 2, 400, 30)
 NEWCOMER = Dgu("9", BUCK, 24, plugged=False)
 GRID = Network(
@@ -107,7 +108,7 @@ def test_a_long_feeder_is_solved_sparsely():
 def test_a_constant_power_can_have_a_second_equilibrium(power, lower):
     bus = Bus("b", 1, Load(p=power, v_min=10))
     fed = Network((Dgu("1", BUCK, 48),), (Line(("1", "b"), 0.4),), (bus,))
-    held = Network((Dgu("1", Converter(0.4, 1, 1, 100), 48, bus.load),))
+    held = Network((Dgu("1", Hardware(0.4, 1, 1, 100), 48, bus.load),))
     for found in (lower_equilibrium(fed, {}), lower_equilibrium(held, {"1": 48})):
         assert (found and found.V[0]) == (lower and pytest.approx(lower))
 
