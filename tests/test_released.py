@@ -1,27 +1,118 @@
-"""The promise to users: their programs, stored runs, agents and plants keep working."""
+"""The promise to users: their programs, stored files, agents and plants keep working.
+
+These tests use only what is public: `pnpgrid.lab`, the commands and the formats of the files.
+"""
 
 import json
 import os
+import re
+import shlex
+import shutil
+import socket
+import struct
 import subprocess
 import sys
+import zlib
+from collections import defaultdict
 from pathlib import Path
 
+import msgpack
 import numpy as np
+import pandas
 import pytest
-from support import ROOT, needs, pnpgrid, simulate, trio, write
-from support.live import Live
+import scipy.io
+import yaml
+from support import ROOT, needs, pnpgrid, simulate, trio, wait_for, write
 
 from pnpgrid import lab
-from pnpgrid.lab.inputs.scenario.generated import generate
-from pnpgrid.lab.storage.run_folder import FORMAT
 
 RELEASED = ROOT / "tests" / "released"
-COMMIT = "a549a32"
+FIRST, SECOND = RELEASES = "a549a32", "2646503"
+SCENARIOS = RELEASED / SECOND / "scenarios"
+STORED_RUNS = "sharing", "constant-power", "own-classes"
 
 
-@pytest.mark.parametrize("version", range(1, FORMAT + 1))
-def test_a_run_folder_opens_replays_and_runs_again(call, version):
-    folder = RELEASED / f"format-{version}"
+def read_json(path):
+    return json.loads(path.read_text(encoding="utf-8"))
+
+
+def assert_contains(now, then, place="", **tolerance):
+    """All that was there then is there now. A dict may have gained keys."""
+    if isinstance(then, dict):
+        for key, value in then.items():
+            assert key in now, f"{place}.{key}"
+            assert_contains(now[key], value, f"{place}.{key}", **tolerance)
+    elif isinstance(then, list):
+        assert len(now) == len(then), place
+        for number, value in enumerate(then):
+            assert_contains(now[number], value, f"{place}[{number}]", **tolerance)
+    elif isinstance(then, float) and tolerance:
+        assert now == pytest.approx(then, **tolerance), place
+    else:
+        assert now == then, place
+
+
+def copy_of(name, release=SECOND):
+    """A stored folder, in the test's own working folder."""
+    return Path(shutil.copytree(RELEASED / release / name, name)).absolute()
+
+
+@pytest.fixture(scope="module")
+def figures():
+    return read_json(RELEASED / SECOND / "figures.json")
+
+
+@pytest.fixture(scope="module")
+def released_code(tmp_path_factory):
+    """For a commit, the environment in which `pnpgrid` is that release, from git's history."""
+    environments = {}
+
+    def unpack(commit):
+        (package := tmp_path_factory.mktemp(commit) / "pnpgrid").mkdir()
+        command = "git", "-C", ROOT, "archive", commit, "agents", "bus", "plant", "lab"
+        archive = subprocess.run(command, capture_output=True, check=False)
+        if archive.returncode:
+            pytest.skip(f"this checkout lacks the commit {commit}")
+        subprocess.run(["tar", "-x", "-C", package], input=archive.stdout, check=True)
+        environment = {k: v for k, v in os.environ.items() if not k.startswith("PNPGRID_")}
+        environment["PYTHONPATH"] = str(package.parent)
+        where = [sys.executable, "-c", "from pnpgrid import lab; print(lab.__file__)"]
+        assert str(package) in subprocess.check_output(where, env=environment, text=True)
+        return environment
+
+    def released_code(commit):
+        if commit not in environments:
+            environments[commit] = unpack(commit)
+        return environments[commit]
+
+    return released_code
+
+
+# Programs
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_released_program_finds_every_name_flag_field_and_figure(release):
+    found = json.loads(subprocess.check_output([sys.executable, RELEASED / "program.py", release]))
+    released = read_json(RELEASED / "surface.json")[release]
+    assert sorted(set(released["names"]) - set(found["names"])) == []
+    for name, figures in released["figures"].items():
+        now, then = (np.array(each, float) for each in (found["figures"][name], figures))
+        assert now == pytest.approx(then, rel=1e-3, abs=1e-6, nan_ok=True), name
+
+
+# Run folders, sweeps and scenarios
+
+
+def test_the_present_format_of_a_run_folder_has_a_stored_sample(tmp_path):
+    stored = {read_json(path)["format"] for path in RELEASED.rglob("run.json")}
+    run = simulate(tmp_path, trio(duration=0.02))
+    assert read_json(run.folder / "run.json")["format"] in stored
+
+
+def test_a_run_folder_of_the_first_release_opens_replays_and_runs_again(call):
+    folder = RELEASED / "format-1"
     run = lab.load(folder)
     report = run.report()
     assert (report["complete"], report["logs"]["missing"], report["timing"]["ticks"]) == (
@@ -41,76 +132,385 @@ def test_a_run_folder_opens_replays_and_runs_again(call, version):
     assert again.arrays()["V"] == pytest.approx(run.arrays()["V"], abs=1e-9)
 
 
+@pytest.mark.parametrize("name", STORED_RUNS)
+def test_a_run_folder_opens_whole_and_replays(call, figures, name):
+    report = json.loads(call("report", folder := copy_of(name), "--json").out)
+    assert_contains(report, figures[name]["report"], rel=1e-3, abs=1e-6)
+    assert (report["logs"]["missing"], report["logs"]["unreadable_lines"]) == ([], 0)
+    replay = json.loads(call("replay", folder, "--json").out)
+    assert (replay["confirmed"], replay["complete"]) == (True, True)
+    assert replay["not_recomputed"] == (["1", "2"] if name == "own-classes" else [])
+
+
+@pytest.mark.parametrize("name", STORED_RUNS)
+def test_a_run_folder_exports(call, figures, name):
+    folder = copy_of(name)
+    for suffix in ("csv", "parquet", "mat", "cir"):
+        call("export", folder, f"--out=x.{suffix}", "--lines")
+    row = figures[name]["row at 0.22 s"]
+    for table in (pandas.read_csv("x.csv"), pandas.read_parquet("x.parquet")):
+        assert_contains(table.iloc[55], row, rel=1e-6, abs=1e-9)
+        assert [column for column in table if column in row] == list(row)
+    matrices = scipy.io.loadmat("x.mat")
+    for key in ("V", "I", "u"):
+        assert matrices[key][55, 0] == pytest.approx(row[f"{key}_1"], rel=1e-6)
+    assert {"t", "bus_V", "line_I", "signals", "dgus", "buses", "lines"} <= set(matrices)
+    assert "signal_names" in matrices
+    assert "tran " in Path("x.cir").read_text(encoding="utf-8")
+
+
+@pytest.mark.parametrize("name", STORED_RUNS)
+def test_a_run_is_made_again_from_its_folder_its_export_and_its_scenario(call, name):
+    call("export", folder := copy_of(name), "--out=exported.toml")
+    stored = lab.load(folder).frame()
+    for scenario in (folder / "scenario.toml", "exported.toml", SCENARIOS / f"{name}.toml"):
+        again = lab.run(scenario, clock="offline").frame()[stored.columns]
+        assert again.to_numpy() == pytest.approx(stored.to_numpy(), abs=1e-9, nan_ok=True)
+
+
+def test_run_folders_are_compared(call, figures):
+    folders = [*map(copy_of, STORED_RUNS), RELEASED / "format-1"]
+    comparison = json.loads(call("compare", *folders, "--json").out)
+    assert comparison["names"] == [*STORED_RUNS, "format-1"]
+    assert_contains(comparison, figures["compare"], rel=1e-3, abs=1e-6)
+
+
 @pytest.mark.slow
-def test_a_released_program_finds_every_name_flag_field_and_figure():
-    found = json.loads(subprocess.check_output([sys.executable, RELEASED / "program.py"]))
-    released = json.loads((RELEASED / "surface.json").read_text(encoding="utf-8"))
-    assert sorted(set(released["names"]) - set(found["names"])) == []
-    for name, figures in released["figures"].items():
-        now, then = (np.array(each, float) for each in (found["figures"][name], figures))
-        assert now == pytest.approx(then, rel=1e-3, abs=1e-6, nan_ok=True), name
+def test_run_folders_give_their_pages(call):
+    call("report", folder := copy_of("sharing"))
+    assert read_json(folder / "report" / "report.json") == lab.load(folder).report()
+    page = lab.compare(copy_of("own-classes"), copy_of("constant-power")).save("compared")
+    for path in (folder / "report" / "report.html", page):
+        assert re.search("<svg|<img", path.read_text(encoding="utf-8"))
+
+
+@pytest.mark.slow
+def test_a_sweep_goes_on_from_its_folder_and_gives_its_table_and_page(call):
+    folder = copy_of("sweep")
+    stored = pandas.read_csv(folder / "results.csv")
+    (folder / "results.csv").unlink()
+    rows = (folder / "rows.jsonl").read_text(encoding="utf-8").splitlines(keepends=True)
+    kept = "".join(row for row in rows if json.loads(row)["row"] != 4)
+    (folder / "rows.jsonl").write_text(kept, encoding="utf-8")
+
+    vary = "--vary=dgu.2.options.gain=5,10", "--vary=link.delay=0ms,4ms,-4ms"
+    call("sweep", SCENARIOS / "own-classes.toml", *vary, "--jobs=1", "--out", folder)
+
+    added = (folder / "rows.jsonl").read_text(encoding="utf-8").removeprefix(kept)
+    assert json.loads(added)["row"] == 4
+    table = pandas.read_csv(folder / "results.csv")
+    assert [column for column in table if column in stored] == list(stored)
+    pandas.testing.assert_frame_equal(
+        table.drop(index=4)[stored.columns], stored.drop(index=4), check_dtype=False
+    )
+    columns = ["peak_deviation", "v_min", "v_max", "peak_current", "losses", "late_fraction"]
+    assert list(table.loc[4, columns]) == pytest.approx(list(stored.loc[4, columns]), rel=1e-3)
+    assert re.search("<svg|<img", (folder / "sweep.html").read_text(encoding="utf-8"))
+
+
+def test_a_row_of_a_sweep_is_run_and_checked(call):
+    folder = copy_of("sweep")
+    losses = pandas.read_csv(folder / "results.csv")["losses"]
+    report = json.loads(call("run", folder, "--row=1", "--clock=offline", "--json").out)
+    assert report["losses"] == pytest.approx(losses[1], rel=1e-6)
+    run = lab.run(lab.scenario(folder, row=3), clock="offline")
+    assert run.report()["losses"] == pytest.approx(losses[3], rel=1e-6)
+    assert list(json.loads(call("check", folder, "--row=0", "--json").out)["dgus"]) == ["1", "2"]
+
+
+def test_an_exported_scenario_repeats_its_run():
+    stored = lab.load(RELEASED / SECOND / "sharing").arrays()
+    again = lab.run(RELEASED / SECOND / "as-it-ran.toml", clock="offline").arrays()
+    assert again["V"] == pytest.approx(stored["V"], abs=1e-9)
+
+
+def test_an_imported_scenario_rests_where_it_did():
+    run = lab.run(RELEASED / SECOND / "imported.toml", clock="offline", duration="0.1 s")
+    voltages = run.frame().iloc[-1][["V_1", "V_2", "V_3"]]
+    assert list(voltages) == pytest.approx([400, 398.7956, 397.9915], abs=1e-3)
+
+
+# Traces, bit for bit
+
+RUN_EACH = """
+import sys
+from pathlib import Path
+
+from pnpgrid import lab
+
+for scenario in sys.argv[1:]:
+    lab.run(scenario, clock="offline", out=Path(scenario).stem)
+"""
+TRACED = "paper", *STORED_RUNS, "noisy", "switching", "tables", "large"
+# Words, and what differs from one run to the next.
+NOT_COMPARED = {"text", "reason", "n", "plant", "pid"}
+
+
+def frames(folder):
+    """The bodies of a trace's frames, read without the code under test."""
+    data = (folder / "trace.bin").read_bytes()
+    header = b"pnpgrid trace\n\x01\x00"
+    assert data.startswith(header)
+    at = len(header)
+    while at < len(data):
+        length, _, checksum = struct.unpack_from("<III", data, at)
+        body = data[at + 12 : at + 12 + length]
+        assert zlib.crc32(body) == checksum
+        yield msgpack.unpackb(body)
+        at += 12 + length
+
+
+def numbers_by_tick(folder):
+    """The bits of each tick's row, without its wall time, and of the signals that have a value."""
+    rows, signals = {}, defaultdict(dict)
+    for block in (frame for frame in frames(folder) if "rows" in frame):
+        buses, dgus, lines = block["shape"]
+        values = np.frombuffer(block["rows"], "<f8").reshape(-1, 1 + buses + 7 * dgus + lines)
+        for tick, row in enumerate(values, block["tick"]):
+            rows[tick] = row[1:].tobytes()
+        if "signals" in block:
+            names = msgpack.unpackb(zlib.decompress(block["signal_names"]))
+            values = np.frombuffer(zlib.decompress(block["signals"]), "<f8")
+            for name, column in zip(names, values.reshape(len(names), -1), strict=True):
+                for tick, value in enumerate(column, block["tick"]):
+                    if not np.isnan(value):
+                        signals[tick][tuple(name)] = value.hex()
+    return rows, signals
+
+
+def journal(folder):
+    """What happened in a run, without the warnings and the counts of messages."""
+    entries = []
+    for entry in (frame["entry"] for frame in frames(folder) if "entry" in frame):
+        if entry["kind"] == "join":
+            entry.update(entry.pop("agent"), agent=None)  # its incarnation is random
+        if entry["kind"] not in ("warning", "traffic"):
+            entries.append({key: x for key, x in entry.items() if key not in NOT_COMPARED})
+    return entries
+
+
+@pytest.fixture(scope="module")
+def released_runs(tmp_path_factory, released_code):
+    """Each traced scenario, and the folder that the second release makes of it on this machine."""
+    folder, environment = tmp_path_factory.mktemp("runs"), released_code(SECOND)
+    scenarios = {name: SCENARIOS / f"{name}.toml" for name in TRACED}
+    scenarios.update(paper="paper", large=write(folder / "large.toml", large_ring()))
+    command = [sys.executable, "-c", RUN_EACH, *scenarios.values()]
+    subprocess.run(command, cwd=folder, env=environment, check=True)
+    return {name: (scenario, folder / name) for name, scenario in scenarios.items()}
+
+
+def large_ring(count=150):
+    """It has too many states for the matrix exponential. One load draws constant power."""
+    dgus = [
+        {"id": k, "rt": 0.2, "lt": 1.8e-3, "ct": 2.2e-3, "load": {"r": 5 + k % 7}}
+        for k in range(count)
+    ]
+    dgus[0]["load"]["p"] = 100
+    lines = [{"between": [k, (k + 1) % count], "r": 0.1, "l": 2e-6} for k in range(count)]
+    return {"duration": 0.1, "method": "explicit", "vref": 48, "dgu": dgus, "line": lines}
+
+
+@pytest.mark.slow
+@needs("git")
+@pytest.mark.filterwarnings("ignore::UserWarning")  # a link's delay is rounded to ticks
+@pytest.mark.parametrize("name", TRACED)
+def test_an_offline_trace_is_the_released_one_bit_for_bit(released_runs, name):
+    scenario, released = released_runs[name]
+    present = lab.run(scenario, clock="offline", out="present").folder
+    rows, signals = numbers_by_tick(present)
+    released_rows, released_signals = numbers_by_tick(released)
+    assert len(rows) == len(released_rows) > 20
+    for tick, row in released_rows.items():
+        assert rows[tick] == row, f"the rows first differ at tick {tick}"
+        assert_contains(signals[tick], released_signals[tick], f"the signals at tick {tick}")
+    assert_contains(journal(present), journal(released), "the journal")
+
+
+@pytest.mark.slow
+@needs("git")
+@pytest.mark.parametrize("count", [3, 150])
+def test_a_run_from_before_the_shortcuts_replays(call, released_code, count):
+    scenario = write(Path("s.toml"), large_ring(count))
+    pnpgrid("run", scenario, "--clock=offline", "--out=old", env=released_code(FIRST))
+    assert "shortcuts" not in read_json(Path("old/run.json"))
+    assert json.loads(call("replay", "old", "--json").out)["confirmed"]
+
+
+# Agents and plants of two releases in one grid
 
 
 @pytest.fixture
-def released_code(tmp_path):
-    """The environment in which `python -m pnpgrid.lab` is the released one, from git's history."""
-    (package := tmp_path / "released" / "pnpgrid").mkdir(parents=True)
-    command = "git", "-C", ROOT, "archive", COMMIT, "agents", "bus", "plant", "lab"
-    archive = subprocess.run(command, capture_output=True, check=False)
-    if archive.returncode:
-        pytest.skip(f"this checkout lacks the commit {COMMIT}")
-    subprocess.run(["tar", "-x", "-C", package], input=archive.stdout, check=True)
-    environment = {**os.environ, "PYTHONPATH": str(package.parent)}
-    where = [sys.executable, "-c", "import pnpgrid.plant.core as c; print(c.__file__)"]
-    assert str(package) in subprocess.check_output(where, env=environment, text=True)
-    return environment
+def run_mixed(spawn, broker, released_code):
+    def run_mixed(values, release, old, agent_flags=()):
+        """Run in lockstep. `old` lists what the release runs: "plant", or the ids of DGUs."""
+
+        def start(name, *arguments):
+            environment = released_code(release) if name in old else None
+            where = "--broker", broker.address.url, "--grid", values["name"]
+            return spawn(*arguments, *where, env=environment)
+
+        scenario = write(Path("mixed.toml"), values)
+        plant = start("plant", "plant", scenario, "--clock=lockstep", "--out=mixed")
+        agents = {}
+        for dgu in values["dgu"]:
+            flags = [f"--{key}={dgu[key]}" for key in ("id", "rt", "lt", "ct", "vref", "vdc")]
+            agents[dgu["id"]] = start(dgu["id"], "agent", *flags, "--method=explicit", *agent_flags)
+        plant.await_status(0)
+        return lab.load("mixed"), plant, agents
+
+    return run_mixed
+
+
+OLD_PARTS = {"agents": ("1", "2", "3"), "plant": ("plant",), "one agent": ("2",)}
+SHARING = {"droop": 0.1, "rating": 20, "sharing": True, "peer": "lines"}
+SHARING_FLAGS = "--droop=0.1", "--rating=20"
 
 
 @needs("git")
-@pytest.mark.parametrize("old", ["agent", "plant"])
-def test_released_agents_and_plants_work_with_new_ones(tmp_path, spawn, broker, released_code, old):
-    def spawn_mixed(command, *arguments):
-        return spawn(command, *arguments, env=released_code if command == old else None)
-
+@pytest.mark.parametrize("old", ["agents", "plant"])
+def test_agents_and_plants_of_the_first_release_work_with_new_ones(tmp_path, run_mixed, old):
     values = trio(duration=1, event=[{"at": 0.5, "do": "unplug", "dgu": 3}])
-    grid = Live(tmp_path, spawn_mixed, broker.address.url, values)
-    grid.start_plant("--clock=lockstep")
-    for dgu in grid.configs:
-        grid.start_agent(dgu)
-    grid.plant.await_status(0)
-    mixed, offline = lab.load(grid.folders[0]), simulate(tmp_path, values)
+    mixed, _, _ = run_mixed(values, FIRST, OLD_PARTS[old])
+    offline = simulate(tmp_path, values)
     assert np.array_equal(mixed.arrays()["V"], offline.arrays()["V"])
     assert mixed.report()["events"] == offline.report()["events"]
 
 
 @needs("git")
-@pytest.mark.parametrize("old", ["agent", "plant"])
-def test_they_do_so_without_droop_and_sharing(tmp_path, spawn, broker, released_code, old):
-    def spawn_mixed(command, *arguments):
-        return spawn(command, *arguments, env=released_code if command == old else None)
-
+@pytest.mark.parametrize("old", ["agents", "plant"])
+def test_they_do_so_without_droop_and_sharing(tmp_path, run_mixed, old):
     plain = trio(duration=1)
-    grid = Live(tmp_path, spawn_mixed, broker.address.url, plain)
-    if old == "agent":
-        write(
-            grid.scenario, {**plain, "droop": 0.1, "rating": 20, "sharing": True, "peer": "lines"}
-        )
-    grid.start_plant("--clock=lockstep")
-    for dgu in grid.configs:
-        grid.start_agent(dgu, *("--droop=0.1", "--rating=20") * (old == "plant"))
-    grid.plant.await_status(0)
-    mixed = lab.load(grid.folders[0])
+    if old == "agents":
+        mixed, plant, _ = run_mixed({**plain, **SHARING}, FIRST, OLD_PARTS[old])
+        assert "takes no part" in plant.output
+    else:
+        mixed, _, agents = run_mixed(plain, FIRST, OLD_PARTS[old], SHARING_FLAGS)
+        assert "runs without its droop" in agents["1"].output
     assert np.array_equal(mixed.arrays()["V"], simulate(tmp_path, plain).arrays()["V"])
-    told = grid.plant if old == "agent" else grid.agents["1"]
-    assert ("takes no part" if old == "agent" else "runs without its droop") in told.output
     assert mixed.report()["dgus"]["1"]["droop"] == 0
 
 
-@pytest.mark.slow
 @needs("git")
-@pytest.mark.parametrize("count", [3, 130])
-def test_a_released_run_with_constant_power_or_a_large_grid_replays(call, released_code, count):
-    values = {**generate("ring", count, 0), "duration": 0.1, "event": []}
-    values["dgu"][0]["load"] = {"r": 10, "p": 100}
-    pnpgrid("run", write(Path("s.toml"), values), "--clock=offline", "--out=old", env=released_code)
-    assert "The trace is confirmed" in call("replay", "old").out
+@pytest.mark.parametrize("old", OLD_PARTS)
+def test_those_of_the_second_release_do_so_with_droop_and_sharing(tmp_path, run_mixed, old):
+    events = [
+        {"at": 0.3, "do": "sensor", "dgu": 1, "bias": {"v": 0.1, "i": 0.2}},
+        {"at": 0.5, "do": "peer", "between": [1, 2], "link": {"delay": 0.008, "loss": 0.2}},
+        {"at": 0.7, "do": "unplug", "dgu": 3},
+    ]
+    values = trio(duration=1, start="equilibrium", event=events, **SHARING)
+    mixed, _, _ = run_mixed(values, SECOND, OLD_PARTS[old], SHARING_FLAGS)
+    offline = simulate(tmp_path, values)
+    columns = ["V_1", "V_2", "V_3", "signal_1_shift", "signal_2_shift", "heard_1_2_y"]
+    assert mixed.frame()[columns].equals(offline.frame()[columns])
+    report = mixed.report()
+    assert report["events"] == offline.report()["events"]
+    assert [dgu["droop"] for dgu in report["dgus"].values()] == [0.1] * 3
+    assert abs(report["dgus"]["2"]["signals"]["shift"]["final"]) > 0.01
+
+
+# Bundles
+
+STORED_PORT = "18883"
+CREDENTIALS = "*.crt", "*.key", "password", "passwords"
+
+
+@pytest.fixture(params=RELEASES)
+def bundle(request, call, monkeypatch):
+    """A released bundle with new credentials and a free port. Its scripts find the present code."""
+    folder = copy_of("bundle", request.param)
+    values = trio(name="site")
+    call(
+        "bundle",
+        write(Path("new.toml"), {**values, "dgu": values["dgu"][:2], "line": []}),
+        "--out=new",
+    )
+    for pattern in CREDENTIALS:
+        for path in Path("new").rglob(pattern):
+            (copy := folder / path.relative_to("new")).parent.mkdir(exist_ok=True)
+            shutil.copy(path, copy)
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        port = str(server.getsockname()[1])
+    for path in folder.rglob("*"):
+        if path.is_file() and not any(map(path.match, CREDENTIALS)):
+            text = path.read_text(encoding="utf-8")
+            path.write_text(text.replace(STORED_PORT, port), encoding="utf-8")
+    (program := Path("bin/pnpgrid").absolute()).parent.mkdir()
+    program.write_text(f'#!/bin/sh\nexec {shlex.quote(sys.executable)} -m pnpgrid.lab "$@"\n')
+    program.chmod(0o755)
+    monkeypatch.setenv("PATH", f"{program.parent}{os.pathsep}{os.environ['PATH']}")
+    return folder
+
+
+def container_command(bundle, service, folder):
+    """What Compose runs for a service, with this machine's folders and broker."""
+    compose = yaml.safe_load((bundle / "compose.yaml").read_text(encoding="utf-8"))
+    words = compose["services"][service]["entrypoint"] + compose["services"][service]["command"]
+    places = {"/etc/pnpgrid": bundle / folder, "/data/logs": bundle, "//broker:": "//127.0.0.1:"}
+    for there, here in places.items():
+        words = [word.replace(there, str(here)) for word in words]
+    return words
+
+
+def systemd_command(bundle, label):
+    """What the Raspberry Pi's service runs for an agent, with this machine's folders."""
+    unit = (bundle / "pi" / "pnpgrid-agent@.service").read_text(encoding="utf-8")
+    words = re.search("^ExecStart=/opt/pnpgrid/bin/(.*)", unit, re.MULTILINE)[1].split()
+    return [word.replace("%i", label).replace("/var/log/pnpgrid", str(bundle)) for word in words]
+
+
+@needs("mosquitto")
+@pytest.mark.parametrize("by", ["scripts", "containers"])
+def test_a_released_bundle_runs_and_takes_one_more_dgu(call, spawn, bundle, by):
+    def start(folder, service):
+        program = ["sh", "./run"]
+        if by == "containers":
+            program = container_command(bundle, service, folder)
+        return spawn(program=program, cwd=bundle / folder)
+
+    def operate(*arguments):
+        command = ["sh", bundle / "operator" / "run", *arguments, "--json"]
+        done = subprocess.run(command, capture_output=True, check=False)
+        return done.returncode == 0 and json.loads(done.stdout)
+
+    def all_control():
+        status = operate("status")
+        if not status or not status["running"]:
+            return False
+        return [dgu["state"] for dgu in status["dgus"].values()] == ["controlling"] * 3
+
+    plate = "--rt=0.2", "--lt=1.8mH", "--ct=2.2mF", "--vref=48", "--method=explicit"
+    call("bundle", "--out", bundle, "--add=3", *plate)
+    with (bundle / "agents" / "3" / "agent.args").open("a", encoding="utf-8") as file:
+        file.write("--max-age=2s\n")  # time to spare on a busy machine
+    for name in ("compose.yaml", "kubernetes.yaml", "kustomization.yaml"):
+        assert "dgu-3" in (bundle / name).read_text(encoding="utf-8")
+
+    spawn(program=["sh", bundle / "broker" / "run"]).await_output(" running")
+    plant = start("plant", "plant")
+    start("agents/1", "dgu-1")
+    start("agents/2", "dgu-2")
+    spawn(program=systemd_command(bundle, "3"), cwd=bundle / "agents" / "3")
+    wait_for(all_control, "three agents in control")
+    assert operate("stop")
+    plant.await_status(0)
+
+
+@pytest.mark.slow
+def test_the_modules_that_a_released_installer_runs_still_answer():
+    """A bundle's install.sh and Dockerfile may be given a newer pnpgrid to install."""
+
+    def answer(module, *arguments):
+        return subprocess.check_output([sys.executable, "-m", module, *arguments], text=True)
+
+    bundle = copy_of("bundle")
+    texts = [(bundle / name).read_text("utf-8") for name in ("pi/install.sh", "image/Dockerfile")]
+    needs_of, requirements_of = sorted(set(re.findall(r"-m (pnpgrid\.[\w.]+)", "".join(texts))))
+    for part, package in (("agent", "paho-mqtt"), ("solver", "cvxpy"), ("all", "aiohttp")):
+        assert any(line.startswith(package) for line in answer(requirements_of, part).splitlines())
+    agents = [*bundle.glob("agents/*"), *(RELEASED / FIRST / "bundle").glob("agents/*")]
+    assert answer(needs_of, *agents) == "agent\n"
+    arguments = bundle / "agents" / "1" / "agent.args"
+    arguments.write_text(arguments.read_text("utf-8").replace("=explicit", "=lmi"), "utf-8")
+    assert answer(needs_of, *agents) == "solver\n"
