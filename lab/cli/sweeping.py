@@ -44,7 +44,7 @@ def sweep_flags(parser: ArgumentParser) -> None:
 def sweep_command(args: Namespace) -> None:
     from pnpgrid.lab.inputs.scenario.cases import from_flags
     from pnpgrid.lab.storage.origin import read_scenario
-    from pnpgrid.lab.sweeping.sweep import finished, publish, read_settings, try_keys
+    from pnpgrid.lab.sweeping.sweep import publish, read_settings, run_sweep, try_keys
 
     (flags := Flags(vars(args))).get("out", required=True)
     settings = read_settings(flags)
@@ -54,7 +54,7 @@ def sweep_command(args: Namespace) -> None:
     again = f"the finished runs are kept in {args.out}, and the same command goes on from them"
     before = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with finished(base, cases, args.out, settings) as store:
+        with run_sweep(base, cases, args.out, settings) as store:
             table, page, summary = publish(store, base, cases)
     except KeyboardInterrupt:
         raise RunError(f"interrupted; {again}") from None

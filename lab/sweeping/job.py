@@ -1,4 +1,8 @@
-"""One run of a sweep, as any worker makes it. It needs nothing from the disk that it came from."""
+"""One run of a sweep, as a worker makes it.
+
+The worker may be on another machine, so all inputs and results travel as arguments and return
+values. The worker reads no file of the machine that started the sweep.
+"""
 
 import errno
 import io
@@ -27,9 +31,15 @@ from pnpgrid.lab.running.runner import execute
 from pnpgrid.plant.core import Pace
 from pnpgrid.plant.recording.journal import Left
 
-REFUSED, FAILED = "refused", "failed"  # the outcomes of a run that has none of its own
-_FULL = (errno.ENOSPC, errno.EDQUOT)
+# Two outcomes that only a sweep has. The others come from the analysis of a run.
+REFUSED = "refused"  # the scenario of the case is wrong
+FAILED = "failed"  # a design, a controller or a worker's process failed
+
+_MOST_REASONS = 3  # in one row of the table
+_DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _NOT_COPIED = "; only a file whose name stands in the controller's source is copied with it"
+
+# The columns that each run adds to the table. docs/sweeps.md defines them.
 FIGURES = (
     *("outcome", "peak_deviation", "rest_time", "settling_time", "worst_outcome", "starved"),
     *("overshoot", "v_min", "v_max", "peak_current", "final_error", "losses", "sharing_error"),
@@ -39,62 +49,79 @@ FIGURES = (
 
 
 class Study(NamedTuple):
-    """What all runs of a sweep share."""
+    """The inputs that all runs of a sweep share."""
 
-    written: dict[str, Any]
-    sources: Sources
-    band: float
-    keep_traces: bool
-    release: str = ""
+    written: dict[str, Any]  # the base scenario, as its file gives it
+    sources: Sources  # the source files of the user's controller classes
+    band: float  # the settling band, as a fraction of the voltage reference
+    keep_traces: bool  # whether each result includes its run folder
+    release: str = ""  # the version of pnpgrid that packed the study
 
     def packed(self) -> bytes:
+        """Return the study as compressed bytes for the workers, with this release's version."""
         return zlib.compress(pickle.dumps(self._replace(release=version("pnpgrid"))), 1)
 
 
 class Result(NamedTuple):
-    figures: dict[str, Any]
-    folder: bytes | None = None  # as a ZIP archive, if traces are kept
+    """What a worker sends back for one run."""
+
+    figures: dict[str, Any]  # by the names in FIGURES, in SI units
+    folder: bytes | None = None  # the run folder as a ZIP archive, if traces are kept
 
 
 @lru_cache(maxsize=1)
-def _unpacked(packed: bytes) -> Study:
+def _unpack_study(packed: bytes) -> Study:
+    """Undo `Study.packed`. Raise RunError if this worker has another release of pnpgrid."""
     study: Study = pickle.loads(zlib.decompress(packed))
     if study.release != version("pnpgrid"):
         raise RunError(f"a worker has pnpgrid {version('pnpgrid')}, and the sweep {study.release}")
     return study
 
 
-def no_run(outcome: str, reason: str) -> Result:
+def result_without_run(outcome: str, reason: str) -> Result:
+    """Return the result of a case that was REFUSED or FAILED, and so has no figures."""
     return Result({"outcome": outcome, "reason": " ".join(reason.split())})
 
 
-def _worst(times: list[float | None]) -> float | None:
-    """None unless there are some, and all are known."""
-    return None if None in times else max((t for t in times if t is not None), default=None)
+def _largest(values: list[float | None]) -> float | None:
+    """Return the largest value, or None if the list is empty or any value is unknown."""
+    if None in values:
+        return None
+    return max((value for value in values if value is not None), default=None)
 
 
 def _crashes(record: Record) -> list[str]:
-    """Offline, an agent leaves by itself only if its controller fails."""
+    """Return the message of each agent whose controller failed.
+
+    Offline, that is the only reason why an agent leaves without a kill or a trip.
+    """
     planned = {(event.tick, event.node) for event in record.events if event.do in ("kill", "trip")}
-    return [e.text for e in record.of_kind(Left) if (e.tick, e.dgu) not in planned]
+    return [left.text for left in record.of_kind(Left) if (left.tick, left.dgu) not in planned]
 
 
 def _reasons(report: Report) -> Iterator[str]:
+    """Yield what went wrong in the run: failures, then starved DGUs, then denied requests."""
     yield from report.failures
     yield from starved_clauses(report)
-    yield from (f"at {d.at:g} s, {d.do} {d.dgu} was denied, as {d.reason}" for d in report.denials)
+    for denial in report.denials:
+        yield f"at {denial.at:g} s, {denial.do} {denial.dgu} was denied, as {denial.reason}"
 
 
 def _figures(record: Record, report: Report) -> dict[str, Any]:
+    """Return the value of each column in FIGURES for a finished run."""
     events, dgus, crashes = report.events, report.dgus.values(), _crashes(record)
-    windows: list[Response] = [*events] or [report.black_start]
-    starved = sum(dgu.starved for dgu in dgus)  # then the times are not the controllers'
-    alive = not starved and report.outcome not in (COLLAPSED, TRIPPED)  # the dead share perfectly
+    responses: list[Response] = list(events) if events else [report.black_start]
+    time_to_steady_state = _largest([response.rest_time for response in responses])
+    settling_time = _largest([response.settling_time for response in responses])
+    # A starved DGU gets no commands, so the times then say nothing about its controller.
+    starved = sum(1 for dgu in dgus if dgu.starved)
+    # A grid that is not regulated may carry no current, which would look like perfect sharing.
+    regulated = not starved and report.outcome not in (COLLAPSED, TRIPPED)
     return {
         "outcome": FAILED if crashes else report.outcome,
-        "peak_deviation": _worst([event.peak_deviation for event in events]),
-        "rest_time": None if starved else _worst([event.rest_time for event in windows]),
-        "settling_time": None if starved else _worst([event.settling_time for event in windows]),
+        "peak_deviation": _largest([event.peak_deviation for event in events]),
+        "rest_time": None if starved else time_to_steady_state,
+        "settling_time": None if starved else settling_time,
         "starved": starved,
         "worst_outcome": worst([report.outcome, *(event.outcome for event in events)]),
         "overshoot": report.black_start.overshoot,
@@ -103,53 +130,69 @@ def _figures(record: Record, report: Report) -> dict[str, Any]:
         "peak_current": report.peak_current,
         "final_error": max(abs(dgu.final_error) for dgu in dgus),
         "losses": report.losses,
-        "sharing_error": report.sharing.error if report.sharing and alive else None,
+        "sharing_error": report.sharing.error if report.sharing and regulated else None,
         "certified_throughout": report.certified_throughout,
         "uncertified_time": max(dgu.uncertified_time for dgu in dgus),
         "late_fraction": report.timing.late_fraction,
         "trips": len(report.trips),
         "denials": len(report.denials),
         "warnings": len(report.warnings),
-        "reason": "; ".join([*crashes, *_reasons(report)][:3]),
+        "reason": "; ".join([*crashes, *_reasons(report)][:_MOST_REASONS]),
         "verdict": report.verdict,
     }
 
 
-def _zipped(folder: Path) -> bytes:
-    with zipfile.ZipFile(data := io.BytesIO(), "w") as archive:
+def _zip_folder(folder: Path) -> bytes:
+    data = io.BytesIO()
+    with zipfile.ZipFile(data, "w") as archive:
         for path in sorted(folder.rglob("*")):
             archive.write(path, path.relative_to(folder))
     return data.getvalue()
 
 
-def _run(study: Study, case: Case, home: Path) -> Result:
-    names = study.sources.write(home)
+def _run(study: Study, case: Case, work_folder: Path) -> Result:
+    """Run the case offline in `work_folder`, and analyse the run."""
+    names = study.sources.write(work_folder)
     scenario = with_changes(with_sources(study.written, names), with_sources(case, names))
     if scenario.experiment.ticks is None:
         raise BadInputError("a run of a sweep needs an end; set a duration")
-    folder = execute(scenario, Pace("offline"), home / "run", options=Options(stoppable=False))
+    folder = execute(
+        scenario, Pace("offline"), work_folder / "run", options=Options(stoppable=False)
+    )
     stats, _, report = analyse(folder, study.band)
-    return Result(_figures(stats.record, report), _zipped(folder) if study.keep_traces else None)
+    figures = _figures(stats.record, report)
+    return Result(figures, _zip_folder(folder) if study.keep_traces else None)
+
+
+def _reason_for_user(reason: str, work_folder: Path) -> str:
+    """Remove the temporary folder from the paths in `reason`, and explain a file missing there."""
+    text = reason.replace(f"{work_folder}/", "")
+    if "No such file" in reason and str(work_folder) in reason:
+        return text + _NOT_COPIED
+    return text
 
 
 def run_case(packed: bytes, case: Case, scratch: str | None = None) -> Result:
-    """Whatever is wrong with the case is in its result. Only the worker's own trouble is raised."""
-    study, home = _unpacked(packed), Path(tempfile.mkdtemp(prefix="pnpgrid-", dir=scratch))
+    """Run one case of the packed study, in a temporary folder under `scratch`.
+
+    An error of the case is returned as a REFUSED or FAILED result. Only an error of the worker
+    itself is raised, such as a full disk or another release of pnpgrid.
+    """
+    study = _unpack_study(packed)
+    work_folder = Path(tempfile.mkdtemp(prefix="pnpgrid-", dir=scratch))
     try:
-        result = _run(study, case, home)
+        result = _run(study, case, work_folder)
     except (DiskError, OSError):
         raise
     except BadInputError as error:
-        if isinstance(error.__context__, OSError) and error.__context__.errno in _FULL:
+        if isinstance(error.__context__, OSError) and error.__context__.errno in _DISK_FULL:
             raise DiskError(str(error)) from None
-        result = no_run(REFUSED, str(error))
+        result = result_without_run(REFUSED, str(error))
     except RunError as error:
-        result = no_run(FAILED, str(error))
+        result = result_without_run(FAILED, str(error))
     except Exception as error:
-        result = no_run(FAILED, one_line(error))
+        result = result_without_run(FAILED, one_line(error))
     finally:
-        shutil.rmtree(home, ignore_errors=True)
-    reason = result.figures["reason"]
-    lacking = "No such file" in reason and str(home) in reason
-    result.figures["reason"] = reason.replace(f"{home}/", "") + _NOT_COPIED * lacking
+        shutil.rmtree(work_folder, ignore_errors=True)
+    result.figures["reason"] = _reason_for_user(result.figures["reason"], work_folder)
     return result

@@ -1,4 +1,4 @@
-"""A sweep's folder, to which each result is added as it comes. docs/sweeps.md lists its files."""
+"""The folder of a sweep, which saves each result as it arrives. docs/sweeps.md lists its files."""
 
 import csv
 import fcntl
@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from importlib.metadata import version
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.scenario.cases import Cases, as_column
@@ -23,11 +23,18 @@ from pnpgrid.lab.storage.sweep_plan import FORMAT, PLAN, read_plan
 
 from .job import FAILED, FIGURES, REFUSED, Result, Study
 
-ROWS, TABLE, RUNS = "rows.jsonl", "results.csv", "runs"
+ROWS = "rows.jsonl"  # one line for each finished run, in the order of finishing
+TABLE = "results.csv"
+RUNS = "runs"  # the folder of the kept run folders
+
+_FINGERPRINT_LENGTH = 16  # characters
 
 
 def _identity(study: Study, cases: Cases) -> dict[str, str]:
-    """All that a row depends on, under the words for it. Where a controller's file lies is not."""
+    """Return a fingerprint of each input that the results depend on, by its name in messages.
+
+    The content of a controller's file is such an input, but the file's path is not.
+    """
     sources, entries = study.sources, study.sources.entries
     parts = {
         "scenario": with_sources(study.written, entries),
@@ -37,19 +44,51 @@ def _identity(study: Study, cases: Cases) -> dict[str, str]:
         "choice of keeping traces": study.keep_traces,
         "release of pnpgrid": version("pnpgrid"),
     }
-    return {what: fingerprint(json.dumps(part, default=str))[:16] for what, part in parts.items()}
+    return {
+        name: fingerprint(json.dumps(part, default=str))[:_FINGERPRINT_LENGTH]
+        for name, part in parts.items()
+    }
+
+
+class _Run(NamedTuple):
+    """A finished run, reduced to what shows whether a key had an effect."""
+
+    key_values: list[Any]  # in the order of the sweep's keys
+    figures_hash: int
+
+
+def _has_no_effect(runs: list[_Run], k: int) -> bool:
+    """Return whether runs that differ only in key number `k` exist, and have equal figures."""
+    first_runs: dict[tuple[Any, ...], _Run] = {}  # by the values of the other keys
+    compared = False
+    for run in runs:
+        other_values = (*run.key_values[:k], *run.key_values[k + 1 :])
+        first = first_runs.setdefault(other_values, run)
+        if first.key_values[k] != run.key_values[k]:
+            if first.figures_hash != run.figures_hash:
+                return False
+            compared = True
+    return compared
 
 
 class Store:
+    """The open folder of a sweep. It is locked against other sweeps until `close` is called."""
+
     def __init__(self, folder: Path, study: Study, cases: Cases) -> None:
-        """Make the folder, or take up the same sweep in it. Raises BadInputError."""
+        """Create the folder, or resume the same sweep in it.
+
+        Raises BadInputError if the folder holds anything else, is in use, or cannot be written.
+        """
         self.folder, self._cases = folder, cases
-        self._offsets: dict[int, int] = {}  # of each finished row
+        self._offsets: dict[int, int] = {}  # for each finished row, its first byte in ROWS
         identity = _identity(study, cases)
         try:
-            self._claim()
+            self._open_and_lock()
             try:
-                self._resume(identity) if (folder / PLAN).exists() else self._begin(study, identity)
+                if (folder / PLAN).exists():
+                    self._resume(identity)
+                else:
+                    self._write_plan(study, identity)
             except BaseException:
                 self.close()
                 raise
@@ -58,10 +97,11 @@ class Store:
                 f"cannot write to {folder}: {error.strerror}; choose another"
             ) from None
 
-    def _claim(self) -> None:
+    def _open_and_lock(self) -> None:
+        """Open and lock the file of rows, and create the folder if it is missing."""
         folder = self.folder
-        ours = (folder / ROWS).exists() or (folder / PLAN).exists()
-        if folder.exists() and not ours and (not folder.is_dir() or any(folder.iterdir())):
+        holds_sweep = (folder / ROWS).exists() or (folder / PLAN).exists()
+        if folder.exists() and not holds_sweep and (not folder.is_dir() or any(folder.iterdir())):
             raise BadInputError(f"{folder} already exists, and holds no sweep; choose another")
         folder.mkdir(parents=True, exist_ok=True)
         self._file = (folder / ROWS).open("a+b")
@@ -73,7 +113,8 @@ class Store:
         except OSError:
             pass  # some clusters' file systems have no locks
 
-    def _begin(self, study: Study, identity: dict[str, str]) -> None:
+    def _write_plan(self, study: Study, identity: dict[str, str]) -> None:
+        """Write the scenario, the controllers' sources and the cases of a new sweep."""
         self._file.truncate(0)
         names = study.sources.write(self.folder)
         text = toml_text(with_sources(study.written, names))
@@ -84,8 +125,9 @@ class Store:
             path.write_text(json.dumps(plan, default=str) + "\n", encoding="utf-8")
 
     def _resume(self, identity: dict[str, str]) -> None:
-        before = read_plan(self.folder)["identity"]
-        if changed := [what for what, mark in identity.items() if before.get(what) != mark]:
+        """Check that the folder holds this same sweep, and find the rows that are finished."""
+        stored = read_plan(self.folder)["identity"]
+        if changed := [name for name in identity if stored.get(name) != identity[name]]:
             raise BadInputError(
                 f"{self.folder} holds a sweep with another {' and '.join(changed)}, and is never "
                 "overwritten; choose another folder"
@@ -95,22 +137,26 @@ class Store:
             try:
                 row = json.loads(line)["row"]
             except (ValueError, TypeError, KeyError):
-                row = None  # it was cut short, and is made again
+                row = None  # the line is incomplete, so its run is made again
             if type(row) is int and 0 <= row < len(self._cases):
                 self._offsets[row] = offset
             offset += len(line)
         if offset and not line.endswith(b"\n"):
-            self._file.write(b"\n")
+            self._file.write(b"\n")  # so that the next row begins on a line of its own
 
     def close(self) -> None:
+        """Close the file of rows, which releases the lock."""
         self._file.close()
 
     def missing(self) -> list[int]:
+        """Return the numbers of the rows that have no result yet."""
         return [row for row in range(len(self._cases)) if row not in self._offsets]
 
     def add(self, row: int, result: Result) -> None:
+        """Save the result of a row, and its run folder if the result includes one."""
         if result.folder:
-            shutil.rmtree(folder := self.folder / RUNS / str(row), ignore_errors=True)
+            folder = self.folder / RUNS / str(row)
+            shutil.rmtree(folder, ignore_errors=True)
             zipfile.ZipFile(io.BytesIO(result.folder)).extractall(folder)
         offset = self._file.seek(0, io.SEEK_END)
         self._file.write(json.dumps({"row": row, **result.figures}).encode() + b"\n")
@@ -119,10 +165,11 @@ class Store:
 
     @property
     def columns(self) -> list[str]:
+        """Return the table's header: the varied keys, the figures, and the row's number."""
         return [*self._cases.keys, *FIGURES, "row"]
 
     def rows(self) -> Iterator[list[Any]]:
-        """The table, in the order of the cases."""
+        """Yield the table's rows in the order of the cases. All runs must be finished."""
         for row in range(len(self._cases)):
             self._file.seek(self._offsets[row])
             figures, case = json.loads(self._file.readline()), self._cases.shown[row]
@@ -130,24 +177,24 @@ class Store:
             yield [*keys, *map(figures.get, FIGURES), row]
 
     def idle_keys(self) -> list[str]:
-        """A warning for each key that changed nothing, which might be read as robustness."""
-        keys, warnings = self._cases.keys, []
-        runs = [
-            (row[: len(keys)], hash(tuple(row[len(keys) : -1])))
-            for row in self.rows()
-            if row[len(keys)] not in (REFUSED, FAILED)
+        """Return a warning for each key that changed no figure.
+
+        Without the warning, the user might conclude that the grid is robust against that key.
+        """
+        keys, runs = self._cases.keys, []
+        for row in self.rows():
+            key_values = row[: len(keys)]
+            figures = dict(zip(FIGURES, row[len(keys) : -1], strict=True))
+            if figures["outcome"] not in (REFUSED, FAILED):
+                runs.append(_Run(key_values, hash(tuple(figures.values()))))
+        return [
+            f"{key} changed no figure in any digit; does the scenario use it?"
+            for k, key in enumerate(keys)
+            if _has_no_effect(runs, k)
         ]
-        for k, key in enumerate(keys):
-            first: dict[tuple[Any, ...], tuple[Any, int]] = {}  # of those alike in the other keys
-            alike = []
-            for values, figures in runs:
-                other = first.setdefault((*values[:k], *values[k + 1 :]), (values[k], figures))
-                alike += [other[1] == figures] * (other[0] != values[k])
-            if alike and all(alike):
-                warnings.append(f"{key} changed no figure in any digit; does the scenario use it?")
-        return warnings
 
     def write_table(self) -> Path:
+        """Write results.csv, and return its path."""
         with (
             replacing(self.folder / TABLE) as path,
             path.open("w", encoding="utf-8", newline="") as file,

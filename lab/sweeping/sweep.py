@@ -1,4 +1,4 @@
-"""A sweep from its checks to its table and its page."""
+"""The steps of a sweep: check the input, run the cases, and write the table and the page."""
 
 import os
 import tempfile
@@ -20,57 +20,70 @@ from pnpgrid.lab.storage.origin import Origin, read_scenario
 
 from .job import FIGURES, Study
 from .store import Store
-from .workers import results, workers
+from .workers import open_workers, run_cases
 
 MOST_JOBS = 1024
-_TRIED = 50  # cases, for their keys, before anything runs
+_MOST_CASES_TRIED = 50  # by try_keys, before the first run
 
 
 class Settings(NamedTuple):
-    band: float
-    jobs: int | None
-    scheduler: str | None
-    executor: Any
-    keep_traces: bool
-    progress: bool
+    """The user's options for a sweep, apart from the scenario and the cases."""
+
+    band: float  # the settling band, as a fraction of the voltage reference
+    jobs: int | None  # the number of local processes; None for one a core
+    scheduler: str | None  # the address of a Dask scheduler
+    executor: Any  # the user's own executor or Dask client, or None
+    keep_traces: bool  # whether to keep the folder of each run
+    progress: bool  # whether to show a progress bar
 
 
 def read_settings(table: Table) -> Settings:
+    """Return the settings in the flags or arguments, and note any problems in `table`."""
     chosen = [key for key in ("jobs", "scheduler", "executor") if table.get(key) is not None]
     if len(chosen) > 1:
         table.complain(f"{' and '.join(map(table.label, chosen))} exclude each other")
     if table.get("keep_traces") and not table.get("out"):
         table.complain(f"{table.label('keep_traces')} needs {table.label('out')}, to keep them in")
     return Settings(
-        read_band(table),
-        table.whole("jobs", 1, MOST_JOBS),
-        table.get("scheduler"),
-        table.get("executor"),
-        bool(table.get("keep_traces")),
-        table.truth("progress", default=True),
+        band=read_band(table),
+        jobs=table.whole("jobs", 1, MOST_JOBS),
+        scheduler=table.get("scheduler"),
+        executor=table.get("executor"),
+        keep_traces=bool(table.get("keep_traces")),
+        progress=table.truth("progress", default=True),
     )
 
 
 def try_keys(base: Scenario, cases: Cases) -> list[str]:
-    """Raise BadInputError for what would spoil every run alike, and return any warnings."""
+    """Apply some cases to the scenario without running them, and return the new warnings.
+
+    Raises BadInputError for a mistake that would spoil all runs, such as an unknown key.
+    """
     if base.experiment.ticks is None and "duration" not in cases.keys:
         raise BadInputError("the runs of a sweep need an end; give the scenario a duration")
-    firsts = {tuple(case): case for case in map(cases.__getitem__, reversed(range(len(cases))))}
+    first_cases = {}  # for each set of keys, the first case that has it
+    for row in reversed(range(len(cases))):
+        case = cases[row]
+        first_cases[tuple(case)] = case
     warnings, errors = dict[str, None](), []
-    for case in list(firsts.values())[:_TRIED]:
+    for case in list(first_cases.values())[:_MOST_CASES_TRIED]:
         try:
             warnings |= dict.fromkeys(with_changes(base.written, case).warnings)
         except BadKeyError as error:
             errors.append(error)
         except BadInputError:
-            pass  # a wrong value is its row's
-    if len(errors) == len(firsts) or (errors and len(cases.axes) > 1):
+            pass  # a wrong value refuses only its own row
+    # With several axes, a wrong key on one of them is repeated for each value of the others.
+    if len(errors) == len(first_cases) or (errors and len(cases.axes) > 1):
         raise errors[0]
     return [text for text in warnings if text not in base.warnings]
 
 
-def _sources(values: Any) -> Sources:
-    """One that cannot be read is left to its runs, which are refused."""
+def _readable_sources(values: Any) -> Sources:
+    """Return the source files of the user's classes that `values` names.
+
+    A class that cannot be read is left out. The runs that use that class are then refused.
+    """
 
     def is_readable(name: str) -> bool:
         with suppress(BadInputError):
@@ -81,36 +94,51 @@ def _sources(values: Any) -> Sources:
 
 
 @contextmanager
-def finished(base: Scenario, cases: Cases, folder: Path, settings: Settings) -> Iterator[Store]:
-    """Make every run that the folder lacks."""
+def run_sweep(base: Scenario, cases: Cases, folder: Path, settings: Settings) -> Iterator[Store]:
+    """Make every run that `folder` lacks, and yield the complete store while it is locked."""
     cases = Cases(with_sources(cases.axes, beside=Path.cwd()), shown=cases)
     study = Study(
-        base.written, _sources([base.written, cases.axes]), settings.band, settings.keep_traces
+        written=base.written,
+        sources=_readable_sources([base.written, cases.axes]),
+        band=settings.band,
+        keep_traces=settings.keep_traces,
     )
     with closing(Store(folder, study, cases)) as store:
         if missing := store.missing():
-            _make(store, study, cases, missing, settings)
+            _run_missing(store, study, cases, missing, settings)
         yield store
 
 
-def _make(store: Store, study: Study, cases: Cases, missing: list[int], settings: Settings) -> None:
+def _run_missing(
+    store: Store, study: Study, cases: Cases, missing: list[int], settings: Settings
+) -> None:
+    """Run the rows in `missing`, and save each result as it arrives."""
+    done = len(cases) - len(missing)
     with (
-        workers(settings.executor, settings.scheduler, settings.jobs, len(missing)) as pool,
-        bar(
-            len(cases), len(cases) - len(missing), None, unit="run", disable=not settings.progress
-        ) as shown,
-        closing(results(pool, study.packed(), cases, missing)) as finishing,
+        open_workers(settings.executor, settings.scheduler, settings.jobs, len(missing)) as pool,
+        bar(len(cases), done, None, unit="run", disable=not settings.progress) as progress,
+        closing(run_cases(pool, study.packed(), cases, missing)) as results,
     ):
-        for row, result in finishing:
+        for row, result in results:
             store.add(row, result)
-            shown.update()
+            progress.update()
 
 
-def publish(store: Store, base: Scenario, cases: Cases) -> tuple[Path, Path, str]:
-    """Write the table and the page, and sum the sweep up."""
+class Published(NamedTuple):
+    """What a finished sweep gives its user."""
+
+    table: Path
+    page: Path
+    summary: str  # a few lines for the terminal
+
+
+def publish(store: Store, base: Scenario, cases: Cases) -> Published:
+    """Write the table and the page into the sweep's folder."""
     from .page import write_page  # noqa: PLC0415 (matplotlib is slow to load)
 
-    return store.write_table(), *write_page(store, base.experiment.name, cases.keys)
+    table = store.write_table()
+    page, summary = write_page(store, base.experiment.name, cases.keys)
+    return Published(table, page, summary)
 
 
 def sweep(
@@ -129,10 +157,10 @@ def sweep(
 
     `vary` has a list of values for each key, and every combination is run; or it lists the cases.
     The runs go to all local cores, to `jobs` of them, or to an `executor`: any of
-    concurrent.futures, or a Dask client. With `out`, that folder gets results.csv and a page of
+    concurrent.futures, or a Dask client. With `out`, that folder gets run_cases.csv and a page of
     plots, and the same call resumes a sweep that was interrupted.
     """
-    import pandas  # noqa: PLC0415 (the command does without)
+    import pandas  # noqa: PLC0415 (slow to load, and the command does not need it)
 
     table = Arguments(
         out=out, jobs=jobs, executor=executor, keep_traces=keep_traces, band=band, progress=progress
@@ -140,14 +168,17 @@ def sweep(
     settings = read_settings(table)
     table.settle()
     cases, base = from_python(vary), read_scenario(source)
-    pass_on([*(() if base is source else base.warnings), *try_keys(base, cases)])
+    # A Scenario object gave its warnings when it was read.
+    base_warnings = () if base is source else base.warnings
+    pass_on([*base_warnings, *try_keys(base, cases)])
     with (
         tempfile.TemporaryDirectory() as scratch,
-        finished(base, cases, Path(out or scratch), settings) as store,
+        run_sweep(base, cases, Path(out or scratch), settings) as store,
     ):
         if out:
             publish(store, base, cases)
         pass_on(store.idle_keys())
         frame = pandas.DataFrame(store.rows(), columns=store.columns)
+    # A column of None alone would have the type object, so make it a column of NaN.
     empty = [name for name in FIGURES if frame[name].isna().all()]
     return frame.astype(dict.fromkeys(empty, float))
