@@ -12,47 +12,56 @@ from pnpgrid.plant.grid.sharing import SHARED
 from pnpgrid.plant.grid.wording import list_ids
 from pnpgrid.plant.recording.trace import HEARD
 
+_MOST_PAIRS_NAMED = 5
+
 
 def is_meant_to_share(report: Report) -> bool:
+    """Return whether any DGU shares load on purpose: by a second layer, or by droop."""
     return any(dgu.sharing or dgu.layer or dgu.droop for dgu in report.dgus.values())
 
 
 def _pair_names(pairs: Iterable[PeerResult]) -> str:
-    return list_ids(("–".join(pair.between) for pair in pairs), 5)
+    return list_ids(("–".join(pair.between) for pair in pairs), _MOST_PAIRS_NAMED)
 
 
 def sharing_sentences(report: Report) -> Iterator[str]:
-    found = report.sharing
-    if not (found and found.groups and found.error_range and is_meant_to_share(report)):
+    """Yield the verdict's sentences on how equal the loadings were at the end of the run."""
+    sharing = report.sharing
+    if not (sharing and sharing.groups and sharing.error_range and is_meant_to_share(report)):
         return
-    error, (least, most) = found.error or 0.0, found.error_range
-    swung = report.outcome == OSCILLATING
+    error = sharing.error or 0.0
+    least, most = sharing.error_range
+    oscillating = report.outcome == OSCILLATING
     switched_on = any(dgu.sharing for dgu in report.dgus.values())
-    failed = switched_on and (most if swung else error) > SHARED
+    failed = switched_on and (most if oscillating else error) > SHARED
     subject = "The load is NOT shared: the loadings" if failed else "The loadings"
-    subject += " within each island" * (len(found.groups) > 1)
-    offset = max((group.mean_voltage - group.mean_reference for group in found.groups), key=abs)
-    if swung:
+    if len(sharing.groups) > 1:
+        subject += " within each island"
+    if oscillating:
         yield (
             f"{subject} swung between {spread_words(least)} and {spread_words(most)} of a "
             f"rating apart."
         )
     else:
+        offset = max(abs(group.mean_voltage - group.mean_reference) for group in sharing.groups)
+        averaged = "" if report.noise_floor is None else ", both averaged over the noise"
         yield (
             f"{subject} ended {spread_words(error)} of a rating apart, with the weighted mean "
-            f"voltage within {volts(abs(offset))} of its reference"
-            f"{', both averaged over the noise' * (report.noise_floor is not None)}."
+            f"voltage within {volts(offset)} of its reference{averaged}."
         )
-    if winding := _pair_names(pair for pair in found.peers if pair.winding_up):
+    if winding := _pair_names(pair for pair in sharing.peers if pair.winding_up):
         yield f"But that will not last: the peers {winding} are still winding up, towards a bound."
 
 
-def _idle_tampering(record: Record) -> Iterator[str]:
-    for event in (event for event in record.events if isinstance(event, Tamper)):
+def _ineffective_tampering(record: Record) -> Iterator[str]:
+    """Warn of each `tamper` event that biases a value which the peer's messages never held."""
+    for event in record.events:
+        if not isinstance(event, Tamper):
+            continue
         sent = [
-            s.name
-            for s in record.signals
-            if (s.kind, s.dgu, s.peer) == (HEARD, event.dgu, event.peer)
+            signal.name
+            for signal in record.signals
+            if (signal.kind, signal.dgu, signal.peer) == (HEARD, event.dgu, event.peer)
         ]
         if unknown := [name for name, _ in event.bias if name not in sent]:
             yield (
@@ -62,33 +71,40 @@ def _idle_tampering(record: Record) -> Iterator[str]:
 
 
 def sharing_warnings(record: Record, report: Report) -> Iterator[str]:
-    yield from _idle_tampering(record)
+    """Yield warnings on biased sensors, on references at their limit, and on faults of peers."""
+    yield from _ineffective_tampering(record)
     if biased := [name for name, dgu in report.dgus.items() if dgu.bias]:
         yield (
             f"the sensors of DGU {list_ids(biased)} end biased; all figures are of the true values"
         )
-    if not (found := report.sharing):
+    sharing = report.sharing
+    if not sharing:
         return
-    if found.at_limit:
+    if sharing.at_limit:
         yield (
-            f"sharing has shifted the reference of DGU {list_ids(found.at_limit)} to its limit of "
-            f"{percent(LIMIT)}, so neither the loadings nor the mean voltage are held"
+            f"sharing has shifted the reference of DGU {list_ids(sharing.at_limit)} to its limit "
+            f"of {percent(LIMIT)}, so neither the loadings nor the mean voltage are held"
         )
+    yield from _peer_warnings(sharing.peers, report)
+
+
+def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[str]:
+    """Warn of faulty pairs. A pair counts only if both DGUs end plugged and run a second layer."""
     active = {
         name: dgu for name, dgu in report.dgus.items() if dgu.plugged and (dgu.sharing or dgu.layer)
     }
 
     def is_silent(pair: PeerResult) -> bool:
-        patience = SILENCE * LEAD * min(active[end].max_age or 0.0 for end in pair.between)
-        return pair.age is None or pair.age > patience
+        timeout = SILENCE * LEAD * min(active[end].max_age or 0.0 for end in pair.between)
+        return pair.age is None or pair.age > timeout
 
-    pairs = [pair for pair in found.peers if active.keys() >= set(pair.between)]
-    for words, chosen in {
-        "end in different islands, between which no current can be shared": [
-            pair for pair in pairs if not pair.same_island
-        ],
-        "end without hearing each other": list(filter(is_silent, pairs)),
-        "end with a fault in what one hears": [pair for pair in pairs if pair.tampered],
-    }.items():
-        if chosen:
-            yield f"the peers {_pair_names(chosen)} {words}"
+    pairs = [pair for pair in peers if all(end in active for end in pair.between)]
+    if separated := [pair for pair in pairs if not pair.same_island]:
+        yield (
+            f"the peers {_pair_names(separated)} end in different islands, between which no "
+            "current can be shared"
+        )
+    if silent := [pair for pair in pairs if is_silent(pair)]:
+        yield f"the peers {_pair_names(silent)} end without hearing each other"
+    if tampered := [pair for pair in pairs if pair.tampered]:
+        yield f"the peers {_pair_names(tampered)} end with a fault in what one hears"

@@ -4,7 +4,7 @@ from collections import defaultdict
 from dataclasses import replace
 from math import isnan
 from pathlib import Path
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,24 +21,35 @@ from pnpgrid.plant.grid.events import PairEvent, Plug, Trip
 from pnpgrid.plant.grid.parts import loading
 from pnpgrid.plant.recording.journal import Denied, Happened, Joined, Left
 
-from .sentences import verdict
+from .paragraph import verdict
 from .warnings import failures, warnings
 
-_DETAILED = 200_000  # events times DGUs, up to which each event lists every DGU
+# Each event lists every DGU only if the number of events times the number of DGUs is at most this.
+_MOST_EVENT_DETAILS = 200_000
 
 
-def analyse(folder: Path, band: float = BAND) -> tuple[Statistics, AgentLogs, Report]:
+class Analysis(NamedTuple):
+    """A run's report, with the data from which the report was made."""
+
+    stats: Statistics
+    logs: AgentLogs
+    report: Report
+
+
+def analyse(folder: Path, band: float = BAND) -> Analysis:
+    """Read a run folder and analyse it. `band` is the settling band, as a share of a reference."""
     record = Record(folder)
     stats, logs = Statistics(record, band), AgentLogs(record)
-    return stats, logs, summarise(stats, logs)
+    return Analysis(stats, logs, summarise(stats, logs))
 
 
 def summarise(stats: Statistics, logs: AgentLogs) -> Report:
+    """Build the whole report: first the figures, then the failures, warnings and verdict."""
     record, traffic = stats.record, stats.record.traffic
     dgus, buses, lines = _dgus(stats), _buses(stats), _lines(stats)
     nodes: list[results.DguResult | results.BusResult] = [*dgus.values(), *buses.values()]
     trips = [
-        results.TripResult(record.time(entry.tick), entry.event.dgu, entry.text)
+        results.TripResult(at=record.time(entry.tick), dgu=entry.event.dgu, text=entry.text)
         for entry in record.of_kind(Happened)
         if isinstance(entry.event, Trip)
     ]
@@ -62,7 +73,10 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         lowest_bus=_lowest_bus(record, buses),
         start="equilibrium" if record.experiment.from_equilibrium else "black",
         noise_floor=max(noise, default=None),
-        unstable_rests=[results.UnstableRest(*found) for found in unstable_rests(stats)],
+        unstable_rests=[
+            results.UnstableRest(dgus=island, growth_rate=rate)
+            for island, rate in unstable_rests(stats)
+        ],
         excursions=stats.extremes.excursions(),
         timing=_timing(stats),
         dgus=dgus,
@@ -71,8 +85,14 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         black_start=stats.transients.after(None),
         events=_events(stats),
         denials=[
-            results.DenialResult(record.time(e.tick), e.do, e.dgu, e.by, e.reason)
-            for e in record.of_kind(Denied)
+            results.DenialResult(
+                at=record.time(entry.tick),
+                do=entry.do,
+                dgu=entry.dgu,
+                by=entry.by,
+                reason=entry.reason,
+            )
+            for entry in record.of_kind(Denied)
         ],
         trips=trips,
         agent_to_agent_messages=traffic.agent_to_agent_messages if traffic else None,
@@ -86,13 +106,14 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
             dropped=traffic.dropped if traffic else {},
             dropped_by_agents=traffic.dropped_by_agents if traffic else {},
         ),
-        logs=results.LogsResult(logs.missing, logs.unreadable),
+        logs=results.LogsResult(missing=logs.missing, unreadable_lines=logs.unreadable),
         failures=[],
         warnings=[],
     )
     report = replace(report, failures=failures(record, report))
     report = replace(report, warnings=warnings(stats, logs, report))
-    return replace(report, verdict=verdict(report, stats.endings, stats.last_phase[1].network))
+    _, last_phase = stats.last_phase
+    return replace(report, verdict=verdict(report, stats.endings, last_phase.network))
 
 
 def _timing(stats: Statistics) -> results.Timing:
@@ -114,30 +135,41 @@ def _timing(stats: Statistics) -> results.Timing:
 
 def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
     record, guarantee, extremes = stats.record, stats.guarantee, stats.extremes
-    shape, settled = record.final.shape, stats.transients.settled_at_end(stats.last_phase[0])
-    agents: dict[str, dict[str, Joined]] = defaultdict(dict)  # one that reconnects counts once
-    for entry in record.of_kind(Joined):
-        agents[entry.dgu][entry.agent.agent] = entry
-    latest = {e.dgu: e for e in record.entries if isinstance(e, Joined | Left)}
+    shape = record.final.shape
+    last_phase_number, _ = stats.last_phase
+    settled = stats.transients.settled_at_end(last_phase_number)
+    joins_by_dgu = _joins_by_dgu(record)
+    last_join_or_leave = {
+        entry.dgu: entry for entry in record.entries if isinstance(entry, Joined | Left)
+    }
     powers = {
         dgu: power
         for island in record.final.islands
         if any(dgu.load.draws_power for dgu in island.dgus)
         for dgu, power in certified_powers(island, guarantee.certificates).items()
     }
-    V, I = (stats.last.column(name)[-1].tolist() for name in ("V", "I"))
-    means, signals, dgus = _without_ripple(record, V), _signals(stats), {}
+    V = stats.last.column("V")[-1].tolist()
+    I = stats.last.column("I")[-1].tolist()
+    mean_V = _without_ripple(record, V)
+    signals = _controller_signals(stats)
+    dgus = {}
     for j, dgu in enumerate(record.final.dgus):
-        own, power = list(agents[dgu.id].values()), powers.get(dgu.id)
-        join, has_agent = own[-1].agent if own else None, isinstance(latest.get(dgu.id), Joined)
+        joins = joins_by_dgu.get(dgu.id, [])
+        agent = joins[-1].agent if joins else None
+        has_agent = isinstance(last_join_or_leave.get(dgu.id), Joined)
+        starved = has_agent and _is_starved(
+            int(stats.final_age[j]), joins[-1].agent.max_age, record
+        )
+        power = powers.get(dgu.id)
         i_min, i_max = float(extremes.low[shape.I][j]), float(extremes.high[shape.I][j])
+        peak_current = max(i_max, -i_min)
         dgus[dgu.id] = results.DguResult(
-            gains=join.gains if join else None,
-            method=join.method if join else None,
-            max_age=join.max_age if join else None,
-            designs=sum(entry.agent.designs for entry in own),
-            pids=[entry.agent.pid for entry in own],
-            tests=own[-1].tests if own else [],
+            gains=agent.gains if agent else None,
+            method=agent.method if agent else None,
+            max_age=agent.max_age if agent else None,
+            designs=sum(entry.agent.designs for entry in joins),
+            pids=[entry.agent.pid for entry in joins],
+            tests=joins[-1].tests if joins else [],
             **guarantee.tracker.standing(dgu.id)._asdict(),
             constant_power=power.constant_power if power else None,
             power_margin=power.margin if power else None,
@@ -147,64 +179,91 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             late_fraction=int(stats.late[j]) / max(int(stats.expected[j]), 1),
             oldest_command=record.time(int(stats.oldest[j])),
             has_agent=has_agent,
-            starved=has_agent
-            and _is_starved(int(stats.final_age[j]), own[-1].agent.max_age, record),
+            starved=starved,
             plugged=dgu.plugged,
             vref=dgu.vref,
             final_voltage=V[j],
             final_current=I[j],
             final_error=V[j] - dgu.vref,
-            offset=means[j] - dgu.vref,
+            offset=mean_V[j] - dgu.vref,
             settled=settled[j],
             v_min=extremes.lowest(shape.buses + j, V[j]),
             v_max=float(extremes.high[shape.V][j]),
             i_min=i_min,
             i_max=i_max,
-            peak_current=max(i_max, -i_min),
+            peak_current=peak_current,
             rating=dgu.rating,
             loading=loading(I[j], dgu.rating),
-            peak_loading=loading(max(i_max, -i_min), dgu.rating),
+            peak_loading=loading(peak_current, dgu.rating),
             overload_time=record.time(int(stats.loading.overloaded[shape.I][j])),
             signals=signals[dgu.id],
             droop=dgu.droop,
             sharing=dgu.sharing,
-            layer=join.layer if join else None,
+            layer=agent.layer if agent else None,
             bias=dgu.bias,
         )
     return dgus
 
 
-def _is_starved(age: int, max_age: float, record: Record) -> bool:
-    """A few lost commands are no outage. Ten times the max age, or half the run, is one."""
-    return record.time(age) > max(max_age, min(10 * max_age, record.time(record.rows) / 2))
+def _joins_by_dgu(record: Record) -> dict[str, list[Joined]]:
+    """Return the last join of each agent that a DGU had. An agent that reconnects counts once."""
+    by_agent: dict[str, dict[str, Joined]] = defaultdict(dict)
+    for entry in record.of_kind(Joined):
+        by_agent[entry.dgu][entry.agent.agent] = entry
+    return {dgu: list(joins.values()) for dgu, joins in by_agent.items()}
 
 
-def _signals(stats: Statistics) -> dict[str, dict[str, results.SignalResult]]:
-    """The controllers' own, by DGU and name."""
-    outline, found = stats.outlines["signals"], defaultdict[str, dict[str, Any]](dict)
+def _is_starved(age_ticks: int, max_age: float, record: Record) -> bool:
+    """Return whether the last command is so old that the DGU counts as unregulated.
+
+    A few lost commands do not count. The command must be older than `max_age` (s). It must also be
+    older than ten times `max_age` or than half the run, whichever is less.
+    """
+    half_run = record.time(record.rows) / 2
+    return record.time(age_ticks) > max(max_age, min(10 * max_age, half_run))
+
+
+def _controller_signals(stats: Statistics) -> dict[str, dict[str, results.SignalResult]]:
+    """Return the figures of the signals that the controllers record, by DGU and then by name."""
+
+    def known(value: float) -> float | None:
+        return None if isnan(value) else float(value)
+
+    outline = stats.outlines["signals"]
     final = stats.last.signal_values[-1, stats.own_signals]
-    figures = np.array([final, np.fmin.reduce(outline.low), np.fmax.reduce(outline.high)])
-    for k, values in zip(stats.own_signals, figures.T.tolist(), strict=True):
-        _, dgu, name, _ = stats.record.signals[k]
-        found[dgu][name] = results.SignalResult(*(None if isnan(x) else x for x in values))
-    return found
+    lowest, highest = np.fmin.reduce(outline.low), np.fmax.reduce(outline.high)
+    by_dgu: dict[str, dict[str, results.SignalResult]] = defaultdict(dict)
+    for k, index in enumerate(stats.own_signals):
+        signal = stats.record.signals[index]
+        by_dgu[signal.dgu][signal.name] = results.SignalResult(
+            final=known(final[k]), min=known(lowest[k]), max=known(highest[k])
+        )
+    return by_dgu
 
 
 def _without_ripple(record: Record, V: list[float]) -> list[float]:
-    """A switching converter's last voltage is a point of its ripple, so take a tick's mean."""
+    """Return the DGUs' final voltages `V`, with the switching ripple removed.
+
+    The last sample of a switching converter is one point of its ripple, so the mean over the last
+    tick replaces that sample. A DGU that joined at the last tick keeps its sample.
+    """
     if not record.experiment.switching_frequency or record.rows < 2:
         return V
-    before, last = (record.row(record.rows - k).column("V_integral")[0] for k in (2, 1))
-    return [*((last[: len(before)] - before) / record.period).tolist(), *V[len(before) :]]
+    before = record.row(record.rows - 2).column("V_integral")[0]
+    last = record.row(record.rows - 1).column("V_integral")[0]
+    count = len(before)
+    means = (last[:count] - before) / record.period
+    return [*means.tolist(), *V[count:]]
 
 
 def _buses(stats: Statistics) -> dict[str, results.BusResult]:
     final = stats.last.column("bus_V")[-1].tolist()
-    restless = {bus for ending in stats.endings for bus in ending.restless}
+    # These are indices into the state vector, which begins with the buses' voltages.
+    unsteady = {index for ending in stats.endings for index in ending.restless}
     return {
         bus.id: results.BusResult(
             final_voltage=V,
-            settled=k not in restless,
+            settled=k not in unsteady,
             v_min=stats.extremes.lowest(k, V),
             v_max=float(stats.extremes.high[k]),
         )
@@ -219,28 +278,32 @@ def _lines(stats: Statistics) -> list[results.LineResult]:
     overloaded = stats.loading.overloaded[network.shape.line_I].tolist()
     return [
         results.LineResult(
-            *(list(line.between), I, peak, line.r * I * I),
-            *(line.rating, loading(I, line.rating), loading(peak, line.rating)),
-            stats.record.time(ticks),
+            between=list(line.between),
+            final_current=I,
+            peak_current=peak,
+            losses=line.r * I * I,
+            rating=line.rating,
+            loading=loading(I, line.rating),
+            peak_loading=loading(peak, line.rating),
+            overload_time=stats.record.time(ticks),
         )
         for line, I, peak, ticks in zip(network.lines, final, peaks, overloaded, strict=True)
     ]
 
 
 def _lowest_bus(record: Record, buses: dict[str, results.BusResult]) -> results.LowestBus | None:
-    """Among those that are fed at the end, or else among all."""
-    names = [bus for bus in buses if bus in record.final.island_of] or list(buses)
-    name = min(names, key=lambda bus: buses[bus].v_min, default=None)
-    return (
-        None
-        if name is None
-        else results.LowestBus(name, buses[name].v_min, buses[name].final_voltage)
-    )
+    """Return the bus that fell lowest among the buses fed at the end, or among all if none is."""
+    if not buses:
+        return None
+    fed = [name for name in buses if name in record.final.island_of]
+    name = min(fed or buses, key=lambda name: buses[name].v_min)
+    bus = buses[name]
+    return results.LowestBus(id=name, v_min=bus.v_min, final_voltage=bus.final_voltage)
 
 
 def _events(stats: Statistics) -> list[results.EventResult]:
     record = stats.record
-    detailed = len(record.listed_events) * len(record.final.dgus) <= _DETAILED
+    detailed = len(record.listed_events) * len(record.final.dgus) <= _MOST_EVENT_DETAILS
     return [
         results.EventResult(
             at=record.time(event.tick),

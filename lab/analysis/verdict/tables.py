@@ -1,10 +1,10 @@
-"""The report's tables as rows of text, the first being the header, for terminal and page alike.
+"""The report's tables, and the two sentences above them, for both the terminal and the page.
 
-A table that is going to be cut after `most` rows puts its worst ones first.
+A table is a list of rows of text. Its first row is the header. The caller shows only the `most`
+rows after the header, so a longer table has its worst rows first.
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from dataclasses import astuple
 from typing import TypeVar
 
 from pnpgrid.lab.analysis.measures.outcome import AT_REST, OUTCOMES
@@ -26,41 +26,47 @@ from .sentences import start_name
 
 _Row = TypeVar("_Row")
 
+_MOST_TRIPS = 3  # that the summary describes
+
 
 def _worst_first(
-    rows: Iterable[_Row], most: int, badness: Callable[[_Row], tuple[float, ...]]
+    rows: Iterable[_Row], most: int, severity: Callable[[_Row], tuple[float, ...]]
 ) -> list[_Row]:
-    """The `most` worst in their own order, and then the others."""
+    """Move the `most` rows of the highest severity to the front. Both groups keep their order."""
     listed = list(rows)
-    ranked = sorted(range(len(listed)), key=lambda k: badness(listed[k]), reverse=True)
+    ranked = sorted(range(len(listed)), key=lambda k: severity(listed[k]), reverse=True)
     return [listed[k] for k in (*sorted(ranked[:most]), *sorted(ranked[most:]))]
 
 
 def summary_blocks(report: Report) -> Iterator[Block]:
-    """What `run` and `report` print, and a `Run` shows."""
-    texts = [f"  warning: {text}" for text in report.warnings[:MOST_ROWS]]
-    texts += [f"and {len(report.warnings) - MOST_ROWS} more{IN_JSON}"] * (
-        len(report.warnings) > MOST_ROWS
-    )
-    texts += [f"  {trip.text}" for trip in report.trips[:3]]
-    yield "\n".join([report.verdict, range_sentence(report), timing_sentence(report), *texts])
-    for rows in (event_rows, dgu_rows, bus_rows, line_rows):
-        yield from cut_short(rows(report, MOST_ROWS), MOST_ROWS, IN_JSON)
+    """Yield the text and the tables that `run` and `report` print, and that a `Run` shows."""
+    lines = [report.verdict, range_sentence(report), timing_sentence(report)]
+    lines += [f"  warning: {text}" for text in report.warnings[:MOST_ROWS]]
+    if len(report.warnings) > MOST_ROWS:
+        lines.append(f"and {len(report.warnings) - MOST_ROWS} more{IN_JSON}")
+    lines += [f"  {trip.text}" for trip in report.trips[:_MOST_TRIPS]]
+    yield "\n".join(lines)
+    for make_rows in (event_rows, dgu_rows, bus_rows, line_rows):
+        yield from cut_short(make_rows(report, MOST_ROWS), MOST_ROWS, IN_JSON)
 
 
 def timing_sentence(report: Report) -> str:
+    """Describe the run's clock, its late commands, and the messages between its agents."""
     timing = report.timing
     clock = {"lockstep": "in lockstep", "offline": "offline"}.get(timing.clock, "in real time")
     if timing.clock == "realtime" and not timing.real_time:
         clock = f"paced at {timing.speed:g}× real time"
-        clock += f" with {counted(timing.overruns, 'overrun')}" * bool(timing.overruns)
-    between, declared = report.agent_to_agent_messages, report.peer_messages
-    share = "all" if declared == between else f"{declared} of them"
+        if timing.overruns:
+            clock += f" with {counted(timing.overruns, 'overrun')}"
+    between_agents, between_peers = report.agent_to_agent_messages, report.peer_messages
+    messages = "not counted" if between_agents is None else str(between_agents)
+    if between_peers:
+        share = "all" if between_peers == between_agents else f"{between_peers} of them"
+        messages += f", {share} between declared peers"
     return (
         f"{report.duration:g} s ({counted(timing.ticks, 'tick')}) {clock}, taking "
         f"{timing.wall_time:.2f} s. {timing.late_fraction:.2%} of commands were late. "
-        f"Messages between agents: {'not counted' if between is None else between}"
-        f"{f', {share} between declared peers' * bool(declared)}."
+        f"Messages between agents: {messages}."
     )
 
 
@@ -69,7 +75,8 @@ def _range(low: float, high: float, unit: str = "V") -> str:
 
 
 def range_sentence(report: Report) -> str:
-    losses = f", and the lines lose {_watts(report.losses)} at the end" * bool(report.lines)
+    """Describe the range of the voltages, the peak current, and the losses in the lines."""
+    losses = f", and the lines lose {_watts(report.losses)} at the end" if report.lines else ""
     span = f"Once up, the voltages spanned {_range(report.v_min, report.v_max)}"
     if all(dgu.v_max < (1 - EXCURSION) * dgu.vref for dgu in report.dgus.values()):
         span = f"No DGU came up: the highest voltage was {report.v_max:z.2f} V"
@@ -82,8 +89,12 @@ def _watts(power: float) -> str:
     return f"{power / 1e3:.6g} kW" if power >= 1e4 else f"{round(power, 9):.4g} W"
 
 
-def _described(event: Response, report: Report) -> str:
-    """With what its figures leave out, as a leaving DGU's own swing, or take in besides."""
+def _event_cell(event: Response, report: Report) -> str:
+    """Name the event, and say what the other cells of its row leave out or include.
+
+    Those cells leave out the deviation of a DGU that was unplugged. They include the steps of load
+    profiles.
+    """
     text = event.text if isinstance(event, EventResult) else start_name(report)
     if isinstance(event, EventResult) and event.do == Unplug.do and event.dgus and event.dgu:
         text += f" (itself {volts(event.dgus[event.dgu].peak_deviation)})"
@@ -92,86 +103,110 @@ def _described(event: Response, report: Report) -> str:
     return text
 
 
-def _outcome(event: Response) -> str:
+def _outcome_cell(event: Response) -> str:
     return f"at rest in {event.rest_time:.4g} s" if event.outcome == AT_REST else event.outcome
 
 
-def _shared(event: Response) -> str:
+def _sharing_cell(event: Response) -> str:
     if event.sharing_error is None:
         return ""
     since = f" (within 1 % from {event.sharing_time:.3g} s)" if event.sharing_time else ""
     return f"{spread_words(event.sharing_error)}{since}; {event.mean_voltage:.3f} V"
 
 
-def event_rows(report: Report, most: int) -> TextTable:
-    def row(at: float, event: Response) -> Sequence[str]:
+def _event_row(at: float, event: Response, report: Report) -> Sequence[str]:
+    if isinstance(event, EventResult):
         deviation = f"{volts(event.peak_deviation)} at {event.worst_dgu}"
-        unsettled = "off band" if event.outcome == AT_REST else "not settled"
-        return (
-            f"{at:g} s",
-            _described(event, report),
-            _outcome(event),
-            deviation if isinstance(event, EventResult) else f"overshoot {volts(event.overshoot)}",
-            _range(event.v_min, event.v_max),
-            f"{event.peak_current:z.2f} A",
-            f"{event.settling_time:.4g} s" if event.settled else unsettled,
-            volts(event.final_error),
-            *[_shared(event)] * bool(report.sharing),
-        )
+    else:  # the start of the run
+        deviation = f"overshoot {volts(event.overshoot)}"
+    if event.settled:
+        settling = f"{event.settling_time:.4g} s"
+    else:
+        settling = "off band" if event.outcome == AT_REST else "not settled"
+    row = [
+        f"{at:g} s",
+        _event_cell(event, report),
+        _outcome_cell(event),
+        deviation,
+        _range(event.v_min, event.v_max),
+        f"{event.peak_current:z.2f} A",
+        settling,
+        volts(event.final_error),
+    ]
+    if report.sharing:
+        row.append(_sharing_cell(event))
+    return row
 
+
+def event_rows(report: Report, most: int) -> TextTable:
+    """Return the table of the grid's response to the start and to each event."""
+    header = ["at", "event", "outcome", "peak deviation", "DGUs' voltages", "peak current"]
+    header += ["settling time", "final error"]
+    if report.sharing:
+        header.append("sharing error; mean voltage")
     events = _worst_first(
-        report.events, most - 1, lambda e: (-OUTCOMES.index(e.outcome), e.peak_deviation)
+        report.events,
+        most - 1,  # the start takes one row
+        lambda event: (-OUTCOMES.index(event.outcome), event.peak_deviation),
     )
-    header = "at", "event", "outcome", "peak deviation", "DGUs' voltages", "peak current"
     return [
-        (
-            *header,
-            "settling time",
-            "final error",
-            *["sharing error; mean voltage"] * bool(report.sharing),
-        ),
-        row(0.0, report.black_start),
-        *(row(event.at, event) for event in events),
+        header,
+        _event_row(0.0, report.black_start, report),
+        *(_event_row(event.at, event, report) for event in events),
     ]
 
 
-def _certificate(dgu: DguResult) -> str:
+def _certificate_cell(dgu: DguResult) -> str:
     if not dgu.certified:
         return "no"
     margin = "" if dgu.power_margin is None else f", {margin_words(dgu.power_margin)}"
     return f"{dgu.covered_by}{'' if dgu.proved else ' (by evidence)'}{margin}"
 
 
+def _gains_cell(dgu: DguResult) -> str:
+    if not dgu.gains:
+        return dgu.method or ""
+    gains = ", ".join(f"{gain:.4g}" for gain in dgu.gains)
+    return f"{gains}; droop {dgu.droop:g} Ω" if dgu.droop else gains
+
+
 def dgu_rows(report: Report, most: int) -> TextTable:
-    header = "DGU", "final V", "offset", "voltage", "current", "gains k1, k2, k3", "designs"
-    dgus = _worst_first(
-        report.dgus.items(), most, lambda d: (d[1].uncertified_time, d[1].v_max - d[1].v_min)
-    )
-    rated = any(dgu.rating for dgu in report.dgus.values())
-    return [(*header, "max age", "certified at the end", "uncertified", *["loading"] * rated)] + [
-        (
+    """Return the table of each DGU's voltage, current, controller and certificate."""
+
+    def severity(name: str) -> tuple[float, float]:
+        dgu = report.dgus[name]
+        return dgu.uncertified_time, dgu.v_max - dgu.v_min
+
+    has_ratings = any(dgu.rating for dgu in report.dgus.values())
+    header = ["DGU", "final V", "offset", "voltage", "current", "gains k1, k2, k3", "designs"]
+    header += ["max age", "certified at the end", "uncertified"]
+    if has_ratings:
+        header.append("loading")
+    rows = [header]
+    for name in _worst_first(report.dgus, most, severity):
+        dgu = report.dgus[name]
+        row = [
             name,
             f"{dgu.final_voltage:.3f} V",
             volts(dgu.final_error),
             _range(dgu.v_min, dgu.v_max),
             _range(dgu.i_min, dgu.i_max, "A"),
-            ", ".join(f"{k:.4g}" for k in dgu.gains) + f"; droop {dgu.droop:g} Ω" * bool(dgu.droop)
-            if dgu.gains
-            else dgu.method or "",
+            _gains_cell(dgu),
             str(dgu.designs),
             f"{dgu.max_age * 1e3:.4g} ms" if dgu.max_age else "",
-            _certificate(dgu),
+            _certificate_cell(dgu),
             f"{dgu.uncertified_time:g} s",
-            *[_loading(dgu)] * rated,
-        )
-        for name, dgu in dgus
-    ]
+        ]
+        if has_ratings:
+            row.append(_loading_cell(dgu))
+        rows.append(row)
+    return rows
 
 
-def _loading(part: DguResult | LineResult) -> str:
+def _loading_cell(part: DguResult | LineResult) -> str:
     if not part.rating:
         return ""
-    over = f", over for {part.overload_time:g} s" * bool(part.overload_time)
+    over = f", over for {part.overload_time:g} s" if part.overload_time else ""
     return (
         f"{loading_words(part.loading)} of {part.rating:g} A; peak "
         f"{loading_words(part.peak_loading)}{over}"
@@ -179,13 +214,15 @@ def _loading(part: DguResult | LineResult) -> str:
 
 
 def line_rows(report: Report, most: int) -> TextTable:
-    """For a grid with buses or rated lines."""
+    """Return the table of the lines. In a grid without buses it lists only lines with a rating."""
     lines = _worst_first(report.lines, most, lambda line: (line.peak_loading or 0, line.losses))
     return [("line", "final current", "peak current", "final losses", "loading")] + [
         (
             " → ".join(line.between),
-            *(f"{line.final_current:z.2f} A", f"{line.peak_current:z.2f} A"),
-            *(_watts(line.losses), _loading(line)),
+            f"{line.final_current:z.2f} A",
+            f"{line.peak_current:z.2f} A",
+            _watts(line.losses),
+            _loading_cell(line),
         )
         for line in lines
         if report.buses or line.rating
@@ -193,7 +230,9 @@ def line_rows(report: Report, most: int) -> TextTable:
 
 
 def bus_rows(report: Report, most: int) -> TextTable:
-    buses = _worst_first(report.buses.items(), most, lambda bus: (-bus[1].v_min,))
+    """Return the table of the buses' voltages."""
+    names = _worst_first(report.buses, most, lambda name: (-report.buses[name].v_min,))
+    buses = {name: report.buses[name] for name in names}
     return [("bus", "final V", "voltage", "")] + [
         (
             name,
@@ -201,57 +240,70 @@ def bus_rows(report: Report, most: int) -> TextTable:
             _range(bus.v_min, bus.v_max),
             "" if bus.settled else "not at rest",
         )
-        for name, bus in buses
+        for name, bus in buses.items()
     ]
 
 
 def signal_rows(report: Report) -> TextTable:
+    """Return the table of the signals that the controllers recorded."""
     return [("DGU", "signal", "final", "lowest", "highest")] + [
-        (dgu, name, *map(cell, astuple(signal)))
-        for dgu, facts in report.dgus.items()
-        for name, signal in facts.signals.items()
+        (dgu_id, name, cell(signal.final), cell(signal.min), cell(signal.max))
+        for dgu_id, dgu in report.dgus.items()
+        for name, signal in dgu.signals.items()
     ]
 
 
 def cell(value: float | str | None) -> str:
-    return "" if value is None else f"{value:.5g}" if isinstance(value, float) else str(value)
+    """Format a value for a table: a float with five significant digits, and None as empty."""
+    if value is None:
+        return ""
+    return f"{value:.5g}" if isinstance(value, float) else str(value)
+
+
+def _quantity(number: float, unit: str) -> str:
+    """Format a positive number with the prefix m or µ if it is small, and zero as "none"."""
+    if not number:
+        return "none"
+    if number >= 1:
+        return f"{number:.6g} {unit}"
+    if number * 1e3 >= 1:
+        return f"{number * 1e3:.6g} m{unit}"
+    return f"{number * 1e6:.6g} µ{unit}"
 
 
 def parameter_tables(network: Network, report: Report) -> list[TextTable]:
-    """The DGUs, buses and lines as the run began with them, or as they joined."""
+    """Return tables of the parameters of the DGUs, buses and lines. Empty tables are left out.
 
-    def value(number: float, unit: str) -> str:
-        prefix, scale = next((p for p in (("", 1), ("m", 1e3)) if number * p[1] >= 1), ("µ", 1e6))
-        return f"{number * scale:.6g} {prefix}{unit}" if number else "none"
-
+    `network` holds each part as it was when the run began, or when the part was added.
+    """
     dgus = [
         (
             dgu.id,
-            value(dgu.hardware.rt, "Ω"),
-            value(dgu.hardware.lt, "H"),
-            value(dgu.hardware.ct, "F"),
-            value(dgu.hardware.vdc, "V"),
-            value(dgu.i_trip or 0, "A"),
-            value(dgu.vref, "V"),
+            _quantity(dgu.hardware.rt, "Ω"),
+            _quantity(dgu.hardware.lt, "H"),
+            _quantity(dgu.hardware.ct, "F"),
+            _quantity(dgu.hardware.vdc, "V"),
+            _quantity(dgu.i_trip or 0, "A"),
+            _quantity(dgu.vref, "V"),
             dgu.load.describe(),
             "plugged" if dgu.plugged else "unplugged",
             dgu.link.describe() if dgu.link else "",
-            f"{value(dgu.noise.v, 'V')}, {value(dgu.noise.i, 'A')}" if dgu.noise else "",
+            f"{_quantity(dgu.noise.v, 'V')}, {_quantity(dgu.noise.i, 'A')}" if dgu.noise else "",
         )
         for dgu in network.dgus
     ]
-    buses = [(bus.id, value(bus.c, "F"), bus.load.describe()) for bus in network.buses]
+    buses = [(bus.id, _quantity(bus.c, "F"), bus.load.describe()) for bus in network.buses]
     lines = [
         (
             " → ".join(line.between),
-            *(
-                "switch" if line.r <= SWITCH else value(line.r, "Ω"),
-                value(line.l, "H"),
-                "closed" if line.closed else "open",
-            ),
-            *(f"{end.peak_current:z.2f} A", f"{end.final_current:z.2f} A", _watts(end.losses)),
+            "switch" if line.r <= SWITCH else _quantity(line.r, "Ω"),
+            _quantity(line.l, "H"),
+            "closed" if line.closed else "open",
+            f"{result.peak_current:z.2f} A",
+            f"{result.final_current:z.2f} A",
+            _watts(result.losses),
         )
-        for line, end in zip(network.lines, report.lines, strict=True)
+        for line, result in zip(network.lines, report.lines, strict=True)
     ]
     headers = (
         ("DGU", "Rt", "Lt", "Ct", "Vdc", "trips at", "Vref", "load", "starts", "link", "noise"),
