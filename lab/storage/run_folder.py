@@ -1,4 +1,4 @@
-"""Making a run folder. docs/analysis.md describes what is in it."""
+"""Making a run folder, and reading its run.json. docs/analysis.md describes what is in it."""
 
 import json
 import platform
@@ -8,20 +8,40 @@ from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
+from typing import Any, Literal, get_args
+
+import msgspec
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.topics import encode_name
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources, renamed
 from pnpgrid.lab.inputs.scenario.resolved import resolved_text
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
-from pnpgrid.lab.inputs.values.text import fingerprint
+from pnpgrid.lab.inputs.values.problems import Problems, show
+from pnpgrid.lab.inputs.values.text import fingerprint, read_text
 from pnpgrid.plant.core import Pace
+from pnpgrid.plant.recording.reader import damaged
 from pnpgrid.plant.recording.writer import LOGS
 
 FORMAT = 1
 MANIFEST = "run.json"
 SCENARIO = "scenario.toml"
 _PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
+
+# What is known between the ticks of a trace. With "emulator", the analysis simulates each tick
+# again. With "ticks", it has the samples alone. See lab/analysis/reading/waveforms.py.
+WaveformSource = Literal["emulator", "ticks"]
+
+
+class _Manifest(msgspec.Struct):
+    """The keys of run.json on which the analysis relies. The file has more."""
+
+    clock: str
+    speed: float
+    scenario_sha256: str
+    versions: dict[str, Any]
+    rounding: list[Any] = []
+    waveforms: str = "emulator"  # older folders lack the key
 
 
 def file_name(name: str) -> str:
@@ -69,6 +89,8 @@ def create_folder(
     pace: Pace,
     broker: str | None,
     kept: KeptSources | None = None,
+    *,
+    waveforms: WaveformSource = "emulator",
 ) -> Path:
     """Make `out`, or else a new folder under runs/, with all that is known before the run."""
     manifest = {
@@ -82,6 +104,7 @@ def create_folder(
         "platform": platform.platform(),
         "rounding": scenario.rounding,
         "shortcuts": True,  # a replay must round as the run did
+        "waveforms": waveforms,
     }
     try:
         require_unused(out)
@@ -99,3 +122,32 @@ def create_folder(
             "choose another --out"
         ) from None
     return folder
+
+
+def read_manifest(folder: Path) -> dict[str, Any]:
+    """Return the content of a folder's run.json, which always has the key "waveforms".
+
+    Raises BadInputError if the file is missing or damaged, or if it needs a newer pnpgrid.
+    """
+    path = folder / MANIFEST
+    if not path.is_file():
+        problem = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
+        raise BadInputError(f"{folder} is not a run folder: {problem}")
+    try:
+        manifest: dict[str, Any] = json.loads(read_text(path, Problems("")))
+        if manifest["format"] > FORMAT:  # checked first, since a newer format may have other keys
+            raise BadInputError(
+                f"{folder} is in format {manifest['format']}, which is newer than this "
+                f"pnpgrid's ({FORMAT}); upgrade pnpgrid to read it"
+            )
+        waveforms = msgspec.convert(manifest, _Manifest).waveforms
+    except BadInputError:
+        raise
+    except (msgspec.ValidationError, ValueError, TypeError, LookupError, RecursionError):
+        raise damaged(path, "it is not the JSON that pnpgrid wrote") from None
+    if waveforms not in get_args(WaveformSource):
+        raise BadInputError(
+            f"{folder} takes its waveforms from {show(waveforms)}, a source that this pnpgrid "
+            "does not know; upgrade pnpgrid to read it"
+        )
+    return {**manifest, "waveforms": waveforms}

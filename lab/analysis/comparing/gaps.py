@@ -5,9 +5,9 @@ from math import ceil
 
 import numpy as np
 
-from pnpgrid.lab.analysis.reading.rebuilding import points_after, points_in_tick
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import gather, resample
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.output.progress import tracked
 from pnpgrid.plant.grid.state import Array
 
@@ -25,7 +25,12 @@ class Gaps:
     """Between the waveforms of two runs, over the time that both cover and between ticks too."""
 
     def __init__(self, a: Record, b: Record) -> None:
-        self._runs = a, b
+        ticks_only = [run for run in (a, b) if not waveforms_of(run).known_between_ticks]
+        self._between_ticks = not ticks_only
+        # The gaps are taken at the times of the first of `_runs`. That must be the run of which
+        # least is known, or else its samples would be interpolated.
+        coarsest = max(ticks_only, key=lambda run: run.period, default=a)
+        self._runs = (a, b) if coarsest is a else (b, a)
         self.dgus = [dgu for dgu in a.final.dgu_index if dgu in b.final.dgu_index]
         in_both = {bus.id for bus in b.final.buses}
         self.buses = [bus.id for bus in a.final.buses if bus.id in in_both]
@@ -47,7 +52,7 @@ class Gaps:
     def _measure(self) -> None:
         runs = self._runs
         step = min(
-            run.period / points_in_tick(network, run)
+            run.period / waveforms_of(run).points_in_tick(network)
             for run in runs
             for network in (run.experiment.network, run.final)
         )
@@ -59,10 +64,12 @@ class Gaps:
             gap = self._compare(start, start + length, step)
             self._squares += np.nansum(gap**2, axis=0)
             self._counts += np.isfinite(gap).sum(axis=0)
+        if not self._between_ticks:
+            return
         for run in runs:
             events = [event for event in run.listed_events if event.electrical]
             for event in events[:_MOST_CLOSE_LOOKS]:
-                finer = run.period / points_after([event], run.final, run)
+                finer = run.period / waveforms_of(run).points_in_tick(run.final, [event])
                 if finer < step and run.time(event.tick) < self._end:
                     self._compare(run.time(event.tick), run.time(event.tick + 1), finer)
 
@@ -77,7 +84,7 @@ class Gaps:
 
     def _waveform(self, run: Record, start: float, stop: float, step: float) -> tuple[Array, Array]:
         first, last = int(start / run.period + 1e-6), ceil(stop / run.period - 1e-6)
-        points = ceil(run.period / step - 1e-6)
+        points = ceil(run.period / step - 1e-6) if waveforms_of(run).known_between_ticks else 1
         x = gather(resample(run, run.period / points, min(first, run.rows - 1), last + 1))
         dgus = [run.final.dgu_index[dgu] for dgu in self.dgus]
         buses = [run.final.node_index[bus] for bus in self.buses]

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.network import Network

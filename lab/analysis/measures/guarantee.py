@@ -5,7 +5,7 @@ from collections import deque
 import numpy as np
 
 from pnpgrid.agents.certificate import examine
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.certificate import Certificate, judge
 from pnpgrid.plant.grid.events import Trip

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu, Line
@@ -21,7 +21,7 @@ class Loading:
         ticks = self._record.steps_in(rows)
         parts: list[Dgu | Line] = [*network.dgus, *network.lines]
         ratings = np.array([np.inf] * shape.I.start + [part.rating or np.inf for part in parts])
-        low, high = (extreme[:ticks] for extreme in envelope.without_ripple)
+        low, high = envelope.low_without_ripple[:ticks], envelope.high_without_ripple[:ticks]
         over = (np.maximum(high, -low) > ratings).sum(axis=0)
         self.overloaded += shape.grow(over, self._shape).astype(int)
         squares = (rows.column("line_I")[:ticks] ** 2).sum(axis=0)

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
 from pnpgrid.plant.grid.events import SetLoad, Trip
@@ -125,12 +125,13 @@ class PhaseWatch:
     def add(self, envelope: Envelope) -> None:
         rows = envelope.rows
         low, high, state = (
-            rows.shape.grow(x, self._shape) for x in (*envelope.without_ripple, rows.state)
+            rows.shape.grow(x, self._shape)
+            for x in (envelope.low_without_ripple, envelope.high_without_ripple, rows.state)
         )
         outside = np.maximum(high - self.final, self.final - low) > self._band + self._noise
         last = rows.end - outside[::-1].argmax(axis=0)
         self._outside_until = np.where(outside.any(axis=0), last, self._outside_until)
-        ripple = (envelope.high - envelope.low)[-2:].max(axis=0) * envelope.ripples
+        ripple = (envelope.high - envelope.low)[-2:].max(axis=0) * envelope.has_ripple
         self._ripple = rows.shape.grow(ripple, self._shape)
 
         skip = max(0, self._first - rows.tick)

@@ -5,8 +5,9 @@ from math import ceil
 
 import numpy as np
 
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope, Rebuilder
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.inputs.values.band import BAND
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.recording import trace
@@ -85,13 +86,13 @@ class Statistics:
 
     def _follow(self) -> None:
         record, endings = self.record, []
-        rebuilder = Rebuilder(record, rough=True)
+        waveforms = waveforms_of(record)
         stretches = record.all_stretches("analysing")
         for number, phase in enumerate(phases(record)):
             watch, last = PhaseWatch(record, phase, self.band), phase.end >= record.rows - 1
             for stretch in stretches:
                 rows = self.last = stretch.rows
-                envelope = rebuilder.envelope(stretch)
+                envelope = waveforms.envelope(stretch)
                 watch.add(envelope)
                 self.transients.add(stretch, envelope, number)
                 self.extremes.add(stretch, envelope, watch.final, last_phase=last)

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pnpgrid.lab.analysis.reading.rebuilding import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.events import Event, Trip, Unplug
 from pnpgrid.plant.grid.network import Network

@@ -5,9 +5,9 @@ from math import ceil
 import numpy as np
 
 from pnpgrid.lab.analysis.measures.statistics import Outline
-from pnpgrid.lab.analysis.reading.rebuilding import Rebuilder, points_in_tick
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 
 _MOST_POINTS = 20_000
 _MOST_NUMBERS = 2_000_000
@@ -17,9 +17,14 @@ def curves(record: Record, start: int, stop: int) -> Samples:
     """Over these ticks: the waveform itself, or if that is too long, its extremes in turn."""
     final, stop = record.final, min(stop, record.rows)
     most = min(_MOST_POINTS, _MOST_NUMBERS // (final.shape.size + len(record.signals)))
-    points = max(points_in_tick(network, record) for network in (record.experiment.network, final))
+    waveforms = waveforms_of(record)
+    points = max(
+        waveforms.points_in_tick(network) for network in (record.experiment.network, final)
+    )
     if (stop - start) * points <= most:
-        step = record.period / (points * min(max(most // 4 // ((stop - start) * points), 1), 8))
+        if waveforms.known_between_ticks:
+            points *= min(max(most // 4 // ((stop - start) * points), 1), 8)
+        step = record.period / points
         return gather(resample(record, step, start, stop, record.time(stop - 1)))
     shape, in_bin = final.shape, ceil((stop - start) / max(most // 10, 50))
     widths = shape.dgus, shape.dgus, shape.dgus, shape.buses, shape.lines, len(record.signals)
@@ -27,9 +32,8 @@ def curves(record: Record, start: int, stop: int) -> Samples:
         n: Outline(stop - start, w, in_bin)
         for n, w in zip(Samples._fields[1:], widths, strict=True)
     }
-    rebuilder = Rebuilder(record, rough=True)
     for stretch in record.stretches(start, stop):
-        rows, low, high, *_ = rebuilder.envelope(stretch)
+        rows, low, high, *_ = waveforms.envelope(stretch)
         for name in ("V", "I", "bus_V", "line_I"):
             part = getattr(rows.shape, name)
             outlines[name].add(rows.tick - start, low[:, part], high[:, part])

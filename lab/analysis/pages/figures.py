@@ -12,9 +12,9 @@ from matplotlib.ticker import MultipleLocator
 
 from pnpgrid.lab.analysis.measures.results import EventResult
 from pnpgrid.lab.analysis.measures.statistics import Statistics
-from pnpgrid.lab.analysis.reading.rebuilding import points_in_tick
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import gather, resample
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.output.palette import PALETTE
 from pnpgrid.plant.grid.events import PairEvent
 from pnpgrid.plant.grid.state import Array
@@ -226,7 +226,10 @@ def zoom(record: Record, event: EventResult, band: float) -> Figure:
     ticks = ceil(transient_length(event, period) / period)
     tick = round(at / period)
     network = next(record.stretches(tick, tick + 1)).network
-    points = min(max(_ZOOM_POINTS // max(ticks, 1), points_in_tick(network, record)), 100)
+    waveforms = waveforms_of(record)
+    points = waveforms.points_in_tick(network)
+    if waveforms.known_between_ticks:
+        points = min(max(_ZOOM_POINTS // max(ticks, 1), points), 100)
     samples = gather(
         resample(record, period / points, max(0, tick - ticks // 10 - 1), tick + ticks + 1)
     )

@@ -1,10 +1,9 @@
 """A run folder, opened for reading."""
 
-import json
 from bisect import bisect_right
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
@@ -13,7 +12,7 @@ from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.lab.inputs.values.text import fingerprint, read_text
 from pnpgrid.lab.output.progress import tracked
-from pnpgrid.lab.storage.run_folder import FORMAT, MANIFEST, SCENARIO
+from pnpgrid.lab.storage.run_folder import SCENARIO, WaveformSource, read_manifest
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.network import Network
@@ -35,36 +34,12 @@ class Stretch(NamedTuple):
     events: list[Event]  # those that happened at its first tick
 
 
-def _read_manifest(folder: Path) -> dict[str, Any]:
-    path = folder / MANIFEST
-    if not path.is_file():
-        problem = f"it has no {MANIFEST}" if folder.is_dir() else "there is no such folder"
-        raise BadInputError(f"{folder} is not a run folder: {problem}")
-    try:
-        manifest: dict[str, Any] = json.loads(read_text(path, Problems("")))
-        if manifest["format"] > FORMAT:
-            raise BadInputError(
-                f"{folder} is in format {manifest['format']}, which is newer than this "
-                f"pnpgrid's ({FORMAT}); upgrade pnpgrid to read it"
-            )
-        kinds = {"clock": str, "speed": float, "scenario_sha256": str, "versions": dict}
-        given = {"rounding": [], **manifest}
-        if not all(
-            isinstance(given[key], kind) for key, kind in (kinds | {"rounding": list}).items()
-        ):
-            raise TypeError
-    except BadInputError:
-        raise
-    except (ValueError, TypeError, LookupError, RecursionError):
-        raise damaged(path, "it is not the JSON that pnpgrid wrote") from None
-    return manifest
-
-
 class Record:
     def __init__(self, folder: Path, *, allow_edits: bool = False) -> None:
         """Check the whole folder, or raise BadInputError. No code that it names is run."""
         self.folder = folder
-        self.manifest = _read_manifest(folder)
+        self.manifest = read_manifest(folder)
+        self.waveform_source: WaveformSource = self.manifest["waveforms"]
         text = read_text(folder / SCENARIO, Problems(""))
         if fingerprint(text) != self.manifest["scenario_sha256"] and not allow_edits:
             raise damaged(

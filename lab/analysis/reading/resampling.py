@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from fractions import Fraction
-from itertools import chain, islice
+from itertools import islice
 from math import ceil, inf
 from typing import NamedTuple
 
@@ -11,8 +11,9 @@ import numpy as np
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.plant.grid.state import Array
 
-from .rebuilding import _MOST_POINTS, Rebuilder
 from .record import Record
+from .resolution import MOST_POINTS
+from .waveforms import waveforms_of
 
 _FINEST = 100_000  # points in a tick, for a chosen step
 _BLOCK = 2**21  # numbers
@@ -60,8 +61,14 @@ def count_samples(record: Record, step: float | None, until: float) -> int:
 
 def _ratio(record: Record, step: float | None) -> Fraction:
     wanted = (step or record.period) / record.period
-    ratio = Fraction(wanted).limit_denominator(max(_MOST_POINTS, min(ceil(1 / wanted), _FINEST)))
-    if abs(ratio / wanted - 1) > 1e-9:
+    ratio = Fraction(wanted).limit_denominator(max(MOST_POINTS, min(ceil(1 / wanted), _FINEST)))
+    fits = abs(ratio / wanted - 1) <= 1e-9
+    if not (fits and ratio.denominator == 1) and not waveforms_of(record).known_between_ticks:
+        raise BadInputError(
+            f"a step of {step:g} s needs values between ticks, which are not known for this run; "
+            f"choose the period of {record.period:g} s, or a whole multiple of it"
+        )
+    if not fits:
         raise BadInputError(
             f"a step of {step:g} s does not fit the period of {record.period:g} s; "
             f"choose a simple fraction or multiple of it, down to 1/{_FINEST}"
@@ -78,7 +85,7 @@ def _resample(
     record: Record, ratio: Fraction, start: int, stop: int | None, last: float
 ) -> Iterator[Samples]:
     every, points = ratio.numerator, ratio.denominator
-    rebuilder, final = Rebuilder(record), record.final.shape
+    waveforms, final = waveforms_of(record), record.final.shape
     for network, rows, _ in record.stretches(start, stop):
         shape = rows.shape
         # A block is several whole ticks or, if one is too large, a part of one.
@@ -87,7 +94,7 @@ def _resample(
         for at in range(0, len(rows.data), count):
             state, u = rows.state[at : at + count], rows.column("u")[at : at + count]
             signals = widen(rows.signal_values[at : at + count], len(record.signals))
-            walk = chain([state], islice(rebuilder.walk(network, state, u, points), points - 1))
+            walk = waveforms.states(network, state, u, points)
             for first in range(0, points, part):
                 if (rows.tick + at) * points + first > last * points:
                     return

@@ -7,6 +7,7 @@ from pnpgrid.lab.analysis.measures.results import Report
 from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.output.wording import counted
 from pnpgrid.plant.grid.events import KillAgent
 from pnpgrid.plant.grid.wording import likewise, list_ids, without_numbers
@@ -33,6 +34,7 @@ def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
         *sharing_warnings(record, report),
         *_of_guarantee(stats, report),
         *_merged(e for e in _remarkable(record) if e.text not in report.failures),
+        *_of_waveforms(record),
         *_of_agents(logs),
         *record.rounding,
         *_of_messages(report),
@@ -113,6 +115,14 @@ def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
         dgus = list_ids(dict.fromkeys(dgu for _, dgu in others if dgu))
         where = f", for DGU {dgus}" * bool(dgus)
         yield first + f" (and {len(others)} more like it{where})" * bool(others)
+
+
+def _of_waveforms(record: Record) -> Iterator[str]:
+    if not waveforms_of(record).known_between_ticks:
+        yield (
+            "peaks between ticks are not known: the extremes, settling times and plots are those "
+            f"of the samples, which are {record.period * 1e3:g} ms apart"
+        )
 
 
 def _of_agents(logs: AgentLogs) -> Iterator[str]:
