@@ -26,10 +26,12 @@ from .verdict.summary import summarise
 from .verdict.tables import summary_blocks
 
 
-def _step(step: Quantity | None) -> float | None:
-    value = (table := Arguments(step=step)).quantity("step", "time")
-    table.settle()
-    return value
+def _read_step(step: Quantity | None) -> float | None:
+    """Return the argument `step` in s, or raise BadInputError."""
+    arguments = Arguments(step=step)
+    seconds = arguments.quantity("step", "time")
+    arguments.settle()
+    return seconds
 
 
 class Run(Shown):
@@ -57,13 +59,17 @@ class Run(Shown):
         return self._reports[band]
 
     def report(self, band: float | str | None = None) -> dict[str, Any]:
-        """What `pnpgrid report --json` prints. `band` is its --band, such as 0.005 or "0.5 %"."""
-        share = read_band(table := Arguments(band=band))
-        table.settle()
+        """Return what `pnpgrid report --json` prints.
+
+        `band` is that command's --band: a share of the reference, such as 0.005 or "0.5 %".
+        """
+        arguments = Arguments(band=band)
+        share = read_band(arguments)
+        arguments.settle()
         return as_data(self._report(share))
 
     def scenario(self) -> Scenario:
-        """The scenario as it ran, with the operator's actions as events, to repeat it offline."""
+        """Return the scenario as it ran, with the operator's actions as events, to run it again."""
         scenario, remarks = as_it_ran(self._record)
         pass_on(remarks)
         return scenario
@@ -81,35 +87,37 @@ class Run(Shown):
         """Draw on matplotlib axes, by default the current ones, and return them.
 
         `quantity` is "V", "I", "u", "line_I", "loading", or the name of a controller's signal.
-        Peaks between ticks are drawn too. `look` goes to `ax.plot`; with a `label` in it, the
-        axes choose the colours, which suits drawing several runs.
+        `ids` chooses DGUs, buses or lines, and `start` and `until` choose a span of time.
+        Peaks between ticks are drawn too, if they are known. `look` goes to `ax.plot`. With a
+        `label` in `look`, the axes choose the colours, which suits drawing several runs.
         """
         from .pages.drawing import draw_run  # noqa: PLC0415 (matplotlib is slow to load)
 
-        table, record = Arguments(start=start, until=until), self._record
-        first = to_tick(table.quantity("start", "time", zero=True) or 0.0, record.period)
-        end = table.quantity("until", "time")
+        arguments, record = Arguments(start=start, until=until), self._record
+        first = to_tick(arguments.quantity("start", "time", zero=True) or 0.0, record.period)
+        end = arguments.quantity("until", "time")
         last = record.rows - 1 if end is None else min(to_tick(end, record.period), record.rows - 1)
         if first >= max(last, 1):
-            table.reject("start", f"should be before the end, at {record.time(last):g} s")
-        table.settle()
+            arguments.reject("start", f"should be before the end, at {record.time(last):g} s")
+        arguments.settle()
         listed = [ids] if isinstance(ids, str | int) else ids
         names = None if listed is None else [as_name(name) or "" for name in listed]
         return draw_run(record, quantity, ax, names, range(first, last + 1), look)
 
     def arrays(self, step: float | str | None = None) -> dict[str, Any]:
-        """NumPy arrays with a row for each tick, or for each `step` of the rebuilt waveform.
+        """Return NumPy arrays with a row for each tick, or for each `step` of time, in SI units.
 
-        `t`; `V`, `I` and `u`, with a column for each id in `dgus`; `bus_V` for `buses`;
-        `line_I` for `lines`; and `signals` for `signal_names`. What has not joined yet is NaN.
+        `t` has the times. `V`, `I` and `u` have a column for each id in `dgus`. Likewise `bus_V`
+        goes with `buses`, `line_I` with `lines`, and `signals` with `signal_names`. What has not
+        joined yet is NaN.
         """
-        return arrays(self._record, _step(step))
+        return arrays(self._record, _read_step(step))
 
     def frame(self, step: float | str | None = None) -> Any:
-        """A pandas data frame with the columns of `pnpgrid export --lines`."""
+        """Return a pandas data frame with the columns of `pnpgrid export --lines`."""
         import pandas  # noqa: PLC0415 (half a second, for this method alone)
 
-        samples = gather(resample(self._record, _step(step)))
+        samples = gather(resample(self._record, _read_step(step)))
         return pandas.DataFrame(columns(self._record, samples, lines=True))
 
 

@@ -24,15 +24,21 @@ Origin = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 
 def _of_row(folder: Path, row: int | str) -> Scenario:
-    cases, table = Cases(read_plan(folder)["axes"]), Arguments(row=row)
-    table.problems.source = f"the choice from {folder}"
-    case = cases[table.whole("row", 0, len(cases) - 1) or 0]
-    table.settle()
+    """Return a sweep's base scenario with the changes of one of its rows."""
+    cases = Cases(read_plan(folder)["axes"])
+    arguments = Arguments(row=row)
+    arguments.problems.source = f"the choice from {folder}"
+    case = cases[arguments.whole("row", 0, len(cases) - 1) or 0]
+    arguments.settle()
     base = load_scenario(folder / SCENARIO).written
     return with_changes(base, with_sources(case, beside=folder.absolute()))
 
 
 def read_scenario(source: Origin, row: int | str | None = None) -> Scenario:
+    """Return the scenario that a dict, a file or a bundled name gives, or raise BadInputError.
+
+    With `row`, `source` must be a sweep's folder, and the result is the scenario of that row.
+    """
     if not isinstance(source, Scenario | Mapping | str | os.PathLike):
         raise BadInputError(
             f"a scenario is a dict, a file's path or a bundled name, not a {type(source).__name__}"

@@ -27,6 +27,7 @@ FORMAT = 1
 MANIFEST = "run.json"
 SCENARIO = "scenario.toml"
 _PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
+_LONGEST_NAME = 100  # characters of a user's name within a file's name
 
 # What is known between the ticks of a trace. With "emulator", the analysis simulates each tick
 # again. With "ticks", it has the samples alone. See lab/analysis/reading/waveforms.py.
@@ -45,12 +46,13 @@ class _Manifest(msgspec.Struct):
 
 
 def file_name(name: str) -> str:
-    """A user's name as part of a file's name: safe, short enough, and still unique."""
+    """Turn a user's name into a part of a file's name that is safe, short and still unique."""
     encoded = encode_name(name)
-    return encoded if len(encoded) <= 100 else f"{encoded[:80]}-{fingerprint(name)[:12]}"
+    return encoded if len(encoded) <= _LONGEST_NAME else f"{encoded[:80]}-{fingerprint(name)[:12]}"
 
 
 def agent_log(folder: Path, dgu: str) -> Path:
+    """Return the path of the log that a DGU's agent writes in a run folder."""
     return folder / LOGS / f"agent-{file_name(dgu)}.jsonl"
 
 
@@ -66,11 +68,13 @@ def _versions() -> dict[str, str | None]:
 
 
 def require_unused(out: Path | None) -> None:
+    """Raise BadInputError if `out` exists and is not an empty folder."""
     if out and out.exists() and (not out.is_dir() or any(out.iterdir())):
         raise BadInputError(f"{out} already exists, and is never overwritten; choose another --out")
 
 
-def _fresh(parent: Path, name: str) -> Path:
+def _make_dated_folder(parent: Path, name: str) -> Path:
+    """Make a folder that is named after a run and the time, and numbered if that is taken."""
     parent.mkdir(parents=True, exist_ok=True)
     stem = f"{file_name(name).lstrip('.-')}-{datetime.now().astimezone():%Y%m%d-%H%M%S}"
     for attempt in count(1):
@@ -92,7 +96,11 @@ def create_folder(
     *,
     waveforms: WaveformSource = "emulator",
 ) -> Path:
-    """Make `out`, or else a new folder under runs/, with all that is known before the run."""
+    """Make `out`, or else a new folder under runs/, with all that is known before the run.
+
+    `kept` has the source of the user's own classes, which is copied into the folder. `waveforms`
+    says what the analysis may assume between the ticks of the trace.
+    """
     manifest = {
         "format": FORMAT,
         "name": scenario.experiment.name,
@@ -108,7 +116,7 @@ def create_folder(
     }
     try:
         require_unused(out)
-        folder = out or _fresh(Path("runs"), scenario.experiment.name)
+        folder = out or _make_dated_folder(Path("runs"), scenario.experiment.name)
         (folder / LOGS).mkdir(parents=True)  # of two runs that race for a folder, one fails here
         copies = kept.write(folder) if kept else {}
         agents = {dgu: renamed(config, copies) for dgu, config in scenario.agents.items()}

@@ -21,6 +21,10 @@ class _Plan(msgspec.Struct):
 
 
 def read_plan(folder: Path) -> dict[str, Any]:
+    """Return the content of a folder's sweep.json. `_Plan` describes its keys.
+
+    Raises BadInputError if the file is missing or damaged, or if it needs a newer pnpgrid.
+    """
     try:
         plan: dict[str, Any] = json.loads((folder / PLAN).read_bytes())
         if plan["format"] > FORMAT:

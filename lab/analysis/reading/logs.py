@@ -10,63 +10,83 @@ from pnpgrid.plant.recording.writer import LOGS
 
 from .record import Record
 
-MOST_PRINTS = 200  # lines of one agent that are merged; its log has all
+MOST_PRINTS = 200  # printed lines of one agent that are merged; the agent's log has them all
+
+_TEXT_KEYS = ("agent", "dgu", "event", "text", "timestamp")
 
 
 class Remark(NamedTuple):
-    t: float
-    who: str
+    """One line of an agent's log, or one entry of the plant's journal."""
+
+    t: float  # s of the plant's time
+    who: str  # "plant", or such as "DGU 3"
     kind: str
     text: str
 
 
 class AgentLogs:
-    """Reads every .jsonl file under logs/. Lines that belong to other runs are passed over."""
+    """All .jsonl files under a run's logs/. Lines that belong to other runs are left out."""
 
     def __init__(self, record: Record) -> None:
-        self.unreadable = 0
         self._record = record
+        self.unreadable = 0  # lines
         joins = record.of_kind(Joined)
-        joined = {entry.agent.agent: entry for entry in reversed(joins)}
+        first_join = {entry.agent.agent: entry for entry in reversed(joins)}
         plants = {entry.agent.plant for entry in joins}
-        remarks: dict[tuple[Any, ...], Remark] = {}  # a log that was copied twice counts once
-        seen, prints = set(), Counter[str]()
+        remarks: dict[tuple[str, ...], Remark] = {}  # keyed, so a log copied twice counts once
+        logged_agents = set()
+        prints = Counter[str]()
         for line in self._lines():
-            join = joined.get(line["agent"])
-            # Before it has found a plant, an agent's log cannot name one.
-            if line["plant"] in plants or (join and line["plant"] is None):
-                t = line["t"] if line["t"] is not None else record.time(join.tick) if join else 0.0
-                key: tuple[Any, ...] = line["agent"], line["timestamp"], line["event"]
-                remark = Remark(t, f"DGU {line['dgu']}", line["event"], line["text"])
-                if remark.kind == "print":
-                    prints[line["agent"]] += 1
-                    if prints[line["agent"]] > MOST_PRINTS:
-                        key = (line["agent"],)
-                        remark = remark._replace(text="and more up to here, which its log has")
-                remarks[key] = remark
-                seen.add(line["agent"])
+            agent, t = line["agent"], line["t"]
+            join = first_join.get(agent)
+            # Before an agent has found a plant, its log cannot name the plant or the plant's time.
+            of_this_run = line["plant"] in plants or (join and line["plant"] is None)
+            if not of_this_run:
+                continue
+            if t is None:
+                t = record.time(join.tick) if join else 0.0
+            key: tuple[str, ...] = agent, line["timestamp"], line["event"]
+            remark = Remark(t, who=f"DGU {line['dgu']}", kind=line["event"], text=line["text"])
+            if remark.kind == "print":
+                prints[agent] += 1
+                if prints[agent] > MOST_PRINTS:
+                    key = (agent,)  # each further print replaces the one before
+                    remark = remark._replace(text="and more up to here, which its log has")
+            remarks[key] = remark
+            logged_agents.add(agent)
         self.remarks = list(remarks.values())
-        self.missing = list(dict.fromkeys(e.dgu for e in joins if e.agent.agent not in seen))
+        unlogged = (entry.dgu for entry in joins if entry.agent.agent not in logged_agents)
+        self.missing = list(dict.fromkeys(unlogged))  # DGUs that had an agent whose log is absent
 
     def timeline(self) -> list[Remark]:
-        entries = [entry for entry in self._record.entries if entry.shown]
-        plant = [Remark(self._record.time(e.tick), "plant", e.kind, e.text) for e in entries]
-        return sorted([*self.remarks, *plant], key=lambda remark: remark.t)
+        """Return the agents' remarks and the plant's journal together, in order of time."""
+        of_plant = [
+            Remark(self._record.time(entry.tick), who="plant", kind=entry.kind, text=entry.text)
+            for entry in self._record.entries
+            if entry.shown
+        ]
+        return sorted([*self.remarks, *of_plant], key=lambda remark: remark.t)
 
     def _lines(self) -> Iterator[dict[str, Any]]:
+        """Yield each readable line of the agents' logs, and count the others."""
         for path in sorted((self._record.folder / LOGS).rglob("*.jsonl")):
             if path.name == "plant.jsonl" or not path.is_file():
                 continue
             with path.open(encoding="utf-8-sig", errors="replace") as file:
                 for text in file:
-                    try:
-                        line = {"plant": None, "t": None, **json.loads(text)}
-                        texts = ("agent", "dgu", "event", "text", "timestamp")
-                        if not all(isinstance(line[key], str) for key in texts):
-                            raise TypeError
-                        line["t"] = None if line["t"] is None else float(line["t"])
-                        hash(line["plant"])
-                    except (ValueError, TypeError, KeyError, RecursionError):
-                        self.unreadable += bool(text.strip())
-                    else:
+                    if line := _parse(text):
                         yield line
+                    elif text.strip():
+                        self.unreadable += 1
+
+
+def _parse(text: str) -> dict[str, Any] | None:
+    """Return the fields of a log's line, or None if an agent cannot have written that line."""
+    try:
+        line = {"plant": None, "t": None, **json.loads(text)}
+        if line["t"] is not None:
+            line["t"] = float(line["t"])
+    except (ValueError, TypeError, RecursionError):
+        return None
+    has_texts = all(isinstance(line.get(key), str) for key in _TEXT_KEYS)
+    return line if has_texts and not isinstance(line["plant"], list | dict) else None
