@@ -1,11 +1,10 @@
-"""The live plant's view of the guarantee. It feeds a tracker, and warns when an island leaves."""
+"""Whether the running grid is certified. It feeds a tracker, and warns when an island is not."""
 
 from collections import deque
 from concurrent.futures import Executor
 
 import numpy as np
 
-from .emulator.physics import Physics
 from .grid.coverage import (
     Certificates,
     CertifiedPower,
@@ -16,6 +15,7 @@ from .grid.coverage import (
 from .grid.network import Network
 from .grid.state import Array
 from .grid.tracking import CertifiedStatus, CoverageTracker
+from .live_grid import LiveGrid
 from .recording.journal import COVERAGE, Journal, Warned
 from .recording.trace import command_faults
 from .roster import Roster
@@ -29,15 +29,17 @@ def _certified_powers(network: Network, certificates: Certificates) -> dict[str,
 
 
 class Certification:
+    """Follows the grid tick by tick, and says for each DGU whether its island is certified."""
+
     def __init__(
         self,
-        physics: Physics,
+        grid: LiveGrid,
         roster: Roster,
         journal: Journal,
         period: float,
         worker: Executor | None,
     ) -> None:
-        self._physics = physics
+        self._grid = grid
         self._roster = roster
         self._journal = journal
         self._worker = worker
@@ -53,23 +55,25 @@ class Certification:
 
     def observe(self, flags: list[int]) -> None:
         """Take one tick, once its events have happened and its commands are chosen."""
-        physics = self._physics
-        if physics.network is not self._network or self._roster.version != self._version:
+        grid = self._grid
+        if grid.network is not self._network or self._roster.version != self._version:
             self._review()
         if self._unannounced:
             self._announce()
         self._flags.append(flags)
-        self._states.append(physics.state)
+        self._states.append(grid.state)
         if len(self._flags) >= self._batch:
             self._catch_up()
 
     def statuses(self) -> dict[str, CertifiedStatus]:
+        """Return for each DGU whether it is certified now, and why not."""
         self._review()
         self._catch_up()
-        return {dgu: self._tracker.standing(dgu) for dgu in self._physics.network.dgu_index}
+        return {dgu: self._tracker.standing(dgu) for dgu in self._grid.network.dgu_index}
 
     def certified_powers(self) -> dict[str, CertifiedPower]:
-        return _certified_powers(self._physics.network, self._roster.certificates())
+        """Return for each DGU how much constant power its certificate covers."""
+        return _certified_powers(self._grid.network, self._roster.certificates())
 
     def prepare(self, network: Network) -> None:
         """In real time, compute a network's certified powers on another thread. They are cached."""
@@ -80,13 +84,15 @@ class Certification:
             self._worker.submit(_certified_powers, network, certificates)
 
     def _review(self) -> None:
-        network, version = self._physics.network, self._roster.version
+        """Tell the tracker if the network or an agent has changed."""
+        network, version = self._grid.network, self._roster.version
         if network is not self._network or version != self._version:
             self._catch_up()
             self._network, self._version, self._unannounced = network, version, True
             self._tracker.review(network, self._roster.certificates())
 
     def _catch_up(self) -> None:
+        """Give the tracker the ticks that have been collected."""
         if self._flags and self._network:
             states = np.array(self._states)
             V = states[:, : len(self._network.nodes)]
@@ -94,9 +100,10 @@ class Certification:
             self._flags, self._states = [], []
 
     def _announce(self) -> None:
+        """Warn of each island that is not certified."""
         self._unannounced = False
         for island, covered in zip(
-            self._physics.network.islands, self._tracker.coverages, strict=True
+            self._grid.network.islands, self._tracker.coverages, strict=True
         ):
             if covered.reasons:  # once, however often a load profile takes it in and out
                 text = uncertified_sentence(island.dgu_index, because(covered.reasons))

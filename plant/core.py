@@ -9,19 +9,22 @@ from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
 from pnpgrid.bus import messages as m
-from pnpgrid.bus.topics import Topics, dots_rewritten, no_dots
+from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.bus.topics import Topics
 
+from .backend import Backend
 from .certification import Certification
 from .channel import Channel
-from .emulator.physics import Physics
 from .grid.certificate import Examiner
 from .grid.experiment import Experiment, plant_time
 from .grid.link import Impairment
 from .grid.network import Network
 from .grid.state import Array, Shape
+from .live_grid import LiveGrid
 from .operations import Operations
 from .peers import Peers
 from .protection import Protection
+from .reception import Reception
 from .recording.journal import (
     Began,
     Ended,
@@ -30,47 +33,61 @@ from .recording.journal import (
     Held,
     Journal,
     MessageCounts,
-    Refused,
     TrafficCounted,
     Warned,
 )
-from .recording.trace import EXPECTED, LATE, OWN, SENSED, Signal, row_filler
+from .recording.trace import EXPECTED, LATE, OWN, SATURATED, SENSED, Signal, row_filler
 from .roster import Roster
 from .signals import Signals
-from .traffic import Traffic
 
 CLOCKS = ("realtime", "lockstep", "offline")
 
-_new = tuple.__new__  # a third of the cost of calling a message's class
+_new_measurement = quick_constructor(m.Measurement)
 
 
 class Pace(NamedTuple):
-    clock: str = "realtime"
-    speed: float = 1.0
+    """How plant time passes."""
+
+    clock: str = "realtime"  # one of CLOCKS
+    speed: float = 1.0  # seconds of plant time in a second of wall time, on the real-time clock
 
 
-class _End(NamedTuple):
-    """The plant's end of one DGU's loop."""
+class _Loop(NamedTuple):
+    """The plant's end of one DGU's control loop."""
 
     dgu: str
     channel: Channel
-    topic: str
+    topic: str  # of its measurements
     link: Impairment | None
 
 
 class Recording(Protocol):
-    failure: str  # why it has stopped
+    """Where the plant puts its trace: a run folder, or memory."""
 
-    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array: ...
-    def entry(self, entry: Entry) -> None: ...
-    def flush(self) -> None: ...
+    failure: str  # why the recording has stopped, or ""
+
+    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array:
+        """Return the empty row of a tick, which the plant fills in at once."""
+
+    def entry(self, entry: Entry) -> None:
+        """Take an entry of the journal."""
+
+    def flush(self) -> None:
+        """Store all rows so far ahead of the next entry."""
 
 
 class Plant:
+    """The grid's side of every control loop: it measures, takes commands, steps and records.
+
+    `backend` plays the electrical grid. `examine` says which tests an agent's gains pass.
+    `supervised` means that the host can start agents. `worker` takes slow work off the tick.
+    """
+
     def __init__(
         self,
         experiment: Experiment,
         pace: Pace,
+        backend: Backend,
         recording: Recording,
         examine: Examiner,
         *,
@@ -82,150 +99,157 @@ class Plant:
         self.supervised = supervised
         self.incarnation = m.new_incarnation()
         self.topics = Topics(experiment.name)
-        self.journal = Journal(experiment.period, recording.entry)
-        self.physics = Physics(experiment, worker)
-        self.roster = Roster(experiment, self.journal, examine)
-        self.certification = Certification(
-            self.physics, self.roster, self.journal, experiment.period, worker
+        self.sigma = m.Sigma(  # what the plant announces to all agents
+            sender=m.PLANT,
+            plant=self.incarnation,
+            sigma=experiment.sigma,
+            period=experiment.period,
+            clock=pace.clock,
+            speed=pace.speed,
         )
-        speed = pace.speed if pace.clock == "realtime" else 0.0
+        self.journal = journal = Journal(experiment.period, recording.entry)
+        self.grid = grid = LiveGrid(experiment.start.network, backend)
+        self.roster = roster = Roster(experiment, journal, examine)
+        self.certification = Certification(grid, roster, journal, experiment.period, worker)
         self.operations = Operations(
             experiment,
-            self.physics,
-            self.roster,
+            grid,
+            roster,
             self.certification,
-            self.journal,
+            journal,
             supervised=supervised,
-            speed=speed,
+            speed=pace.speed if pace.clock == "realtime" else 0.0,
         )
-        self.traffic = Traffic(self.topics)
-        self.signals = Signals(self.journal)
-        self.peers = Peers(experiment, self.signals, self.journal)
-        self.outbox: list[m.Post] = []
+        self.signals = Signals(journal)
+        self.peers = Peers(experiment, self.signals, journal)
+        self._protection = Protection(grid, roster, journal, experiment.period)
+        self._reception = Reception(self.sigma, self.topics, grid, roster, journal)
+        self.receive = self._reception.receive
+        self.outbox = self._reception.outbox  # the host sends these messages, and clears the list
+        self.traffic = self._reception.traffic
+
         self.tick = 0  # the next one to be stepped
-        self.measured = -1  # the last one measured
-        self.commands: list[float] = []  # in force since the last step
+        self.commands: list[float] = []  # V; applied in the last step
         self.finished = False
         self.stopping = False  # the next tick is the last
-        self.expected = self.late = self.overruns = 0
+        self.expected = 0  # commands that were due so far
+        self.late = 0  # those of them that did not come in time
+        self.overruns = 0  # ticks that began a period or more behind the wall clock
         self._recording = recording
-        self._network: Network | None = None  # that the following are for
-        self._ends: list[_End] = []
-        self._owners: dict[str, str] = {}  # of the DGUs' topics
+        self._network: Network | None = None  # the one that `_loops` belongs to
+        self._loops: list[_Loop] = []
         self._swinging = False  # some command has run into saturation again
-        self._hold_noted: dict[str, int] = {}
-        self._leaving: set[str] = set()
-        self._signalling: set[str] = set()
-        self._protection = Protection(self.physics, self.roster, self.journal, experiment.period)
+        self._next_hold_note: dict[str, int] = {}  # the tick from which a DGU's hold is noted again
+        self._dgus_with_signals: set[str] = set()
         self._follow_network()
 
-    def sigma(self, echo: int | None = None, link_delay: float = 0.0) -> m.Sigma:
-        e = self.experiment
-        return m.Sigma(m.PLANT, self.incarnation, e.sigma, e.period, *self.pace, echo, link_delay)
+    @property
+    def measured(self) -> int:
+        """The last tick whose measurements have been taken, or -1 before the run begins."""
+        return self._reception.measured
 
-    def receive(self, topic: str, message: m.Message, now: float) -> None:
-        """Take a message that was seen on one of the DGUs' topics."""
-        self.traffic.see(message.sender, topic)
-        dgu = self._owners.get(topic) or self.topics.owner(topic)
-        if dgu is None or message.sender != m.AGENT + dgu:
-            fault = "wrong_sender"
-            self._refuse_if_rewritten(topic, message)
-        elif isinstance(message, m.Command):
-            fault = self._on_command(dgu, message, now)
-        else:
-            fault = self._on_notice(dgu, message, now)
-        if fault:
-            self.traffic.dropped[fault] += 1
+    @property
+    def time(self) -> float:
+        """The plant time of the next tick to be stepped, in seconds."""
+        return plant_time(self.tick, self.experiment.period)
+
+    @property
+    def late_fraction(self) -> float:
+        """The share of all commands so far that did not come in time."""
+        return self.late / max(1, self.expected)
+
+    def begin(self) -> None:
+        """Note the start of the run. Call it once the first agents have joined."""
+        if self.pace.clock == "realtime":
+            self.certification.certified_powers()  # now, so that no tick has to wait for them
+        self.journal.add(Began("the run begins", plant=self.incarnation))
 
     def measure(self) -> list[tuple[str, m.Measurement]]:
-        self.measured = tick = self.tick
-        physics, vrefs, plant = self.physics, self.roster.vrefs, self.incarnation
-        posts: list[tuple[str, m.Measurement]] = []
-        readings = physics.sense()
-        for j in physics.sensors.biases:
-            sensed = {"V": readings.V[j], "I": readings.I[j]}
-            self.signals.put(SENSED, physics.network.dgus[j].id, sensed)
-        for (dgu, channel, topic, _), V, I, V_integral, I_load, I_integral in zip(
-            self._ends, *readings, strict=False
-        ):
-            channel.announced_held = held = channel.holding
-            if channel.first is not None:
-                measurement = _new(m.Measurement, (
-                    m.PLANT, plant, channel.agent, tick, V, I, V_integral, I_load, channel.u, held,
-                    vrefs.get(dgu), I_integral, None, None, None, None,
-                ))  # fmt: skip
-                posts.append((topic, measurement))
-        if self.peers.ways:
-            return [
-                (topic, self.peers.tell(physics.network, self._owners[topic], x))
-                for topic, x in posts
-            ]
+        """Read the sensors. Return a topic and a measurement for each DGU that has an agent."""
+        self._reception.measured = tick = self.tick
+        vrefs, plant = self.roster.vrefs, self.incarnation
+        readings = self.grid.sense()
+        for j in readings.biased:
+            self.signals.put(SENSED, self._loops[j].dgu, {"V": readings.V[j], "I": readings.I[j]})
+        V, I, V_integral, I_load, I_integral, _ = readings
+        posts = []
+        for j, (dgu, channel, topic, _) in enumerate(self._loops):
+            channel.announced_held = channel.holding
+            if channel.first is None:
+                continue
+            measurement = _new_measurement(
+                sender=m.PLANT,
+                plant=plant,
+                agent=channel.agent,
+                tick=tick,
+                V=V[j],
+                I=I[j],
+                V_integral=V_integral[j],
+                I_load=I_load[j],
+                u=channel.u,
+                held=channel.holding,
+                vref=vrefs.get(dgu),
+                I_integral=I_integral[j],
+            )
+            if dgu in self.peers.inboxes:
+                measurement = self.peers.add_messages(self.grid.network.dgus[j], measurement)
+            posts.append((topic, measurement))
         return posts
 
     def missing_commands(self) -> list[str]:
-        """The DGUs whose command for the coming step has not arrived."""
+        """Return the DGUs whose command for the coming step has not arrived."""
         return [
             dgu
             for dgu, channel in self.roster.channels.items()
             if channel.first is not None
             and channel.newest < self.tick - 1
-            and dgu not in self._leaving
+            and dgu not in self._reception.leaving
         ]
 
     def step(self, wall: float) -> None:
-        """Act on this tick's events, choose its commands, record it, and move to the next."""
-        tick, physics = self.tick, self.physics
-        if self._leaving:
-            self._detach_leaving_agents()
-        if self._recording.failure:
-            self._warn_of_stopped_recording()
-        if self._swinging or not self._protection.is_calm():
-            self._swinging = False
-            for dgu, cause in self._protection.causes():
-                self.operations.trip(dgu, cause, tick)
-        self.operations.run(tick)
-        if physics.network is not self._network:
-            physics.commit()
-            self._follow_network()
+        """Act on this tick's events, choose its commands, step the grid, and record the tick.
 
+        `wall` is the wall time since the first tick, in seconds.
+        """
+        tick, grid = self.tick, self.grid
+        self._carry_out_events()
         flags, u, source, v = [], [], [], []
-        for dgu, channel, _, link in self._ends:
-            flags.append(
-                (not link and channel.select_usual(tick)) or self._select(dgu, channel, link)
-            )
+        for dgu, channel, _, link in self._loops:
+            usual_flags = 0 if link else channel.select_usual(tick)
+            flags.append(usual_flags or self._select_unusual(dgu, channel, link))
             u.append(channel.u)
             source.append(channel.source)
             v.append(channel.v)
-        self.commands, signals = u, self.signals.values
         self.expected += len(flags)
-        self.certification.observe(flags)
-        row = self._recording.row(tick, physics.shape, self.signals.settle())
-        state = *physics.values, *physics.sensors.V_integral
-        row_filler(len(row))(row, 0, wall, *state, *u, *source, *v, *flags, *signals)
-        if signals:
-            self.peers.forget()
-            self.peers.deliver(tick)
-        if self.pace.clock == "realtime":
-            self.overruns += wall * self.pace.speed > (tick + 1) * self.experiment.period
 
-        if tick == self.experiment.ticks or self.stopping:
-            self.finished = True
-        else:
-            physics.step(u)
+        self.finished = tick == self.experiment.ticks or self.stopping
+        step = None if self.finished else grid.step(u)
+        if step is not None:
+            u = step.applied
+            for j in step.limited:
+                flags[j] |= SATURATED
+        self.commands = u
+        self.certification.observe(flags)
+
+        signals = self.signals.values
+        row = self._recording.row(tick, grid.shape, self.signals.settle())
+        fill = row_filler(len(row))
+        fill(row, 0, wall, *grid.values, *grid.V_integral, *u, *source, *v, *flags, *signals)
+        if signals:
+            self.peers.end_tick(tick)
+        realtime = self.pace.clock == "realtime"
+        if realtime and wall * self.pace.speed > (tick + 1) * self.experiment.period:
+            self.overruns += 1
+        if step is not None:
+            grid.advance(step)
             self.journal.tick = self.tick = tick + 1
 
     def stop(self) -> None:
+        """Make the next tick the last."""
         self.stopping = True
 
-    @property
-    def time(self) -> float:
-        return plant_time(self.tick, self.experiment.period)
-
-    @property
-    def late_fraction(self) -> float:
-        return self.late / max(1, self.expected)
-
     def message_counts(self) -> MessageCounts:
+        """Return how many messages have passed between agents, and how many were dropped."""
         members, dropped = self.roster.members, self.traffic.dropped + self.peers.dropped
         for channel in self.roster.channels.values():
             dropped.update(channel.counts)
@@ -240,128 +264,67 @@ class Plant:
             },
         )
 
-    def begin(self) -> None:
-        if self.pace.clock == "realtime":
-            self.certification.certified_powers()  # now, so that no tick has to wait for them
-        self.journal.add(Began("the run begins", plant=self.incarnation))
-
     def note_traffic(self) -> None:
+        """Put the counts of messages so far into the journal."""
         counts = vars(self.message_counts())
         self.journal.add(TrafficCounted(**counts, published=self.traffic.table()))
 
     def finish(self, failure: str = "") -> None:
-        """Close the journal. The run is complete if it reached its end, or had none."""
+        """Close the journal. The run is complete if it reached its end, or had no duration."""
         self.operations.abandon()
         self._recording.flush()  # the last entry vouches for every row before it
         self.note_traffic()
         ticks = self.experiment.ticks
         complete = self.finished and not failure and ticks in (None, self.tick)
-        stopped = "it was stopped" + ("" if ticks is None else " before its end")
-        reason = failure or ("it reached its end" if ticks == self.tick else stopped)
+        if failure:
+            reason = failure
+        elif ticks == self.tick:
+            reason = "it reached its end"
+        else:
+            reason = "it was stopped" if ticks is None else "it was stopped before its end"
         self.journal.add(Ended(f"the run has ended: {reason}", complete=complete, reason=reason))
 
-    def _refuse_if_rewritten(self, topic: str, message: m.Message) -> None:
-        """An agent whose topics the broker rewrites is led as far as a join, to be told why not."""
-        dgu = message.sender.removeprefix(m.AGENT)
-        if not dots_rewritten(self.topics.up(dgu), topic):
-            return
-        reason = no_dots("id", dgu)
-        self.journal.once(Refused(f"refused an agent of DGU {dgu}: {reason}", dgu=dgu))
-        if isinstance(message, m.Join):
-            verdict = m.Verdict(m.PLANT, self.incarnation, message.agent, "refused", False, reason)
-            self.outbox.append((self.topics.down(dgu), verdict))
-        elif isinstance(message, m.Hello):
-            self.outbox.append((self.topics.down(dgu), self.sigma(message.echo)))
-
-    def _on_command(self, dgu: str, command: m.Command, now: float) -> str:
-        member = self.roster.members.get(dgu)
-        if not member or command.agent != member.join.agent or command.plant != self.incarnation:
-            return "other_incarnation"
-        if not member.attached:
-            return "not_attached"
-        fault = self.roster.channels[dgu].offer(command, self.measured)
-        if not fault:
-            member.heard = now
-        return fault
-
-    def _on_notice(self, dgu: str, message: m.Message, now: float) -> str:
-        network = self.physics.network
-        if isinstance(message, m.Hello):
-            link = network.dgu(dgu).link if dgu in network.dgu_index else None
-            delay = link.longest_delay if link else 0.0
-            self.outbox.append((self.topics.down(dgu), self.sigma(message.echo, delay)))
-        elif isinstance(message, m.Join):
-            if message.plant != self.incarnation:
-                self.outbox.append((self.topics.down(dgu), self.sigma()))
-                return ""
-            self._on_join(dgu, message, now)
-        elif isinstance(message, m.Leave):
-            self._on_leave(dgu, message)
-        else:
-            return "unexpected"
-        return ""
-
-    def _on_join(self, dgu: str, join: m.Join, now: float) -> None:
-        decision = self.roster.on_join(dgu, join, self.physics.network, self.measured + 1, now)
-        if decision:
-            outcome, reason = decision
-            certified = outcome == "accepted" and not reason
-            verdict = m.Verdict(m.PLANT, self.incarnation, join.agent, outcome, certified, reason)
-            self.outbox.append((self.topics.down(dgu), verdict))
-
-    def _on_leave(self, dgu: str, leave: m.Leave) -> None:
-        member = self.roster.attached(dgu)
-        if member is None or member.join.agent != leave.agent:
-            return
-        if leave.tick is None and leave.connection < member.join.connection:
-            return  # a cluster may send the will of a connection that has long been replaced
-        if leave.tick is not None and self.tick <= leave.tick <= self.measured:
-            member.leaving = leave.tick + 1, leave.reason  # its earlier commands still count
-            self._leaving.add(dgu)
-        elif leave.tick is not None or self.pace.clock == "realtime":
-            # Lockstep sits out a will, as the agent may only be reconnecting.
-            self.roster.detach(dgu, leave.reason, planned=leave.tick is not None)
-
-    def _warn_of_stopped_recording(self) -> None:
-        text = f"the recording has stopped ({self._recording.failure}); the grid carries on"
-        self.journal.once(Warned(text, topic="recording"))
-
-    def _detach_leaving_agents(self) -> None:
-        for dgu in sorted(self._leaving):
-            leaving = self.roster.members[dgu].leaving
-            if leaving is None or leaving[0] <= self.tick:
-                self._leaving.remove(dgu)
-                if leaving:
-                    self.roster.detach(dgu, leaving[1], planned=True)
-
-    def _admit_newcomers(self) -> None:
-        for dgu, (join, heard) in list(self.roster.newcomers.items()):
-            if dgu in self.roster.channels:
-                del self.roster.newcomers[dgu]
-                self._on_join(dgu, join, heard)
+    def _carry_out_events(self) -> None:
+        """Do all that changes the grid on this tick: departures, trips, and events that are due."""
+        if self._reception.leaving:
+            self._reception.detach_leaving_agents()
+        if failure := self._recording.failure:
+            text = f"the recording has stopped ({failure}); the grid carries on"
+            self.journal.once(Warned(text, topic="recording"))
+        if self._swinging or not self._protection.is_within_limits():
+            self._swinging = False
+            for dgu, cause in self._protection.trips():
+                self.operations.trip(dgu, cause, self.tick)
+        self.operations.run(self.tick)
+        if self.grid.events:
+            self.grid.commit()
+            self._follow_network()
 
     def _follow_network(self) -> None:
-        network, channels = self.physics.network, self.roster.channels
+        """Bring all that depends on the network up to date."""
+        network, channels = self.grid.network, self.roster.channels
         before, self._network = self._network, network
         self.peers.follow(network)
         if before is None or network.dgus is not before.dgus:
-            topics = [end.topic for end in self._ends]
-            for dgu in network.dgus[len(topics) :]:
-                topics.append(self.topics.down(dgu.id))
-                self._owners |= dict.fromkeys((topics[-1], self.topics.up(dgu.id)), dgu.id)
-            each = zip(network.dgus, topics, strict=True)
-            self._ends = [_End(dgu.id, channels[dgu.id], topic, dgu.link) for dgu, topic in each]
+            topics = [loop.topic for loop in self._loops]
+            topics += [self.topics.down(dgu.id) for dgu in network.dgus[len(topics) :]]
+            self._loops = [
+                _Loop(dgu.id, channels[dgu.id], topic, dgu.link)
+                for dgu, topic in zip(network.dgus, topics, strict=True)
+            ]
         if before is None or network.shape != before.shape:
             self._protection.follow_network()
-            self._admit_newcomers()
+            self._reception.follow_new_dgus()
 
-    def _select(self, dgu: str, channel: Channel, link: Impairment | None) -> int:
-        """Settle a command that is out of the ordinary, and take what came with it."""
+    def _select_unusual(self, dgu: str, channel: Channel, link: Impairment | None) -> int:
+        """Choose a command that is late, held or saturated, or carries more. Return its flags."""
         flags = channel.select(self.tick, link)
-        self.expected -= not flags & EXPECTED
-        self._swinging |= channel.swings > 1
-        if channel.signals or dgu in self._signalling:
-            self._signalling.add(dgu)
+        if not flags & EXPECTED:
+            self.expected -= 1  # `step` counts one for each DGU
+        if channel.swings > 1:
+            self._swinging = True
+        if channel.signals or dgu in self._dgus_with_signals:
+            self._dgus_with_signals.add(dgu)
             self.signals.put(OWN, dgu, channel.signals or {})
         while channel.posted:
             self.peers.post(dgu, channel.posted.pop(0), self.tick)
@@ -370,9 +333,13 @@ class Plant:
             channel.gaps = []
         if flags & LATE:
             self.late += 1
-            quiet = self.tick >= self._hold_noted.get(dgu, 0)
-            if channel.holding and not channel.announced_held and quiet:
-                self._hold_noted[dgu] = self.tick + round(1 / self.experiment.period)
-                text = f"DGU {dgu} has no command within its age limit; the last one is held"
-                self.journal.add(Held(text, dgu=dgu))
+            if channel.holding and not channel.announced_held:
+                self._note_hold(dgu)
         return flags
+
+    def _note_hold(self, dgu: str) -> None:
+        """Note that a DGU's command is held, at most once a second."""
+        if self.tick >= self._next_hold_note.get(dgu, 0):
+            self._next_hold_note[dgu] = self.tick + round(1 / self.experiment.period)
+            text = f"DGU {dgu} has no command within its age limit; the last one is held"
+            self.journal.add(Held(text, dgu=dgu))

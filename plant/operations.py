@@ -1,4 +1,8 @@
-"""Carrying out events: the scenario's on their tick, all others as soon as the model is ready."""
+"""Carrying out events.
+
+An event of the scenario happens on its tick. Any other event happens as soon as the backend is
+ready for the network that it leads to, so that a tick in real time never has to wait.
+"""
 
 from collections import deque
 from collections.abc import Callable
@@ -10,7 +14,6 @@ from typing import NamedTuple
 from pnpgrid.bus.errors import BadInputError, RunError
 
 from .certification import Certification
-from .emulator.physics import Physics
 from .grid.admission import objection
 from .grid.capacitance import FASTEST_LIVE_LOAD
 from .grid.events import (
@@ -29,28 +32,33 @@ from .grid.experiment import Experiment
 from .grid.network import Network
 from .grid.peer_events import SetSharing
 from .grid.sharing import lonely_warning
+from .live_grid import LiveGrid
 from .recording.journal import Denied, Happened, Journal, ProfileStep, Waiting, Warned
 from .roster import Roster
 
 NEAR = 0.02  # a breaker closes within this share of the reference
-UNLIKE = 0.05  # neighbours whose references differ by more draw a warning
+UNLIKE = 0.05  # neighbours whose references differ by a larger share draw a warning
 BREAKER_PATIENCE = 30.0  # s of plant time
-MOST_ORDERS = 256
+MOST_ORDERS = 256  # that may wait at once
 
-Respond = Callable[[str, str], None]  # told the outcome and a sentence
+Respond = Callable[[str, str], None]  # it takes the outcome, and a sentence for the operator
 
 
 class Order(NamedTuple):
+    """An event that is still to be carried out, and whom to tell of its outcome."""
+
     event: Event
     answer: Respond = lambda _outcome, _text: None
-    waiting_since: int | None = None  # for its breaker
+    waiting_since: int | None = None  # the tick since which its breaker has waited
 
 
 class Operations:
+    """Checks each event, applies it to the grid, and notes it in the journal."""
+
     def __init__(
         self,
         experiment: Experiment,
-        physics: Physics,
+        grid: LiveGrid,
         roster: Roster,
         certification: Certification,
         journal: Journal,
@@ -58,36 +66,38 @@ class Operations:
         supervised: bool,
         speed: float,
     ) -> None:
-        """`supervised` says that a launcher follows the journal and can start agents.
+        """`supervised` says that the plant's host can start agents.
 
-        `speed` is that of the real-time clock, or 0 for the others.
+        `speed` is that of the real-time clock, or 0 for the other clocks.
         """
         self._speed = speed
-        self.breakers: list[Order] = []
+        self.breakers: list[Order] = []  # plugs that wait for their DGU's voltage
         self._script = deque(experiment.events)
         self._orders: deque[Order] = deque()
-        self._physics = physics
+        self._grid = grid
         self._roster = roster
         self._certification = certification
         self._journal = journal
         self._supervised = supervised
         self._period = experiment.period
         self._patience = BREAKER_PATIENCE / experiment.period
-        self._looked_from: tuple[Network, int]
+        self._prepared_network: Network  # as it was at the last `_look_ahead`
+        self._prepared_version: int  # of the roster, likewise
         self._next: float  # the tick of the scenario's next event
         self._look_ahead()
 
     def submit(self, order: Order) -> None:
+        """Queue an operator's order. It is denied if too many are waiting."""
         if len(self._orders) + len(self.breakers) >= MOST_ORDERS:
             order.answer("denied", "too many requests are waiting; try again")
         else:
             self._orders.append(order)
 
     def run(self, tick: int) -> None:
-        """Do all that is due at `tick`."""
+        """Carry out all that is due at this tick."""
         roster, scripted = self._roster, False
         busy = roster.requests or self.breakers or self._orders
-        if not busy and tick < self._next and roster.version == self._looked_from[1]:
+        if not busy and tick < self._next and roster.version == self._prepared_version:
             return
         while self._script and self._script[0].tick <= tick:
             self._attempt(Order(self._script.popleft()), tick, at_once=True)
@@ -102,11 +112,8 @@ class Operations:
             self.breakers += unready
         while self._orders and self._attempt(self._orders[0], tick):
             self._orders.popleft()
-        if (
-            scripted
-            or (self._physics.network, roster.version) != self._looked_from
-            or tick >= self._next
-        ):
+        prepared = self._prepared_network, self._prepared_version
+        if scripted or tick >= self._next or (self._grid.network, roster.version) != prepared:
             self._look_ahead()
 
     def trip(self, dgu: str, cause: str, tick: int) -> None:
@@ -117,13 +124,14 @@ class Operations:
         self._next = tick  # so that it looks ahead again
 
     def abandon(self) -> None:
+        """Deny every order that still waits, because the run ends."""
         for order in (*self.breakers, *self._orders):
             self._deny(order, "the run ended first")
 
     def _look_ahead(self) -> None:
         """Have the model for the scenario's next events built before they are due."""
-        network = self._physics.network
-        self._looked_from = network, self._roster.version
+        network = self._grid.network
+        self._prepared_network, self._prepared_version = network, self._roster.version
         self._next = self._script[0].tick if self._script else inf
         self._certification.prepare(network)
         for event in self._script:
@@ -135,11 +143,11 @@ class Operations:
 
     def _prepare(self, network: Network) -> bool:
         self._certification.prepare(network)
-        return self._physics.models.prepare(network)
+        return self._grid.prepare(network)
 
     def _attempt(self, order: Order, tick: int, *, at_once: bool = False) -> bool:
-        """Deal with an order. False means that it must come again, once its model is built."""
-        event, network = replace(order.event, tick=tick), self._physics.network
+        """Carry out or deny an order. Return False if it must wait for the backend."""
+        event, network = replace(order.event, tick=tick), self._grid.network
         try:
             after = event.apply(network)
             if isinstance(event, Unplug):
@@ -149,7 +157,11 @@ class Operations:
                 return True
             self._permit(event, after)
             ready = at_once or self._prepare(after)
-            if isinstance(event, Plug) and not event.force and not self._is_near(event.dgu):
+            if (
+                isinstance(event, Plug)
+                and not event.force
+                and not self._is_near_reference(event.dgu)
+            ):
                 self._wait_for_voltage(order, event.dgu, tick)
             elif not ready:
                 return False
@@ -163,6 +175,7 @@ class Operations:
         return True
 
     def _is_needless(self, event: Event, *, unchanged: bool) -> bool:
+        """Tell whether what the event asks for is so already. A repeated reference is noted."""
         roster = self._roster
         match event:
             case SetReference(by="agent") if event.dgu in roster.vrefs:
@@ -175,16 +188,18 @@ class Operations:
                 return roster.is_running(event.dgu)
             case KillAgent():  # one that is merely silent may be frozen, and can be killed
                 member = roster.members.get(event.dgu)
-                return not roster.is_running(event.dgu) and not (member and not member.dismissal)
+                may_be_frozen = member is not None and not member.dismissal
+                return not (roster.is_running(event.dgu) or may_be_frozen)
         return unchanged and event.by in ("operator", "agent")
 
     def _takes_an_id(self, event: StartAgent | AddDgu) -> bool:
-        return bool(event.unit) and event.dgu in self._physics.network.node_index
+        return bool(event.unit) and event.dgu in self._grid.network.node_index
 
     def _permit(self, event: Event, after: Network) -> None:
+        """Raise RunError or BadInputError if the event must not happen."""
         match event:
             case SetLoad(by="operator"):
-                bearable = max(FASTEST_LIVE_LOAD, self._physics.network.load_rate * self._speed)
+                bearable = max(FASTEST_LIVE_LOAD, self._grid.network.load_rate * self._speed)
                 if after.load_rate * self._speed > bearable:
                     raise RunError(
                         "the plant could not keep to the clock with so large a current or power"
@@ -197,10 +212,11 @@ class Operations:
                 raise RunError(f"{against}; force overrides this")
 
     def _objection(self, plug: Plug) -> str:
-        return objection(plug, self._physics.network, self._roster.certificates())
+        return objection(plug, self._grid.network, self._roster.certificates())
 
-    def _is_near(self, name: str) -> bool:
-        state, network = self._physics.state, self._physics.network
+    def _is_near_reference(self, name: str) -> bool:
+        """Tell whether a DGU's voltage, allowing for its droop, lets its breaker close."""
+        state, network = self._grid.state, self._grid.network
         dgu, j = network.dgu(name), network.dgu_index[name]
         level = state[network.shape.V][j] + dgu.droop * state[network.shape.I][j]
         return bool(abs(level - dgu.setpoint) <= NEAR * dgu.vref)
@@ -225,7 +241,7 @@ class Operations:
         roster = self._roster
         if isinstance(event, Plug) and event.force and (against := self._objection(event)):
             remark = f", although {against}"
-        self._physics.apply(event)
+        self._grid.apply(event)
         kind = ProfileStep if event.by == "profile" else Happened
         self._journal.add(kind(event.describe() + remark, event=event))
         match event:  # what an event does beyond the network
@@ -248,14 +264,15 @@ class Operations:
                 roster.awaited.add(event.dgu)
 
     def _review_sharing(self) -> None:
-        network = self._physics.network
+        network = self._grid.network
         for dgu in network.dgus:
             self._roster.warn_if_unable_to_share(dgu)
         if text := lonely_warning(network):
             self._journal.once(Warned(text, topic="lonely"))
 
     def _compare_references(self, dgu: str) -> None:
-        network = self._physics.network
+        """Warn if a DGU has been joined to a neighbour with quite another reference."""
+        network = self._grid.network
         for line in [line for line in network.live_lines if dgu in line.between]:
             if all(end in network.dgu_index for end in line.between):
                 a, b = (network.dgu(end) for end in line.between)
@@ -267,9 +284,9 @@ class Operations:
                     self._journal.once(Warned(text, dgu=dgu, topic="references"))
 
     def _deny(self, order: Order, reason: str, outcome: str = "denied") -> None:
-        e = order.event
-        text = f"{e.describe()}: {'denied' if outcome == 'denied' else 'impossible'}, as {reason}"
+        event, word = order.event, "denied" if outcome == "denied" else "impossible"
+        text = f"{event.describe()}: {word}, as {reason}"
         self._journal.add(
-            Denied(text, do=e.do, dgu=e.node, by=e.by, reason=reason, outcome=outcome)
+            Denied(text, do=event.do, dgu=event.node, by=event.by, reason=reason, outcome=outcome)
         )
         order.answer(outcome, text)

@@ -1,125 +1,138 @@
 """The emulated network between declared peers.
 
-A message rides in its sender's command, and reaches its peer in a measurement. It is taken up with
-that command's tick, so it is two periods old at best, and every clock delivers the same. The
-pair's own link acts on it, and not that of its sender's commands.
+A message to a peer travels inside its sender's command, and reaches the peer inside a measurement.
+The plant takes the message on the tick at which the command is due. So a message is at least two
+periods old when it is read, and every clock delivers the same messages. The link of the pair
+delays or loses a message; the link of the sender's commands does not.
 """
 
 from collections import Counter
 from dataclasses import dataclass, field
 from math import inf
+from typing import NamedTuple
 
 from pnpgrid.bus.limits import MAX_PEER_NAME, MAX_PEER_VALUES
 from pnpgrid.bus.messages import Command, Measurement
 
 from .grid.experiment import Experiment, plant_time
 from .grid.network import Network
-from .grid.parts import PeerPair, Tampering
+from .grid.parts import Dgu, PeerPair, Tampering
 from .recording.journal import Journal, Warned
 from .recording.trace import AGE, HEARD, SENT
 from .signals import Signals
 
-Values = dict[str, float]
+Values = dict[str, float]  # the named numbers of one message
 
-_IN_FLIGHT = 10  # s for which a message to a former peer is no mistake
+_GRACE_AFTER_PARTING = 10  # s for which a message to a former peer draws no warning
+
+
+class _InFlight(NamedTuple):
+    due: int  # the tick on which the message arrives
+    sent: int  # the tick of the measurement that its sender answered
+    values: Values
 
 
 @dataclass
-class _Way:
-    """From one peer to the other."""
+class Inbox:
+    """What one DGU receives from one of its peers."""
 
     pair: PeerPair
     fault: Tampering | None = None
-    tick: int | None = None  # of the newest message that has arrived
-    true: Values = field(default_factory=dict)  # its numbers, or those that were frozen
-    waiting: list[tuple[int, int, Values]] = field(default_factory=list)  # when due, and its tick
+    tick: int | None = None  # on which the newest message that has arrived was sent
+    values: Values = field(default_factory=dict)  # of that message, unless a fault froze them
+    in_flight: list[_InFlight] = field(default_factory=list)
 
     def deliver(self, tick: int) -> None:
-        for _, source, values in (entry for entry in self.waiting if entry[0] <= tick):
-            if self.tick is None or source > self.tick:
-                self.tick = source
-                if not (self.fault and self.fault.freeze and self.true):
-                    self.true = values
-        self.waiting = [entry for entry in self.waiting if entry[0] > tick]
+        """Take the messages that arrive by this tick, and keep the newest."""
+        for message in self.in_flight:
+            if message.due <= tick and (self.tick is None or message.sent > self.tick):
+                self.tick = message.sent
+                frozen = self.fault and self.fault.freeze and self.values
+                if not frozen:
+                    self.values = message.values
+        self.in_flight = [message for message in self.in_flight if message.due > tick]
 
     def heard(self) -> Values:
+        """Return the newest numbers, with the bias of any fault."""
         if not (self.fault and self.fault.bias):
-            return self.true
-        return self.true | {
-            key: self.true[key] + x for key, x in self.fault.bias if key in self.true
-        }
+            return self.values
+        biased = {key: self.values[key] + x for key, x in self.fault.bias if key in self.values}
+        return self.values | biased
 
 
 class Peers:
+    """Carries the messages between all declared pairs, and records them as signals."""
+
     def __init__(self, experiment: Experiment, signals: Signals, journal: Journal) -> None:
         self.messages = 0  # sent between declared peers, whether or not their link lost them
-        self.dropped: Counter[str] = Counter()
-        self.ways: dict[str, dict[str, _Way]] = {}  # by their hearer, then their sender
+        self.dropped: Counter[str] = Counter()  # by cause
+        self.inboxes: dict[str, dict[str, Inbox]] = {}  # by receiver, then by sender
         self._experiment = experiment
         self._signals = signals
         self._journal = journal
         self._pairs: tuple[PeerPair, ...] = ()
-        self._parted: dict[tuple[str, str], int] = {}  # former ways, and when they ended
+        self._parted_at: dict[tuple[str, str], int] = {}  # the tick, by former receiver and sender
         self.follow(experiment.network)
 
     def follow(self, network: Network) -> None:
-        """Call it when the network may have changed."""
+        """Take the pairs of a network that may have changed.."""
         if network.peers is self._pairs:
             return
-        self._pairs, before, self.ways = network.peers, self.ways, {}
-        for hearer, pairs in network.peers_of.items():
+        self._pairs = network.peers
+        before, self.inboxes = self.inboxes, {}
+        for receiver, pairs in network.peers_of.items():
             for sender, pair in pairs.items():
-                way = before.get(hearer, {}).pop(sender, None) or _Way(pair)
-                way.pair = pair
-                way.fault = next((t for t in pair.tampering if t.hearer == hearer), None)
-                self.ways.setdefault(hearer, {})[sender] = way
-        for hearer, gone in before.items():
-            for sender in gone:
-                self._parted[hearer, sender] = self._journal.tick
+                inbox = before.get(receiver, {}).pop(sender, None) or Inbox(pair)
+                inbox.pair = pair
+                inbox.fault = next((t for t in pair.tampering if t.hearer == receiver), None)
+                self.inboxes.setdefault(receiver, {})[sender] = inbox
+        for receiver, former_senders in before.items():
+            for sender in former_senders:
+                self._parted_at[receiver, sender] = self._journal.tick
 
-    def tell(self, network: Network, name: str, measurement: Measurement) -> Measurement:
-        """Add what a DGU with peers hears at this tick, and note that for the record."""
-        if name not in self.ways:
-            return measurement
-        dgu, heard, ages = network.dgu(name), {}, {}
-        for sender, way in self.ways[dgu.id].items():
-            heard[sender] = way.heard()
-            if way.tick is not None:
-                ages[sender] = plant_time(measurement.tick - way.tick, self._experiment.period)
+    def add_messages(self, dgu: Dgu, measurement: Measurement) -> Measurement:
+        """Return the measurement of a DGU that has peers, with what it hears from them."""
+        heard, ages = {}, {}
+        for sender, inbox in self.inboxes[dgu.id].items():
+            heard[sender] = inbox.heard()
+            if inbox.tick is not None:
+                ages[sender] = plant_time(measurement.tick - inbox.tick, self._experiment.period)
             self._signals.put(HEARD, dgu.id, heard[sender], sender)
             self._signals.put(AGE, dgu.id, {"": ages.get(sender, inf)}, sender)
-        return Measurement._make((*measurement[:-4], heard, ages, dgu.plugged, dgu.sharing))
-
-    def forget(self) -> None:
-        """The tick has been recorded, and what was sent and heard in it is over."""
-        self._signals.clear((SENT, HEARD, AGE))
+        return measurement._replace(
+            peers=heard, peer_ages=ages, plugged=dgu.plugged, sharing=dgu.sharing
+        )
 
     def post(self, sender: str, command: Command, tick: int) -> None:
-        e = self._experiment
-        for hearer, values in (command.peers or {}).items():
-            way = self.ways.get(hearer, {}).get(sender)
-            if way is None:
-                self._refuse(sender, hearer, tick)
+        """Put the messages that came with a command on their way."""
+        seed, period = self._experiment.seed, self._experiment.period
+        for receiver, values in (command.peers or {}).items():
+            inbox = self.inboxes.get(receiver, {}).get(sender)
+            if inbox is None:
+                self._refuse(sender, receiver, tick)
             elif len(values) > MAX_PEER_VALUES or any(len(key) > MAX_PEER_NAME for key in values):
                 self.dropped["peer_message_oversized"] += 1
             else:
                 self.messages += 1
-                self._signals.put(SENT, sender, values, hearer)
-                link, key = way.pair.link, f"{e.seed}/{len(sender)}/{sender}/{hearer}"
-                if (late := link.fate(key, command.tick, e.period) if link else 0) is None:
+                self._signals.put(SENT, sender, values, receiver)
+                link, random_key = inbox.pair.link, f"{seed}/{len(sender)}/{sender}/{receiver}"
+                ticks_late = link.fate(random_key, command.tick, period) if link else 0
+                if ticks_late is None:
                     self.dropped["lost_between_peers"] += 1
                 else:
-                    way.waiting.append((tick + late, command.tick, values))
+                    inbox.in_flight.append(_InFlight(tick + ticks_late, command.tick, values))
 
-    def deliver(self, tick: int) -> None:
-        """What arrives by this tick is in the next measurements."""
-        for ways in self.ways.values():
-            for way in ways.values():
-                if way.waiting:
-                    way.deliver(tick)
+    def end_tick(self, tick: int) -> None:
+        """Clear the signals of a recorded tick, and deliver what the next measurements carry."""
+        self._signals.clear((SENT, HEARD, AGE))
+        for inboxes in self.inboxes.values():
+            for inbox in inboxes.values():
+                if inbox.in_flight:
+                    inbox.deliver(tick)
 
-    def _refuse(self, sender: str, hearer: str, tick: int) -> None:
-        if (tick - self._parted.get((hearer, sender), -inf)) * self._experiment.period > _IN_FLIGHT:
+    def _refuse(self, sender: str, receiver: str, tick: int) -> None:
+        ticks_since_parting = tick - self._parted_at.get((receiver, sender), -inf)
+        if ticks_since_parting * self._experiment.period > _GRACE_AFTER_PARTING:
             self.dropped["undeclared_peer"] += 1
             text = (
                 f"DGU {sender} writes to one that is not its peer; such messages are not delivered"

@@ -25,20 +25,24 @@ from .telemetry import Telemeter, progress
 from .telemetry_sender import SHORT, TelemetrySender
 from .traffic import UNKNOWN
 
-TELEMETRY_EVERY = 0.05  # s of wall time, like all that follow
+# Wall times, in seconds:
+TELEMETRY_EVERY = 0.05
 CHORES_EVERY = 0.5
 TRAFFIC_EVERY = 10.0
-NAP = 0.004
+LONGEST_SLEEP = 0.004
 LISTEN_FIRST = 0.3  # for another plant of the same grid
-SETTLE = 0.25  # before the first tick, for the last agents and a launcher to come to rest
+SETTLE = 0.25  # before the first tick, for the last agents and a launcher to finish starting
 STRAGGLERS = 3.0  # the wait for unplugged DGUs' agents, once the others are ready
 LOCKSTEP_PATIENCE = 10.0  # for a command
 START_PATIENCE = 60.0  # for an agent that is being started
-CHORES_SHARE = 0.1  # of a period, after which the other chores wait for the next tick
+# Shares of a period:
+CHORES_SHARE = 0.1  # after which the other chores wait for the next tick
 ALERT = 0.25  # the last part of each period, in which the plant wakes for every message
 
 
 class PlantProcess:
+    """Runs a plant in real time or in lockstep, and carries its messages over MQTT."""
+
     def __init__(self, plant: Plant, writer: TraceWriter, address: Address) -> None:
         self._plant = plant
         self._interval = plant.experiment.period / plant.pace.speed
@@ -58,11 +62,12 @@ class PlantProcess:
         )
         self._in_flight: deque[Sequence[m.Post]] = deque(maxlen=2)
         self._layouts = Layouts()
-        self._rival = False
-        self._announcing = self._was_connected = False
+        self._rival = False  # another plant of this grid has answered
+        self._announcing = False  # the grid is known to have no other plant
+        self._was_connected = False
         self._telemetry_due = self._chores_due = self._traffic_due = 0.0
-        self._oddities: object = None
-        self._rota: deque[Callable[[float], None]] = deque()
+        self._stray_counts: tuple[int, int] | None = None  # as last noted in the journal
+        self._pending_chores: deque[Callable[[float], None]] = deque()
 
     def run(self, broker_patience: float, agent_patience: float) -> None:
         """Run to the end, or until the plant is stopped. Raises RunError if it cannot begin."""
@@ -71,14 +76,17 @@ class PlantProcess:
         failure = ""
         try:
             self._connect(broker_patience)
-            self._gather(agent_patience)
-            self._rehearse()
+            self._wait_for_agents(agent_patience)
+            self._prepare_layouts()
             gc.collect()
             gc.freeze()  # collections would walk every imported module, in the middle of a tick
             if plant.pace.clock == "realtime":
                 self._wait(lambda: True, SETTLE)
             plant.begin()
-            self._realtime() if plant.pace.clock == "realtime" else self._lockstep()
+            if plant.pace.clock == "realtime":
+                self._run_in_real_time()
+            else:
+                self._run_in_lockstep()
         except Exception as error:
             failure = str(error) if isinstance(error, RunError) else one_line(error)
             raise
@@ -89,6 +97,7 @@ class PlantProcess:
             self._connection.close()
 
     def _connect(self, patience: float) -> None:
+        """Reach the broker, and make sure that this grid has no other plant."""
         plant, deadline = self._plant, time.monotonic() + patience
         while not (self._connection.connected or plant.stopping):
             self._connection.poll(0.1)
@@ -104,10 +113,10 @@ class PlantProcess:
             )
         self._announcing, self._chores_due = True, 0.0
 
-    def _gather(self, patience: float) -> None:
+    def _wait_for_agents(self, patience: float) -> None:
         """Wait for the first agents: all of them, or in real time at least the plugged DGUs'."""
         plant = self._plant
-        dgus, attached = plant.physics.network.dgus, plant.roster.attached
+        dgus, attached = plant.grid.network.dgus, plant.roster.attached
         everyone = [dgu.id for dgu in dgus]
         needed = everyone
         if plant.pace.clock == "realtime" and not plant.supervised:
@@ -131,12 +140,14 @@ class PlantProcess:
         if plant.stopping:
             raise RunError("it was stopped before it began")
 
-    def _rehearse(self) -> None:
+    def _prepare_layouts(self) -> None:
+        """Work out how each DGU's messages are packed, so that the first tick need not."""
         topics = self._plant.topics
         for dgu, member in self._plant.roster.members.items():
             self._layouts.rehearse(member.join, topics.up(dgu), topics.down(dgu))
 
-    def _realtime(self) -> None:
+    def _run_in_real_time(self) -> None:
+        """Step at each period's deadline, whether or not the commands have come."""
         plant, clock = self._plant, time.monotonic
         interval, start = self._interval, clock()
         while not plant.finished:
@@ -144,10 +155,10 @@ class PlantProcess:
             while (left := deadline - clock()) > 0 and not plant.stopping:
                 # Nothing is urgent early in a period, and waking for each message is costly.
                 if left > ALERT * interval:
-                    time.sleep(min(left - ALERT * interval, NAP))
+                    time.sleep(min(left - ALERT * interval, LONGEST_SLEEP))
                     self._listen(0.0)
                 else:
-                    self._listen(min(left, NAP))
+                    self._listen(min(left, LONGEST_SLEEP))
                 if left > TELEMETRY_EVERY:
                     self._chores(clock())
             self._listen(0.0)
@@ -155,7 +166,8 @@ class PlantProcess:
             self._send(plant.measure())
             self._step(wall)
 
-    def _lockstep(self) -> None:
+    def _run_in_lockstep(self) -> None:
+        """Step as soon as every command has come."""
         plant, start = self._plant, time.monotonic()
         roster = plant.roster
         while not plant.finished:
@@ -178,7 +190,7 @@ class PlantProcess:
         self._chores(time.monotonic())
 
     def _wait(self, unmet: Callable[[], object], patience: float) -> bool:
-        """Listen while `unmet()`. True if it still is when time runs out or the run is stopped."""
+        """Listen while `unmet()` is true. Return True if time runs out or the run is stopped."""
         now = time.monotonic()
         deadline, ask_again = now + patience, now + CHORES_EVERY
         while unmet():
@@ -191,7 +203,8 @@ class PlantProcess:
                 ask_again = now + CHORES_EVERY
                 missing = set(self._plant.missing_commands())
                 owner = self._plant.topics.owner
-                self._send(p for posts in self._in_flight for p in posts if owner(p[0]) in missing)
+                sent = chain(*self._in_flight)
+                self._send((topic, message) for topic, message in sent if owner(topic) in missing)
         return False
 
     def _listen(self, timeout: float) -> None:
@@ -249,16 +262,16 @@ class PlantProcess:
         self._plant.journal.once(Warned(text, topic="broker"))
 
     def _chores(self, now: float) -> None:
-        """Do some of those that are due. All together would not fit into a short period."""
-        rota = self._rota
-        if now >= self._telemetry_due and self._announcing and not rota:
+        """Do some of the periodic tasks that are due. All of them would not fit a short period."""
+        pending = self._pending_chores
+        if now >= self._telemetry_due and self._announcing and not pending:
             self._telemetry_due = now + TELEMETRY_EVERY
-            rota += self._telemetry_sender.tend, self._send_telemetry, self._writer.flush_if_due
+            pending += self._telemetry_sender.tend, self._send_telemetry, self._writer.flush_if_due
             if now >= self._chores_due:
                 self._chores_due = now + CHORES_EVERY
-                rota += self._announce, self._show_progress, self._review
-        while rota:
-            rota.popleft()(now)
+                pending += self._announce, self._show_progress, self._review
+        while pending:
+            pending.popleft()(now)
             if time.monotonic() > now + CHORES_SHARE * self._interval:
                 break
 
@@ -266,13 +279,14 @@ class PlantProcess:
         self._report(self._plant.topics.telemetry, self._telemeter.telemetry())
 
     def _announce(self, _now: float) -> None:
-        self._send([(self._plant.topics.sigma, self._plant.sigma())])
+        self._send([(self._plant.topics.sigma, self._plant.sigma)])
 
     def _show_progress(self, _now: float) -> None:
         if self._plant.measured >= 0:
             self._writer.entry(progress(self._plant))
 
     def _review(self, now: float) -> None:
+        """Detach silent agents, and note the traffic if that is due or a stray message came."""
         plant = self._plant
         if plant.measured < 0:
             # Agents that start together may starve each other of the processor for a while.
@@ -280,12 +294,12 @@ class PlantProcess:
         elif plant.pace.clock == "realtime":
             plant.roster.drop_silent(now)
         counts = plant.message_counts()
-        oddities = (
+        stray_counts = (
             counts.agent_to_agent_messages - counts.peer_messages,
             counts.unattributed_messages,
         )
-        if now >= self._traffic_due or oddities != self._oddities:
-            self._traffic_due, self._oddities = now + TRAFFIC_EVERY, oddities
+        if now >= self._traffic_due or stray_counts != self._stray_counts:
+            self._traffic_due, self._stray_counts = now + TRAFFIC_EVERY, stray_counts
             plant.note_traffic()
 
     def _on_connection(self, connected: bool, text: str) -> None:

@@ -1,4 +1,4 @@
-"""What trips a DGU, and the warning of an overload. Both see the ticks alone."""
+"""What trips a DGU, and the warning of an overload. Both see only the values at ticks."""
 
 from collections.abc import Iterator
 from math import inf, pi
@@ -8,14 +8,15 @@ import numpy as np
 
 from pnpgrid.bus.errors import RunError
 
-from .emulator.physics import Physics
+from .channel import Channel
 from .grid.converter import OVERVOLTAGE
 from .grid.link import CLEAR
 from .grid.parts import Dgu
+from .live_grid import LiveGrid
 from .recording.journal import OVERLOAD, Journal, Warned
 from .roster import Roster
 
-MOST_SWINGS = 10
+MOST_SWINGS = 10  # separate runs into saturation, close together, that trip a DGU
 _LONGEST_PERIOD = pi / 6  # rad of the resonance: beyond this a command is over 45° late
 _ADVISED_PERIOD = 0.15  # rad
 
@@ -27,7 +28,8 @@ def period_advice(dgu: Dgu, period: float) -> str:
     on a slow link.
     """
     link, resonance = dgu.link or CLEAR, dgu.converter.resonance
-    delay, late = link.longest_delay, (link.lags(period)[1] + 0.5) * period
+    _, most_ticks = link.lags(period)
+    delay, late = link.longest_delay, (most_ticks + 0.5) * period
     if resonance * late < 1.5 * _LONGEST_PERIOD:
         return ""
     cycle, advised = 2 * pi / resonance, _ADVISED_PERIOD / resonance
@@ -44,34 +46,41 @@ def period_advice(dgu: Dgu, period: float) -> str:
 
 
 class Protection:
-    def __init__(self, physics: Physics, roster: Roster, journal: Journal, period: float) -> None:
+    """Finds the DGUs with too high a voltage or current, or with a command that swings."""
+
+    def __init__(self, grid: LiveGrid, roster: Roster, journal: Journal, period: float) -> None:
         self._period = period
-        self._physics = physics
+        self._grid = grid
         self._roster = roster
         self._journal = journal
-        self._warned: set[str] = set()
+        self._warned: set[str] = set()  # DGUs that have been beyond their rating
         self.follow_network()
 
     def follow_network(self) -> None:
-        """Call it when a DGU or a line has been added."""
-        dgus = self._physics.network.dgus
-        ratings = [None if dgu.id in self._warned else dgu.rating for dgu in dgus]
-        currents = [min(x or inf, d.i_trip or inf) for x, d in zip(ratings, dgus, strict=True)]
-        volts, (buses, _, lines) = [dgu.converter.trip_voltage for dgu in dgus], self._physics.shape
-        self._limits = [*[inf] * buses, *volts, *currents, *[inf] * lines]
+        """Set the limits anew. Call it when a DGU or a line has been added."""
+        dgus = self._grid.network.dgus
+        shape = self._grid.shape
+        self._limits = [inf] * shape.size  # on the magnitude of each value in the state
+        self._limits[shape.V] = [dgu.converter.trip_voltage for dgu in dgus]
+        self._limits[shape.I] = [self._current_limit(dgu) for dgu in dgus]
 
-    def is_calm(self) -> bool:
-        """Whether all is within its limits, and finite. Swings are not looked at."""
-        return all(map(lt, map(abs, self._physics.values), self._limits))
+    def _current_limit(self, dgu: Dgu) -> float:
+        """Return the current at which the DGU trips or first draws a warning, in amperes."""
+        rating = None if dgu.id in self._warned else dgu.rating
+        return min(rating or inf, dgu.i_trip or inf)
 
-    def causes(self) -> Iterator[tuple[str, str]]:
-        """Each DGU that must trip now, and why."""
+    def is_within_limits(self) -> bool:
+        """Tell whether every voltage and current is finite and within its limit."""
+        return all(map(lt, map(abs, self._grid.values), self._limits))
+
+    def trips(self) -> Iterator[tuple[str, str]]:
+        """Yield each DGU that must trip now, with the reason."""
         for dgu, cause in self._breaches():
             yield dgu, cause + self._likely_cause(dgu)
 
     def _likely_cause(self, tripped: str) -> str:
-        """Certified gains allow for the period, so only the others are suspected."""
-        network, certificates = self._physics.network, self._roster.certificates()
+        """Blame too long a period, if a DGU of the island has gains that do not allow for it."""
+        network, certificates = self._grid.network, self._roster.certificates()
         island = network.islands[network.island_of[tripped]]
         for dgu in (island.dgu(tripped), *island.dgus):
             suspect = dgu.id in certificates and not certificates[dgu.id].tests
@@ -80,32 +89,34 @@ class Protection:
         return ""
 
     def _breaches(self) -> Iterator[tuple[str, str]]:
-        physics, count = self._physics, self._physics.shape.dgus
-        if not np.isfinite(physics.state).all():  # no known input does this; never record it
+        grid = self._grid
+        if not np.isfinite(grid.state).all():  # no known input does this; never record it
             raise RunError(
                 f"the circuit's solution is no longer finite at tick {self._journal.tick}"
             )
-        own = physics.state[physics.shape.V.start : physics.shape.I.stop]
-        over = (np.abs(physics.state) > self._limits)[physics.shape.buses :].tolist()
+        state, shape = grid.state, grid.shape
+        beyond = np.abs(state) > self._limits
+        beyond_a_limit = (beyond[shape.V] | beyond[shape.I]).tolist()
         for j, (name, channel) in enumerate(self._roster.channels.items()):
             if channel.swings >= MOST_SWINGS:
                 yield name, f"its command swung into saturation {MOST_SWINGS} times in a row"
-            elif over[j] or over[count + j]:
-                dgu, V, I = physics.network.dgus[j], own[j], abs(own[count + j])
-                if not dgu.plugged and channel.first is None and not channel.u:
-                    continue  # it is off already
-                if over[j] and (dgu.plugged or channel.first is not None):
-                    yield (
-                        name,
-                        f"its voltage reached {V:.4g} V, beyond {OVERVOLTAGE:g} times its vdc",
-                    )
-                elif dgu.i_trip and dgu.i_trip < I:
-                    yield (
-                        name,
-                        f"its current reached {I:.4g} A, beyond its i_trip of {dgu.i_trip:g} A",
-                    )
-                elif dgu.rating and dgu.rating < I and name not in self._warned:
-                    text = f"DGU {name} carries {I:.4g} A, beyond its rating of {dgu.rating:g} A"
-                    self._journal.add(Warned(text, dgu=name, topic=OVERLOAD))
-                    self._warned.add(name)
-                    self.follow_network()
+            elif beyond_a_limit[j]:
+                V, I = state[shape.V][j], abs(state[shape.I][j])
+                if cause := self._judge(grid.network.dgus[j], channel, V, I):
+                    yield name, cause
+
+    def _judge(self, dgu: Dgu, channel: Channel, V: float, I: float) -> str:
+        """Return why a DGU trips at this voltage and current, or "". Warn of an overload."""
+        in_use = dgu.plugged or channel.first is not None
+        if not in_use and not channel.u:
+            return ""  # it is off already
+        if in_use and abs(V) > dgu.converter.trip_voltage:
+            return f"its voltage reached {V:.4g} V, beyond {OVERVOLTAGE:g} times its vdc"
+        if dgu.i_trip and dgu.i_trip < I:
+            return f"its current reached {I:.4g} A, beyond its i_trip of {dgu.i_trip:g} A"
+        if dgu.rating and dgu.rating < I and dgu.id not in self._warned:
+            text = f"DGU {dgu.id} carries {I:.4g} A, beyond its rating of {dgu.rating:g} A"
+            self._journal.add(Warned(text, dgu=dgu.id, topic=OVERLOAD))
+            self._warned.add(dgu.id)
+            self.follow_network()
+        return ""

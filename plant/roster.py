@@ -19,6 +19,7 @@ An agent is gone when it leaves, when its will arrives, or after SILENCE without
 """
 
 from dataclasses import dataclass, field
+from typing import NamedTuple
 
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import BadInputError
@@ -36,22 +37,41 @@ from .recording.journal import Joined, Journal, Left, Refused, Warned
 
 SILENCE = 3.0  # s of wall time; agents have a heartbeat of 1 s
 _CHALLENGE = 0.3  # s: longer than anything that a dead agent sent stays in flight
-_MOST_WAITING = 256
+_MOST_WAITING = 256  # new DGUs; also the most challengers and subscriptions kept for one DGU
+
+
+class Decision(NamedTuple):
+    """The answer to a Join."""
+
+    outcome: str  # "accepted", "refused", "killed" or "tripped"
+    reason: str  # for an accepted agent: why its gains are not certified, or ""
+
+
+class Departure(NamedTuple):
+    """An agent's own notice that it leaves."""
+
+    tick: int  # the first one for which it sends no command
+    reason: str
 
 
 @dataclass
 class Member:
+    """The latest agent of one DGU."""
+
     join: m.Join
     certificate: Certificate
-    nameplate_differs: str
-    heard: float
-    attached: bool = True
-    dismissal: tuple[str, str] | None = None  # the outcome and the reason
-    leaving: tuple[int, str] | None = None  # the tick and the reason
+    nameplate_differs: str  # how its hardware differs from the plant's, or ""
+    heard: float  # the wall time of its last message, in s
+    attached: bool = True  # its commands are taken
+    dismissal: Decision | None = None  # the answer to its next Join, if it was ended for good
+    departure: Departure | None = None
+    # Other agents that claim this DGU: the wall time of the first Join, by incarnation.
     challengers: dict[str, float] = field(default_factory=dict)
 
 
 class Roster:
+    """The agent and the command channel of each DGU. The tables above give its rules."""
+
     def __init__(self, experiment: Experiment, journal: Journal, examine: Examiner) -> None:
         self.members: dict[str, Member] = {}
         self.channels: dict[str, Channel] = {}  # in the order of the network's DGUs
@@ -68,6 +88,7 @@ class Roster:
             self.add_channel(dgu, 0)
 
     def add_channel(self, dgu: Dgu, tick: int) -> None:
+        """Make the channel of a DGU that exists from this tick on."""
         seed, period = self._experiment.seed, self._experiment.period
         u = self._experiment.start.commands.get(dgu.id, 0.0)
         self.channels[dgu.id] = Channel(
@@ -75,29 +96,31 @@ class Roster:
         )
 
     def attached(self, dgu: str) -> Member | None:
+        """Return the agent that is attached to a DGU, if there is one."""
         member = self.members.get(dgu)
         return member if member and member.attached else None
 
     def is_running(self, dgu: str) -> bool:
+        """Tell whether a DGU's agent is attached, or is being started."""
         return bool(self.attached(dgu)) or dgu in self.awaited
 
     def certificates(self) -> dict[str, Certificate]:
-        """Of the agents that are attached."""
+        """Return the certificate of each DGU that has an attached agent."""
         return {dgu: member.certificate for dgu, member in self.members.items() if member.attached}
 
     def state(self, dgu: str) -> str:
-        """Where a DGU is in its life, as the second table above has it."""
+        """Return the DGU's state, as the second table above names it."""
         if self.attached(dgu):
             return "holding" if self.channels[dgu].holding else "controlling"
         dismissal = self.members[dgu].dismissal if dgu in self.members else None
-        return "tripped" if dismissal and dismissal[0] == "tripped" else "no agent"
+        return "tripped" if dismissal and dismissal.outcome == "tripped" else "no agent"
 
     def on_join(
         self, dgu: str, join: m.Join, network: Network, first: int, now: float
-    ) -> tuple[str, str] | None:
-        """Return the outcome and its reason, or None if there is none yet.
+    ) -> Decision | None:
+        """Decide on a Join. Return None if the agent must ask again.
 
-        `first` is the next tick to be measured.
+        `first` is the next tick to be measured, and `now` is wall time in seconds.
         """
         member = self.members.get(dgu)
         if member and member.join.agent == join.agent:
@@ -106,7 +129,7 @@ class Roster:
             if member.attached:
                 member.heard = now
                 member.join = member.join._replace(dropped=join.dropped, connection=join.connection)
-                return "accepted", member.certificate.reason
+                return Decision("accepted", member.certificate.reason)
         try:
             unit = self._check(dgu, join, network)
             if member and member.attached:
@@ -115,9 +138,9 @@ class Roster:
         except BadInputError as error:
             text = f"refused an agent of DGU {dgu} (pid {join.pid}): {error}"
             self._journal.once(Refused(text, dgu=dgu))
-            return "refused", str(error)
+            return Decision("refused", str(error))
         if dgu in network.dgu_index:
-            return "accepted", self._attach(network.dgu(dgu), join, first, now).reason
+            return Decision("accepted", self._attach(network.dgu(dgu), join, first, now).reason)
         if dgu in self.newcomers:
             self.newcomers[dgu] = join, now
         elif len(self.newcomers) < _MOST_WAITING:
@@ -126,8 +149,9 @@ class Roster:
         return None
 
     def detach(self, dgu: str, reason: str, *, planned: bool) -> None:
+        """Take no more commands from a DGU's agent. The agent may join again."""
         if member := self.attached(dgu):
-            member.attached, member.leaving = False, None
+            member.attached, member.departure = False, None
             self.channels[dgu].detach()
             self.version += 1
             text = f"DGU {dgu} has lost its agent: {reason}"
@@ -138,14 +162,16 @@ class Roster:
         self.detach(dgu, reason, planned=True)
         self.awaited.discard(dgu)
         if dgu in self.members:
-            self.members[dgu].dismissal = outcome, reason
+            self.members[dgu].dismissal = Decision(outcome, reason)
 
     def drop_silent(self, now: float, silence: float = SILENCE) -> None:
+        """Detach each agent that has sent nothing for `silence` seconds of wall time."""
         for dgu, member in self.members.items():
             if member.attached and now - member.heard > silence:
                 self.detach(dgu, f"nothing was heard from it for {silence:g} s", planned=False)
 
     def _check(self, dgu: str, join: m.Join, network: Network) -> Dgu:
+        """Return the DGU that a Join describes. Raise BadInputError if the Join is not valid."""
         unit, period = Dgu.newcomer(dgu, join._asdict()), self._experiment.period
         if dgu not in network.dgu_index:
             AddDgu(dgu, unit).apply(network)
@@ -164,6 +190,7 @@ class Roster:
         return unit
 
     def _challenge(self, dgu: str, member: Member, join: m.Join, now: float) -> None:
+        """Refuse a second agent of a DGU, once the first has shown that it is alive."""
         if len(member.challengers) > _MOST_WAITING:
             member.challengers.clear()
         if member.heard > member.challengers.setdefault(join.agent, now) + _CHALLENGE:
@@ -173,10 +200,11 @@ class Roster:
             )
 
     def _attach(self, dgu: Dgu, join: m.Join, first: int, now: float) -> Certificate:
+        """Give a DGU to an agent, and return the certificate of the agent's gains."""
         self.newcomers.pop(dgu.id, None)
         self.awaited.discard(dgu.id)
-        ruled = dgu.id in self.vrefs
-        judged = join._replace(vref=dgu.vref) if ruled else join
+        overridden = dgu.id in self.vrefs
+        judged = join._replace(vref=dgu.vref) if overridden else join
         certificate = judge(judged, dgu, self._experiment.sigma, self._examine)
         differences = nameplate_differences(judged, dgu)
         self.members[dgu.id] = Member(join, certificate, differences, now)
@@ -200,16 +228,19 @@ class Roster:
         if differences:
             text = f"the nameplate of DGU {dgu.id} differs: {differences}"
             self._journal.once(Warned(text, dgu=dgu.id, topic="nameplate"))
-        if not ruled and join.vref != dgu.vref:
+        if not overridden and join.vref != dgu.vref:
             self.requests.append(SetReference(dgu.id, join.vref, by="agent"))
-        law = join.droop * bool(join.gains), bool(join.layer)
-        if law != (dgu.droop, dgu.layer):
-            self.requests.append(SetLaw(dgu.id, *law, by="agent"))
+        droop = join.droop if join.gains else 0.0  # a user's own controller has none
+        layer = bool(join.layer)
+        if (droop, layer) != (dgu.droop, dgu.layer):
+            self.requests.append(SetLaw(dgu.id, droop=droop, layer=layer, by="agent"))
         self.warn_if_unable_to_share(dgu)
         return certificate
 
     def warn_if_unable_to_share(self, dgu: Dgu) -> None:
-        join = member.join if (member := self.attached(dgu.id)) else None
+        """Warn if sharing is on at a DGU whose agent cannot take part in it."""
+        member = self.attached(dgu.id)
+        join = member.join if member else None
         if dgu.sharing and join and join.gains and not (join.sharing_gain or join.layer):
             text = (
                 f"sharing is on at DGU {dgu.id}, but its agent takes no part: it was started "

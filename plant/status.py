@@ -10,6 +10,8 @@ from .recording.journal import MessageCounts
 
 @dataclass(frozen=True, kw_only=True)
 class DguStatus:
+    """One DGU now. I is positive towards the grid, and `age` is that of its command."""
+
     V: float
     I: float
     rt: float
@@ -51,6 +53,8 @@ class DguStatus:
 
 @dataclass(frozen=True)
 class BusStatus:
+    """One bus now: its voltage, its capacitance and its load."""
+
     V: float
     c: float
     load: Load
@@ -58,6 +62,8 @@ class BusStatus:
 
 @dataclass(frozen=True, kw_only=True)
 class LineStatus:
+    """One line now. I is positive from its first end to its second. A live line conducts."""
+
     between: tuple[str, str]
     r: float
     l: float
@@ -70,6 +76,8 @@ class LineStatus:
 
 @dataclass(frozen=True)
 class PeerStatus:
+    """One pair of peers, and the link between them."""
+
     between: tuple[str, str]
     link: Impairment | None
     ages: tuple[float | None, float | None]  # of what each of the two last heard from the other
@@ -78,6 +86,8 @@ class PeerStatus:
 
 @dataclass(frozen=True)
 class SignalStatus:
+    """The present value of a signal that a controller records."""
+
     dgu: str
     name: str
     value: float | None
@@ -85,6 +95,8 @@ class SignalStatus:
 
 @dataclass(frozen=True, kw_only=True)
 class RecentEntry:
+    """An entry of the journal. `n` counts the entries of a run."""
+
     n: int
     t: float | None
     kind: str
@@ -96,6 +108,8 @@ class RecentEntry:
 
 @dataclass(frozen=True, kw_only=True)
 class Status(MessageCounts):
+    """The whole grid at the plant time `t`."""
+
     grid: str
     plant: str
     running: bool

@@ -19,6 +19,8 @@ from .status import BusStatus, DguStatus, LineStatus, PeerStatus, RecentEntry, S
 
 
 class Telemeter:
+    """Collects the extremes of all ticks between two telemetry messages."""
+
     def __init__(self, plant: Plant) -> None:
         self._plant = plant
         self._seen: list[Array] = []  # the states since the last telemetry
@@ -26,41 +28,42 @@ class Telemeter:
         self._signals: list[list[float]] = []
 
     def watch(self) -> None:
-        """Call after each step, so that telemetry misses no tick's extreme."""
+        """Take the present values. Call it after each step, so that no tick's extreme is missed."""
         plant = self._plant
-        if self._seen and len(self._seen[-1]) != plant.physics.shape.size:
+        if self._seen and len(self._seen[-1]) != plant.grid.shape.size:
             self._seen, self._commands = [], []
-        self._seen.append(plant.physics.state)
+        self._seen.append(plant.grid.state)
         self._commands.append(plant.commands)
         if own := plant.signals.own:
             self._signals.append([plant.signals.values[at] for at in own])
 
     def telemetry(self) -> m.Telemetry:
+        """Return the present values, with their extremes since the last call."""
         plant = self._plant
-        state, shape = plant.physics.state, plant.physics.shape
+        state, shape = plant.grid.state, plant.grid.shape
         channels, period = plant.roster.channels.values(), plant.experiment.period
         u = [channel.u for channel in channels]
         seen, commands = np.array(self._seen or [state]), np.array(self._commands or [u])
         self._seen, self._commands = [], []
         low, high = seen.min(axis=0), seen.max(axis=0)
-        parts = {
-            name + suffix: values[getattr(shape, name)].tolist()
-            for name in ("V", "I", "bus_V", "line_I")
-            for suffix, values in (("", state), ("_min", low), ("_max", high))
-        }
+        parts = {}
+        for name in ("V", "I", "bus_V", "line_I"):
+            place = getattr(shape, name)
+            parts[name] = state[place].tolist()
+            parts[f"{name}_min"], parts[f"{name}_max"] = low[place].tolist(), high[place].tolist()
         return m.Telemetry(
             m.PLANT,
             plant.incarnation,
             plant.time,
             **parts,
-            **self._of_signals(),
+            **self._signal_fields(),
             u=u,
             u_min=commands.min(axis=0).tolist(),
             u_max=commands.max(axis=0).tolist(),
             age=[(plant.tick - channel.source) * period for channel in channels],
         )
 
-    def _of_signals(self) -> dict[str, Any]:
+    def _signal_fields(self) -> dict[str, Any]:
         signals = self._plant.signals
         if not signals.own:
             return {}
@@ -68,43 +71,46 @@ class Telemeter:
         seen = np.array([now, *(row + [nan] * (len(now) - len(row)) for row in self._signals)])
         self._signals = []
         parts = {"": seen[0], "_min": np.fmin.reduce(seen), "_max": np.fmax.reduce(seen)}
-        return {f"signals{end}": list(map(_known, x.tolist())) for end, x in parts.items()}
+        return {f"signals{end}": list(map(_finite_or_none, x.tolist())) for end, x in parts.items()}
 
 
-def _known(value: float) -> float | None:
+def _finite_or_none(value: float) -> float | None:
     return value if isfinite(value) else None
 
 
 def progress(plant: Plant) -> Progress:
-    physics, uncertified = plant.physics, dict[str, list[str]]()
-    for dgu, standing in plant.certification.statuses().items():
-        if not standing.certified:
-            uncertified.setdefault(standing.reason, []).append(dgu)
+    """Return the voltages, the late commands and what is not certified, for the console."""
+    grid, uncertified = plant.grid, dict[str, list[str]]()
+    for dgu, certified in plant.certification.statuses().items():
+        if not certified.certified:
+            uncertified.setdefault(certified.reason, []).append(dgu)
     return Progress(
         t=plant.time,
-        V=dict(zip(plant.roster.channels, physics.state[physics.shape.V].tolist(), strict=True)),
+        V=dict(zip(plant.roster.channels, grid.state[grid.shape.V].tolist(), strict=True)),
         late_fraction=plant.late_fraction,
         uncertified=uncertified,
     )
 
 
 def status(plant: Plant, after: int) -> Status:
-    """The whole grid now, with the journal's recent entries whose number exceeds `after`."""
-    e, network = plant.experiment, plant.physics.network
-    state, shape = plant.physics.state, plant.physics.shape
+    """Return the whole grid now, with the journal's recent entries whose number exceeds `after`."""
+    experiment, network = plant.experiment, plant.grid.network
+    state, shape = plant.grid.state, plant.grid.shape
     dgus = zip(network.dgus, state[shape.V].tolist(), state[shape.I].tolist(), strict=True)
     buses = zip(network.buses, state[shape.bus_V].tolist(), strict=True)
     lines = zip(network.lines, network.live, state[shape.line_I].tolist(), strict=True)
     statuses, powers = plant.certification.statuses(), plant.certification.certified_powers()
     balance = Balance(network)
     return Status(
-        grid=e.name,
+        grid=experiment.name,
         plant=plant.incarnation,
         running=plant.measured >= 0,
         t=plant.time,
-        duration=None if e.ticks is None else plant_time(e.ticks, e.period),
-        period=e.period,
-        sigma=e.sigma,
+        duration=None
+        if experiment.ticks is None
+        else plant_time(experiment.ticks, experiment.period),
+        period=experiment.period,
+        sigma=experiment.sigma,
         clock=plant.pace.clock,
         speed=plant.pace.speed,
         can_start_agents=plant.supervised,
@@ -121,22 +127,25 @@ def status(plant: Plant, after: int) -> Status:
             for line, live, I in lines
         ],
         journal=[_recent(entry) for entry in plant.journal.recent if entry.n > after],
-        signals=[
-            SignalStatus(*plant.signals.columns[at][1:3], _known(plant.signals.values[at]))
-            for at in plant.signals.own
-        ],
+        signals=[_signal_status(plant, at) for at in plant.signals.own],
         peers=[_peer_status(plant, pair) for pair in network.peers],
         sharing_error=float(balance.error(state)) if balance.applies else None,
         mean_voltage=float(balance.mean_voltage(state)) if balance.applies else None,
     )
 
 
+def _signal_status(plant: Plant, column: int) -> SignalStatus:
+    signal = plant.signals.columns[column]
+    return SignalStatus(signal.dgu, signal.name, _finite_or_none(plant.signals.values[column]))
+
+
 def _peer_status(plant: Plant, pair: PeerPair) -> PeerStatus:
-    def age(hearer: str, sender: str) -> float | None:
-        tick = plant.peers.ways[hearer][sender].tick
+    def age(receiver: str, sender: str) -> float | None:
+        tick = plant.peers.inboxes[receiver][sender].tick
         return None if tick is None else plant_time(plant.tick - tick, plant.experiment.period)
 
-    ages = age(*pair.between), age(*pair.between[::-1])
+    a, b = pair.between
+    ages = age(a, b), age(b, a)
     return PeerStatus(pair.between, pair.link, ages, bool(pair.tampering))
 
 
@@ -154,11 +163,11 @@ def _dgu_status(
     dgu: Dgu,
     V: float,
     I: float,
-    standing: CertifiedStatus,
+    certified: CertifiedStatus,
     power: CertifiedPower | None,
 ) -> DguStatus:
     channel, member = plant.roster.channels[dgu.id], plant.roster.members.get(dgu.id)
-    join = member and member.join
+    join = member.join if member else None
     return DguStatus(
         V=V,
         I=I,
@@ -171,7 +180,7 @@ def _dgu_status(
         breaker_waiting=any(order.event.node == dgu.id for order in plant.operations.breakers),
         u=channel.u,
         age=(plant.tick - channel.source) * plant.experiment.period,
-        **standing._asdict(),
+        **certified._asdict(),
         constant_power=power.constant_power if power else None,
         power_margin=power.margin if power else None,
         i_trip=dgu.i_trip,

@@ -21,7 +21,7 @@ from pnpgrid.bus.hardware import HARDWARE_KEYS
 # lower layers. Rooms that share a layer may not import each other.
 LAYERS = {
     "pnpgrid": ["bus", "agents plant", "lab"],
-    "pnpgrid.plant": ["grid", "emulator recording", "*"],  # * is every other module
+    "pnpgrid.plant": ["grid", "backend", "emulator recording", "*"],  # * is every other module
     "pnpgrid.lab": [
         "output requirements",
         "inputs",
@@ -91,6 +91,16 @@ def test_the_rule_notices_an_import_upward_and_one_sideways():
         "pnpgrid.plant.core": {"pnpgrid.agents.law"},
     }
     assert len(upward_imports(imports, "pnpgrid")) == 2
+
+
+def test_the_plants_core_knows_no_backend():
+    users = {
+        module.split(".")[2]
+        for module, others in source_imports().items()
+        if module.startswith("pnpgrid.plant.")
+        if any(other.startswith("pnpgrid.plant.emulator") for other in others)
+    }
+    assert users == {"emulator"}
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -98,7 +98,7 @@ def test_message_bytes(edits):
 def test_no_well_formed_message_breaks_a_core(data, value):
     pair, seen = Pair(trio(), start=False), []
     pair.wire = lambda message: seen.append(message) or [message]
-    agent = pair.start(pair.scenario.agents["1"])
+    agent = pair.start_agent(pair.scenario.agents["1"])
     pair.run(0.008)
     args = {"dgu": "1", "load": {"r": 1}, "link": {"delay": 1}, "vref": 4, "between": ["1", "2"]}
     args.update(lines=[{"between": ["1", "3"], "r": 1}], force=True)
@@ -122,7 +122,7 @@ def test_no_well_formed_message_breaks_a_core(data, value):
             pair.plant.receive(pair.plant.topics.up(message.sender[4:]), message, pair.now)
             agent.receive(message, pair.now)
     pair.run(0.02)
-    assert np.isfinite(pair.plant.physics.state).all()
+    assert np.isfinite(pair.plant.grid.state).all()
     encode(m.Reply(m.PLANT, "p", "i", "done", "", as_data(status(pair.plant, 0))))
 
 

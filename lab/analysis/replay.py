@@ -1,4 +1,4 @@
-"""Computing a run again through the plant's physics and the agents' control law.
+"""Computing a run again through the emulator and the agents' control law.
 
 The circuit is driven by the recorded commands and events alone, and every state is compared.
 Each controller is then fed the measurements that its agent saw, and every command that took effect
@@ -10,7 +10,7 @@ from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from math import isnan
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,29 +18,40 @@ from pnpgrid.agents.control import PaperControl, nameplate
 from pnpgrid.agents.sample import Sample, heard_from
 from pnpgrid.bus.messages import Join
 from pnpgrid.lab.output.names import state_names
-from pnpgrid.plant.emulator.physics import Physics
+from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.live_grid import LiveGrid
 from pnpgrid.plant.recording.journal import Gap, Joined
 from pnpgrid.plant.recording.trace import AGE, HEARD, HELD, Signal
 
 from .reading.record import Record
 
 TOLERANCE = 1e-9  # V or A
-_OURS = ("lmi", "explicit", "gains")
+# The first release rounded some circuits differently. Its folders lack the key "shortcuts".
+# Each of their ticks is computed from the recorded state, so that the differences cannot add up.
+FIRST_RELEASE_TOLERANCE = 1e-6  # V or A
+_BUILT_IN_METHODS = ("lmi", "explicit", "gains")
 
 
-_Heard = tuple[dict[str, dict[str, float]], dict[str, float]]  # by the peer: numbers, and ages
+class _Heard(NamedTuple):
+    """What one DGU heard at one tick. Both are by peer."""
+
+    values: dict[str, dict[str, float]]
+    ages: dict[str, float]  # s
 
 
 def _heard(signals: Sequence[Signal], values: list[float]) -> dict[str, _Heard]:
-    """What each DGU with peers was told of them at one tick."""
+    """Return what each DGU with peers heard from them at one tick."""
     found: dict[str, _Heard] = {}
     for (kind, dgu, name, peer), value in zip(signals, values, strict=True):
         if kind in (HEARD, AGE) and not isnan(value):
-            numbers, ages = found.setdefault(dgu, ({}, {}))
-            own = numbers.setdefault(peer, {})
-            (ages if kind == AGE else own)[peer if kind == AGE else name] = value
+            heard = found.setdefault(dgu, _Heard({}, {}))
+            message = heard.values.setdefault(peer, {})
+            if kind == AGE:
+                heard.ages[peer] = value
+            else:
+                message[name] = value
     return found
 
 
@@ -50,36 +61,44 @@ class _Controller:
     def __init__(self, dgu: str, join: Join, period: float) -> None:
         self._control = PaperControl(nameplate(dgu, join, period), join)
         self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(join.max_age / period) + 4)
-        self.missed: list[list[int]] = []
+        self.missed: list[list[int]] = []  # ticks that the agent never saw, as [first, end)
 
-    def show(self, tick: int, sample: Sample) -> None:
+    def queue(self, tick: int, sample: Sample) -> None:
+        """Keep a measurement until a command shows that the agent has answered it."""
         self._unread.append((tick, sample))
 
     def command(self, source: int) -> float:
+        """Answer the measurements up to the tick `source`, and return the last command."""
         u = np.nan
         while self._unread and self._unread[0][0] <= source:
             tick, sample = self._unread.popleft()
             if not any(start <= tick < end for start, end in self.missed):
-                u = self._control.step(sample)[0]
-        self.missed = [gap for gap in self.missed if gap[1] > source]
+                u, *_ = self._control.step(sample)
+        self.missed = [[start, end] for start, end in self.missed if end > source]
         return u
 
 
 @dataclass
 class ReplayResult:
+    """How far a replay agreed with the trace."""
+
+    tolerance: float  # V or A
     ticks: int = 0
-    commands: int = 0
-    largest_difference: float = 0.0
+    commands: int = 0  # that were computed again
+    largest_difference: float = 0.0  # V or A, among those within the tolerance
     first_difference: dict[str, Any] | None = None
     not_recomputed: list[str] = field(default_factory=list)  # DGUs under other controllers
 
 
 class _Replay:
-    def __init__(self, record: Record, tolerance: float) -> None:
-        self.outcome = ReplayResult()
+    def __init__(self, record: Record, tolerance: float | None) -> None:
+        self._from_first_release = "shortcuts" not in record.manifest
+        if tolerance is None:
+            tolerance = FIRST_RELEASE_TOLERANCE if self._from_first_release else TOLERANCE
+        self.outcome = ReplayResult(tolerance)
         self._record = record
-        self._tolerance = tolerance
-        self._physics = Physics(record.experiment, shortcuts="shortcuts" in record.manifest)
+        self._emulator = Emulator(record.experiment)
+        self._grid = LiveGrid(record.experiment.start.network, self._emulator)
         self._controllers: dict[str, _Controller | None] = {}
         self._u: dict[str, float] = defaultdict(float, record.experiment.start.commands)
         self._source: dict[str, float] = {}
@@ -89,7 +108,7 @@ class _Replay:
                 self._due[entry.first if isinstance(entry, Joined) else entry.tick].append(entry)
 
     def run(self) -> None:
-        physics = self._physics
+        grid = self._grid
         for _, rows, events in self._record.all_stretches("replaying"):
             names = ("flags", "source", "u", "V_integral")
             for tick, state, signals, flags, source, u, integral in zip(
@@ -99,31 +118,35 @@ class _Replay:
                 *map(rows.column, names),
                 strict=True,
             ):
-                self._meet_agents(tick)
+                self._follow_agents(tick)
                 self._measure(tick, flags.tolist(), _heard(rows.signals, signals.tolist()))
                 for event in events if tick == rows.tick else ():
-                    physics.apply(event)
+                    grid.apply(event)
                     if isinstance(event, Trip):
                         self._u[event.dgu] = 0.0
-                physics.commit()
+                grid.commit()
                 commands = self._commands(tick, source.tolist(), u.tolist())
                 recorded = np.concatenate([state, u, integral])
-                if self._differs(
-                    tick,
-                    recorded,
-                    np.concatenate([physics.state, commands, physics.sensors.V_integral]),
-                ):
+                replayed = np.concatenate([grid.state, commands, grid.V_integral])
+                if self._differs(tick, recorded, replayed):
                     return
                 self.outcome.ticks = tick
-                physics.step(u.tolist())
+                if self._from_first_release:
+                    self._emulator.state = state
+                grid.advance(grid.step(u.tolist()))
 
-    def _meet_agents(self, tick: int) -> None:
+    def _follow_agents(self, tick: int) -> None:
+        """Take the agents that joined on this tick, and the gaps that agents reported."""
         for entry in self._due.pop(tick, ()):
             dgu = entry.dgu
             if isinstance(entry, Gap):
                 if controller := self._controllers.get(dgu):
                     controller.missed += entry.missed
-            elif entry.agent.method in _OURS and entry.agent.gains and not entry.agent.layer:
+            elif (
+                entry.agent.method in _BUILT_IN_METHODS
+                and entry.agent.gains
+                and not entry.agent.layer
+            ):
                 self._controllers[dgu] = _Controller(dgu, entry.agent, self._record.period)
             else:
                 self._controllers[dgu] = None
@@ -131,23 +154,30 @@ class _Replay:
                     self.outcome.not_recomputed.append(dgu)
 
     def _measure(self, tick: int, flags: list[float], heard: dict[str, _Heard]) -> None:
-        t, physics = tick * self._record.period, self._physics
-        readings = zip(*physics.sense(), strict=True)
-        for dgu, flag, (V, I, integral, I_load, charge) in zip(
-            physics.network.dgus, flags, readings, strict=False
-        ):
+        t, grid = tick * self._record.period, self._grid
+        readings = grid.sense()
+        for j, dgu in enumerate(grid.network.dgus):
             if controller := self._controllers.get(dgu.id):
-                held = bool(int(flag) & HELD)
-                sample = Sample(t, V, I, integral, I_load, dgu.vref, self._u[dgu.id], held)
-                sample.I_integral = charge
+                sample = Sample(
+                    t=t,
+                    V=readings.V[j],
+                    I=readings.I[j],
+                    V_integral=readings.V_integral[j],
+                    I_load=readings.I_load[j],
+                    vref=dgu.vref,
+                    u=self._u[dgu.id],
+                    restart=bool(int(flags[j]) & HELD),
+                )
+                sample.I_integral = readings.I_integral[j]
                 if dgu.id in heard:
                     sample.peers = heard_from(*heard[dgu.id])
                     sample.plugged, sample.sharing = dgu.plugged, dgu.sharing
-                controller.show(tick, sample)
+                controller.queue(tick, sample)
 
     def _commands(self, tick: int, sources: list[float], recorded: list[float]) -> Array:
+        """Return each DGU's command, computed again where a new one took effect."""
         computed = []
-        for dgu, source, u in zip(self._physics.network.dgus, sources, recorded, strict=True):
+        for dgu, source, u in zip(self._grid.network.dgus, sources, recorded, strict=True):
             controller = self._controllers.get(dgu.id)
             if source == self._source.setdefault(dgu.id, tick - 1):
                 computed.append(self._u[dgu.id])
@@ -160,13 +190,14 @@ class _Replay:
         return np.array(computed)
 
     def _differs(self, tick: int, recorded: Array, replayed: Array) -> bool:
+        """Note the difference at one tick in the outcome, and tell whether it is too large."""
         # Large numbers, such as ∫V dt after an hour, are compared to eleven digits.
         difference = np.abs(recorded - replayed) / np.maximum(1.0, np.abs(recorded) / 100)
         outcome, largest = self.outcome, float(difference.max())
-        if largest <= self._tolerance:
+        if largest <= outcome.tolerance:
             outcome.largest_difference = max(outcome.largest_difference, largest)
             return False
-        network = self._physics.network
+        network = self._grid.network
         names = state_names(network)
         names += [f"{name}_{dgu.id}" for name in ("u", "V_integral") for dgu in network.dgus]
         at = int(np.argmax(np.nan_to_num(difference, nan=np.inf)))
@@ -181,7 +212,8 @@ class _Replay:
         return True
 
 
-def replay(record: Record, tolerance: float = TOLERANCE) -> ReplayResult:
+def replay(record: Record, tolerance: float | None = None) -> ReplayResult:
+    """Compute a run again, up to its first difference. `tolerance` is in volts or amperes."""
     again = _Replay(record, tolerance)
     again.run()
     return again.outcome

@@ -26,6 +26,7 @@ def _add_folder(parser: ArgumentParser) -> None:
 
 
 def report_flags(parser: ArgumentParser) -> None:
+    """Declare the arguments of `pnpgrid report`."""
     _add_folder(parser)
     parser.add_argument(
         "--out",
@@ -38,12 +39,17 @@ def report_flags(parser: ArgumentParser) -> None:
 
 
 def report_command(args: Namespace) -> None:
+    """Print the summary of a run, and write its page and figures."""
     from pnpgrid.lab.analysis.verdict.summary import analyse
 
-    band = read_band(flags := Flags(vars(args)))
+    flags = Flags(vars(args))
+    band = read_band(flags)
     flags.settle()
     stats, logs, report = analyse(args.folder, band)
-    print_json(as_data(report)) if args.json else print(blocks_text(tables.summary_blocks(report)))
+    if args.json:
+        print_json(as_data(report))
+    else:
+        print(blocks_text(tables.summary_blocks(report)))
     if args.out or not args.json:
         from pnpgrid.lab.analysis.pages.report import write_report
 
@@ -53,6 +59,7 @@ def report_command(args: Namespace) -> None:
 
 
 def export_flags(parser: ArgumentParser) -> None:
+    """Declare the arguments of `pnpgrid export`."""
     _add_folder(parser)
     parser.add_argument(
         "--out",
@@ -71,6 +78,7 @@ def export_flags(parser: ArgumentParser) -> None:
 
 
 def export_command(args: Namespace) -> None:
+    """Write a run as a table, a netlist or a scenario. The file's suffix decides which."""
     from pnpgrid.lab.analysis.exporting import data_files as export
     from pnpgrid.lab.analysis.exporting.spice import netlist
     from pnpgrid.lab.analysis.reading.record import Record
@@ -102,10 +110,8 @@ def export_command(args: Namespace) -> None:
                     f"{s}\n" for s in netlist(record, out.stem, stop, step or _SPICE_STEP)
                 )
         else:
-            rows, blocks = (
-                count_samples(record, step, until),
-                resample(record, step, stop=stop, until=until),
-            )
+            rows = count_samples(record, step, until)
+            blocks = resample(record, step, stop=stop, until=until)
             samples = tracked(blocks, rows, "exporting", lambda block: len(block.t))
             if kind == ".mat":
                 export.write_mat(record, rows, samples, path)
@@ -116,18 +122,23 @@ def export_command(args: Namespace) -> None:
 
 
 def replay_flags(parser: ArgumentParser) -> None:
+    """Declare the arguments of `pnpgrid replay`."""
     _add_folder(parser)
-    parser.add_argument("--tolerance", default="1e-9", help="in volts or amperes (default: 1e-9)")
+    parser.add_argument(
+        "--tolerance",
+        help="in volts or amperes (default: 1e-9; 1e-6 for a folder of the first release)",
+    )
     add_json(parser)
 
 
 def replay_command(args: Namespace) -> None:
+    """Compute a run again. Raise RunError at the first difference from its trace."""
     from pnpgrid.lab.analysis.reading.record import Record
     from pnpgrid.lab.analysis.replay import replay
     from pnpgrid.plant.grid.wording import list_ids
 
     flags = Flags(vars(args))
-    tolerance = flags.quantity("tolerance", "number", zero=True) or 0.0
+    tolerance = flags.quantity("tolerance", "number", zero=True)
     flags.settle()
     record = Record(args.folder, allow_edits=True)
     outcome = replay(record, tolerance)
@@ -138,7 +149,8 @@ def replay_command(args: Namespace) -> None:
         print(
             f"The trace is confirmed{'' if record.complete else ', as far as it goes'}: "
             f"{outcome.ticks} ticks and {outcome.commands} commands were computed again, and the "
-            f"largest difference is {outcome.largest_difference:.3g}."
+            f"largest difference is {outcome.largest_difference:.3g} "
+            f"(the tolerance is {outcome.tolerance:g})."
         )
         if outcome.not_recomputed:
             print(
@@ -154,6 +166,7 @@ def replay_command(args: Namespace) -> None:
 
 
 def compare_flags(parser: ArgumentParser) -> None:
+    """Declare the arguments of `pnpgrid compare`."""
     parser.add_argument(
         "folders",
         nargs="+",
@@ -175,11 +188,14 @@ def compare_flags(parser: ArgumentParser) -> None:
 
 
 def compare_command(args: Namespace) -> None:
+    """Print how some runs differ, and write a page with their curves overlaid."""
     from pnpgrid.lab.analysis.comparing.compare import compare_runs
 
-    band = read_band(flags := Flags(vars(args)))
+    flags = Flags(vars(args))
+    band = read_band(flags)
     flags.settle()
-    comparison = compare_runs(args.folders, args.names and args.names.split(","), band)
+    names = args.names.split(",") if args.names else None
+    comparison = compare_runs(args.folders, names, band)
     print_result(comparison, as_json=args.json)
     if args.out or not args.json:
         page = comparison.save(args.out or args.folders[-1] / "compare")

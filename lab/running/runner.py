@@ -23,7 +23,7 @@ from .launcher import Launcher, Options
 
 
 def reach(address: Address, grid: str) -> None:
-    """Raise RunError unless the broker lets us in."""
+    """Raise RunError unless the broker accepts a connection."""
     connection = Connection(address, [Topics(grid).sigma])
     connection.wait_connected()
     connection.close()
@@ -32,13 +32,15 @@ def reach(address: Address, grid: str) -> None:
 def _try_controllers(scenario: Scenario) -> None:
     """Find a mistake in a controller class before anything has been started."""
     problems, period = Problems("the scenario"), scenario.experiment.period
-    for c in scenario.agents.values():
-        if c.own_class:
-            plate = nameplate(c.id, c.declaration(1.0, c.max_age or 5 * period, None), period)
+    for config in scenario.agents.values():
+        if config.own_class:
+            join = config.declaration(1.0, config.max_age or 5 * period, None)
+            plate = nameplate(config.id, join, period)
             try:
-                UserClass(c.own_class, c.own_method, lambda *_: None).build(plate, c.options)
+                own = UserClass(config.own_class, config.own_method, lambda *_: None)
+                own.build(plate, config.options)
             except BadInputError as error:
-                problems.add(f'dgu "{c.id}"', str(error))
+                problems.add(f'dgu "{config.id}"', str(error))
     problems.settle()
 
 
@@ -49,7 +51,7 @@ def execute(
     watcher: Watcher = lambda _entry: None,
     options: Options = Options(),  # noqa: B008 (it is immutable)
 ) -> Path:
-    """Return the run folder."""
+    """Run a scenario with all its agents, and return the run folder. `watcher` sees its journal."""
     require_unused(out)
     _try_controllers(scenario)
     name, kept = scenario.experiment.name, KeptSources(scenario.agents)

@@ -1,33 +1,47 @@
 """What the DGUs' sensors say: the true values, with any noise and bias."""
 
+from dataclasses import dataclass
 from operator import add, mul
 from typing import NamedTuple
 
 import numpy as np
 
+from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.plant.backend import Readings
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bias
 
+_new_readings = quick_constructor(Readings)
 
-class Readings(NamedTuple):
-    """For each DGU."""
 
-    V: list[float]
-    I: list[float]
-    V_integral: list[float]
-    I_load: list[float]
-    I_integral: list[float]
+class _Inductor(NamedTuple):
+    """The linear equation of a DGU's inductor: lt I' = per_V V + per_I I + per_u u."""
+
+    lt: float
+    per_V: float
+    per_I: float
+    per_u: float
+
+
+@dataclass
+class _Drift:
+    """The integrals of the errors of one DGU's sensors."""
+
+    V: float = 0.0  # V s
+    I: float = 0.0  # A s
 
 
 class Sensors:
+    """The sensors of all DGUs. Their counters of ∫V dt and ∫I dt are exact between ticks."""
+
     def __init__(self, experiment: Experiment) -> None:
-        self.V_integral: list[float] = []  # the true one
-        self.biases: dict[int, Bias] = {}  # of each DGU that has ever had one
+        self.V_integral: list[float] = []  # V s; the true value, with no error of a sensor
+        self.biases: dict[int, Bias] = {}  # by the index of each DGU that has ever had one
         self._period = experiment.period
-        self._commands: list[float] = []  # summed over the ticks
-        self._drift: list[list[float]] = []  # the errors of V and of I, integrated
+        self._command_sums: list[float] = []  # V: each DGU's commands, summed over the ticks
+        self._drifts: list[_Drift] = []
         self._noisy = [
             (j, dgu.noise, np.random.default_rng([experiment.seed, j]))
             for j, dgu in enumerate(experiment.network.dgus)
@@ -35,63 +49,72 @@ class Sensors:
         ]
 
     def follow(self, network: Network, state: list[float]) -> None:
-        """Call it when the circuit has changed."""
-        self._V, self._I, loads = network.shape.V, network.shape.I, [d.load for d in network.dgus]
+        """Take a changed circuit. The counters of a new DGU start at zero."""
+        self._V, self._I = network.shape.V, network.shape.I
         self._inductors = [
-            (dgu.hardware.lt, *dgu.converter.as_linear_circuit().inductor_voltage)
+            _Inductor(dgu.hardware.lt, *dgu.converter.as_linear_circuit().inductor_voltage)
             for dgu in network.dgus
         ]
+        loads = [dgu.load for dgu in network.dgus]
         self._conductances = [load.conductance for load in loads]
-        self._loads = Loads(loads) if any(load.nonlinear for load in loads) else None
-        for j in range(len(self._drift), len(loads)):
-            self._drift.append([0.0, 0.0])
-            self.V_integral.append(0.0)
-            lt, _, _, per_u = self._inductors[j]  # start the sum so that ∫I dt starts at zero
-            self._commands.append(lt * state[self._I.start + j] / self._period / per_u)
+        self._nonlinear_loads = Loads(loads) if any(load.nonlinear for load in loads) else None
+        new_dgus = range(len(self._drifts), len(loads))
+        self.V_integral = self.V_integral + [0.0] * len(new_dgus)
+        for j in new_dgus:
+            self._drifts.append(_Drift())
+            inductor, current = self._inductors[j], state[self._I.start + j]
+            # This first sum makes `_charges` start at zero.
+            self._command_sums.append(inductor.lt * current / self._period / inductor.per_u)
 
-    def count(self, u: list[float], V_integral: list[float]) -> None:
-        """Take a tick that has passed."""
+    def count(self, commands: list[float], V_integral: list[float]) -> None:
+        """Add one period to the counters: its commands (V), and its ∫V dt (V s)."""
         self.V_integral = list(map(add, self.V_integral, V_integral))
-        self._commands = list(map(add, self._commands, u))
+        self._command_sums = list(map(add, self._command_sums, commands))
 
     def read(self, state: list[float]) -> Readings:
-        """Call it once a tick: it draws that tick's noise."""
-        V, I, V_integral = state[self._V], state[self._I], self.V_integral
-        I_load = (
-            self._loads.current(np.array(V)).tolist()
-            if self._loads
-            else list(map(mul, self._conductances, V))
+        """Return the readings in this state. Call it once a tick, as it draws that tick's noise."""
+        V, I = state[self._V], state[self._I]
+        if self._nonlinear_loads:
+            I_load = self._nonlinear_loads.current(np.array(V)).tolist()
+        else:
+            I_load = list(map(mul, self._conductances, V))
+        readings = _new_readings(
+            V=V,
+            I=I,
+            V_integral=self.V_integral,
+            I_load=I_load,
+            I_integral=self._charges(I),
+            biased=self.biases,
         )
-        I_integral = self._charges(I)
-        readings = tuple.__new__(Readings, (V, I, V_integral, I_load, I_integral))
-        return self._falsified(readings) if self._noisy or self.biases else readings
+        return self._with_errors(readings) if self._noisy or self.biases else readings
 
     def _charges(self, currents: list[float]) -> list[float]:
         """Return each DGU's exact ∫I dt, by integrating the linear equation of its inductor:
 
-        Lt I = per_V ∫V dt + per_I ∫I dt + per_u ∫u dt
+        lt I = per_V ∫V dt + per_I ∫I dt + per_u ∫u dt
         """
         period = self._period
-        each = zip(self._inductors, self._commands, self.V_integral, currents, strict=False)
+        each = zip(self._inductors, self._command_sums, self.V_integral, currents, strict=False)
         return [
             (per_u * u_sum * period + per_V * V_integral - lt * I) / -per_I
             for (lt, per_V, per_I, per_u), u_sum, V_integral, I in each
         ]
 
-    def _falsified(self, readings: Readings) -> Readings:
+    def _with_errors(self, readings: Readings) -> Readings:
+        """Add bias and noise. A counter integrates the error of its sensor too."""
         readings = readings._replace(V_integral=readings.V_integral.copy())
         errors = {j: (bias.v, bias.i) for j, bias in self.biases.items()}
         for j, noise, rng in self._noisy:
             on_V, on_I, on_load = rng.standard_normal(3).tolist()
-            v, i = errors.get(j, (0.0, 0.0))
-            errors[j] = v + noise.v * on_V, i + noise.i * on_I
+            V_bias, I_bias = errors.get(j, (0.0, 0.0))
+            errors[j] = V_bias + noise.v * on_V, I_bias + noise.i * on_I
             readings.I_load[j] += noise.i * on_load
-        for j, (v, i) in errors.items():
-            drift = self._drift[j]
-            drift[0] += v * self._period
-            drift[1] += i * self._period
-            readings.V[j] += v
-            readings.I[j] += i
-            readings.V_integral[j] += drift[0]
-            readings.I_integral[j] += drift[1]
+        for j, (V_error, I_error) in errors.items():
+            drift = self._drifts[j]
+            drift.V += V_error * self._period
+            drift.I += I_error * self._period
+            readings.V[j] += V_error
+            readings.I[j] += I_error
+            readings.V_integral[j] += drift.V
+            readings.I_integral[j] += drift.I
         return readings

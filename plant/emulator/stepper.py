@@ -22,6 +22,12 @@ CELLS = 32  # substeps in a carrier period
 
 
 class Stepper:
+    """Moves the state of one circuit on by a fixed time.
+
+    It takes `steps` calls of `advance` to cross one period. `switching_frequency` is in Hz, or None
+    for averaged converters. `make_flows` says what `rough` means.
+    """
+
     def __init__(
         self,
         circuit: Circuit,
@@ -30,19 +36,16 @@ class Stepper:
         steps: int = 1,
         *,
         rough: bool = False,
-        shortcuts: bool = True,
     ) -> None:
-        """It takes `steps` calls of `advance` to cross one period.
-
-        Without `shortcuts` it rounds as it did in the runs whose folders do not name them.
-        """
-        self._shortcuts = shortcuts
+        """Compute the circuit's matrices for one step."""
         self.circuit = circuit
-        self.tick: LinearTick | LoadedTick | None = None  # a quicker `advance`, if it can be
+        self.tick: LinearTick | LoadedTick | None = None  # see `with_tick`
         self._dt = dt = period / steps
         self._frequency = switching_frequency
         self._nonlinear = len(circuit.loaded) > 0 or circuit.bare is not None
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
+        # The parts of the vector x that a flow moves: the circuit's own states z, each DGU's
+        # ∫V dt, the commands u, and the currents w of the nonlinear loads.
         self._z, self._integral = slice(0, n), slice(n, n + dgus)
         self._u, self._w = slice(n + dgus, n + 2 * dgus), slice(n + 2 * dgus, None)
         self._bare_load_stepper = (
@@ -61,33 +64,32 @@ class Stepper:
             if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
                 self._pulses = self._pulse_responses(round(cycles))
                 self._substeps = 1
-        self._flows = make_flows(
-            circuit, dt / self._substeps, period, rough=rough, shortcuts=shortcuts
-        )
+        self._flows = make_flows(circuit, dt / self._substeps, period, rough=rough)
 
     def with_tick(self) -> Self:
+        """Set `tick` to a quicker form of `advance`, if the circuit has one. Return self."""
         circuit = self.circuit
         if circuit.dense and not (self._frequency or self._bare_load_stepper):
             matrix = self._flows[0](np.eye(self._size))
             if not self._nonlinear:
                 self.tick = LinearTick(circuit, matrix)
-            elif self._shortcuts:
+            else:
                 self.tick = LoadedTick(circuit, matrix, self._substeps)
         return self
 
     def advance(
         self, state: Array, u: Array, step: int = 0, *, calm: bool = False
     ) -> tuple[Array, Array]:
-        """The state one step later, and each DGU's ∫V dt over the step.
+        """Return the state one step later, and each DGU's ∫V dt over the step.
 
-        Both arrays may have a leading axis. `step` counts from the tick, for the carrier's phase.
-        `calm` promises that the last event is at least a period ago.
+        `state` and the commands `u` may have a leading axis. `step` counts the steps since the
+        tick, for the carrier's phase. `calm` promises that the last event is at least a period ago.
         """
         flow = self._flows[calm]
         x = np.zeros((*state.shape[:-1], self._size))
         x[..., self._z] = state[..., self.circuit.dynamic]
+        h = self._dt / self._substeps  # s
         if self._bare_load_stepper:
-            h = self._dt / self._substeps
             drive = [self._switched(u, step * self._dt + j * h, h) for j in range(self._substeps)]
             x, given = self._bare_load_stepper.advance(flow, x, state, drive)
             return self.circuit.lift(given), x[..., self._integral]
@@ -96,27 +98,27 @@ class Stepper:
             drive = [self._switched(u, j * cell, cell) for j in range(CELLS)]
             x = flow(x) + np.concatenate(drive, axis=-1) @ self._pulses
         else:
-            h = self._dt / self._substeps
             for j in range(self._substeps):
                 x[..., self._u] = self._switched(u, step * self._dt + j * h, h)
-                x = self._loaded(flow, x) if self._nonlinear else flow(x)
+                x = self._substep_with_loads(flow, x) if self._nonlinear else flow(x)
         return self.circuit.lift(x[..., self._z]), x[..., self._integral]
 
-    def _loaded(self, flow: Flow, x: Array) -> Array:
+    def _substep_with_loads(self, flow: Flow, x: Array) -> Array:
+        """Predict with the loads' currents at the start, then step with the mean of both ends."""
         circuit = self.circuit
         x[..., self._w] = start = circuit.w(x[..., circuit.loaded])
         x[..., self._w] = (start + circuit.w(flow(x)[..., circuit.loaded])) / 2
         return flow(x)
 
     def _switched(self, u: Array, start: float, length: float) -> Array:
-        """The converter's mean output over an interval, for the command `u`."""
+        """Return each converter's mean output over an interval, for the commands `u`."""
         if not self._frequency:
             return u
         a, b = start * self._frequency, (start + length) * self._frequency
         return switched_output(u, self.circuit.vdc, a, b)
 
     def _pulse_responses(self, cycles: int) -> Array:
-        """What a volt in each cell of every carrier period adds to x by the end of the step."""
+        """Return what one volt in each cell of every carrier period adds to x over a step."""
         cell = transition(self.circuit, self._dt / (cycles * CELLS))
         response = cell[self._u].copy()
         response[:, self._u] = 0.0  # the pulse has ended

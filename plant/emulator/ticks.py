@@ -1,5 +1,8 @@
-"""One whole tick of one state, in as few calls of NumPy as can be. On a small grid each call costs
-more than its arithmetic. These give what `Stepper.advance` gives, and need a dense circuit."""
+"""Hot path: one whole tick of one state, in as few calls of NumPy as possible.
+
+On a small grid each call costs more than its arithmetic. These classes give what
+`Stepper.advance` gives, and need a dense circuit. They keep views into arrays that are made once.
+"""
 
 from itertools import pairwise
 
@@ -11,7 +14,7 @@ from .circuit import Circuit
 
 
 class LinearTick:
-    """For a circuit without constant currents or powers. It is the same to the last bit."""
+    """The tick of a circuit without constant currents or powers. It is the same to the last bit."""
 
     def __init__(self, circuit: Circuit, transition: Array) -> None:
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
@@ -21,6 +24,7 @@ class LinearTick:
         self._next_z, self._integral = self._next[:n], self._next[n : n + dgus]
 
     def __call__(self, state: Array, u: list[float]) -> tuple[Array, list[float]] | None:
+        """Return the next state, and each DGU's ∫V dt over the tick."""
         self._z[:], self._u[:] = state[self._dynamic], u
         self._x.dot(self._transition, self._next)
         return self._next_z.dot(self._lift), self._integral.tolist()
@@ -60,7 +64,7 @@ class LoadedTick:
         ]
 
     def __call__(self, state: Array, u: list[float]) -> tuple[Array, list[float]] | None:
-        """None if a voltage is below its load's v_min at any time in the tick."""
+        """Return the next state and each DGU's ∫V dt, or None if a load falls below its v_min."""
         self._start[:], self._u[:] = state[self._first], u
         if not (self._substeps[0][0] > self._knees).all():
             return None

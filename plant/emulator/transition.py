@@ -22,11 +22,11 @@ Flow = Callable[[Array], Array]
 
 TOLERANCE = 5e-6  # of the sparse flow, in volts for each volt of disturbance
 _MOST_SUBSTEPS = 1024
-_IN_JUMP = 4  # substeps of a rough flow, which leave 0.01 % of a jump too fast for it
+_SUBSTEPS_AFTER_A_JUMP = 4  # of a rough flow; they leave 0.01 % of a jump that is too fast
 
 
 def _generator(circuit: Circuit) -> Any:
-    """The matrix of x' = G x."""
+    """Return the matrix G of x' = G x."""
     (n, inputs), dgus = circuit.B.shape, circuit.shape.dgus
     size = n + dgus + inputs
     if circuit.dense:
@@ -40,7 +40,7 @@ def _generator(circuit: Circuit) -> Any:
 
 
 def transition(circuit: Circuit, dt: float, *, quickly: bool = False) -> Array:
-    """The exact flow of a dense circuit, as the matrix that multiplies x from the right."""
+    """Return the exact flow of a dense circuit, as the matrix that multiplies x from the right."""
     # The slower one lets other threads run, and so the ticks go on meanwhile.
     return np.ascontiguousarray((linalg.expm if quickly else expm)(_generator(circuit) * dt).T)
 
@@ -69,22 +69,30 @@ def _pade(order: int) -> list[tuple[complex, complex]]:
 
 
 def _shifted(circuit: Circuit, G: Any, dt: float, pole: complex) -> Callable[[Any], Any]:
-    """What solves (G dt - pole) x = b."""
-    size, kept = G.shape[0], circuit.junctions
+    """Return the function that solves (G dt - pole) x = b for x."""
+    size, junctions = G.shape[0], circuit.junctions
     matrix = G * dt - pole * sparse.eye_array(size, format="csc")
-    if kept is None:
+    if junctions is None:
         # A passive circuit needs no pivoting, which would fill the factors of a long ring in.
         return splu(matrix, "MMD_AT_PLUS_A", 0.0).solve  # type: ignore[no-any-return]
-    n, given = kept.A.shape[0], kept.coupling.shape[1]  # z begins x, and bare loads' inputs end it
+    # x begins with the n states z, and ends with the inputs of the loads at bare buses.
+    n, given = junctions.A.shape[0], junctions.coupling.shape[1]
     spread = sparse.eye_array(size, format="csr")[[*range(n), *range(size - given + n, size)]]
-    blocks = [[matrix, spread[:n].T @ kept.A * dt], [kept.coupling @ spread, kept.own]]
-    lu = splu(sparse.block_array(blocks, format="csc"))
-    return lambda b: lu.solve(np.concatenate([b, np.zeros((len(lu.perm_c) - size, *b.shape[1:]))]))[
-        :size
+    blocks = [
+        [matrix, spread[:n].T @ junctions.A * dt],
+        [junctions.coupling @ spread, junctions.own],
     ]
+    lu = splu(sparse.block_array(blocks, format="csc"))
+
+    def solve(b: Any) -> Any:
+        zeros = np.zeros((len(lu.perm_c) - size, *b.shape[1:]))  # for the junctions' equations
+        return lu.solve(np.concatenate([b, zeros]))[:size]
+
+    return solve
 
 
-def _rational(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
+def _full_solve_flow(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
+    """Return exp(G dt) as a Padé form, with one sparse solve over all of x for each pole."""
     terms = [
         (_shifted(circuit, G, dt / substeps, pole), 2 * residue) for pole, residue in _pade(order)
     ]
@@ -98,10 +106,10 @@ def _rational(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6
     return flow
 
 
-def _nodal(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
-    """The same but for rounding, and several times as fast: only the voltages are solved for.
+def _voltage_solve_flow(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -> Flow:
+    """Return the same Padé form, but solve only for the voltages. That is several times as fast.
 
-    With K the voltages and R the rest of M = G dt - pole, and all poles stacked,
+    With K the voltages and R the other parts of x, in M = G dt - pole, and all poles stacked,
 
         M⁻¹ = spread (M_KK - M_KR M_RR⁻¹ M_RK)⁻¹ gather + M_RR⁻¹
 
@@ -111,7 +119,7 @@ def _nodal(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -
     whole, G, K, R = G, G.tocsr() * (dt / substeps), slice(count), slice(count, None)
     driven = sparse.triu(G[R, R], 1, "csr")  # the currents, by the inputs
     if circuit.junctions or sparse.tril(G[R, R], -1).nnz or (driven @ driven).nnz:
-        return _rational(circuit, whole, dt, substeps, order)
+        return _full_solve_flow(circuit, whole, dt, substeps, order)
     eye, gathers, spreads, blocks = sparse.eye_array(count), [], [], []
     direct = sparse.csr_array((size - count, size - count))
     for pole, residue in _pade(order):
@@ -128,15 +136,16 @@ def _nodal(circuit: Circuit, G: Any, dt: float, substeps: int, order: int = 6) -
     def flow(x: Array) -> Array:
         columns = np.ascontiguousarray(x.T)
         for _ in range(substeps):
-            rest, columns = direct @ columns[R], (spread @ solve(gather @ columns)).real.copy()
-            columns[R] += rest
+            direct_part = direct @ columns[R]
+            columns = (spread @ solve(gather @ columns)).real.copy()
+            columns[R] += direct_part
         return columns.T
 
     return flow
 
 
 def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, voltages: Any) -> Flow:
-    """Halve the substep until the probe's voltages no longer notice."""
+    """Return the coarsest flow whose halved substep no longer changes the probe's voltages."""
     substeps, flow = 1, rational(dt, 1)
     while substeps < _MOST_SUBSTEPS:
         finer = rational(dt, 2 * substeps)
@@ -147,23 +156,27 @@ def _fitted(rational: Callable[[float, int], Flow], dt: float, probe: Array, vol
 
 
 def make_flows(
-    circuit: Circuit, dt: float, period: float, *, rough: bool = False, shortcuts: bool = True
+    circuit: Circuit, dt: float, period: float, *, rough: bool = False
 ) -> tuple[Flow, Flow]:
-    """A flow for any state, and one for a calm state: a period or more after the last event.
+    """Return a flow for any state, and a flow for a calm state.
 
-    For a small grid both are the matrix exponential. For a large one they are rational forms with
-    sparse solves, and the second is cheaper by as much as the lines' fast modes die in a period.
-    A `rough` one is for a step that resolves all that rings. It is a single solve if the state is
-    calm, but that would overshoot a stiff line's jump by up to a tenth.
+    A state is calm a period or more after the last event. For a small grid both flows are the
+    matrix exponential. For a large grid they are Padé forms with sparse solves. The second then
+    needs fewer substeps, because the lines' fast modes have decayed.
+
+    A `rough` flow is for a step that is short against every oscillation. It is a single solve if
+    the state is calm. Just after an event, that would overshoot a stiff line's jump by up to a
+    tenth.
     """
     if circuit.dense:
         exact = transition(circuit, dt, quickly=rough).__rmatmul__
         return exact, exact
     G, rng, inputs = _generator(circuit), np.random.default_rng(0), circuit.B.shape[1]
-    rational = partial(_nodal if shortcuts else _rational, circuit, G)
+    rational = partial(_voltage_solve_flow, circuit, G)
     if rough:
-        jumping = cache(partial(rational, dt, _IN_JUMP, 2))  # seldom needed
+        jumping = cache(partial(rational, dt, _SUBSTEPS_AFTER_A_JUMP, 2))  # seldom needed
         return lambda x: jumping()(x), rational(dt, 1, 2)  # noqa: PLW0108
+    # Fit the substeps to a random disturbance, both fresh and after it has decayed for a period.
     shaken = np.zeros(G.shape[0])
     shaken[circuit.V] = rng.uniform(-1, 1, len(circuit.V))
     calm = _fitted(rational, period, shaken, circuit.V)(shaken)

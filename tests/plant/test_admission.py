@@ -16,7 +16,7 @@ def outsider(**changes):
     values["dgu"][2] = dgu(3, plugged=False)
     pair = Pair(values, start=False)
     for name, config in pair.scenario.agents.items():
-        pair.start(replace(config, **changes) if name == "3" else config)
+        pair.start_agent(replace(config, **changes) if name == "3" else config)
     return pair
 
 
@@ -108,7 +108,7 @@ def test_requests_are_safe_to_repeat():
     assert pair.ask("unplug", ticket="first", dgu="3").outcome == "done"  # a late copy of the first
     assert pair.status("3")["plugged"]
     assert pair.texts("event") == ["unplug DGU 3", "plug DGU 3"]
-    assert len(pair.plant.physics.network.lines) == 3
+    assert len(pair.plant.grid.network.lines) == 3
 
 
 def test_each_island_carries_on_when_the_grid_splits():
@@ -139,7 +139,7 @@ def test_an_impossible_request_changes_nothing(do, args, words):
     pair = Pair(trio())
     pair.run(0.02)
     reply = pair.ask(do, **args)
-    assert (reply.outcome, pair.plant.physics.network) == (
+    assert (reply.outcome, pair.plant.grid.network) == (
         "invalid",
         pair.scenario.experiment.network,
     )
@@ -163,7 +163,7 @@ def test_a_tripped_dgu_is_off_until_a_new_agent_starts_it():
     pair.run(3)
     assert (pair.status("3")["state"], pair.status("3")["u"]) == ("tripped", 0)
     assert pair.agents[2].ending.startswith("tripped")
-    pair.start(pair.scenario.agents["3"])
+    pair.start_agent(pair.scenario.agents["3"])
     pair.run(1)
     assert pair.ask("plug", dgu="3").outcome == "done"
 

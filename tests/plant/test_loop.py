@@ -121,7 +121,7 @@ def test_saturation_at_zero_is_counted_whatever_the_source(tmp_path, vdc):
 
 def test_a_scripted_reference_beats_the_agents_own_on_the_same_tick():
     pair = Pair({**alone(), "event": [{"at": 0, "do": "vref", "dgu": 1, "vref": 47}]}, start=False)
-    pair.start(replace(pair.scenario.agents["1"], vref=48.5))
+    pair.start_agent(replace(pair.scenario.agents["1"], vref=48.5))
     pair.run(1)
     assert (pair.status("1")["vref"], pair.column("V")[-1]) == pytest.approx((47, 47), abs=1e-3)
 
@@ -165,11 +165,11 @@ def test_max_age_auto_covers_the_measured_round_trip(round_trip, speed, advised)
     pair = Pair(alone(max_age="auto"), start=False)
     pair.plant.pace = pair.plant.pace._replace(speed=speed)
     pair.wire = lambda message: []
-    agent = pair.start(pair.scenario.agents["1"])
+    agent = pair.start_agent(pair.scenario.agents["1"])
     while agent.state == "seeking":
         pair.now = agent.due
         (hello,) = agent.poll(pair.now)
-        answers = agent.receive(pair.plant.sigma(hello.echo), pair.now + round_trip)
+        answers = agent.receive(pair.plant.sigma._replace(echo=hello.echo), pair.now + round_trip)
     (join,) = answers
     assert round_trip * speed + 0.008 < join.max_age <= max(0.02, 2 * round_trip * speed)
     assert join.gains[2] * join.max_age < 0.8
@@ -194,11 +194,11 @@ def test_an_agent_says_when_its_fixed_limit_is_too_short_for_the_link():
 def test_an_agents_own_reference_counts_until_the_operator_sets_one():
     pair = Pair(alone(), start=False)
     config = replace(pair.scenario.agents["1"], vref=40)
-    pair.start(config)
+    pair.start_agent(config)
     pair.run(1)
     assert (pair.status("1")["vref"], pair.column("V")[-1]) == pytest.approx((40, 40), abs=1e-3)
     pair.ask("vref", dgu="1", vref=44)
     pair.ask("kill", dgu="1")
-    pair.start(config)
+    pair.start_agent(config)
     pair.run(1)
     assert (pair.status("1")["vref"], pair.column("V")[-1]) == pytest.approx((44, 44), abs=1e-3)

@@ -4,72 +4,42 @@ from pathlib import Path
 
 import numpy as np
 
-from pnpgrid.agents.certificate import examine
-from pnpgrid.agents.core import Agent
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import decode, encode
 from pnpgrid.lab.inputs.scenario.scenario import parse_scenario
 from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.lab.output.plain_data import as_data
-from pnpgrid.plant.core import Pace, Plant
-from pnpgrid.plant.recording.trace import Rows, row_width
+from pnpgrid.lab.running.simulation import Simulation
 from pnpgrid.plant.requests import Requests
 from pnpgrid.plant.telemetry import status
 
 
-class Pair:
+class Pair(Simulation):
+    """A simulation without an end, with an operator. Set `wire` to tamper with its messages."""
+
     def __init__(self, values, start=True):
-        self.scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
-        self.entries, self.rows, self.notes, self.replies = [], [], [], []
-        self.plant = Plant(self.scenario.experiment, Pace(), self, examine)
-        self.requests = Requests(self.plant, lambda *post: self.plant.outbox.append(post))
-        self.agents = []
-        self.now = 0.0
-        self.wire = lambda message: [message]  # what arrives, for each message sent
-        for config in self.scenario.agents.values() if start else ():
-            self.start(config)
+        scenario = parse_scenario({**values, "duration": "forever"}, Problems("test"), Path())
+        self.notes = []
+        super().__init__(
+            scenario,
+            log_of=lambda _dgu: lambda _kind, text, _: self.notes.append(text),
+            wire=lambda message: [decode(encode(message))],
+        )
+        self.reset()
+        self.entries, self.rows = self.recording.entries, self.recording.rows
+        self.replies = []
+        self.requests = Requests(self.plant, lambda _topic, reply: self.replies.append(reply))
+        for config in scenario.agents.values() if start else ():
+            self.start_agent(config)
 
-    def row(self, tick, shape, signals):
-        self.rows.append(Rows(tick, shape, np.empty((1, row_width(shape) + len(signals))), signals))
-        return self.rows[-1].data[0]
-
-    failure = ""
-
-    def entry(self, entry):
-        self.entries.append(entry)
-
-    def flush(self):
-        pass
-
-    def start(self, config):
-        agent = Agent(config, self.plant.topics, lambda _kind, text, _: self.notes.append(text))
-        self.agents.append(agent)
-        self.exchange([])
-        return agent
-
-    def exchange(self, posts):
-        plant = self.plant
-        upward = [(agent, message) for agent in self.agents for message in agent.poll(self.now)]
-        while posts or upward or plant.outbox:
-            posts, plant.outbox = [*plant.outbox, *posts], []
-            for topic, sent in posts:
-                if isinstance(sent, m.Reply):
-                    self.replies.append(sent)
-                for agent in [agent for agent in self.agents if topic in agent.subscriptions]:
-                    for message in self.wire(decode(encode(sent))):
-                        upward += [(agent, answer) for answer in agent.receive(message, self.now)]
-            for agent, sent in upward:
-                for message in self.wire(decode(encode(sent))):
-                    plant.receive(agent.up, message, self.now)
-            posts, upward = [], []
+    def exchange(self, posts=()):
+        self.replies += [sent for _, sent in self.plant.outbox if isinstance(sent, m.Reply)]
+        super().exchange(posts)
 
     def run(self, seconds):
-        period = self.scenario.experiment.period
-        for _ in range(round(seconds / period)):
-            self.exchange(self.plant.measure())
-            self.plant.step(0.0)
-            self.now += period
-        self.exchange([])
+        for _ in range(round(seconds / self.scenario.experiment.period)):
+            self.step()
+        self.exchange()
 
     def ask(self, do, ticket=None, **args):
         """Make a request, let one tick pass, and return the latest reply to it."""

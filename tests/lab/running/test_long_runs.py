@@ -28,6 +28,7 @@ from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.running.console import relayed
 from pnpgrid.plant.core import Pace, Plant
+from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.recording import writer
 from pnpgrid.plant.recording.journal import Progress, Warned
 from pnpgrid.plant.recording.reader import read_frames
@@ -173,7 +174,7 @@ def test_a_disk_that_stands_still_is_told_at_once_and_what_was_queued_is_kept(mo
     monkeypatch.setattr(writer, "frame", lambda item: moving.wait(DEADLINE) and frame(item))
     experiment = load_scenario(write(Path("s.toml"), trio(duration="forever"))).experiment
     recorder = writer.TraceWriter(Path(), experiment.period, shown.append, may_block=False)
-    plant = Plant(experiment, Pace(), recorder, examine)
+    plant = Plant(experiment, Pace(), Emulator(experiment), recorder, examine)
     while not recorder.failure:
         plant.step(0.0)
     plant.step(0.0)

@@ -17,6 +17,7 @@ from pnpgrid.bus.layouts import Layouts
 from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.output import progress
+from pnpgrid.plant.emulator import transition
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
 
@@ -47,12 +48,14 @@ def test_a_tick_in_which_a_load_falls_below_its_knee_is_left_to_the_substeps():
 
 
 @pytest.mark.parametrize("bus", [{"c": 1e-3, "load": {"p": 50}}, {"load": {"r": 20}}])
-def test_solving_for_the_voltages_alone_is_solving_for_everything(bus):
+def test_solving_for_the_voltages_alone_is_solving_for_everything(bus, monkeypatch):
     values = {**generate("random", 130, 0), "bus": [{"id": "b", **bus}]}
     values["line"] += [line(1, "b", l=1e-5), line(2, "b", l=2e-5), line(3, 9)]
     circuit, rng = Circuit(lab.scenario(values).experiment.network), np.random.default_rng(0)
     state, u = rng.uniform(47, 49, (2, circuit.shape.size)), rng.uniform(47, 49, (2, 130))
-    quick, plain = (Stepper(circuit, 4e-3, None, shortcuts=x).advance(state, u) for x in (1, 0))
+    quick = Stepper(circuit, 4e-3, None).advance(state, u)
+    monkeypatch.setattr(transition, "_voltage_solve_flow", transition._full_solve_flow)
+    plain = Stepper(circuit, 4e-3, None).advance(state, u)
     assert not circuit.dense
     assert np.hstack(quick) == pytest.approx(np.hstack(plain), abs=1e-7)
 

@@ -1,0 +1,183 @@
+"""A plant and its agents in one process, stepped by the caller. It needs no broker and no folder.
+
+Offline runs, sweeps and tests all go through this class. The plant and the agents are the same
+cores that run over MQTT, so the numbers are those of the lockstep clock.
+"""
+
+from collections.abc import Callable, Iterable
+from typing import NamedTuple
+
+from pnpgrid.agents.certificate import examine
+from pnpgrid.agents.config import AgentConfig
+from pnpgrid.agents.core import Agent, Note
+from pnpgrid.bus import messages as m
+from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
+from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.output.progress import tracked
+from pnpgrid.plant.channel import Channel
+from pnpgrid.plant.core import Pace, Plant, Recording
+from pnpgrid.plant.emulator.backend import Emulator
+from pnpgrid.plant.recording.memory import MemoryRecording
+
+Wire = Callable[[m.Message], Iterable[m.Message]]  # what arrives, for each message that is sent
+
+
+def _no_log(_dgu: str) -> Note:
+    return lambda _kind, _text, _details: None
+
+
+class _DirectLoop(NamedTuple):
+    """An agent whose commands go straight into its channel."""
+
+    agent: Agent
+    channel: Channel
+    first_tick: int  # that was measured for this agent
+
+
+class Simulation:
+    """One scenario. Call `reset`, then `step` until `done`, then `finish`.
+
+    `log_of` gives the log of a DGU's agent. `kept` holds the user's own classes as they were at the
+    start, for an agent that is started again.
+
+    With a `wire`, every message passes through that function, which may lose, repeat or change
+    it. The agents then also send their heartbeats, and the caller starts them with `start_agent`.
+    The plant treats them as it would on the real-time clock.
+    """
+
+    plant: Plant
+    recording: Recording
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        log_of: Callable[[str], Note] = _no_log,
+        kept: KeptSources | None = None,
+        wire: Wire | None = None,
+    ) -> None:
+        self.scenario = scenario
+        self.wire = wire
+        self.agents: list[Agent] = []  # all that were started since the last reset
+        self.now = 0.0  # s: the time that the agents' timers see
+        self.stopping = False
+        self._log_of = log_of
+        self._kept = kept
+        self._loops: dict[str, _DirectLoop] = {}  # by the topic on which each agent listens
+        self._journal_is_open = False
+
+    @property
+    def done(self) -> bool:
+        """Whether the last tick has been recorded."""
+        return self.plant.finished
+
+    def reset(self, recording: Recording | None = None) -> None:
+        """Go to tick 0, with a new plant and new agents. By default, record in memory."""
+        experiment, offline = self.scenario.experiment, self.wire is None
+        self.recording = recording or MemoryRecording()
+        self.plant = Plant(
+            experiment,
+            Pace("offline" if offline else "realtime"),
+            Emulator(experiment),
+            self.recording,
+            examine,
+            supervised=offline,
+        )
+        self.agents, self._loops, self.now = [], {}, 0.0
+        self._journal_is_open = True
+        if offline:
+            configs = self.scenario.agents.values()
+            for config in tracked(configs, len(configs), "designing"):
+                if self.stopping:
+                    raise RunError("it was stopped before it began")
+                self.start_agent(config)
+            self.plant.begin()
+
+    def step(self, wall: float = 0.0) -> None:
+        """Let one period pass. `wall` is the wall time that the trace gives this tick, in s."""
+        plant = self.plant
+        if self.stopping:
+            plant.stop()
+        if plant.roster.awaited:
+            for dgu in sorted(plant.roster.awaited):
+                config = self.scenario.agents[dgu]
+                self.start_agent(self._kept.for_restart(config) if self._kept else config)
+        if self.wire:
+            self.exchange(plant.measure())
+        else:
+            self._answer_directly()
+        plant.step(wall)
+        self.now += plant.experiment.period
+
+    def finish(self, failure: str = "") -> None:
+        """Close the journal, with the reason if the run has failed."""
+        if self._journal_is_open:
+            self._journal_is_open = False
+            for topic in list(self._loops):
+                self._end_loop(topic)
+            self.plant.finish(failure)
+
+    def start_agent(self, config: AgentConfig) -> Agent:
+        """Start an agent, and let it join. Without a wire, raise RunError if it cannot."""
+        agent = Agent(config, self.plant.topics, self._log_of(config.id))
+        self.agents.append(agent)
+        if self.wire:
+            self.exchange()
+            return agent
+        topic = self.plant.topics.down(config.id)
+        if topic in self._loops:
+            self._end_loop(topic)
+        try:
+            while agent.state in ("seeking", "joining"):
+                # No time needs to pass for the agent's next message.
+                self._pass_messages([agent], [], max(agent.due, 0.0))
+        except RunError as error:
+            raise RunError(f"DGU {config.id}: {error}") from None
+        if agent.state == "ended":
+            raise RunError(f"DGU {config.id}: {agent.ending}")
+        channel = self.plant.roster.channels[config.id]
+        self._loops[topic] = _DirectLoop(agent, channel, self.plant.measured + 1)
+        return agent
+
+    def exchange(self, posts: Iterable[m.Post] = ()) -> None:
+        """Deliver these posts and all other messages that are due, until nobody has an answer."""
+        self._pass_messages(self.agents, list(posts), self.now)
+
+    def _pass_messages(self, agents: list[Agent], posts: list[m.Post], now: float) -> None:
+        plant = self.plant
+        wire = self.wire or (lambda message: [message])
+        to_plant = [(agent, message) for agent in agents for message in agent.poll(now)]
+        while posts or to_plant or plant.outbox:
+            posts = [*plant.outbox, *posts]
+            plant.outbox.clear()
+            for topic, sent in posts:
+                plant.traffic.see(m.PLANT, topic)
+                for agent in [agent for agent in agents if topic in agent.subscriptions]:
+                    for message in wire(sent):
+                        to_plant += [(agent, answer) for answer in agent.receive(message, now)]
+            for agent, sent in to_plant:
+                for message in wire(sent):
+                    plant.receive(agent.up, message, now)
+            posts, to_plant = [], []
+
+    def _answer_directly(self) -> None:
+        """Hand each measurement to its agent. Nobody else can send here, so nothing is checked."""
+        plant, loops, now = self.plant, self._loops, self.now
+        tick = plant.tick
+        for topic, measurement in plant.measure():
+            agent, channel, _ = loops[topic]
+            answer = agent.answer(measurement, now) if agent.state != "ended" else None
+            if type(answer) is m.Command:
+                channel.offer(answer, tick)
+            else:
+                plant.traffic.see(m.PLANT, topic)
+                if answer:  # the agent leaves
+                    plant.receive(agent.up, answer, now)
+
+    def _end_loop(self, topic: str) -> None:
+        """Count the messages of a direct loop. Each of its commands answered one measurement."""
+        agent, channel, first_tick = self._loops.pop(topic)
+        if count := channel.newest + 1 - first_tick:
+            self.plant.traffic.see(m.PLANT, topic, count)
+            self.plant.traffic.see(agent.sender, agent.up, count)

@@ -1,0 +1,51 @@
+"""What the plant's core needs from whatever plays the electrical grid.
+
+The built-in backend is `emulator.backend.Emulator`. The core calls a backend in this order on
+every tick: `sense`, then `change` if there were events, then `step`.
+"""
+
+from collections.abc import Collection, Sequence
+from typing import NamedTuple, Protocol
+
+from .grid.events import Event
+from .grid.network import Network
+from .grid.state import Array
+
+
+class Readings(NamedTuple):
+    """What the sensors say at one tick. Each list has one number for each DGU."""
+
+    V: list[float]  # V, at the DGU's node
+    I: list[float]  # A, in its inductor, positive towards the grid
+    V_integral: list[float]  # V s, since the DGU was added
+    I_load: list[float]  # A, into its own load
+    I_integral: list[float]  # A s, since the DGU was added
+    biased: Collection[int]  # the indices of the DGUs whose sensors have ever had a bias
+
+
+class Step(NamedTuple):
+    """What happened during one period. These are true values, with no error of a sensor."""
+
+    state: Array  # at the end of the period, laid out as the network's `shape` says
+    V_integral: list[float]  # V s: each DGU's ∫V dt, up to the end of the period
+    applied: list[float]  # V: the command that each converter really followed
+    limited: Collection[int]  # the indices of the DGUs that could not follow their command
+
+
+class Backend(Protocol):
+    """An electrical grid that can be measured, changed and stepped."""
+
+    def start(self) -> Array:
+        """Return the state at tick 0. It is called once, before any other method."""
+
+    def sense(self) -> Readings:
+        """Read the sensors. It is called once a tick."""
+
+    def prepare(self, network: Network) -> bool:
+        """Get ready for a network that may come. Return whether `change` could take it at once."""
+
+    def change(self, network: Network, events: Sequence[Event]) -> Array:
+        """Take all the events of one tick, which lead to `network`. Return the state after them."""
+
+    def step(self, commands: list[float]) -> Step:
+        """Let one period pass, under one command (V) for each DGU."""

@@ -1,0 +1,32 @@
+"""A recording that stays in memory, for a simulation that needs no run folder."""
+
+import numpy as np
+
+from pnpgrid.plant.grid.state import Array, Shape
+
+from .journal import Entry
+from .trace import Rows, Signal, row_width
+
+
+class MemoryRecording:
+    """Keeps every entry of the journal, and one block of rows for each tick."""
+
+    failure = ""  # it never stops
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.rows: list[Rows] = []
+
+    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array:
+        """Return the empty row of a tick, which the plant fills in at once."""
+        data = np.empty((1, row_width(shape) + len(signals)))
+        self.rows.append(Rows(tick, shape, data, signals))
+        row: Array = data[0]
+        return row
+
+    def entry(self, entry: Entry) -> None:
+        """Keep an entry of the journal."""
+        self.entries.append(entry)
+
+    def flush(self) -> None:
+        """Do nothing, as each row is stored at once."""
