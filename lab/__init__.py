@@ -53,8 +53,9 @@ __all__ = [
     "sweep",
 ]
 
-# Imported on first use: an agent's process passes through this package, and must stay small.
-_HOMES = {
+# Each name is imported on its first use. An agent's process also imports this package, and must
+# not load the large libraries.
+_NAMES_BY_MODULE = {
     "pnpgrid.agents.sample": ("Nameplate", "Peer", "Sample"),
     "pnpgrid.bus.errors": ("BadInputError", "RunError"),
     ".analysis.comparing.compare": ("Comparison",),
@@ -68,10 +69,10 @@ _HOMES = {
     ".sweeping.sweep": ("sweep",),
 }
 
-if not TYPE_CHECKING:  # or a type checker would let any misspelt name pass
+if not TYPE_CHECKING:  # with __getattr__ in sight, a type checker accepts any misspelt name
 
     def __getattr__(name: str) -> Any:
-        for module, names in _HOMES.items():
+        for module, names in _NAMES_BY_MODULE.items():
             if name in names:
                 return getattr(import_module(module, __name__), name)
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,3 +1,5 @@
+"""Makes `python -m pnpgrid.lab` the same as the `pnpgrid` command."""
+
 import sys
 
 from .cli import main

@@ -28,13 +28,15 @@ Folder = str | os.PathLike[str]
 
 
 def scenario(source: Origin, *, row: int | None = None) -> Scenario:
-    """Check a scenario: a dict shaped like the file, a file's path, or a bundled name.
+    """Read, check and return a scenario.
 
-    With `row`, the source is a sweep's folder, and the result is that row's scenario.
-    Raises BadInputError with all its problems.
+    `source` is a dict shaped like a scenario file, a file's path, or the name of a bundled
+    scenario. With `row`, the source is a sweep's folder, and the result is that row's scenario.
+    Raises BadInputError, which lists all problems of the scenario.
     """
     found = read_scenario(source, row)
-    pass_on(() if found is source else found.warnings)
+    if found is not source:  # a Scenario object gave its warnings when it was read
+        pass_on(found.warnings)
     return found
 
 
@@ -48,21 +50,25 @@ def run(
     duration: float | str | None = None,
     seed: int | None = None,
 ) -> Run:
-    """Do what `pnpgrid run` does, quietly, and return the recorded run.
+    """Do what `pnpgrid run` does, without printing, and return the recorded run.
 
-    Raises BadInputError for a wrong scenario or argument, and RunError if the run cannot be made.
-    A run that tripped or was stopped early is returned: see its `report()`.
+    `clock` is "realtime", "lockstep" or "offline". `speed` scales the realtime clock; 0.1 is slow
+    motion. `broker` is the URL of a broker to use instead of a private one. `out` is a new run
+    folder. `duration` (seconds, or a text with a unit) and `seed` replace the scenario's values.
+
+    Raises BadInputError for a wrong scenario or argument, and RunError if the run cannot be made. A
+    run that tripped or was stopped early is returned: see its `report()`.
     """
     table = Arguments(clock=clock, speed=speed, broker=broker, duration=duration, seed=seed)
     chosen, pace = read_run_settings(lambda: read_scenario(scenario), table)
-    told = scenario.warnings if isinstance(scenario, Scenario) else ()
-    pass_on(text for text in chosen.warnings if text not in told)
+    already_given = scenario.warnings if isinstance(scenario, Scenario) else ()
+    pass_on(text for text in chosen.warnings if text not in already_given)
     address = resolve(broker) if broker else None
-    return Run(execute(chosen, pace, Path(out) if out else None, options=Options(address)))
+    return Run(execute(chosen, pace, Path(out) if out else None, options=Options(address=address)))
 
 
 def check(source: Origin = "paper", /) -> Check:
-    """Judge each grid that a scenario passes through, without running it."""
+    """Return the stability analysis of each grid that a scenario passes through, without a run."""
     return checking.check(scenario(source))
 
 
@@ -74,14 +80,16 @@ def linearise(
     loop: Literal["closed", "open"] = "closed",
     sampled: bool = False,
 ) -> LinearModel:
-    """The linear model of the grid that is in force at a time, at its equilibrium.
+    """Return the linear model of the grid as it is at the time `at`, about its equilibrium.
 
-    Closed, its inputs are the references and a further load current at each node. Open, the
-    commands take the references' place. `sampled` gives one tick of the scenario's period; a
-    closed loop then has its commands' delays.
+    The inputs of the closed loop are the voltage references and an additional load current at each
+    node. In the open loop, the commands replace the references. With `sampled`, the model is
+    discrete, with the scenario's period as its step. A sampled closed loop includes the delays of
+    its commands.
     """
     table = Arguments(at=at, loop=loop)
-    time, kind = table.quantity("at", "time", zero=True), table.choice("loop", ("closed", "open"))
+    time = table.quantity("at", "time", zero=True)
+    kind = table.choice("loop", ("closed", "open"))
     table.settle()
     return linearising.linearise(
         scenario(source), time or 0.0, closed=kind != "open", sampled=sampled
@@ -93,13 +101,21 @@ def compare(
     names: Sequence[str] | None = None,
     band: Quantity | None = None,
 ) -> Comparison:
-    """Set runs, or their folders, beside the first. They go by `names`, or by their folders'."""
-    share = read_band(table := Arguments(band=band))
+    """Compare runs, or run folders, with the first of them.
+
+    `names` labels the runs; by default their folders' names do. `band` is the settling band, as a
+    fraction of the voltage reference.
+    """
+    table = Arguments(band=band)
+    fraction = read_band(table)
     table.settle()
     listed: list[Any] = []
     for given in runs:
-        listed += given if isinstance(given, Iterable) and not isinstance(given, str) else [given]
-    if wrong := [x for x in listed if not isinstance(x, Run | str | os.PathLike)]:
+        if isinstance(given, Iterable) and not isinstance(given, str):
+            listed.extend(given)
+        else:
+            listed.append(given)
+    if wrong := [item for item in listed if not isinstance(item, Run | str | os.PathLike)]:
         raise BadInputError(f"compare takes runs or their folders, not a {type(wrong[0]).__name__}")
-    folders = [x.folder if isinstance(x, Run) else Path(x) for x in listed]
-    return compare_runs(folders, None if names is None else list(names), share)
+    folders = [item.folder if isinstance(item, Run) else Path(item) for item in listed]
+    return compare_runs(folders, None if names is None else list(names), fraction)

@@ -1,6 +1,7 @@
-"""Which dependencies each part of pnpgrid needs. Their versions stand in pyproject.toml alone.
+"""Which dependencies each part of pnpgrid needs. Only pyproject.toml gives their versions.
 
-`python -m pnpgrid.lab.requirements PART` prints them for pip, and works with none installed.
+`python -m pnpgrid.lab.requirements PART` prints the dependencies for pip. That command works before
+any of them is installed.
 """
 
 import os
@@ -16,12 +17,13 @@ from pnpgrid.bus.errors import BadInputError
 
 _AGENT = ("msgpack", "paho-mqtt", "structlog")
 _SOLVER = ("clarabel", "cvxpy", "numpy", "scipy", "scs")
-PARTS = ("agent", "solver", "all")  # each holds the one before
-_PROVIDERS = {"paho": "paho-mqtt", "yaml": "pyyaml", "tomli_w": "tomli-w"}  # of modules
+PARTS = ("agent", "solver", "all")  # each part includes the previous one
+# The package that provides a module, where their names differ.
+_PROVIDERS = {"paho": "paho-mqtt", "yaml": "pyyaml", "tomli_w": "tomli-w"}
 
 
 def requirements(part: str) -> dict[str, str]:
-    """pip's line for each package of a part."""
+    """Return pip's requirement line for each package of one of PARTS, by the package's name."""
     lines = [line for line in requires("pnpgrid") or () if "extra ==" not in line]
     everything = {re.split(r"[^\w.-]", line)[0]: line for line in lines}
     names = {"agent": _AGENT, "solver": _AGENT + _SOLVER}.get(part, everything)
@@ -29,23 +31,27 @@ def requirements(part: str) -> dict[str, str]:
 
 
 def is_dependency(module: str) -> bool:
+    """Return whether a full installation of pnpgrid provides this top-level module."""
     return _PROVIDERS.get(module, module) in requirements("all")
 
 
 def smallest_part(modules: Iterable[str]) -> str:
-    """The one that brings as many of these modules as any does."""
-    tops = {module.partition(".")[0] for module in modules}
-    wanted = {_PROVIDERS.get(top, top) for top in tops} & set(requirements("all"))
+    """Return the smallest of PARTS that provides the modules. Unknown modules are ignored."""
+    top_levels = {module.partition(".")[0] for module in modules}
+    wanted = {_PROVIDERS.get(name, name) for name in top_levels} & set(requirements("all"))
     return next(part for part in PARTS if wanted <= set(requirements(part)))
 
 
 def import_extra(module: str, extra: str) -> Any:
-    """Import what one of pnpgrid's extras brings, or raise BadInputError with how to add it."""
+    """Import and return a module that the optional dependency group `extra` provides.
+
+    If the module is missing, raise BadInputError with the command that installs it.
+    """
     try:
         return import_module(module)
     except ModuleNotFoundError:
-        own = (line.partition(";") for line in requires("pnpgrid") or ())
-        lines = [wanted.strip() for wanted, _, marker in own if f'"{extra}"' in marker]
+        declared = (line.partition(";") for line in requires("pnpgrid") or ())
+        lines = [wanted.strip() for wanted, _, marker in declared if f'"{extra}"' in marker]
         command = shlex.join([sys.executable, "-m", "pip", "install", *lines])
         raise BadInputError(
             f"this needs {module}, which is optional; add it with:\n  {command}"
@@ -53,17 +59,23 @@ def import_extra(module: str, extra: str) -> Any:
 
 
 def how_to_add(module: str, *, for_agent: bool) -> str:
-    """What to say of a module that is missing, or nothing if it is none of our dependencies."""
-    top = module.partition(".")[0]
-    if not is_dependency(top):
+    """Return advice on installing a missing module, or "" if pnpgrid does not depend on it.
+
+    For an agent, the advice installs the smallest part that has the module. Otherwise it installs
+    all dependencies.
+    """
+    top_level = module.partition(".")[0]
+    if not is_dependency(top_level):
         return ""
     part = smallest_part([module]) if for_agent else "all"
-    present = {found.name.lower().replace("_", "-") for found in distributions()}
-    lines = [line for name, line in requirements(part).items() if name not in present]
-    command = shlex.join([sys.executable, "-m", "pip", "install", *(lines or [top])])
+    installed = {found.name.lower().replace("_", "-") for found in distributions()}
+    lines = [line for name, line in requirements(part).items() if name not in installed]
+    command = shlex.join([sys.executable, "-m", "pip", "install", *(lines or [top_level])])
     sudo = "" if os.access(sys.prefix, os.W_OK) else "sudo "
     what = {"agent": "an agent's needs", "solver": "the solver", "all": "all but the agent"}[part]
-    return f"this installation lacks {what} ({top} is missing); add it with:\n  {sudo}{command}"
+    return (
+        f"this installation lacks {what} ({top_level} is missing); add it with:\n  {sudo}{command}"
+    )
 
 
 if __name__ == "__main__":

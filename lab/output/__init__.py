@@ -1,1 +1,1 @@
-"""What all results share on their way to the user: numbers in words, tables, names and files."""
+"""Helpers that present results to the user: formatted numbers, tables, names and files."""

@@ -1,4 +1,4 @@
-"""Writing the user's files so that none is left half done, and text stays text."""
+"""Writing the user's files safely: never incomplete, and with no text that acts as a formula."""
 
 import re
 from collections.abc import Iterator
@@ -9,13 +9,20 @@ from pnpgrid.bus.errors import BadInputError
 
 
 def defused(text: str) -> str:
-    """A cell that no spreadsheet takes for a formula, even one that splits at semicolons."""
+    """Return the text of a CSV cell, changed so that no spreadsheet takes it for a formula.
+
+    An apostrophe is put before a leading =, +, - or @. The same is done after each semicolon,
+    because some spreadsheets split cells there.
+    """
     return re.sub(r"""(^|;)(?=[\s"']*[=+\-@])""", r"\1'", text)
 
 
 @contextmanager
 def replacing(path: Path) -> Iterator[Path]:
-    """A file to write, which takes the place of `path` only once it is whole."""
+    """Yield a temporary file's path. The file replaces `path` if the block ends without an error.
+
+    Raises BadInputError if the file cannot be created.
+    """
     partial = path.with_name(f".{path.name}.part")
     try:
         path.parent.mkdir(parents=True, exist_ok=True)

@@ -1,4 +1,4 @@
-"""What a grid's quantities are called in tables and in linear models."""
+"""The names of a grid's quantities in tables and in linear models."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -7,7 +7,7 @@ from pnpgrid.plant.grid.network import Network
 
 
 def numbered(names: Iterable[str]) -> list[str]:
-    """Those that would be alike get a number."""
+    """Return the names made distinct: a repeat of "a" becomes "a#2", then "a#3", and so on."""
     unique, used = [], Counter[str]()
     for name in names:
         used[name] += 1
@@ -16,11 +16,12 @@ def numbered(names: Iterable[str]) -> list[str]:
 
 
 def line_names(network: Network) -> list[str]:
-    """ "a_b" for the line from a to b."""
+    """Return a distinct name for each line: "a_b" for the line from node a to node b."""
     return numbered("_".join(line.between) for line in network.lines)
 
 
 def state_names(network: Network) -> list[str]:
+    """Return the names of the node voltages, then the DGU currents, then the line currents."""
     return [
         *(f"V_{node.id}" for node in network.nodes),
         *(f"I_{dgu.id}" for dgu in network.dgus),

@@ -1,50 +1,68 @@
-"""Numbers in words, for the terminal and the pages alike."""
+"""Numbers as text, in the same form for the terminal and for the pages."""
 
 from decimal import ROUND_DOWN, Context, Decimal
 from math import ceil, floor
 
+_TOLERANCE = 1e-6  # of the last digit, so that a floating-point error is not rounded up
+
 
 def rounded_down(value: float, digits: int) -> str:
-    """For a limit, which must still hold as it is printed."""
+    """Return the value rounded towards zero, to `digits` significant digits.
+
+    Use this for an upper limit, so that the printed number is still within the limit.
+    """
+    # Twelve digits drop floating-point errors, so that 0.3 - 1e-17 does not become 0.29.
     exact = Decimal(f"{value:.12g}")
     return f"{Context(prec=digits, rounding=ROUND_DOWN).normalize(exact):f}"
 
 
 def milliseconds(age: float, digits: int = 5) -> str:
+    """Return a time in seconds as a number of milliseconds, rounded down and without a unit."""
     return rounded_down(age * 1e3, digits)
 
 
 def watts(limit: float) -> str:
+    """Return a limit of power, rounded down to four digits, such as "266.1 W"."""
     return f"{rounded_down(limit, 4)} W"
 
 
 def volts(value: float) -> str:
+    """Return a voltage with its unit: in V, or in mV if it is smaller than 0.1 V."""
     return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:z.2f} mV"
 
 
 def percent(share: float) -> str:
+    """Return a fraction as a percentage of up to four digits: 0.05 gives "5 %"."""
     return f"{share * 100:.4g} %"
 
 
 def loading_words(share: float | None) -> str:
-    """An overload is rounded up, so that it never reads as 100 %."""
+    """Return a loading (current divided by rating) in whole percent, or "" if there is none.
+
+    An overload is rounded up, so that it never reads as 100 %.
+    """
     if share is None:
         return ""
-    return f"{ceil(share * 100 - 1e-6) if share > 1 else floor(share * 100 + 0.5)} %"
+    if share > 1:
+        return f"{ceil(share * 100 - _TOLERANCE)} %"
+    return f"{floor(share * 100 + 0.5)} %"
 
 
 def spread_words(error: float) -> str:
-    """A sharing error, rounded up."""
-    return "under 0.01 %" if error < 1e-4 else f"{ceil(error * 1e4 - 1e-6) / 100:.2f} %"
+    """Return a sharing error, which is a fraction, in percent and rounded up."""
+    return "under 0.01 %" if error < 1e-4 else f"{ceil(error * 1e4 - _TOLERANCE) / 100:.2f} %"
 
 
 def counted(count: int, noun: str) -> str:
-    return f"{count} {noun}{'s' * (count != 1)}"
+    """Return the count with its noun, such as "1 run" or "2 runs"."""
+    return f"{count} {noun}" if count == 1 else f"{count} {noun}s"
 
 
 def warning_count(count: int) -> str:
+    """Return a sentence that says how many warnings there are, or "" if there are none."""
     return f"There {'are' if count > 1 else 'is'} {counted(count, 'warning')}." if count else ""
 
 
 def margin_words(margin: float) -> str:
+    """Return a power margin in watts as words. A negative margin is power beyond the limit."""
     return f"{watts(margin)} to spare" if margin > 0 else f"{-margin:.4g} W too much"

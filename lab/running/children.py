@@ -1,4 +1,4 @@
-"""Child processes that cannot outlive this one, and the signals that end this one in order."""
+"""Child processes that cannot outlive this process, and an orderly stop on signals."""
 
 import ctypes
 import os
@@ -21,26 +21,28 @@ from pnpgrid.bus.errors import RunError
 
 PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
 GRACE = 5.0  # s between asking a child to end and killing it
-BROKER_START = 20.0  # s
-SIGNALLED = threading.Event()  # this process has been told to end
+BROKER_START = 20.0  # s that a broker may take to start listening
+SIGNALLED = threading.Event()  # set when a signal has told this process to end
 
-_PR_SET_PDEATHSIG = 1
+_STDERR = 2  # the file descriptor
+_ERROR_TAIL = 2000  # bytes at the end of a child's standard error that may say why it ended
+_PR_SET_PDEATHSIG = 1  # prctl's option for the signal that a process gets when its parent dies
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else None
 
 
 @contextmanager
 def stop_signals(stop: Callable[[], None]) -> Iterator[None]:
-    """Turn Ctrl-C, a termination and a closed terminal into a call of `stop`."""
+    """Call `stop` on Ctrl-C, on SIGTERM or when the terminal closes, while the block lasts."""
 
     def handle(*_: object) -> None:
         SIGNALLED.set()
         stop()
 
     numbers = [signal.SIGINT, signal.SIGTERM]
-    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # which is how nohup works
+    if signal.getsignal(signal.SIGHUP) is not signal.SIG_IGN:  # nohup ignores it on purpose
         numbers.append(signal.SIGHUP)
     if threading.current_thread() is not threading.main_thread():
-        numbers = []
+        numbers = []  # only the main thread may set handlers
     before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield
@@ -50,26 +52,35 @@ def stop_signals(stop: Callable[[], None]) -> Iterator[None]:
 
 
 def die_with(parent: int) -> None:
-    """For a new child to call. It covers even its parent's `kill -9`."""
+    """Have Linux kill the calling process when its parent dies, even by `kill -9`.
+
+    A new child calls this, with the process id of its parent.
+    """
     if _prctl:
         _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL)
-    if os.getppid() != parent:
+    if os.getppid() != parent:  # the parent has died already
         os._exit(1)
 
 
 class Child:
+    """A child process. Its standard error is kept in a file, to explain a failure."""
+
     def __init__(
         self, command: Sequence[str], environment: Mapping[str, str], *, piped: bool = False
     ) -> None:
-        """With `piped`, read its output from `stdout`. Otherwise that joins our standard error."""
+        """Start the command, with `environment` added to this process's variables.
+
+        With `piped`, the caller reads the child's output from `stdout`. Otherwise that output goes
+        to this process's standard error.
+        """
         self._errors = tempfile.TemporaryFile()  # noqa: SIM115 (closed by `reap`)
         self._process = subprocess.Popen(
             command,
             env={**os.environ, **environment},
             stdin=subprocess.DEVNULL,
-            stdout=subprocess.PIPE if piped else 2,
+            stdout=subprocess.PIPE if piped else _STDERR,
             stderr=self._errors,
-            process_group=0,  # Ctrl-C reaches only us, and we end the run in order
+            process_group=0,  # Ctrl-C reaches only this process, which ends the run in order
             preexec_fn=partial(die_with, os.getpid()),  # noqa: PLW1509 (it takes no lock)
         )
         self.pid = self._process.pid
@@ -77,30 +88,36 @@ class Child:
 
     @property
     def status(self) -> int | None:
+        """Return the exit status: None while it runs, and negative if a signal ended it."""
         return self._process.poll()
 
     def wait(self, patience: float = GRACE) -> int | None:
+        """Wait up to `patience` seconds for the child to end, and return `status`."""
         with suppress(subprocess.TimeoutExpired):
             self._process.wait(patience)
         return self.status
 
     def last_words(self) -> str:
-        """Why it ended, as far as it said."""
+        """Return why the child ended: a signal, its last error message, or its exit status."""
         status = self.status or 0
         if status < 0:
             return f"it was ended by {signal.Signals(-status).name}"
         size = os.fstat(self._errors.fileno()).st_size
-        text = os.pread(self._errors.fileno(), 2000, max(0, size - 2000)).decode(errors="replace")
+        tail = os.pread(self._errors.fileno(), _ERROR_TAIL, max(0, size - _ERROR_TAIL))
+        text = tail.decode(errors="replace")
         if "pnpgrid: " in text:
             return text.rpartition("pnpgrid: ")[2].strip()
         return text.strip().rpartition("\n")[2] or f"it ended with status {status}"
 
     def terminate(self) -> None:
+        """Ask the child to end, without waiting for it."""
         self._process.terminate()
-        self._process.send_signal(signal.SIGCONT)  # it may have been frozen
+        self._process.send_signal(
+            signal.SIGCONT
+        )  # a suspended process must continue before it can end
 
     def reap(self, grace: float = 0.0) -> None:
-        """Wait up to `grace` for it to end, then kill it."""
+        """Wait up to `grace` seconds for the child to end, then kill it and close its files."""
         self.wait(grace)
         self._process.kill()
         self._process.wait()
@@ -110,6 +127,7 @@ class Child:
 
 
 def end_all(children: Sequence[Child]) -> None:
+    """Ask the children to end, and kill those that are still running after GRACE seconds."""
     deadline = time.monotonic() + GRACE
     for child in children:
         child.terminate()
@@ -118,9 +136,13 @@ def end_all(children: Sequence[Child]) -> None:
 
 
 class Broker:
-    """An anonymous broker in a child process, for as long as the `with` block lasts."""
+    """A broker without passwords in a child process, which runs while the `with` block lasts."""
 
     def __init__(self, kind: str | None = None, host: str = LOOPBACK, port: int = 0) -> None:
+        """Choose the broker and its port. Port 0 picks a free one.
+
+        Without a `kind`, the embedded broker is used if Mosquitto is missing or fails to start.
+        """
         self.kind = choose_kind(kind)
         self.warnings: list[str] = []
         self._may_fall_back = kind is None and self.kind == "mosquitto"
@@ -143,7 +165,7 @@ class Broker:
         end_all([self.child])
 
     def start(self) -> None:
-        """Return once it listens."""
+        """Start the broker's process, and wait until it listens. Raise RunError if it fails."""
         address = self.address
         with tempfile.TemporaryDirectory() as folder:
             command = broker_command(self.kind, self._listen, address.port, Path(folder))

@@ -17,57 +17,71 @@ from pnpgrid.plant.recording.writer import Watcher
 
 from .children import SIGNALLED, stop_signals
 
-_EVERY = 4  # progress entries, when the output is a file or a pipe
-_LISTED = 8  # voltages
+_PROGRESS_STEP = 4  # a file or a pipe gets only every fourth progress line
+_MOST_LISTED = 8  # voltages in a progress line, and reasons why DGUs are uncertified
+_ERASE_LINE = "\r\x1b[K"
+_STDOUT, _STDERR = 1, 2  # file descriptors
 
 
 class Console:
-    """A watcher that writes to standard error, which leaves standard output for the result."""
+    """Shows the journal's entries on standard error. Standard output is left for the result."""
 
     def __init__(self) -> None:
-        self._live = sys.stderr.isatty()
-        self._count = 0
-        self._open_line = False
-        self._said: deque[str] = deque(maxlen=100)  # reasons for being uncertified
+        self._is_terminal = sys.stderr.isatty()
+        self._progress_count = 0
+        self._open_line = False  # the last line shows progress, and will be overwritten
+        self._recent_warnings: deque[str] = deque(maxlen=100)  # so that none is repeated
 
     def __call__(self, entry: Entry) -> None:
-        if not isinstance(entry, Progress):
-            if isinstance(entry, Warned):
-                self._said.append(entry.text)
-            when = "" if entry.t is None else f"{entry.t:8.3f} s  "
-            self._write(f"{when}{'warning: ' * isinstance(entry, Warned)}{entry.text}\n")
+        """Show one entry of the plant's journal."""
+        if isinstance(entry, Progress):
+            self._warn_of_uncertified(entry)
+            self._show_progress(entry)
             return
-        for reason, dgus in list(entry.uncertified.items())[:_LISTED]:
-            if (text := uncertified_sentence(dgus, reason)) not in self._said:
+        when = "" if entry.t is None else f"{entry.t:8.3f} s  "
+        if isinstance(entry, Warned):
+            self._recent_warnings.append(entry.text)
+            self._write(f"{when}warning: {entry.text}\n")
+        else:
+            self._write(f"{when}{entry.text}\n")
+
+    def _warn_of_uncertified(self, entry: Progress) -> None:
+        for reason, dgus in list(entry.uncertified.items())[:_MOST_LISTED]:
+            text = uncertified_sentence(dgus, reason)
+            if text not in self._recent_warnings:
                 self(Warned(text, t=entry.t))
+
+    def _show_progress(self, entry: Progress) -> None:
         voltages = entry.V
         certified = len(voltages) - sum(map(len, entry.uncertified.values()))
-        if len(voltages) <= _LISTED:
+        if len(voltages) <= _MOST_LISTED:
             shown = " ".join(f"{V:.2f}" for V in voltages.values())
         else:
             shown = f"{min(voltages.values()):.2f} to {max(voltages.values()):.2f}"
         line = f"{entry.t:8.3f} s  V: {shown}  late: {entry.late_fraction:.2%}"
         line += f"  certified: {certified} of {len(voltages)}"
-        self._count += 1
-        if self._live:
+        self._progress_count += 1
+        if self._is_terminal:
             self._write(line[: shutil.get_terminal_size().columns - 1])
-        elif self._count % _EVERY == 0:
+        elif self._progress_count % _PROGRESS_STEP == 0:
             self._write(line + "\n")
 
     def _write(self, text: str) -> None:
-        write_through(sys.stderr, "\r\x1b[K" * self._open_line + text)
+        write_through(sys.stderr, _ERASE_LINE + text if self._open_line else text)
         self._open_line = not text.endswith("\n")
 
 
 def print_as_json(entry: Entry) -> None:
-    """The watcher of a plant whose launcher reads its standard output."""
+    """Write an entry to standard output as a line of JSON, for the plant's launcher to read."""
     write_through(sys.stdout, json.dumps(entry.fields()) + "\n")
 
 
 @contextmanager
 def relayed(watcher: Watcher) -> Iterator[Watcher]:
-    """The same watcher, but one that cannot block. At the end it is left to catch up,
-    unless this process has been told to end.
+    """Yield a watcher that never blocks, and passes each entry to `watcher` on another thread.
+
+    At the end of the block, wait until all entries are delivered. If a signal has told this process
+    to end, wait only briefly.
     """
 
     def gap(count: int) -> Entry:
@@ -80,27 +94,30 @@ def relayed(watcher: Watcher) -> Iterator[Watcher]:
         yield lambda entry: relay.put(entry, fleeting=isinstance(entry, Progress))
     finally:
         with stop_signals(lambda: None):
-            while not (delivered := relay.close(LAST_WORDS)) and not SIGNALLED.is_set():
-                pass
+            delivered = relay.close(LAST_WORDS)
+            while not delivered and not SIGNALLED.is_set():
+                delivered = relay.close(LAST_WORDS)
         if not delivered:
-            _give_up_stalled_output()
+            _discard_blocked_output()
 
 
 @contextmanager
 def result_kept_clean() -> Iterator[None]:
-    """Within this, even compiled code's standard output goes to standard error."""
+    """Send all standard output to standard error during the block, even that of compiled code."""
     sys.stdout.flush()
-    kept = os.dup(1)
-    os.dup2(2, 1)
+    kept = os.dup(_STDOUT)
+    os.dup2(_STDERR, _STDOUT)
     try:
         yield
     finally:
-        ctypes.CDLL(None).fflush(None)
+        ctypes.CDLL(None).fflush(None)  # the C library has buffers of its own
         sys.stdout.flush()
-        os.dup2(kept, 1)
+        os.dup2(kept, _STDOUT)
         os.close(kept)
 
 
-def _give_up_stalled_output() -> None:
-    for descriptor in {1, 2} - set(select.select([], [1, 2], [], 0)[1]):
+def _discard_blocked_output() -> None:
+    """Point each output stream that nobody reads to /dev/null, so that this process can exit."""
+    _, writable, _ = select.select([], [_STDOUT, _STDERR], [], 0)
+    for descriptor in {_STDOUT, _STDERR} - set(writable):
         os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)

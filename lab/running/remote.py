@@ -24,12 +24,14 @@ from pnpgrid.lab.inputs.values.units import Quantity
 Id = str | int
 
 REPEAT = 0.3  # s between repeats of a request
-TIMEOUT = 5.0  # s without a word from the plant
-# All share one reply topic, since the embedded broker never frees the log of a subscription.
-_CLIENT = "remote"
+TIMEOUT = 5.0  # s without a reply from the plant
+_POLL = 0.05  # s between checks for a reply, or for the plant's time
+# All clients use this name, and so share one reply topic. A topic for each would leak memory, since
+# the embedded broker never frees the log of a subscription.
+_CLIENT_NAME = "remote"
 
 
-def _id(value: Id) -> str:
+def _checked_id(value: Id) -> str:
     if (name := as_name(value)) is None:
         raise BadInputError(f"{show(value)} cannot be an id")
     return name
@@ -40,19 +42,24 @@ def _arguments(**values: Any) -> Table:
 
 
 class Grid:
-    """A running grid. Each operation waits until the plant has done it, and returns the plant's
-    time at which it did. It is safe to repeat.
+    """A connection to a running grid, through which an operator changes that grid.
 
-    A denial raises RunError with the reason; an impossible request raises BadInputError.
+    Each operation waits until the plant has done it, and returns the plant's time of that moment,
+    in seconds. Repeating an operation is safe. A quantity is a number in SI units, or a text with a
+    unit, such as "8 ms".
+
+    If the plant denies a request, RunError gives the reason. An impossible request raises
+    BadInputError.
     """
 
     def __init__(self, address: Address, grid: str, timeout: float = TIMEOUT) -> None:
-        """Use `connect`."""
+        """Connect to the broker. Users call `connect` instead."""
         self._topics = Topics(grid)
         self._timeout = timeout
         self._joiner = Joiner()
-        self._connection = Connection(address, [self._topics.reply(_CLIENT)])
-        self._connection.wait_connected(timeout if address.others else 0.0)  # through an election
+        self._connection = Connection(address, [self._topics.reply(_CLIENT_NAME)])
+        # A cluster of brokers may refuse connections while it elects a leader, so keep trying.
+        self._connection.wait_connected(timeout if address.others else 0.0)
 
     def __enter__(self) -> Self:
         return self
@@ -61,10 +68,11 @@ class Grid:
         self.disconnect()
 
     def disconnect(self) -> None:
+        """Close the connection to the broker. The grid keeps running."""
         self._connection.close()
 
     def status(self) -> dict[str, Any]:
-        """What `pnpgrid status --json` prints."""
+        """Return the grid's present state, as `pnpgrid status --json` prints it."""
         return self._ask("status", {}).data or {}
 
     def plug(
@@ -74,17 +82,24 @@ class Grid:
         *,
         force: bool = False,
     ) -> float:
-        """Plug a DGU in. `lines` wires it first: {neighbour: R} or {neighbour: (R, L)}."""
+        """Plug a DGU in, by closing its breaker once its voltage is near its reference.
+
+        `lines` first wires the DGU to its neighbours: {neighbour: R} or {neighbour: (R, L)}, in
+        ohms and henries. `force` closes the breaker at once, whatever the DGU's certificate and
+        voltage.
+        """
         wiring, problems = [], Problems("the request")
         for other, value in (lines or {}).items():
-            values = dict(zip("rl", value if isinstance(value, tuple) else (value,), strict=False))
+            given = value if isinstance(value, tuple) else (value,)
+            values = dict(zip(("r", "l"), given, strict=False))
             table = Table(values, f"the line to {show(other)}", problems)
-            wiring.append(vars(line_values(table, (_id(dgu), _id(other)))))
+            wiring.append(vars(line_values(table, (_checked_id(dgu), _checked_id(other)))))
         problems.settle()
-        return self._do("plug", dgu=_id(dgu), lines=wiring, force=force)
+        return self._perform("plug", dgu=_checked_id(dgu), lines=wiring, force=force)
 
     def unplug(self, dgu: Id) -> float:
-        return self._do("unplug", dgu=_id(dgu))
+        """Open a DGU's breaker. The DGU goes on feeding its own load."""
+        return self._perform("unplug", dgu=_checked_id(dgu))
 
     def set_load(
         self,
@@ -95,96 +110,132 @@ class Grid:
         p: Quantity | None = None,
         v_min: Quantity | None = None,
     ) -> float:
-        """Replace the whole load of a DGU or a bus. With no arguments, remove it."""
-        load = load_values(table := _arguments(r=r, i=i, p=p, v_min=v_min))
+        """Replace the whole load of a DGU or a bus. With no values, remove the load.
+
+        The load is a resistance `r` (ohms), a constant current `i` (amperes) and a constant power
+        `p` (watts) in parallel. A negative current or power is generation. `v_min` (volts) is the
+        voltage below which the current and the power are no longer constant.
+        """
+        table = _arguments(r=r, i=i, p=p, v_min=v_min)
+        load = load_values(table)
         table.problems.settle()
-        return self._do("load", dgu=_id(dgu), load=vars(load))
+        return self._perform("load", dgu=_checked_id(dgu), load=vars(load))
 
     def set_vref(self, dgu: Id, vref: Quantity) -> float:
-        volts = (table := _arguments(vref=vref)).quantity("vref", "voltage", required=True)
+        """Set a DGU's voltage reference, in volts."""
+        table = _arguments(vref=vref)
+        volts = table.quantity("vref", "voltage", required=True)
         table.problems.settle()
-        return self._do("vref", dgu=_id(dgu), vref=volts)
+        return self._perform("vref", dgu=_checked_id(dgu), vref=volts)
 
     def set_link(
         self, dgu: Id, *, delay: Quantity = 0, jitter: Quantity = 0, loss: Quantity = 0
     ) -> float:
-        """Replace the impairment of a DGU's link. With no arguments, remove it."""
-        link = link_values(table := _arguments(delay=delay, jitter=jitter, loss=loss))
+        """Replace the impairment of the link that carries a DGU's commands.
+
+        `delay` and `jitter` are in seconds, and `loss` is a fraction from 0 to 1. With no values,
+        the impairment is removed.
+        """
+        table = _arguments(delay=delay, jitter=jitter, loss=loss)
+        link = link_values(table)
         table.problems.settle()
-        return self._do("link", dgu=_id(dgu), link=vars(link))
+        return self._perform("link", dgu=_checked_id(dgu), link=vars(link))
 
     def open_line(self, a: Id, b: Id) -> float:
-        return self._do("open", between=[_id(a), _id(b)])
+        """Open the line between nodes `a` and `b`, so that it carries no current."""
+        return self._perform("open", between=[_checked_id(a), _checked_id(b)])
 
     def close_line(self, a: Id, b: Id) -> float:
-        return self._do("close", between=[_id(a), _id(b)])
+        """Close the line between nodes `a` and `b` again."""
+        return self._perform("close", between=[_checked_id(a), _checked_id(b)])
 
     def set_peers(
         self, a: Id, b: Id, *, delay: Quantity = 0, jitter: Quantity = 0, loss: Quantity = 0
     ) -> float:
-        """Let two DGUs talk, or replace the impairment of their messages."""
-        link = link_values(table := _arguments(delay=delay, jitter=jitter, loss=loss))
+        """Let two DGUs exchange messages, or replace the impairment of those messages.
+
+        `delay`, `jitter` and `loss` are as in `set_link`.
+        """
+        table = _arguments(delay=delay, jitter=jitter, loss=loss)
+        link = link_values(table)
         table.problems.settle()
-        return self._do("peer", between=[_id(a), _id(b)], link=vars(link))
+        return self._perform("peer", between=[_checked_id(a), _checked_id(b)], link=vars(link))
 
     def part_peers(self, a: Id, b: Id) -> float:
-        return self._do("unpeer", between=[_id(a), _id(b)])
+        """End the exchange of messages between two DGUs that are peers."""
+        return self._perform("unpeer", between=[_checked_id(a), _checked_id(b)])
 
     def set_sharing(self, on: bool, dgu: Id | None = None) -> float:
-        """Switch sharing on or off at one DGU, or at all that have a rating."""
-        return self._do("sharing", on=on, dgu=None if dgu is None else _id(dgu))
+        """Switch load sharing on or off at one DGU, or at all DGUs that have a rating."""
+        return self._perform("sharing", on=on, dgu=None if dgu is None else _checked_id(dgu))
 
     def set_sensors(self, dgu: Id, *, v: Quantity = 0, i: Quantity = 0) -> float:
-        """Bias a DGU's voltage and current sensors. With no arguments, they read true again."""
-        bias = bias_values(table := _arguments(v=v, i=i))
+        """Make a DGU's sensors read `v` volts and `i` amperes too much. Zero removes a bias."""
+        table = _arguments(v=v, i=i)
+        bias = bias_values(table)
         table.problems.settle()
-        return self._do("sensor", dgu=_id(dgu), bias=vars(bias))
+        return self._perform("sensor", dgu=_checked_id(dgu), bias=vars(bias))
 
     def tamper(
         self, dgu: Id, peer: Id, *, bias: Mapping[str, Quantity] | None = None, freeze: bool = False
     ) -> float:
-        """Bias named numbers in what `dgu` hears from `peer`, or freeze it. Neither ends that."""
+        """Falsify the messages that `dgu` receives from `peer`.
+
+        `bias` gives an offset for each named number in the messages. `freeze` keeps the messages at
+        their last values. With neither, the tampering ends.
+        """
         table = _arguments(dgu=dgu, peer=peer, bias=bias, freeze=freeze)
         event = read_action("tamper", table, lambda *_: None)
         table.problems.settle()
-        return self._do("tamper", **(event.fields() if event else {}))
+        return self._perform("tamper", **(event.fields() if event else {}))
 
     def kill_agent(self, dgu: Id) -> float:
-        return self._do("kill", dgu=_id(dgu))
+        """End a DGU's agent abruptly, as a crash would."""
+        return self._perform("kill", dgu=_checked_id(dgu))
 
     def start_agent(self, dgu: Id) -> float:
-        """Have a DGU's agent started. Only a grid under `pnpgrid run` can."""
-        return self._do("start", dgu=_id(dgu))
+        """Start a DGU's agent. This works only for a grid that `pnpgrid run` started."""
+        return self._perform("start", dgu=_checked_id(dgu))
 
     def stop(self) -> float:
         """End the run."""
-        return self._do("stop")
+        return self._perform("stop")
 
     def wait_until(self, t: Quantity) -> float:
-        """Wait until the run has begun and the plant's time has reached `t`."""
-        goal = (table := _arguments(t=t)).quantity("t", "time", required=True, zero=True) or 0.0
+        """Wait until the run has begun and its time has reached `t` seconds. Return that time."""
+        table = _arguments(t=t)
+        goal = table.quantity("t", "time", required=True, zero=True) or 0.0
         table.problems.settle()
-        while not (status := self.status())["running"] or status["t"] < goal:
-            time.sleep(0.05)
-        return float(status["t"])
+        while True:
+            status = self.status()
+            if status["running"] and status["t"] >= goal:
+                return float(status["t"])
+            time.sleep(_POLL)
 
-    def _do(self, do: str, **args: Any) -> float:
+    def _perform(self, do: str, **args: Any) -> float:
+        """Have the plant carry out a request, and return the plant's time when it did."""
         reply = self._ask(do, args)
+        if reply.outcome == "denied":
+            raise RunError(reply.text)
         if reply.outcome != "done":
-            raise (RunError if reply.outcome == "denied" else BadInputError)(reply.text)
+            raise BadInputError(reply.text)
         return float((reply.data or {})["t"])
 
     def _ask(self, do: str, args: dict[str, Any]) -> m.Reply:
-        request = m.Request(m.OPERATOR, _CLIENT, m.new_incarnation(), do, args)
+        """Send a request repeatedly until the final reply comes, and return that reply.
+
+        Each "pending" reply restarts the timeout. Raises RunError when the timeout passes.
+        """
+        request = m.Request(m.OPERATOR, _CLIENT_NAME, m.new_incarnation(), do, args)
         payload = encode(request)
         if len(payload) > MAX_MESSAGE:
             raise BadInputError("the request is too long; wire the lines in several requests")
-        deadline, repeat = time.monotonic() + self._timeout, -inf
+        deadline, next_send = time.monotonic() + self._timeout, -inf
         while (now := time.monotonic()) < deadline:
-            if now > repeat and self._connection.connected:
+            if now > next_send and self._connection.connected:
                 self._connection.send([(self._topics.request, payload)])
-                repeat = now + REPEAT
-            for _topic, answer in self._connection.poll(0.05):
+                next_send = now + REPEAT
+            for _topic, answer in self._connection.poll(_POLL):
                 with suppress(DropError):
                     reply = self._joiner.read(answer)
                     if isinstance(reply, m.Reply) and reply.id == request.id:
@@ -210,8 +261,13 @@ def connect(
     key: str | None = None,
     timeout: float = TIMEOUT,
 ) -> Grid:
-    """Connect to a running grid. What is not given comes from the environment, as for commands."""
+    """Connect to the running grid named `grid`, through the broker at the URL `broker`.
+
+    Settings that are not given come from the environment, as they do for the commands. `ca`, `cert`
+    and `key` are the paths of files for TLS. `timeout` is how many seconds an operation waits for a
+    reply from the plant.
+    """
     address = resolve(
         broker, username=username, password_file=password_file, ca=ca, cert=cert, key=key
     )
-    return Grid(address, _id(grid), timeout)
+    return Grid(address, _checked_id(grid), timeout)

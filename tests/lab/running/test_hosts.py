@@ -139,34 +139,36 @@ def cores(monkeypatch):
 def test_only_cores_that_are_needed_and_paid_for_spin(monkeypatch, cores, quota, period, awake):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: quota)
     cores.claim(10, None, [*range(11, 17)], period)
-    assert len(cores.soakers) == awake
+    assert len(cores.spinners) == awake
 
 
 def test_agents_are_dealt_to_the_cores_that_the_plant_and_the_broker_leave_free():
-    assert affinity.deal([5], 3) == [5, 5, 5]
-    assert sorted(affinity.deal([0, 1], 6)) == [0, 0, 1, 1, 1, 1]
-    assert [affinity.deal([0, 1, 2], 40).count(core) for core in range(3)] == [8, 21, 11]
+    assert affinity.assign_cores([5], 3) == [5, 5, 5]
+    assert sorted(affinity.assign_cores([0, 1], 6)) == [0, 0, 1, 1, 1, 1]
+    assert [affinity.assign_cores([0, 1, 2], 40).count(core) for core in range(3)] == [8, 21, 11]
 
 
 def test_a_restarted_broker_takes_the_place_of_the_old_one(monkeypatch, cores):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
     monkeypatch.setattr(affinity, "_threads_of", lambda pid: [pid])
     cores.claim(10, 20, [*range(11, 17)], 0.001)
-    core = cores._places[20]
+    core = cores._core_of_thread[20]
     cores.follow_broker(21)
-    assert (cores._places.get(20), cores._places[21]) == (None, core)
+    assert (cores._core_of_thread.get(20), cores._core_of_thread[21]) == (None, core)
 
 
 def test_a_loop_without_headroom_takes_more_cores_and_is_then_let_go(monkeypatch, cores):
     monkeypatch.setattr(affinity, "cpu_quota", lambda: inf)
     monkeypatch.setattr(affinity, "_WINDOW", 0.0)
     monkeypatch.setattr(  # the first core is full, however idle the others are
-        cores, "_soaked", lambda: [j * time.monotonic() * 1e3 for j in range(len(cores.soakers))]
+        cores,
+        "_idle_times",
+        lambda: [j * time.monotonic() * 1e3 for j in range(len(cores.spinners))],
     )
     cores.claim(10, None, [*range(11, 17)], 0.004)
     counts = []
     for _ in range(10):
-        counts.append(len(cores.soakers))
+        counts.append(len(cores.spinners))
         cores.review()
     assert counts == [1, 1, 1, 2, 2, 2, 3, 3, 3, 0]
 
