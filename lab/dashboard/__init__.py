@@ -1,1 +1,1 @@
-"""The live dashboard: one more MQTT client, and the page that it serves."""
+"""The live dashboard: an MQTT client of the plant, and a web server for its page."""

@@ -1,8 +1,9 @@
-// The shape of a grid, in units of one line: distances on the page follow distances in lines.
+// Positions for a grid's nodes, in units of one line's length. The distance between two nodes
+// approximates the number of lines on the shortest path between them.
 // Classical scaling gives a start, and stress majorisation improves it. Nothing is random, so the
 // same grid always has the same shape.
 
-export const MOST_ARRANGED = 400; // the work grows with the square; larger grids are set in rows
+export const MOST_ARRANGED = 400; // nodes; the work grows with their square, so more are set in rows
 
 const range = (count) => Array.from({ length: count }, (_, i) => i);
 
@@ -50,15 +51,15 @@ function classicalScaling(distances) {
       vector = shifted.map((value, i) => value - along * (axes[0]?.[i] ?? 0));
       const length = Math.sqrt(dot(vector, vector)) || 1;
       vector = vector.map((value) => value / length);
-      size = length / 1.5; // the shift by half of it keeps negative eigenvalues from winning
+      size = length / 1.5; // a shift by size / 2 keeps negative eigenvalues from dominating
     }
     axes.push(vector.map((value) => value * Math.sqrt(size)));
   }
-  // Nodes with the same neighbours would coincide.
+  // A small offset separates nodes with the same neighbours, which would otherwise coincide.
   return distances.map((_, i) => [axes[0][i] + Math.cos(2.4 * i) / 20, axes[1][i] + Math.sin(2.4 * i) / 20]);
 }
 
-/** A long ring or chain would be thin, with tiny nodes. With its far ends drawn in, it meanders. */
+/** Shorten long distances, so that a long ring or chain folds up and leaves room for larger nodes. */
 function curled(distances) {
   const side = Math.sqrt(distances.length);
   if (distances.every((row) => row.every((d) => d <= 2.46 * side))) return distances;
@@ -95,7 +96,7 @@ function crossings(points, edges) {
   return count;
 }
 
-/** Of a few starts about the classical one, the result in which the fewest lines cross. */
+/** Try a few variations of the classical start, and return the result with the fewest crossings. */
 function untangled(count, edges) {
   const plain = hops(count, edges);
   const [start, distances] = [classicalScaling(plain), curled(plain)];
@@ -110,7 +111,7 @@ function untangled(count, edges) {
   return best;
 }
 
-/** The spot outside `points` that is nearest their middle, and clear of them all. */
+/** Return the position nearest to the centre of `points` that is outside them all. */
 function beside(points) {
   const [cx, cy] = [0, 1].map((axis) => points.reduce((sum, p) => sum + p[axis], 0) / points.length);
   const spots = range(24).map((n) => {
@@ -121,7 +122,7 @@ function beside(points) {
   return spots.reduce((a, b) => (b.reach < a.reach - 1e-9 ? b : a)).at;
 }
 
-/** A point for each node. Those without lines come last, so a newcomer disturbs no other. */
+/** Return a point for each node. Nodes without lines are placed last, so a new DGU moves no other. */
 export function arrange(count, edges) {
   if (count > MOST_ARRANGED || !edges.length) {
     const width = Math.ceil(Math.sqrt(count));

@@ -1,4 +1,4 @@
-"""The dashboard's MQTT client: it feeds the board, and carries requests to the plant."""
+"""The dashboard's MQTT client. It fills the board, and sends requests to the plant."""
 
 import asyncio
 import logging
@@ -30,34 +30,40 @@ RETRY = 0.5  # s between attempts to connect
 MOST_WAITING = 32  # requests
 _STATUS_PATIENCE = 2.0  # s
 _MOST_QUEUED = 4096  # messages from the broker
+_MOST_QUEUED_REPLIES = 8  # to one request
 
-_QUIET = logging.Logger(__name__, logging.CRITICAL)  # every failure also arrives as an exception
+_SILENT_LOGGER = logging.Logger(
+    __name__, logging.CRITICAL
+)  # every failure also arrives as an exception
 
 
 def _explain(error: Exception, address: Address) -> str:
-    """Why connecting failed, from the error that aiomqtt has wrapped."""
+    """Return why connecting failed, using the error that aiomqtt has wrapped."""
     inner = error if isinstance(error, OSError) else error.__context__
     if isinstance(error, aiomqtt.MqttCodeError):
         inner = RefusedError(str(error.rc))
     text = explain(inner if isinstance(inner, OSError) else OSError(str(error)), address)
-    if isinstance(inner, TimeoutError):  # which is also how aiomqtt reports a broker that hangs up
+    if isinstance(inner, TimeoutError):  # aiomqtt also reports a closed connection like this
         need = "a client certificate that it trusts" if address.tls else "TLS (mqtts://)"
         text += f", and whether it needs {need}"
     return text
 
 
 class PlantClient:
+    """The dashboard's connection to the plant. Run `stay_connected` and `poll_status` as tasks."""
+
     def __init__(self, address: Address, grid: str, board: Board) -> None:
         self._address = address
         self._topics = Topics(grid)
         self._board = board
         self._name = m.new_incarnation()
-        self._client: aiomqtt.Client | None = None
-        self._waiting: dict[str, asyncio.Queue[m.Reply]] = {}
-        self._changed = asyncio.Event()  # a request has been answered, so the status is out of date
+        self._client: aiomqtt.Client | None = None  # None while not connected
+        self._waiting: dict[str, asyncio.Queue[m.Reply]] = {}  # replies, by the request's id
+        self._status_outdated = asyncio.Event()  # set when an operator's request ends
 
     async def stay_connected(self) -> None:
-        said: dict[Address, str] = {}
+        """Receive messages until cancelled. After a failure, try the broker's next node."""
+        last_warnings: dict[Address, str] = {}
         for node in cycle(self._address.nodes()):
             try:
                 async with self._new_client(node) as client:
@@ -65,27 +71,30 @@ class PlantClient:
             except (aiomqtt.MqttError, OSError) as error:
                 lost = f"lost the broker at {node.url}"
                 trouble = lost if self._client else _explain(error, node)
-                if self._client or trouble != said.get(node):
+                if self._client or trouble != last_warnings.get(node):
                     print(f"warning: {trouble}", file=sys.stderr)
-                self._client, self._board.trouble, said[node] = None, trouble, trouble
+                self._client = None
+                self._board.trouble = last_warnings[node] = trouble
             await asyncio.sleep(RETRY)
 
     async def poll_status(self) -> None:
+        """Fetch the status every POLL seconds, and sooner after a request, until cancelled."""
         board = self._board
         while True:
             after, asked = board.after, time.monotonic()
-            self._changed.clear()
+            self._status_outdated.clear()
             with suppress(RunError):
-                # The plant answers each repeat of this in full, so a slow one gets none.
+                # This request is not repeated. The plant would answer each repeat in full, which
+                # would make a slow plant slower.
                 reply = await self._ask("status", {"after": after}, _STATUS_PATIENCE, repeat=inf)
                 board.take_status(reply.plant, reply.data, after, asked)
             await asyncio.sleep(POLL / 5)
             with suppress(TimeoutError):
                 async with asyncio.timeout(asked + POLL - time.monotonic()):
-                    await self._changed.wait()
+                    await self._status_outdated.wait()
 
     async def request(self, do: str, args: dict[str, Any]) -> m.Reply:
-        """Return the plant's final reply, or raise RunError if there is none."""
+        """Send an operator's request, and return the final reply. Raise RunError if none comes."""
         state, text = self._board.state(time.monotonic())
         if state != "live":
             raise RunError(f"nothing was sent: {text}")
@@ -94,7 +103,7 @@ class PlantClient:
         try:
             return await self._ask(do, args, TIMEOUT, repeat=REPEAT)
         finally:
-            self._changed.set()
+            self._status_outdated.set()
 
     def _new_client(self, address: Address) -> aiomqtt.Client:
         return aiomqtt.Client(
@@ -108,10 +117,11 @@ class PlantClient:
             timeout=CONNECT_TIMEOUT,
             max_queued_incoming_messages=_MOST_QUEUED,
             socket_options=[(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)],
-            logger=_QUIET,
+            logger=_SILENT_LOGGER,
         )
 
     async def _listen(self, client: aiomqtt.Client) -> None:
+        """Subscribe, then pass telemetry to the board and replies to their waiting requests."""
         for topic in (self._topics.telemetry, self._topics.reply(self._name)):
             for code in await client.subscribe(topic):
                 if getattr(code, "is_failure", False):
@@ -124,24 +134,30 @@ class PlantClient:
                 if isinstance(message, m.Telemetry):
                     self._board.take_telemetry(message, time.monotonic())
                 elif isinstance(message, m.Reply) and message.id in self._waiting:
-                    with suppress(asyncio.QueueFull):  # a repeat brings it again
+                    with suppress(asyncio.QueueFull):  # a repeated request gets the reply again
                         self._waiting[message.id].put_nowait(message)
 
     async def _ask(self, do: str, args: dict[str, Any], patience: float, repeat: float) -> m.Reply:
+        """Send a request every `repeat` seconds, and return its final reply.
+
+        Raises RunError after `patience` seconds without a reply. Each "pending" reply restarts that
+        time.
+        """
         request = m.Request(m.OPERATOR, self._name, m.new_incarnation(), do, args)
         payload, plant = encode(request), self._board.plant
         if len(payload) > MAX_MESSAGE:
             raise BadInputError("the request is too long; wire the lines in several requests")
-        replies = self._waiting[request.id] = asyncio.Queue[m.Reply](8)
+        replies = self._waiting[request.id] = asyncio.Queue[m.Reply](_MOST_QUEUED_REPLIES)
         deadline = time.monotonic() + patience
         try:
-            # The next run's plant would not know a repeat for one, and would carry it out.
-            while (left := deadline - time.monotonic()) > 0 and plant == self._board.plant:
+            # Stop if the plant changes. The next run's plant would take a repeat for a new request,
+            # and would carry it out.
+            while (time_left := deadline - time.monotonic()) > 0 and plant == self._board.plant:
                 if self._client is None:
                     await asyncio.sleep(0.05)
                     continue
                 with suppress(TimeoutError):
-                    async with asyncio.timeout(min(left, repeat)):
+                    async with asyncio.timeout(min(time_left, repeat)):
                         with suppress(aiomqtt.MqttError):
                             await self._client.publish(self._topics.request, payload, timeout=inf)
                         while (reply := await replies.get()).outcome == "pending":

@@ -3,7 +3,7 @@
 import { byId, setText } from "./dom.js";
 import { onSubmit, request, typed } from "./requests.js";
 
-/** `current()` gives the run. `expect(id)` is told of a DGU that is about to appear. */
+/** `current()` returns the run. `expect(id)` is called with the id of a DGU that is being added. */
 export function wireDialogs(current, expect) {
   const [adding, stopping] = [byId("add-dialog"), byId("stop-dialog")];
   const [form, problem] = [adding.querySelector("form"), adding.querySelector(".problem")];

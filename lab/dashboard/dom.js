@@ -1,4 +1,4 @@
-// Building and changing the page. Text only ever goes in as text, so a name cannot be markup.
+// Building and changing the page. Text is never parsed as HTML, so a name cannot inject markup.
 
 export const byId = (id) => document.getElementById(id);
 
@@ -16,7 +16,7 @@ export function svg(tag, attributes = {}, ...children) {
   return fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 }
 
-// These leave alone what has not changed, so that a steady grid causes no repainting.
+// These functions write only values that have changed, so that a steady grid causes no repainting.
 
 export function setText(element, text, tone) {
   if (element.textContent !== text) element.textContent = text;
@@ -44,7 +44,7 @@ export function onToggle(button, act) {
 
 export const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 
-/** Make `buttons` one stop of the Tab key, which is the chosen one or else the first. */
+/** Let the Tab key reach only one of `buttons`: the chosen button, or else the first. */
 export function rove(buttons, chosen) {
   const stop = Math.max(0, chosen);
   buttons.forEach((button, j) => setAttribute(button, "tabindex", j === stop ? 0 : -1));

@@ -1,10 +1,10 @@
-// The connection to the server. The page asks for each update, so it sets its own pace, and one
-// that is hidden asks for none. board.py describes the format.
+// The connection to the server. The page asks for each update, so it sets its own pace. A hidden
+// page asks for none. board.py describes the format.
 
 const INTERVAL = 100; // ms between updates, at least
-const EFFORT = 0.1; // the share of its time that the page may spend on them
+const EFFORT = 0.1; // the share of its time that the page may spend on updates
 const LATE = 2500; // ms without an answer, after which the numbers are stale
-const LOST = 8000; // and after which the connection is given up
+const LOST = 8000; // ms without an answer, after which the connection is closed
 const RETRY = 700;
 const GOING_AWAY = 1001;
 const PAUSED = { state: "paused", text: "the page was hidden" };
@@ -37,11 +37,11 @@ function unpack(buffer) {
 
 export class Feed {
   #socket = null;
-  #asked = null; // when, if an answer is owed
+  #asked = null; // when the unanswered request was sent, or null
   #timers = [];
   #ended = false;
 
-  /** `receive` gets every update, and an empty one that says why when there is none to be had. */
+  /** `receive` gets every update. If none arrives, it gets an empty update with the reason. */
   constructor(receive) {
     this.receive = receive;
     document.addEventListener("visibilitychange", () => {
@@ -56,7 +56,7 @@ export class Feed {
     this.receive({ ...connection, frames: [] });
   }
 
-  /** Replace all that was planned by these [delay, action] pairs. */
+  /** Cancel the running timers, and start one for each of these [delay, action] pairs. */
   #plan(...steps) {
     this.#timers.forEach(clearTimeout);
     this.#timers = steps.map(([delay, action]) => setTimeout(action, delay));

@@ -1,12 +1,12 @@
 // Numbers, states and colours as the page shows them.
 
-import { PALETTE } from "./palette.js"; // the server writes it, from lab/palette.py
+import { PALETTE } from "./palette.js"; // the server generates this file from lab/output/palette.py
 
 const CROWD = "#8ea3b8";
 
 export const isCrowd = (count) => count > PALETTE.length;
 
-/** A colour of its own while there are enough; in a crowd, only the chosen one stands out. */
+/** Return a DGU's own colour. With more DGUs than colours, all but the chosen DGU are grey. */
 export function colour(index, count, chosen) {
   if (!isCrowd(count)) return PALETTE[index];
   return chosen ? PALETTE[1] : CROWD;
@@ -17,7 +17,7 @@ export function fixed(value, decimals) {
   return value < 0 && Number(text) ? `−${text}` : text;
 }
 
-/** Four digits at most, so that it fits a node whatever the grid's voltage. */
+/** Return a value with at most four digits, so that it fits in a node at any grid voltage. */
 export function reading(value, most = 2) {
   const size = Math.abs(value);
   return fixed(value, Math.min(most, size < 99.995 ? 2 : size < 999.95 ? 1 : 0));
@@ -27,10 +27,10 @@ export const rounded = (value, digits = 4) => String(Number(value.toPrecision(di
 
 export const milliseconds = (time) => rounded(time * 1e3, 3);
 
-/** A limit, so it is never rounded up. */
+/** Return a limit of power as text. A limit is never rounded up. */
 export const watts = (power) => `${fixed(Math.floor(power), 0)}\u00a0W`;
 
-/** The text and the tone. An overload is rounded up, so that it never reads as 100 %. */
+/** Return a loading's text and its tone (colour). An overload is rounded up, never to 100 %. */
 export function loading(current, rating) {
   if (!rating) return ["–", "plain"];
   const exact = (100 * Math.abs(current)) / rating;
@@ -55,7 +55,7 @@ export function breaker(dgu) {
   return dgu.plugged ? "plugged" : dgu.breaker_waiting ? "waiting" : "unplugged";
 }
 
-/** What most needs saying about a DGU, and its tone. */
+/** Return the most important word about a DGU's state, and its tone (colour). */
 export function headline(dgu) {
   if (dgu.state !== "controlling") return [dgu.state, stateTone(dgu)];
   if (dgu.sharing && dgu.plugged) return ["sharing", "warn"];

@@ -6,7 +6,7 @@ import { colour, headline, loading, reading } from "./format.js";
 import { fit, placeLabels, separate } from "./layout.js";
 import { drawArcs } from "./peers.js";
 
-// From the richest to the barest. The font is in rem, and the rest in units of the font.
+// The ways to draw a node, the most detailed first. `font` is in rem, and the sizes are in fonts.
 const LOOKS = [
   { detail: "full", font: 1.8, width: 5.2, height: 4.1, gap: 3.4 },
   { detail: "full", font: 1.3, width: 5.2, height: 4.1, gap: 2.6 },
@@ -42,7 +42,7 @@ export class Graph {
   #lines = [];
   #points = [];
   #placed = [];
-  #at = []; // the same on the sheet
+  #at = []; // #placed, in the sheet's pixels
   #look = LOOKS[0];
   #font = 0; // px
 
@@ -85,7 +85,7 @@ export class Graph {
     if (focused) this.#nodes[run.indexOf(run.chosen)]?.button.focus();
   }
 
-  /** Where everything goes with this look, or null if the nodes would have to move too far. */
+  /** Return the positions of nodes and labels with this look, or null if the nodes do not fit. */
   #plan(look, width, height) {
     const [edges, unit] = [this.#lines.map((line) => line.ends), rem()];
     const [font, last] = [look.font * unit, look === LOOKS.at(-1)];
@@ -104,7 +104,7 @@ export class Graph {
     return { look, font, size, placed, spots, labelled: clear && look.detail !== "id" };
   }
 
-  /** The richest look that has room for the lines' currents, or else the richest of all that fit. */
+  /** Return the most detailed plan with room for the lines' labels, or else the first that fits. */
   #bestPlan(width, height) {
     let richest = null;
     for (const look of LOOKS) {
@@ -120,7 +120,7 @@ export class Graph {
     const [sheet, frame] = [this.#sheet, this.#frame];
     const [width, height] = [frame.offsetWidth * this.#zoom, frame.offsetHeight * this.#zoom];
     if (!this.#nodes.length || !width || !height) return;
-    if (Math.abs(Math.log(width / height / this.#aspect)) > 0.4) this.#placed = []; // free to turn
+    if (Math.abs(Math.log(width / height / this.#aspect)) > 0.4) this.#placed = []; // may rotate
     this.#aspect = width / height;
     const { look, font, size, placed, spots, labelled } = this.#bestPlan(width, height);
     [this.#look, this.#font, this.#placed] = [look, font, placed];

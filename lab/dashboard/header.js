@@ -42,7 +42,7 @@ export function drawFigures(run) {
 
   const [between, unknown] = [status.agent_to_agent_messages, status.unattributed_messages];
   const doubt = unknown ? ` (${unknown} unattributed)` : "";
-  const stray = between - (status.peer_messages ?? 0); // only those between declared peers are meant
+  const stray = between - (status.peer_messages ?? 0); // only declared peers should exchange messages
   setText(byId("between"), `${between}${doubt}`, stray ? "bad" : unknown ? "warn" : between ? "plain" : "good");
   const error = status.sharing_error ?? null;
   show(byId("balance"), error !== null);

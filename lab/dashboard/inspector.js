@@ -29,7 +29,7 @@ function remarks(dgu) {
   ].filter(Boolean).join("\n");
 }
 
-/** A button turns into its opposite, so a double click would undo itself. */
+/** A click swaps a button for its opposite (Plug, Unplug), so a second click would undo the first. */
 function ignoreSecondClick(event) {
   if (event.detail < 2 || !event.target.matches("[data-live]")) return;
   event.preventDefault();
@@ -130,7 +130,7 @@ export class Inspector {
     setText(plug, dgu.plugged ? "Wire" : "Plug");
     show(plug, !dgu.plugged || wiring);
     show(byId("force"), !dgu.plugged || wiring);
-    show(unplug, dgu.plugged || dgu.breaker_waiting); // which calls off the wait
+    show(unplug, dgu.plugged || dgu.breaker_waiting); // unplugging also cancels a waiting breaker
     if (focused === plug && plug.hidden) unplug.focus();
     if (focused === unplug && unplug.hidden) plug.focus();
     setText(agent, hasAgent(dgu) ? "Kill agent" : "Start agent");

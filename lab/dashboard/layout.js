@@ -2,7 +2,7 @@
 
 import { dot, MOST_ARRANGED } from "./arrange.js";
 
-/** Turn the points, and stretch them to the rectangle, though never out of recognition. */
+/** Rotate the points and scale them to the rectangle, with a limit on the distortion. */
 function stretched(points, angle, width, height) {
   const [cos, sin] = [Math.cos(angle), Math.sin(angle)];
   const turned = points.map(([x, y]) => [x * cos - y * sin, x * sin + y * cos]);
@@ -26,20 +26,20 @@ function mirrored(points, before) {
   return points.map(([x, y]) => [x * sx, y * sy]);
 }
 
-/** 1 if the nodes lie in the same directions as before. */
+/** Return the cosine similarity of two layouts: 1 if the nodes lie in the same directions. */
 function likeness(points, before) {
   const [a, b] = [points.slice(0, before.length).flat(), before.flat()];
   return dot(a, b) / (Math.sqrt(dot(a, a) * dot(b, b)) || 1);
 }
 
-/** Positions about the centre of a rectangle. `before` holds any earlier ones. */
+/** Return the nodes' positions from the rectangle's centre. `before` has any earlier positions. */
 export function fit(points, edges, width, height, before) {
   let best = null;
   const step = points.length > MOST_ARRANGED ? 90 : 1;
   for (let degrees = 0; degrees < 180; degrees += step) {
     const angle = (degrees * Math.PI) / 180;
     const { placed, room } = stretched(points, angle, width, height);
-    let square = 0; // 1 if every line is level or upright
+    let square = 0; // 1 if every line is horizontal or vertical
     for (const [a, b] of edges) {
       const slope = Math.atan2(points[a][1] - points[b][1], points[a][0] - points[b][0]);
       square += Math.cos(4 * (slope + angle)) / edges.length;
@@ -54,7 +54,7 @@ export function fit(points, edges, width, height, before) {
 /** The space between two boxes, each [x, y, width, height] about its centre; negative if they overlap. */
 const gap = (a, b) => Math.max(...[0, 1].map((i) => Math.abs(a[i] - b[i]) - (a[i + 2] + b[i + 2]) / 2));
 
-/** A spot for each edge's label, beside its middle, and whether nearly all are clear. */
+/** Return a position beside each edge for its label, and whether nearly all labels are uncovered. */
 export function placeLabels(points, edges, nodeSize, size, [width, height]) {
   const boxes = points.length > MOST_ARRANGED ? [] : points.map((point) => [...point, ...nodeSize]);
   let covered = 0;

@@ -1,15 +1,15 @@
-// The plant's journal, newest first. A string of like entries folds into one, so that a few
+// The plant's journal, newest first. Consecutive similar entries share one row, so that a few
 // stalls or fifty joins do not push the events out of sight.
 
 import { byId, html, setText } from "./dom.js";
 import { entryTone } from "./format.js";
 
 const MOST_ROWS = 300;
-const MOST_FOLDED = 60; // that are kept; all are counted
+const MOST_FOLDED = 60; // entries kept in one row; older entries are only counted
 
 let top = null; // the newest row
 
-/** What two entries must share to be folded together, if this one may be. */
+/** Return the kind by which routine entries are folded together, or null for any other entry. */
 const likeness = ({ kind, routine }) => (routine ? kind : null);
 
 function addRow(entry) {

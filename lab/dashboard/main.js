@@ -20,7 +20,7 @@ const [graph, table] = [new Graph(choose), new DguTable(choose)];
 const [inspector, peers, scopes] = [new Inspector(), new PeerPanel(), new Scopes()];
 let run = new Run("");
 let connection = { state: "server", text: "" };
-let expected = null; // a newcomer, to be chosen once it appears
+let expected = null; // the id of a DGU being added, which is chosen once it appears
 let numbersDue = 0;
 
 function drawNumbers() {

@@ -5,12 +5,12 @@ import { milliseconds } from "./format.js";
 import { onSubmit, request, typed } from "./requests.js";
 
 const SILENT = 0.3; // s
-const BOW = 0.2; // of an arc's length, so that it clears a line between the same two
+const BOW = 0.2; // of an arc's length, so that the arc does not cover a line between the same nodes
 
 const pairsOf = (run) => run.status?.peers ?? [];
 const isSharing = (run) => run.status.dgus.some((dgu) => dgu.sharing);
 
-/** The text and the tone. */
+/** Return the state of a pair of peers as text, and its tone (colour). */
 function condition({ ages, link, tampered }) {
   if (tampered) return ["tampered with", "bad"];
   if (link?.loss >= 1) return ["cut off", "bad"];

@@ -3,7 +3,7 @@
 import { byId, html, setText } from "./dom.js";
 import { sentence } from "./format.js";
 
-const GOOD_NEWS = 4000; // ms for which it stays; bad news stays until the next request
+const GOOD_NEWS = 4000; // ms for which a success is shown; a failure stays until the next request
 const SLOW = 600; // ms after which the wait is shown
 
 function notify(text, tone) {
@@ -29,7 +29,7 @@ async function post(fields) {
   }
 }
 
-/** Resolves to whether it was done. If it was not, the reason goes into `problem`, or a notice. */
+/** Send a request, and resolve to whether it was done. A failure is shown in `problem` or a notice. */
 export async function request(fields, problem) {
   for (const old of byId("notices").querySelectorAll(".notice:not([data-tone=quiet])")) old.remove();
   let waiting;
@@ -48,7 +48,7 @@ export async function request(fields, problem) {
   return outcome === "done";
 }
 
-/** The named inputs within `part`. */
+/** Return the values of the inputs within `part`, by their names. */
 export function typed(part) {
   const inputs = [...part.querySelectorAll("[name]")];
   return Object.fromEntries(inputs.map((input) => [input.name, input.value]));

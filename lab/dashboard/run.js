@@ -13,7 +13,7 @@ export class Run {
   shape = ""; // changes when a node or a line is added
   chosen = null; // a node's id
   stopped = false;
-  /** For each DGU that was seen to start from nothing, when it reached its reference. */
+  /** For each DGU whose start-up was seen, the time at which it reached its reference. */
   arrivals = [];
   #starting = new Set();
   #seen = 0; // DGUs
@@ -71,13 +71,13 @@ export class Run {
     return Math.max(this.now?.t ?? 0, this.status?.t ?? 0);
   }
 
-  /** Whether silence is to be expected. The plant says no goodbye. */
+  /** Whether the run has ended, so that silence is no fault. The plant sends no final message. */
   get over() {
     const { duration, speed, period } = this.status ?? {};
     return this.stopped || (!!duration && this.t >= duration - Math.max(0.4 * speed, 2 * period));
   }
 
-  // A status may name a part before any frame holds it, so each of these has a fallback.
+  // A status may name a part before any frame holds it, so these methods fall back on the status.
 
   voltage(j) {
     const count = this.status.dgus.length;
@@ -92,7 +92,7 @@ export class Run {
     return this.now?.lineI[k] ?? this.status.lines[k].I;
   }
 
-  /** The oldest command in the last half second of frames. */
+  /** The largest command age in the last half second of frames. */
   age(j) {
     const ages = this.frames.slice(-10).map((frame) => frame.age[j] ?? 0);
     return ages.length ? Math.max(...ages) : this.nodes[j].age;

@@ -76,7 +76,7 @@ export class Scope {
     this.#marks(pen, plot, view, x);
   }
 
-  /** Keep the range while the values fill enough of it, so that the axis does not jitter. */
+  /** Keep the axis range while the values fill enough of it, so that the axis does not jitter. */
   #settle(low, high) {
     const kept = this.#range;
     const size = kept && kept[1] - kept[0];
@@ -131,7 +131,7 @@ export class Scope {
     pen.restore();
   }
 
-  /** Visit the extremes since the frame before, if they lie beyond the two frames' own values. */
+  /** Draw the extremes between two frames, if they lie beyond the frames' own values. */
   #extremes(pen, at, [before, now, low, high]) {
     const beyond = [low, high].filter((p) => p > Math.max(now, before) + 1 || p < Math.min(now, before) - 1);
     if (beyond.length) for (const p of [before, ...beyond]) pen.lineTo(at, p);
@@ -158,7 +158,7 @@ export class Scope {
     pen.fillText(label, font / 2, y(value) - 0.6 * font);
   }
 
-  /** Every mark gets its line. Labels take two rows, and the newest have the first claim. */
+  /** Every mark gets its line. Labels take two rows, and the newest are placed first. */
   #marks(pen, { width, height, font }, { marks, labelled }, x) {
     const free = Array(MARK_ROWS).fill(Infinity); // each row is free to the left of this
     Object.assign(pen, { fillStyle: MARK, strokeStyle: MARK, lineWidth: 1, textAlign: "left" });

@@ -16,7 +16,10 @@ function short(id) {
 
 const markLabel = (entry) => `${entry.do} ${short(entry.dgu ?? (["open", "close"].includes(entry.do) ? "line" : ""))}`;
 
-/** At least `least` wide. `from[j]` is when series j begins to count, and a scale of NaN leaves it out. */
+/**
+ * Return the [low, high] range of a quantity, at least `least` wide. Series j counts from the time
+ * `from[j]`, and is left out if `scales[j]` is NaN.
+ */
 function extent(frames, key, least, from = [], scales = []) {
   let [low, high] = [Infinity, -Infinity];
   for (const frame of frames) {
@@ -33,7 +36,7 @@ function extent(frames, key, least, from = [], scales = []) {
   return [low - spare, high + spare];
 }
 
-/** The chosen ones come last, and so lie on top. */
+/** Return the series in drawing order. The chosen series come last, and so lie on top. */
 function series(key, count, isChosen, details = {}) {
   const all = Array.from({ length: count }, (_, index) => {
     const chosen = isChosen(index);
@@ -57,7 +60,7 @@ function offerSignals(run) {
 export class Scopes {
   #run = null;
   #runs = 0;
-  #frozen = null; // the frames as they were
+  #frozen = null; // while paused, the frames at the moment of pausing
   #upper = new Scope(byId("upper"), () => this.#redraw());
   #lower = new Scope(byId("lower"), () => this.#redraw());
   #font = 12;
@@ -125,7 +128,7 @@ export class Scopes {
     const references = run.status.dgus.map((dgu) => dgu.vref);
     const [lowest, highest] = [Math.min(...references), Math.max(...references)];
     if (Number(choice)) return [lowest * (1 - choice), highest * (1 + Number(choice))];
-    // Once a DGU has come up, its climb from 0 V would only flatten all that follows.
+    // Leave out a DGU's rise from 0 V once it is over, or later changes would be too small to see.
     const from = choice === "auto" ? run.arrivals : [];
     let [low, high] = extent(frames, "V", 0.004 * highest, from);
     const started = Math.max(0, ...Object.values(from));
@@ -166,7 +169,7 @@ export class Scopes {
       return { series: ofLines, extent: extent(frames, key, 0.2) };
     }
     if (key === "age") {
-      // A DGU without an agent ages without end, and is left to run off the top.
+      // Without an agent, a DGU's command age grows without limit, so its trace may leave the plot.
       const most = 4 * Math.max(0, ...dgus.map((dgu) => dgu.max_age ?? 0)) || Infinity;
       const oldest = Math.min(most, extent(frames, key, 1e-6)[1]);
       const value = 1e3 * (dgus[chosen]?.max_age ?? 0);

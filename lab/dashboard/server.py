@@ -1,4 +1,4 @@
-"""The web server: the page's files, the feed that it pulls from, and its requests."""
+"""The dashboard's web server. It serves the page's files and updates, and takes its requests."""
 
 import asyncio
 import errno
@@ -25,10 +25,11 @@ from .forms import read_form
 
 USUAL_PORT = 8050
 MOST_VIEWERS = 200
-_QUICKEST = 0.05  # s between two updates to one browser
+_LEAST_INTERVAL = 0.05  # s between two updates to one browser
 _NICENESS = 10
-_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
-_STATUSES = {"done": 200, "invalid": 400, "denied": 409, "failed": 503}
+_MOST_REQUEST_BYTES = 2**16
+_CONTENT_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_HTTP_STATUS_OF_OUTCOME = {"done": 200, "invalid": 400, "denied": 409, "failed": 503}
 _HEADERS = {
     "Content-Security-Policy": (
         "default-src 'self'; img-src data:; base-uri 'none'; form-action 'self'; "
@@ -41,7 +42,10 @@ _HEADERS = {
 
 
 def listen(host: str, port: int | None) -> socket.socket:
-    """Without a port, take the usual one, or any if that is in use."""
+    """Return a listening socket. Raise RunError if the address cannot be used.
+
+    Without a `port`, take USUAL_PORT, or any free port if that one is in use.
+    """
     family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
         return socket.create_server((host, USUAL_PORT if port is None else port), family=family)
@@ -58,8 +62,8 @@ def listen(host: str, port: int | None) -> socket.socket:
         ) from None
 
 
-def _give_way() -> None:
-    """Let the control loop's processes have a core first, and never interrupt them on waking."""
+def _lower_priority() -> None:
+    """Give the control loop's processes priority, and never interrupt them on waking."""
     with suppress(OSError):
         os.nice(_NICENESS)
         if sys.platform == "linux":
@@ -67,23 +71,25 @@ def _give_way() -> None:
 
 
 class WebApp:
+    """The routes of the dashboard. `app` is the aiohttp application that serves them."""
+
     def __init__(self, board: Board, plant: PlantClient, gate: Gate) -> None:
         self._board = board
         self._plant = plant
         self._viewers: set[web.WebSocketResponse] = set()
         self._files = {
-            path.name: (path.read_bytes(), _TYPES[path.suffix])
+            path.name: (path.read_bytes(), _CONTENT_TYPES[path.suffix])
             for path in Path(__file__).parent.iterdir()
-            if path.suffix in _TYPES
+            if path.suffix in _CONTENT_TYPES
         }
         palette = f"export const PALETTE = {json.dumps(PALETTE)};"
-        self._files["palette.js"] = palette.encode(), _TYPES[".js"]
-        self.app = web.Application(middlewares=[gate.admit], client_max_size=2**16)
+        self._files["palette.js"] = palette.encode(), _CONTENT_TYPES[".js"]
+        self.app = web.Application(middlewares=[gate.admit], client_max_size=_MOST_REQUEST_BYTES)
         self.app.router.add_get("/feed", self._feed)
         self.app.router.add_post("/request", self._request)
         self.app.router.add_get("/{name:[^/]*}", self._file)
         self.app.on_response_prepare.append(self._add_headers)
-        self.app.on_shutdown.append(self._detach_leaving_agents)
+        self.app.on_shutdown.append(self._close_viewers)
 
     async def _file(self, request: web.Request) -> web.Response:
         name = request.match_info["name"] or "index.html"
@@ -93,7 +99,7 @@ class WebApp:
         return web.Response(body=body, content_type=kind, charset="utf-8")
 
     async def _feed(self, request: web.Request) -> web.WebSocketResponse:
-        """Answer each message of the browser with one update."""
+        """Open a WebSocket, and answer each message of the browser with one update."""
         if len(self._viewers) >= MOST_VIEWERS:
             raise web.HTTPServiceUnavailable(text="Too many browsers are open on this dashboard.")
         viewer = web.WebSocketResponse(timeout=0.5, heartbeat=30, compress=False, max_msg_size=64)
@@ -106,13 +112,14 @@ class WebApp:
                     if message.type is WSMsgType.TEXT:
                         now, extremes = time.monotonic(), message.data == "extremes"
                         await viewer.send_bytes(self._board.update(cursor, now, extremes=extremes))
-                        await asyncio.sleep(_QUICKEST)
+                        await asyncio.sleep(_LEAST_INTERVAL)
         finally:
             self._viewers.discard(viewer)
         return viewer
 
     async def _request(self, request: web.Request) -> web.Response:
-        if request.content_type != "application/json":  # which no other site's form can send
+        """Pass a form of the page to the plant, and return the outcome as JSON."""
+        if request.content_type != "application/json":  # another site's form cannot send that
             raise web.HTTPUnsupportedMediaType(text="A request is application/json.")
         warnings: list[str] = []
         try:
@@ -124,16 +131,16 @@ class WebApp:
         except RunError as error:
             outcome, text = "failed", str(error)
         answer = {"outcome": outcome, "text": text, "warnings": warnings}
-        return web.json_response(answer, status=_STATUSES.get(outcome, 502))
+        return web.json_response(answer, status=_HTTP_STATUS_OF_OUTCOME.get(outcome, 502))
 
     async def _add_headers(self, _request: web.Request, response: web.StreamResponse) -> None:
         response.headers.update(_HEADERS)
 
-    async def _detach_leaving_agents(self, _app: web.Application) -> None:
-        farewells = [viewer.close(code=WSCloseCode.GOING_AWAY) for viewer in self._viewers]
+    async def _close_viewers(self, _app: web.Application) -> None:
+        closings = [viewer.close(code=WSCloseCode.GOING_AWAY) for viewer in self._viewers]
         with suppress(TimeoutError):
             async with asyncio.timeout(1):
-                await asyncio.gather(*farewells)
+                await asyncio.gather(*closings)
 
 
 def _parse(body: bytes) -> object:
@@ -146,7 +153,7 @@ def _parse(body: bytes) -> object:
 async def serve(
     listener: socket.socket, gate: Gate, address: Address, grid: str, ready: Callable[[], None]
 ) -> None:
-    """Serve until Ctrl-C or a termination."""
+    """Serve the dashboard until Ctrl-C or SIGTERM. Call `ready` once browsers can connect."""
     stopped = asyncio.Event()
     for number in (signal.SIGINT, signal.SIGTERM):
         asyncio.get_running_loop().add_signal_handler(number, stopped.set)
@@ -155,13 +162,14 @@ async def serve(
     runner = web.AppRunner(WebApp(board, plant, gate).app, access_log=None, shutdown_timeout=0.5)
     await runner.setup()
     await web.SockSite(runner, listener).start()
-    _give_way()
+    _lower_priority()
     ready()
     jobs = (plant.stay_connected(), plant.poll_status(), stopped.wait())
     tasks = [asyncio.create_task(job) for job in jobs]
     try:
-        for task in (await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED))[0]:
-            task.result()
+        done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+        for task in done:
+            task.result()  # raises the task's error, if it failed
     finally:
         await runner.cleanup()
         while not all(task.done() for task in tasks):  # aiomqtt can swallow a cancellation

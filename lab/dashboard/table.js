@@ -24,7 +24,7 @@ export class DguTable {
     if (run !== this.#run) byId("rows").replaceChildren(...(this.#rows = []));
     this.#run = run;
     const dgus = run.status?.dgus ?? [];
-    for (const dgu of dgus.slice(this.#rows.length)) this.#add(dgu.id); // they are never removed
+    for (const dgu of dgus.slice(this.#rows.length)) this.#add(dgu.id); // DGUs are never removed
     byId("rows").parentElement.classList.toggle("rated", dgus.some((dgu) => dgu.rating));
     const chosen = run.isDgu(run.indexOf(run.chosen)) ? run.indexOf(run.chosen) : -1;
     dgus.forEach((dgu, j) => this.#fill(this.#rows[j], dgu, j, j === chosen));
