@@ -1,1 +1,1 @@
-"""Writing all that a deployment of a scenario needs."""
+"""Writes a bundle: the folders, credentials and container files that deploy a scenario."""

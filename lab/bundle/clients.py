@@ -32,24 +32,34 @@ from .needs import controller_files
 
 
 class Client(NamedTuple):
-    files: Files
-    entry: str  # for the broker's password file
+    """The plant, the operator or an agent, as a user of the broker."""
+
+    files: Files  # of the client's folder
+    password_entry: str  # the client's line in the broker's password file
 
 
 def _client(user: str, authority: Authority, files: Files) -> Client:
+    """Return a client that has `files`, a new password and a new certificate."""
     password = secrets.token_hex(24)
-    own = {**authority.issue(user), CREDENTIALS["password-file"]: lines(password, mode=SECRET)}
-    return Client({**own, **files}, password_entry(user, password))
+    credentials = {
+        **authority.issue(user),
+        CREDENTIALS["password-file"]: lines(password, mode=SECRET),
+    }
+    return Client({**credentials, **files}, password_entry(user, password))
 
 
 def _exports(site: Site, user: str) -> list[str]:
+    """Return the shell commands that put a client's broker and credentials in the environment."""
     values = {"broker": site.url, "grid": site.grid, "username": user}
     words = {flag: shlex.quote(value) for flag, value in values.items()}
     words |= {flag: f'"$here/{name}"' for flag, name in CREDENTIALS.items()}
-    return [f"export PNPGRID_{k.upper().replace('-', '_')}={word}" for k, word in words.items()]
+    return [
+        f"export PNPGRID_{flag.upper().replace('-', '_')}={word}" for flag, word in words.items()
+    ]
 
 
 def operator_client(site: Site, authority: Authority) -> Client:
+    """Return the operator, whose script runs any pnpgrid command with its credentials."""
     run = script(
         "Runs a pnpgrid command as the operator: run status, run plug 6, run dashboard.",
         *_exports(site, OPERATOR),
@@ -59,11 +69,13 @@ def operator_client(site: Site, authority: Authority) -> Client:
 
 
 def plant_flags(scenario: Scenario) -> list[str]:
+    """Return the flags of a deployed plant. The switching model needs the lockstep clock."""
     clock = ["--clock=lockstep"] if scenario.experiment.switching_frequency else []
     return ["--wait=forever", *clock]
 
 
 def plant_client(site: Site, authority: Authority, scenario: Scenario) -> Client:
+    """Return the plant, whose folder holds the scenario and a script that runs it."""
     run = script(
         "Runs the plant. It takes the flags of `pnpgrid plant`, such as --duration forever.",
         *_exports(site, PLANT),
@@ -73,16 +85,19 @@ def plant_client(site: Site, authority: Authority, scenario: Scenario) -> Client
 
 
 def agent_client(site: Site, authority: Authority, config: AgentConfig) -> Client:
+    """Return an agent, whose folder holds its flags, a script and any controller's source."""
     user, code = agent_user(config.id), Files()
     source, attribute = split(config.own_class or "")
     if source.endswith(".py"):
         code = controller_files(Path(source), config.id)
-        config = renamed(config, {f"{source}:{attribute}": f"{next(iter(code))}:{attribute}"})
+        main_file = next(iter(code))
+        config = renamed(config, {f"{source}:{attribute}": f"{main_file}:{attribute}"})
     arguments = [f"--grid={site.grid}"]
-    for word in agent_arguments(
-        config
-    ):  # a flag and its value share a line, which is easier to edit
-        arguments.append(word if word.startswith("--") else f"{arguments.pop()}={word}")
+    for word in agent_arguments(config):
+        if word.startswith("--"):
+            arguments.append(word)
+        else:  # a flag and its value share a line, which is easier to edit
+            arguments[-1] += f"={word}"
     access = {"broker": site.url, "username": user, **CREDENTIALS}
     arguments += [f"--{flag}={value}" for flag, value in access.items()]
     run = script(

@@ -1,4 +1,4 @@
-"""The Compose file. It ends with its services, so that one more can be appended."""
+"""The Compose file. The services come last in the file, so that more can be appended."""
 
 from textwrap import indent
 from typing import Any
@@ -10,6 +10,7 @@ COMPOSE = "compose.yaml"
 
 
 def heading(site: Site) -> str:
+    """Return the start of the Compose file, up to the key under which the services follow."""
     return (
         "# docker compose up --detach\n"
         "# Each container reads its own folder as `user`, who must own this bundle.\n"
@@ -18,9 +19,10 @@ def heading(site: Site) -> str:
 
 
 def service(site: Site, container: Container) -> str:
+    """Return a container's entry under `services`, indented and ready to append."""
     volumes = [f"./{container.folder}:{SETTINGS}:ro"]
     if container.output:
-        volumes.append("./{}:{}".format(*container.output))
+        volumes.append(f"./{container.output.folder}:{container.output.path}")
     keys: dict[str, Any] = {
         "image": site.image_for(container.part),
         "entrypoint": container.command[:1],
@@ -34,7 +36,7 @@ def service(site: Site, container: Container) -> str:
         "security_opt": ["no-new-privileges:true"],
         "init": True,
     }
-    if keys["image"] != site.image:  # if it is missing, it is made from the whole one
+    if keys["image"] != site.image:  # a missing small image is built from the full image
         keys["build"] = {"context": "image", "args": {"PART": container.part, "ORIGIN": site.image}}
     if container.role == "broker":
         keys["ports"] = [f"{bracketed(site.listen)}:{site.port}:{site.port}"]

@@ -1,7 +1,8 @@
 """Kubernetes manifests, and the kustomization that makes a Secret of each container's folder.
 
 No secret is copied into a manifest. Kustomize names each Secret by a hash of its files, so applying
-the bundle again restarts just the pods whose files have changed. Both files can be appended to.
+the bundle again restarts only the pods whose files have changed. More containers can be appended to
+both files.
 """
 
 from typing import Any
@@ -12,16 +13,18 @@ from .layout import BROKER, Site
 MANIFESTS = "kubernetes.yaml"
 KUSTOMIZATION = "kustomization.yaml"
 
-MOST_SECRET = 2**20  # bytes
-MOST_CLIENT_SIDE = 190 * 2**10  # kubectl copies it, in base64, to an annotation of at most 256 KiB
+MOST_SECRET = 2**20  # bytes in one Secret
+# Without --server-side, kubectl copies a Secret in base64 to an annotation of at most 256 KiB.
+MOST_CLIENT_SIDE = 190 * 2**10  # bytes
 
 _ROLE = "app.kubernetes.io/component"
 _NAME = "app.kubernetes.io/instance"
+# Resources are requested but not limited, because a throttled process misses its ticks.
 _REQUESTS = {
     "broker": {"cpu": "100m", "memory": "32Mi"},
     "plant": {"cpu": "500m", "memory": "512Mi"},
     "agent": {"cpu": "100m", "memory": "192Mi"},
-}  # and no limits: a throttled process misses its ticks
+}
 
 
 def _document(api: str, kind: str, name: str, spec: dict[str, Any]) -> str:
@@ -31,6 +34,7 @@ def _document(api: str, kind: str, name: str, spec: dict[str, Any]) -> str:
 
 
 def kustomization(site: Site) -> str:
+    """Return the start of the kustomization, up to the key under which the Secrets follow."""
     keys = {
         "apiVersion": "kustomize.config.k8s.io/v1beta1",
         "kind": "Kustomization",
@@ -41,12 +45,13 @@ def kustomization(site: Site) -> str:
 
 
 def secret(container: Container) -> str:
+    """Return the kustomization's entry that makes a Secret of a container's files."""
     files = [f"{container.folder}/{name}" for name in container.files]
     return to_yaml([{"name": container.name, "files": files}])
 
 
 def oversized(name: str, size: int) -> list[str]:
-    """A warning, if the files of a container are too large for its Secret."""
+    """Return a warning if the folder `name`, of `size` bytes, is too large for a Secret."""
     if size <= MOST_CLIENT_SIDE:
         return []
     limit = "`kubectl apply` takes it only with --server-side"
@@ -56,6 +61,11 @@ def oversized(name: str, size: int) -> list[str]:
 
 
 def shared_objects(site: Site) -> str:
+    """Return the namespace, the broker's Service, the network policies and the runs' storage.
+
+    The policies let connections in only to the broker. Connections from outside the namespace are
+    allowed only if the site is exposed.
+    """
     labels = {"pod-security.kubernetes.io/enforce": "restricted"}
     metadata = {"name": site.project, "labels": labels}
     broker, port = {_ROLE: "broker"}, {"port": site.port}
@@ -64,22 +74,23 @@ def shared_objects(site: Site) -> str:
         "selector": broker,
         "ports": [{"name": "mqtts", **port}],
     }
-    closed = {"podSelector": {}, "policyTypes": ["Ingress"]}
+    deny_all = {"podSelector": {}, "policyTypes": ["Ingress"]}
     callers: dict[str, Any] = {} if site.exposed else {"from": [{"podSelector": {}}]}
-    door = {"ports": [port], **callers}
-    opened = {**closed, "podSelector": {"matchLabels": broker}, "ingress": [door]}
+    broker_rule = {"ports": [port], **callers}
+    allow_broker = {**deny_all, "podSelector": {"matchLabels": broker}, "ingress": [broker_rule]}
     storage = {"accessModes": ["ReadWriteOnce"], "resources": {"requests": {"storage": "10Gi"}}}
     return (
         f"# Apply these through {KUSTOMIZATION}, which adds the namespace's name and the Secrets.\n"
         + to_yaml({"apiVersion": "v1", "kind": "Namespace", "metadata": metadata})
         + _document("v1", "Service", BROKER, service)
-        + _document("networking.k8s.io/v1", "NetworkPolicy", "closed", closed)
-        + _document("networking.k8s.io/v1", "NetworkPolicy", BROKER, opened)
+        + _document("networking.k8s.io/v1", "NetworkPolicy", "closed", deny_all)
+        + _document("networking.k8s.io/v1", "NetworkPolicy", BROKER, allow_broker)
         + _document("v1", "PersistentVolumeClaim", "runs", storage)
     )
 
 
 def deployment(site: Site, container: Container) -> str:
+    """Return the manifest of a Deployment that runs exactly one pod with the container."""
     labels = {_ROLE: container.role, _NAME: container.name}
     spec = {
         "replicas": 1,
@@ -91,6 +102,7 @@ def deployment(site: Site, container: Container) -> str:
 
 
 def _pod(site: Site, container: Container) -> dict[str, Any]:
+    """Return the specification of a container's pod, which has no privileges."""
     volumes: list[dict[str, Any]] = [
         {"name": "settings", "secret": {"secretName": container.name, "defaultMode": 0o440}},
         {"name": "tmp", "emptyDir": {}},
@@ -104,7 +116,7 @@ def _pod(site: Site, container: Container) -> dict[str, Any]:
         volumes.append(
             {"name": "output", **(claim if container.role == "plant" else {"emptyDir": {}})}
         )
-        mounts.append({"name": "output", "mountPath": container.output[1]})
+        mounts.append({"name": "output", "mountPath": container.output.path})
     process: dict[str, Any] = {
         "name": container.role,
         "image": site.image_for(container.part),

@@ -1,8 +1,9 @@
-"""The broker's folder: Mosquitto's configuration, password file and ACL.
+"""The broker's folder: Mosquitto's configuration, password file and access control list (ACL).
 
-A certificate of the bundle's authority opens the connection, the password says whose it is, and
-the ACL lists all that this user may do. Mosquitto grants any subscription, but delivers only what
-the ACL lets the subscriber read; and it drops, in silence, what the ACL does not let one write.
+A client needs a certificate from the bundle's authority to connect. Its password then proves which
+user it is, and the ACL lists all that this user may do. Mosquitto grants any subscription, but
+delivers only what the ACL lets the subscriber read. It silently drops a message that the ACL does
+not let the sender write.
 """
 
 import hashlib
@@ -34,23 +35,26 @@ _APPARMOR_ADVICE = (
 
 
 def password_entry(user: str, password: str) -> str:
-    """A line of the password file: PBKDF2 with SHA-512, as `mosquitto_passwd` writes it."""
+    """Return a line of the password file: PBKDF2 with SHA-512, as `mosquitto_passwd` writes it."""
     salt = os.urandom(12)
     digest = hashlib.pbkdf2_hmac("sha512", password.encode(), salt, _ROUNDS)
     return f"{user}:$7${_ROUNDS}${b64encode(salt).decode()}${b64encode(digest).decode()}"
 
 
 def _rules(user: str, read: list[str], write: list[str]) -> list[str]:
-    reads, writes = [f"topic read {t}" for t in read], [f"topic write {t}" for t in write]
+    reads = [f"topic read {topic}" for topic in read]
+    writes = [f"topic write {topic}" for topic in write]
     return ["", f"user {user}", *reads, *writes]
 
 
 def agent_rules(grid: str, dgu: str) -> list[str]:
+    """Return the ACL's lines for an agent: it may use its own topics, and read sigma."""
     topics = Topics(grid)
-    return _rules(agent_user(dgu), [topics.sigma, topics.down(dgu)], [topics.up(dgu)])
+    return _rules(agent_user(dgu), read=[topics.sigma, topics.down(dgu)], write=[topics.up(dgu)])
 
 
 def _config(port: int, listen: str, *more: str) -> list[str]:
+    """Return the lines of a Mosquitto configuration. `more` holds additional settings."""
     return [
         "# The paths are relative, so start Mosquitto in this folder.",
         *more,
@@ -69,13 +73,18 @@ def _config(port: int, listen: str, *more: str) -> list[str]:
 
 
 def broker_files(site: Site, authority: Authority, passwords: list[str]) -> Files:
-    """With the rules of the plant and the operator. Each agent's are appended."""
+    """Return the files of the broker's folder. `passwords` holds the password file's lines.
+
+    The ACL has the rules of the plant and the operator. The agents' rules are appended later.
+    """
     topics = Topics(site.grid)
     replies = topics.replies + "+"
     rules = [
         "# Whatever is not listed is forbidden. Names in topics are percent-encoded.",
-        *_rules(PLANT, [topics.everything], [topics.everything, NUDGE]),
-        *_rules(OPERATOR, [topics.sigma, topics.telemetry, replies], [topics.request, NUDGE]),
+        *_rules(PLANT, read=[topics.everything], write=[topics.everything, NUDGE]),
+        *_rules(
+            OPERATOR, read=[topics.sigma, topics.telemetry, replies], write=[topics.request, NUDGE]
+        ),
     ]
     # Started by root, Mosquitto would become another user before it reads root's files.
     user = ["user root"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []

@@ -1,6 +1,7 @@
 """What an agent needs on its machine: its controller's files, and a part of pnpgrid.
 
-`python -m pnpgrid.lab.bundle.needs FOLDER...` names the part for these agents, for install.sh.
+`python -m pnpgrid.lab.bundle.needs FOLDER...` prints the part that the agents in these folders
+need. install.sh uses that command.
 """
 
 import ast
@@ -20,17 +21,19 @@ from .layout import ARGUMENTS, File, Files
 
 
 def part_for(config: AgentConfig) -> str:
-    source, modules = split(config.own_class or "")[0], {"cvxpy"} if config.needs_solver else set()
+    """Return the smallest part of pnpgrid (see requirements.PARTS) that can run this agent."""
+    source, _ = split(config.own_class or "")
+    modules = {"cvxpy"} if config.needs_solver else set()
     if source.endswith(".py"):
         for file in controller_files(Path(source), config.id).values():
             modules |= imports(ast.parse(file.content))
     elif source and not source.startswith("pnpgrid."):
-        return "all"  # of a module that is not ours, nothing is known
+        return "all"  # the imports of another package's module are unknown
     return smallest_part(modules)
 
 
 def doubts(config: AgentConfig) -> Iterator[str]:
-    """What may keep a controller from starting on another machine."""
+    """Yield a warning for each thing that may keep the controller from starting elsewhere."""
     source, attribute = split(config.own_class or "")
     if not source.endswith(".py"):
         if source:
@@ -41,19 +44,23 @@ def doubts(config: AgentConfig) -> Iterator[str]:
     if not re.search(rf"\b{re.escape(attribute)}\b|import \*", ast.unparse(trees[0])):
         yield f"{Path(source).name} does not name {attribute}, so its agent will not start"
     known = {*sys.stdlib_module_names, "pnpgrid", *(Path(name).stem for name in files)}
-    tops = {module.partition(".")[0] for tree in trees for module in imports(tree)} - known
-    if others := sorted(top for top in tops if not is_dependency(top)):
+    imported = {module.partition(".")[0] for tree in trees for module in imports(tree)}
+    if others := sorted(module for module in imported - known if not is_dependency(module)):
         yield (
             f"{Path(source).name} imports {', '.join(others)}, which no part of pnpgrid "
-            f"brings; add "
-            "it with /opt/pnpgrid/bin/pip, on the Pi or in an image built from ours"
+            "brings; add it with /opt/pnpgrid/bin/pip, on the Pi or in an image built from ours"
         )
 
 
 def controller_files(path: Path, dgu: str) -> Files:
-    """A controller's file, and then the files beside it that it imports. None of them is run."""
-    plain = re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII)
-    files, waiting = Files(), [(path.name if plain else "dgu-controller.py", path)]
+    """Return a controller's file first, and then the files in its folder that it imports.
+
+    The files are parsed, but never run. Raises BadInputError, which names `dgu`, if a file cannot
+    be read or parsed.
+    """
+    has_plain_name = re.fullmatch(r"\w[\w.-]*", path.name, re.ASCII)
+    files = Files()
+    waiting = [(path.name if has_plain_name else "dgu-controller.py", path)]
     while waiting:
         name, source = waiting.pop()
         try:

@@ -1,7 +1,7 @@
-"""Writing a bundle, and adding an agent to one. A file is created or appended to, never replaced.
+"""Writes a bundle, or adds an agent to one. Files are created or appended to, never replaced.
 
-A bundle is its common part followed by each agent's part, so a DGU that is added later gets exactly
-what a listed one has.
+A bundle consists of a common section and one section for each agent. So a DGU that is added later
+gets exactly what a DGU of the scenario has.
 """
 
 import json
@@ -41,9 +41,10 @@ from .layout import (
 from .mosquitto import ACL, PASSWORDS, agent_rules, broker_files
 from .needs import part_for
 
-FORMAT = 1
-AUTHORITY = "authority"
-_STATIC = {
+FORMAT = 1  # of bundle.json
+AUTHORITY = "authority"  # a folder
+# Files that are copied unchanged from deploy/, with their modes.
+_COPIED_FILES = {
     "pi/install.sh": PROGRAM,
     "pi/pnpgrid-agent@.service": PUBLIC,
     "image/Dockerfile": PUBLIC,
@@ -53,27 +54,36 @@ _LISTS = {compose.COMPOSE: "services", kubernetes.KUSTOMIZATION: "secretGenerato
 
 
 @dataclass
-class _Part:
+class _Section:
+    """What one step adds to a bundle: new files, text for existing files, and empty folders."""
+
     files: Files
-    endings: dict[str, str] = field(default_factory=dict)  # to be appended, by path
+    appended: dict[str, str] = field(default_factory=dict)  # text to append, by the file's path
     folders: list[str] = field(default_factory=list)  # empty, for containers to write in
 
     def append(self, path: str, text: str) -> None:
-        self.endings[path] = self.endings.get(path, "") + text
+        """Plan to append `text` to the file at `path`."""
+        self.appended[path] = self.appended.get(path, "") + text
 
-    def run(self, site: Site, container: Container) -> None:
+    def add_container(self, site: Site, container: Container) -> None:
+        """Plan a container's entries for Compose and Kubernetes, and its output folder."""
         self.append(compose.COMPOSE, compose.service(site, container))
         self.append(kubernetes.MANIFESTS, kubernetes.deployment(site, container))
         self.append(kubernetes.KUSTOMIZATION, kubernetes.secret(container))
         if container.output:
-            self.folders.append(container.output[0])
+            self.folders.append(container.output.folder)
 
 
-def _common_part(site: Site, authority: Authority, scenario: Scenario) -> _Part:
+def _common_section(site: Site, authority: Authority, scenario: Scenario) -> _Section:
+    """Return all of a bundle but the agents."""
     plant, operator = plant_client(site, authority, scenario), operator_client(site, authority)
-    broker = broker_files(site, authority, [plant.entry, operator.entry])
-    static = package_files("pnpgrid.deploy")
-    part = _Part(
+    broker = broker_files(site, authority, [plant.password_entry, operator.password_entry])
+    originals = package_files("pnpgrid.deploy")
+    copied = {
+        name: File((originals / Path(name).name).read_bytes(), mode)
+        for name, mode in _COPIED_FILES.items()
+    }
+    section = _Section(
         {
             ".gitignore": lines("# A bundle holds keys and passwords.", "*"),
             MANIFEST: lines(json.dumps({"format": FORMAT, **asdict(site)}, indent=2)),
@@ -81,85 +91,103 @@ def _common_part(site: Site, authority: Authority, scenario: Scenario) -> _Part:
             **inside(BROKER, broker),
             **inside(PLANT, plant.files),
             **inside(OPERATOR, operator.files),
-            **{p: File((static / Path(p).name).read_bytes(), mode) for p, mode in _STATIC.items()},
+            **copied,
             compose.COMPOSE: File(compose.heading(site).encode()),
             kubernetes.MANIFESTS: File(kubernetes.shared_objects(site).encode()),
             kubernetes.KUSTOMIZATION: File(kubernetes.kustomization(site).encode()),
         }
     )
-    part.run(site, broker_container(broker))
-    part.run(site, plant_container(site, plant.files, plant_flags(scenario)))
-    return part
+    section.add_container(site, broker_container(broker))
+    section.add_container(site, plant_container(site, plant.files, plant_flags(scenario)))
+    return section
 
 
-def _agent_part(site: Site, authority: Authority, config: AgentConfig) -> _Part:
+def _agent_section(site: Site, authority: Authority, config: AgentConfig) -> _Section:
+    """Return an agent's folder, its password and rules for the broker, and its container."""
     agent = agent_client(site, authority, config)
-    part = _Part(inside(agent_folder(config.id), agent.files))
-    part.append(f"{BROKER}/{PASSWORDS}", f"{agent.entry}\n")
-    part.append(f"{BROKER}/{ACL}", "\n".join(agent_rules(site.grid, config.id)) + "\n")
-    part.run(site, agent_container(site, config.id, agent.files, part_for(config)))
-    return part
+    section = _Section(inside(agent_folder(config.id), agent.files))
+    section.append(f"{BROKER}/{PASSWORDS}", f"{agent.password_entry}\n")
+    section.append(f"{BROKER}/{ACL}", "\n".join(agent_rules(site.grid, config.id)) + "\n")
+    section.add_container(site, agent_container(site, config.id, agent.files, part_for(config)))
+    return section
 
 
 def _make_folder(path: Path) -> None:
+    """Create a folder and any missing parents, each open only to its owner."""
     if not path.is_dir():
         _make_folder(path.parent)
         path.mkdir(0o700)
 
 
-def _write(out: Path, part: _Part) -> None:
-    for name, file in part.files.items():
-        _make_folder((path := out / name).parent)
+def _empty_folder(folder: Path) -> None:
+    for path in folder.iterdir():
+        if path.is_dir():
+            shutil.rmtree(path)
+        else:
+            path.unlink()
+
+
+def _write(out: Path, section: _Section) -> None:
+    for name, file in section.files.items():
+        path = out / name
+        _make_folder(path.parent)
         # The mode is there from the start, so a secret is at no time readable by others.
         with open(path, "xb", opener=partial(os.open, mode=file.mode)) as stream:
             stream.write(file.content)
-    for name in part.folders:
+    for name in section.folders:
         _make_folder(out / name)
-    for name, text in part.endings.items():
+    for name, text in section.appended.items():
         with (out / name).open("r+b") as stream:
-            stream.seek(max(0, stream.seek(0, os.SEEK_END) - 1))
-            unfinished = stream.read(1) not in (b"\n", b"")  # as some editors leave a file
-            stream.write(b"\n" * unfinished + text.encode())
+            size = stream.seek(0, os.SEEK_END)
+            stream.seek(max(0, size - 1))
+            if stream.read(1) not in (b"\n", b""):  # some editors leave the last line open
+                stream.write(b"\n")
+            stream.write(text.encode())
 
 
 def write_bundle(out: Path, site: Site, scenario: Scenario) -> list[str]:
-    """Write all of it or, on a failure, nothing. Returns warnings."""
+    """Write a new bundle into `out`, and return warnings. After a failure, no file is left."""
     require_unused(out)
     scenario = replace(scenario, experiment=replace(scenario.experiment, name=site.grid))
     authority = Authority.create(site.project)
-    parts = [_common_part(site, authority, scenario)]
-    parts += [_agent_part(site, authority, config) for config in scenario.agents.values()]
-    ours = False
+    sections = [_common_section(site, authority, scenario)]
+    sections += [_agent_section(site, authority, config) for config in scenario.agents.values()]
+    folder_claimed = False
     try:
         out.parent.mkdir(parents=True, exist_ok=True)
         _make_folder(out)
         (out / AUTHORITY).mkdir(0o700)  # of two commands that race for a folder, one fails here
-        ours = True
-        for part in parts:
-            _write(out, part)
+        folder_claimed = True
+        for section in sections:
+            _write(out, section)
     except BaseException as error:
-        for path in out.iterdir() if ours else ():
-            shutil.rmtree(path) if path.is_dir() else path.unlink()
+        if folder_claimed:
+            _empty_folder(out)
         if isinstance(error, OSError):
             raise BadInputError(
                 f"cannot write the bundle {out}: {error.strerror}; choose another --out"
             ) from None
         raise
-    return _oversized(out, [BROKER, PLANT, *map(agent_folder, scenario.agents)])
+    return _size_warnings(out, [BROKER, PLANT, *map(agent_folder, scenario.agents)])
 
 
-def _oversized(out: Path, folders: list[str]) -> list[str]:
-    sizes = {name: sum(file.stat().st_size for file in (out / name).iterdir()) for name in folders}
-    return [text for name, size in sizes.items() for text in kubernetes.oversized(name, size)]
+def _size_warnings(out: Path, folders: list[str]) -> list[str]:
+    """Return a warning for each of the folders that is too large for a Kubernetes Secret."""
+    warnings = []
+    for name in folders:
+        size = sum(file.stat().st_size for file in (out / name).iterdir())
+        warnings += kubernetes.oversized(name, size)
+    return warnings
 
 
 def _reopen(out: Path) -> tuple[Site, Authority]:
+    """Return the settings and the authority of an existing bundle, or raise BadInputError."""
     try:
         values = dict(json.loads((out / MANIFEST).read_bytes()))
         if values.pop("format") != FORMAT:
             raise ValueError(f"{MANIFEST} is in another version's format")
         site = Site(**{**values, "hosts": tuple(values["hosts"])})
-        if not (site.url and site.project):
+        if not (site.url and site.project):  # both raise if their fields are damaged
             raise ValueError(MANIFEST)
         pems = [(out / AUTHORITY / name).read_bytes() for name in ("ca.crt", "ca.key")]
         return site, Authority.load(*pems)
@@ -170,8 +198,11 @@ def _reopen(out: Path) -> tuple[Site, Authority]:
     raise BadInputError(f"--add needs a whole bundle at --out, and {out} is not one ({cause})")
 
 
-def _takes(path: Path, text: str, container: str) -> bool:
-    """Whether a file, as the user may have edited it, would list a container after `text`."""
+def _can_append(path: Path, text: str, container: str) -> bool:
+    """Return whether appending `text` to the file would add the container to the file's list.
+
+    The user may have deleted the file, or edited it so that the list no longer comes last.
+    """
     try:
         before = path.read_text(encoding="utf-8")
         if path.name not in _LISTS:
@@ -183,7 +214,7 @@ def _takes(path: Path, text: str, container: str) -> bool:
 
 
 def add_agent(out: Path, config: AgentConfig) -> list[str]:
-    """Give one more DGU its folder and its rights. Returns warnings."""
+    """Add a DGU's folder and its rights at the broker to a bundle, and return warnings."""
     site, authority = _reopen(out)
     folder, user = out / agent_folder(config.id), agent_user(config.id)
     passwords, acl = out / BROKER / PASSWORDS, out / BROKER / ACL
@@ -196,13 +227,14 @@ def add_agent(out: Path, config: AgentConfig) -> list[str]:
             f'DGU "{config.id}" is already in {out}, and is never overwritten; for new '
             f"credentials, first delete {folder} and the line of {user} in {passwords}"
         )
-    part, warnings = _agent_part(site, authority, config), []
-    for name, text in list(part.endings.items()):
+    section, warnings = _agent_section(site, authority, config), []
+    for name, text in list(section.appended.items()):
         path = out / name
-        if path.is_file() and text.encode() in path.read_bytes():  # its credentials are renewed
-            del part.endings[name]
-        elif path not in (passwords, acl) and not _takes(path, text, user):
-            del part.endings[name]
+        if path.is_file() and text.encode() in path.read_bytes():
+            # The DGU was in the bundle before, and only its credentials are renewed.
+            del section.appended[name]
+        elif path not in (passwords, acl) and not _can_append(path, text, user):
+            del section.appended[name]
             warnings.append(f"{path} is missing or rearranged, so {user} is not added to it")
-    _write(out, part)
-    return warnings + _oversized(out, [BROKER])
+    _write(out, section)
+    return warnings + _size_warnings(out, [BROKER])
