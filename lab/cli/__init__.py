@@ -1,6 +1,10 @@
-"""The command line. A command's module has `NAME_flags(parser)` and `NAME_command(args)`.
+"""The command line.
 
-Only the chosen command's module is imported, and it imports what it needs when it runs.
+The module of a command NAME has two functions. `NAME_flags(parser)` declares the flags.
+`NAME_command(args)` runs the command, and may return an exit status.
+
+Only the chosen command's module is imported, and that module imports large libraries only when it
+runs. So an agent starts fast, and needs few dependencies.
 """
 
 import argparse
@@ -14,8 +18,12 @@ from pnpgrid.bus.errors import BadInputError, RunError
 from pnpgrid.lab.inputs.flags.parser import Parser
 from pnpgrid.lab.output import progress
 
-CRASHED = 70  # the exit status of a fault in pnpgrid itself, after which a restart may help
+# Exit statuses, besides 0 for success.
+FAILED = 1  # the run failed, or the request was denied
+BAD_INPUT = 2
+CRASHED = 70  # a fault in pnpgrid itself, after which a restart may help
 
+# For each command: its module in this package, and its summary for the help.
 COMMANDS = {
     "run": ("running", "run a scenario: broker, plant and one process for each agent"),
     "broker": ("running", "start an MQTT broker"),
@@ -43,6 +51,7 @@ COMMANDS = {
 
 
 def _overview() -> argparse.ArgumentParser:
+    """Return the parser that handles --help, --version and an unknown command."""
     from importlib.metadata import version
 
     parser = argparse.ArgumentParser(
@@ -58,13 +67,27 @@ def _overview() -> argparse.ArgumentParser:
     return parser
 
 
+def _explain_unknown(name: str, parser: Parser, unknown: Sequence[str]) -> str:
+    """Return the message for arguments that a command does not know, with similar flags."""
+    from pnpgrid.lab.inputs.values.problems import show, suggestion
+
+    known = [word.strip("[]") for word in parser.format_usage().split() if "--" in word]
+    hints = [
+        f"{show(word)} is not a flag of {name}; {suggestion(word.partition('=')[0], known)}"
+        for word in unknown
+        if word.startswith("--")
+    ]
+    return "\n  ".join(hints) or f"{name} does not expect {show(unknown[0])}"
+
+
 def _dispatch(arguments: Sequence[str]) -> int:
+    """Run the command that the first argument names, and return its exit status."""
     if not arguments or arguments[0] not in COMMANDS:
         _overview().parse_args(arguments or ["--help"])
-        return 2
+        return BAD_INPUT
     name = arguments[0]
-    home, summary = COMMANDS[name]
-    module = import_module(f".{home}", __name__)
+    module_name, summary = COMMANDS[name]
+    module = import_module(f".{module_name}", __name__)
     parser = Parser(
         prog=f"pnpgrid {name}",
         description=f"{summary[0].upper()}{summary[1:]}.",
@@ -73,15 +96,7 @@ def _dispatch(arguments: Sequence[str]) -> int:
     getattr(module, f"{name}_flags")(parser)
     args, unknown = parser.read(arguments[1:])
     if unknown:
-        from pnpgrid.lab.inputs.values.problems import show, suggestion
-
-        known = [word.strip("[]") for word in parser.format_usage().split() if "--" in word]
-        hints = [
-            f"{show(word)} is not a flag of {name}; {suggestion(word.partition('=')[0], known)}"
-            for word in unknown
-            if word.startswith("--")
-        ]
-        raise BadInputError("\n  ".join(hints) or f"{name} does not expect {show(unknown[0])}")
+        raise BadInputError(_explain_unknown(name, parser, unknown))
     return int(getattr(module, f"{name}_command")(args) or 0)
 
 
@@ -90,8 +105,8 @@ def _with_progress(arguments: Sequence[str]) -> int:
     return _dispatch(arguments)
 
 
-def _missing_part(error: BaseException, arguments: Sequence[str]) -> str:
-    """How to install what this error, or the one behind it, is the lack of."""
+def _installation_advice(error: BaseException, arguments: Sequence[str]) -> str:
+    """Return how to install the dependency whose absence caused the error, or else ""."""
     for cause in (error, error.__context__):
         if isinstance(cause, ModuleNotFoundError) and cause.name:
             from pnpgrid.lab.requirements import how_to_add
@@ -100,10 +115,11 @@ def _missing_part(error: BaseException, arguments: Sequence[str]) -> str:
     return ""
 
 
-def _crash(error: Exception, arguments: Sequence[str]) -> int:
-    if advice := _missing_part(error, arguments):
+def _report_crash(error: Exception, arguments: Sequence[str]) -> int:
+    """Print an unexpected error, and return the exit status."""
+    if advice := _installation_advice(error, arguments):
         print(f"pnpgrid: {advice}", file=sys.stderr)
-        return 2
+        return BAD_INPUT
     if isinstance(error, MemoryError):
         print("pnpgrid: this needs more memory than the machine gives", file=sys.stderr)
     else:
@@ -112,8 +128,11 @@ def _crash(error: Exception, arguments: Sequence[str]) -> int:
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the `pnpgrid` command, print any error, and return the exit status."""
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")  # the matrices are small, and spare threads spin
+        os.environ.setdefault(
+            variable, "1"
+        )  # the matrices are small, and idle threads waste a core
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="backslashreplace")
@@ -122,19 +141,21 @@ def main(arguments: Sequence[str] | None = None) -> int:
         status = copy_context().run(_with_progress, arguments)
         sys.stdout.flush()
     except (BadInputError, RunError) as error:
-        advice = _missing_part(error, arguments)
-        print(f"pnpgrid: {error}{'; ' * bool(advice)}{advice}", file=sys.stderr)
-        return 2 if isinstance(error, BadInputError) else 1
+        advice = _installation_advice(error, arguments)
+        message = f"{error}; {advice}" if advice else str(error)
+        print(f"pnpgrid: {message}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, BadInputError) else FAILED
     except KeyboardInterrupt:
         print("pnpgrid: interrupted", file=sys.stderr)
-        return 1
+        return FAILED
     except BrokenPipeError:  # as with `| head`
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-        return 1
+        return FAILED
     except OSError as error:
         place = f"{error.filename}: " if error.filename else ""
         print(f"pnpgrid: {place}{error.strerror or error}", file=sys.stderr)
-        return CRASHED if arguments[0] == "agent" else 1  # its own failures are never these
+        # An agent reports every expected failure as another error, so here a restart may help.
+        return CRASHED if arguments[0] == "agent" else FAILED
     except Exception as error:
-        return _crash(error, arguments)
+        return _report_crash(error, arguments)
     return status

@@ -1,4 +1,4 @@
-"""`pnpgrid dashboard`."""
+"""`pnpgrid dashboard`: the web server of a running grid's live page."""
 
 import os
 import re
@@ -14,11 +14,12 @@ from pnpgrid.lab.inputs.values.keys import Flags
 from pnpgrid.lab.inputs.values.problems import show
 
 TOKEN_VARIABLE = "PNPGRID_DASHBOARD_TOKEN"
-_TOKEN = re.compile(r"[!-~]{12,256}")
+_TOKEN = re.compile(r"[!-~]{12,256}")  # printable ASCII characters, without spaces
 _HOST_NAME = re.compile(r"[A-Za-z0-9_.-]{1,253}")
 
 
 def dashboard_flags(parser: ArgumentParser) -> None:
+    """Declare the flags that choose the grid, the server's address and who may use the page."""
     parser.epilog = (
         "With --allow-host, or a --listen that other machines can reach, the page needs a token. "
         f"It comes from --token-file or {TOKEN_VARIABLE}; without either, one is made and printed."
@@ -51,6 +52,7 @@ def _read_listen(flags: Flags) -> IPv4Address | IPv6Address:
 
 
 def _read_token(flags: Flags) -> str | None:
+    """Return the user's token from --token-file or else from the environment, or None."""
     source, token = TOKEN_VARIABLE, os.environ.get(TOKEN_VARIABLE) or None
     if (path := flags.get("token_file")) is not None:
         source = f"--token-file {path}"
@@ -71,6 +73,7 @@ def _url(host: IPv4Address | IPv6Address, port: int) -> str:
 
 
 def dashboard_command(args: Namespace) -> None:
+    """Serve the dashboard until Ctrl-C. Make a token if one is needed and the user gave none."""
     import asyncio
 
     from pnpgrid.lab.dashboard.access import Gate
@@ -78,7 +81,9 @@ def dashboard_command(args: Namespace) -> None:
 
     flags = Flags(vars(args))
     grid, address = flags.name("grid") or "", read_address(args, flags)
-    host, port, token = _read_listen(flags), flags.whole("port", 0, 65535), _read_token(flags)
+    host = _read_listen(flags)
+    port = flags.whole("port", 0, 65535)
+    token = _read_token(flags)
     for name in args.allow_host:
         if not _HOST_NAME.fullmatch(name):
             flags.complain(f"--allow-host {show(name)} should be a name alone, such as lab.example")

@@ -1,4 +1,4 @@
-"""`pnpgrid bundle`."""
+"""`pnpgrid bundle`: writes the files that deploy a scenario on several machines."""
 
 import os
 import re
@@ -25,12 +25,14 @@ from pnpgrid.lab.requirements import PARTS
 
 from .output import print_table
 
-PORT = 8883
-_SITE = ("grid", "host", "listen", "port", "image", "agent_image")
+PORT = 8883  # the usual port of MQTT over TLS
+_SITE_FLAGS = ("grid", "host", "listen", "port", "image", "agent_image")
+_LONGEST_HOST_NAME = 253  # characters
 _HOST_NAME = r"([a-z0-9][a-z0-9_-]{0,62}\.)*(?!\d+$)[a-z0-9][a-z0-9_-]{0,62}"
 
 
 def bundle_flags(parser: ArgumentParser) -> None:
+    """Declare the flags for a new bundle, and those that add a DGU to an existing one."""
     add_scenario(parser)
     parser.set_defaults(scenario=None)
     parser.add_argument("--out", metavar="DIR", type=Path, help="a new folder for the bundle")
@@ -65,19 +67,23 @@ def bundle_flags(parser: ArgumentParser) -> None:
 
 
 def bundle_command(args: Namespace) -> None:
+    """Write a new bundle or, with --add, add one DGU to an existing bundle."""
     flags = Flags(vars(args))
     flags.get("out", required=True)
-    _create(args, flags) if args.add is None else _add(args, flags)
+    if args.add is None:
+        _create(args, flags)
+    else:
+        _add(args, flags)
 
 
-def _host(text: str) -> str | None:
-    """A host as a certificate names it."""
+def _normalised_host(text: str) -> str | None:
+    """Return a host name or an IP address as a certificate writes it, or None if it is invalid."""
     with suppress(ValueError):
         address = ip_address(text.removeprefix("[").removesuffix("]"))
         return None if address.is_unspecified or "%" in text else str(address)
     with suppress(UnicodeError):
         name = text.encode("idna").decode().lower()
-        return name if len(name) < 254 and re.fullmatch(_HOST_NAME, name) else None
+        return name if len(name) <= _LONGEST_HOST_NAME and re.fullmatch(_HOST_NAME, name) else None
     return None
 
 
@@ -88,18 +94,20 @@ def _is_local(host: str) -> bool:
 
 
 def _read_hosts(args: Namespace, flags: Flags) -> tuple[tuple[str, ...], str]:
-    """The broker's names, and the address on which it listens."""
+    """Return the broker's names, and the IP address on which the broker listens."""
     hosts = []
     for text in args.host or ():
-        if host := _host(text):
+        if host := _normalised_host(text):
             hosts.append(host)
         else:
             flags.complain(
                 f"--host {show(text)} should be a name or an IP address by which others reach the "
                 "broker, without a port, such as lab-pc.local"
             )
-    default = hosts[0] if hosts and _is_local(hosts[0]) and hosts[0] != "localhost" else LOOPBACK
+    first_is_loopback_ip = hosts and _is_local(hosts[0]) and hosts[0] != "localhost"
+    default = hosts[0] if first_is_loopback_ip else LOOPBACK
     try:
+        # Replacing "%" makes an IPv6 address with a zone, such as fe80::1%eth0, invalid.
         listen = ip_address(default if args.listen is None else args.listen.replace("%", " "))
     except ValueError:
         flags.reject("listen", "should be an IP address of the broker's machine, or 0.0.0.0")
@@ -113,6 +121,7 @@ def _read_hosts(args: Namespace, flags: Flags) -> tuple[tuple[str, ...], str]:
 
 
 def _read_images(args: Namespace, flags: Flags) -> tuple[str, str | None]:
+    """Return the name of the full image, and that of the agents' small image if there is one."""
     for key, pattern in (("image", r"\w[\w./:@-]*"), ("agent_image", r"\w[\w./:-]*")):
         if flags.get(key) is not None and not re.fullmatch(pattern, flags.get(key), re.ASCII):
             flags.reject(key, "should name an image, such as lab-pc.local:5000/pnpgrid:1")
@@ -123,7 +132,7 @@ def _read_images(args: Namespace, flags: Flags) -> tuple[str, str | None]:
 
 
 def _owner() -> str:
-    """Whom Compose runs as: the bundle's owner, but never root."""
+    """Return the "uid:gid" that Compose runs as: the bundle's owner, but never root."""
     if hasattr(os, "getuid") and os.getuid():
         return f"{os.getuid()}:{os.getgid()}"
     return f"{IMAGE_USER}:{IMAGE_USER}"
@@ -139,21 +148,37 @@ def _create(args: Namespace, flags: Flags) -> None:
     flags.settle()
     scenario = load_scenario(args.scenario or "paper")
     warn(scenario.warnings)
-    site = Site(grid or scenario.experiment.name, hosts, port, listen, image, _owner(), agent_image)
+    site = Site(
+        grid=grid or scenario.experiment.name,
+        hosts=hosts,
+        port=port,
+        listen=listen,
+        image=image,
+        owner=_owner(),
+        agent_image=agent_image,
+    )
     warn(write_bundle(args.out, site, scenario))
     warn(dict.fromkeys(text for config in scenario.agents.values() for text in doubts(config)))
     parts = {dgu: part_for(config) for dgu, config in scenario.agents.items()}
-    print(f'{args.out} holds grid "{site.grid}", with its broker at {site.url}.')
+    _print_instructions(args.out, site, parts)
+
+
+def _print_instructions(out: Path, site: Site, parts: dict[str, str]) -> None:
+    """Say how to start a new bundle. `parts` has the part of pnpgrid that each DGU needs."""
+    print(f'{out} holds grid "{site.grid}", with its broker at {site.url}.')
     if not site.exposed:
         print("Only this machine can reach that; for others, add --host NAME --listen 0.0.0.0.")
     print("Give each machine only its own folder, and run there:\n")
     print_table(
         [
             ("", "", "needs the part"),
-            ("the broker", _run(args.out / BROKER), ""),
-            ("the plant", _run(args.out / PLANT), "all"),
-            *((f"DGU {dgu}", _run(args.out / agent_folder(dgu)), x) for dgu, x in parts.items()),
-            ("an operator", f"{_run(args.out / OPERATOR)} status", "all"),
+            ("the broker", _start_script(out / BROKER), ""),
+            ("the plant", _start_script(out / PLANT), "all"),
+            *(
+                (f"DGU {dgu}", _start_script(out / agent_folder(dgu)), part)
+                for dgu, part in parts.items()
+            ),
+            ("an operator", f"{_start_script(out / OPERATOR)} status", "all"),
         ]
     )
     print("\nFor a Raspberry Pi there is pi/install.sh; only the part `agent` runs on 32 bits.")
@@ -164,7 +189,7 @@ def _create(args: Namespace, flags: Flags) -> None:
 
 
 def _add(args: Namespace, flags: Flags) -> None:
-    for key in ("scenario", *_SITE):
+    for key in ("scenario", *_SITE_FLAGS):
         if flags.get(key) is not None:
             given = "a scenario" if key == "scenario" else flags.label(key)
             flags.complain(f"--add excludes {given}: the bundle at --out already has its own")
@@ -173,9 +198,10 @@ def _add(args: Namespace, flags: Flags) -> None:
     warn(add_agent(args.out, config))
     print(
         f"DGU {config.id} is added. Have the broker read {args.out / BROKER} again (send it "
-        f"SIGHUP, or restart it), then run {_run(args.out / agent_folder(config.id))}"
+        f"SIGHUP, or restart it), then run {_start_script(args.out / agent_folder(config.id))}"
     )
 
 
-def _run(folder: Path) -> str:
+def _start_script(folder: Path) -> str:
+    """Return the path of a folder's start script, quoted for a shell."""
     return shlex.quote(str(folder / RUN))

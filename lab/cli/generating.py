@@ -1,4 +1,4 @@
-"""`pnpgrid generate` and `pnpgrid import`."""
+"""`pnpgrid generate` and `pnpgrid import`: two ways to make a scenario file."""
 
 import shlex
 from argparse import ArgumentParser, Namespace
@@ -15,6 +15,7 @@ from pnpgrid.lab.output.wording import counted
 
 
 def generate_flags(parser: ArgumentParser) -> None:
+    """Declare the topology, the number of DGUs and the seed of their parameters."""
     parser.epilog = (
         "The scenario goes to standard output: pnpgrid generate ring --dgus 20 > ring.toml"
     )
@@ -26,27 +27,31 @@ def generate_flags(parser: ArgumentParser) -> None:
 
 
 def generate_command(args: Namespace) -> None:
+    """Print a generated scenario as TOML, after a comment with the command that repeats it."""
     flags = Flags(vars(args))
-    count, seed = flags.whole("dgus", 2, MAX_DGUS) or 2, flags.whole("seed", 0, 2**63 - 1) or 0
+    count = flags.whole("dgus", 2, MAX_DGUS) or 2
+    seed = flags.whole("seed", 0, 2**63 - 1) or 0
     flags.settle()
     print(f"# pnpgrid generate {args.topology} --dgus {count} --seed {seed}\n")
     print(tomli_w.dumps(generate(args.topology, count, seed)), end="")
 
 
 def import_flags(parser: ArgumentParser) -> None:
+    """Declare the file to convert and the scenario file to write."""
     parser.epilog = (
         "The file is read, never run. The scenario's comments say what was chosen and what "
-        "was left "
-        "out; what a DC grid cannot have, such as a transformer, is refused."
+        "was left out; what a DC grid cannot have, such as a transformer, is refused."
     )
     parser.add_argument("file", metavar="FILE", type=Path, help="CASE.m, or pandapower's NET.json")
     parser.add_argument("--out", metavar="SCENARIO.toml", type=Path, help="a new file")
 
 
 def import_command(args: Namespace) -> None:
+    """Convert a MATPOWER or pandapower file to a scenario. An existing file is never replaced."""
     from pnpgrid.lab.importing.writing import convert
 
-    (flags := Flags(vars(args))).get("out", required=True)
+    flags = Flags(vars(args))
+    flags.get("out", required=True)
     flags.settle()
     text, scenario = convert(args.file)
     try:

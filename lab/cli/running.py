@@ -30,7 +30,8 @@ if TYPE_CHECKING:
     from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
     from pnpgrid.lab.inputs.scenario.scenario import Scenario
 
-AGENT_PATIENCE = 30.0  # s
+AGENT_PATIENCE = 30.0  # s that `pnpgrid plant` waits for its first agents, without --wait
+_MOST_FAILURES = 5  # that an error message lists
 
 
 def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
@@ -47,7 +48,8 @@ def _add_run_settings(parser: ArgumentParser, clocks: str) -> None:
     add_band(parser)
 
 
-def _conclude(folder: Path, band: float, *, as_json: bool) -> None:
+def _summarise_run(folder: Path, band: float, *, as_json: bool) -> None:
+    """Print the summary of a finished run, and plot its voltages. Raise RunError if it failed."""
     from pnpgrid.lab.analysis.pages.figures import save_voltages
     from pnpgrid.lab.analysis.verdict.summary import analyse
     from pnpgrid.lab.analysis.verdict.tables import summary_blocks
@@ -61,11 +63,14 @@ def _conclude(folder: Path, band: float, *, as_json: bool) -> None:
     if not as_json:
         print(f"\nThe voltages are plotted in {plot}. For more: pnpgrid report {folder}")
     if report.failures:
-        more = f"; and {len(report.failures) - 5} more" * (len(report.failures) > 5)
-        raise RunError(f"the run failed: {'; '.join(report.failures[:5])}{more}")
+        listed = list(report.failures[:_MOST_FAILURES])
+        if len(report.failures) > _MOST_FAILURES:
+            listed.append(f"and {len(report.failures) - _MOST_FAILURES} more")
+        raise RunError(f"the run failed: {'; '.join(listed)}")
 
 
 def run_flags(parser: ArgumentParser) -> None:
+    """Declare the flags that choose the scenario, the clock, the broker and the dashboard."""
     _add_run_settings(parser, "realtime|lockstep|offline")
     parser.add_argument(
         "--private-broker", metavar="|".join(KINDS), help="default: Mosquitto if it is installed"
@@ -82,6 +87,7 @@ def run_flags(parser: ArgumentParser) -> None:
 
 
 def run_command(args: Namespace) -> None:
+    """Run a scenario with its plant and all its agents, and print a summary."""
     from pnpgrid.lab.inputs.scenario.settings import read_run_settings
     from pnpgrid.lab.running.console import Console, relayed, result_kept_clean
     from pnpgrid.lab.running.launcher import Options
@@ -95,21 +101,26 @@ def run_command(args: Namespace) -> None:
         flags.complain("--ui-port needs --ui")
     if kind and args.broker:
         flags.complain("--private-broker and --broker exclude each other")
-    given = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
-    address = read_address(args, flags) if given else None
+    has_own_broker = not kind and (args.broker or os.environ.get("PNPGRID_BROKER"))
+    address = read_address(args, flags) if has_own_broker else None
     band = read_band(flags)
     scenario, pace = read_run_settings(lambda: read_scenario(args.scenario, args.row), flags)
     warn(scenario.warnings)
     if port:
-        claim_port(LOOPBACK, port)
-    dashboard = ["--port", str(port)] if port is not None else [] if args.ui else None
-    options = Options(address, kind, dashboard, args.spread)
+        claim_port(LOOPBACK, port)  # fail before the run starts if the port is in use
+    dashboard_flags = None
+    if args.ui:
+        dashboard_flags = [] if port is None else ["--port", str(port)]
+    options = Options(
+        address=address, broker_kind=kind, dashboard=dashboard_flags, spread=args.spread
+    )
     with relayed(Console()) as watcher, result_kept_clean():
         folder = execute(scenario, pace, args.out, watcher, options)
-    _conclude(folder, band, as_json=args.json)
+    _summarise_run(folder, band, as_json=args.json)
 
 
 def plant_flags(parser: ArgumentParser) -> None:
+    """Declare the flags of a plant whose broker and agents are started separately."""
     _add_run_settings(parser, "realtime|lockstep")
     parser.add_argument(
         "--wait",
@@ -122,8 +133,11 @@ def plant_flags(parser: ArgumentParser) -> None:
     add_broker(parser)
 
 
-def _at_hand(scenario: "Scenario") -> "KeptSources | None":
-    """Agents that are started elsewhere may have the only copy of their source."""
+def _sources_if_readable(scenario: "Scenario") -> "KeptSources | None":
+    """Return the source of the user's controllers, or None if this machine cannot read it.
+
+    Agents that are started on other machines may have the only copy of their source.
+    """
     from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 
     with suppress(BadInputError):
@@ -132,6 +146,7 @@ def _at_hand(scenario: "Scenario") -> "KeptSources | None":
 
 
 def plant_command(args: Namespace) -> None:
+    """Run only the plant, and print a summary unless `pnpgrid run` supervises it."""
     from pnpgrid.lab.inputs.scenario.settings import read_run_settings
     from pnpgrid.lab.running.console import Console, print_as_json, relayed
     from pnpgrid.lab.running.hosting import host_plant
@@ -152,22 +167,27 @@ def plant_command(args: Namespace) -> None:
         require_unused(folder)
         if patience is None:
             reach(address, experiment.name)
-        folder = create_folder(folder, scenario, pace, address.url, _at_hand(scenario))
+        folder = create_folder(folder, scenario, pace, address.url, _sources_if_readable(scenario))
     with relayed(print_as_json if args.supervised else Console()) as watcher:
         if not args.supervised:
             where = f"is on {address.url}, recording to {folder}"
             watcher(Launched(f'the plant of grid "{experiment.name}" {where}'))
         host_plant(
-            *(experiment, pace, address, folder, watcher),
+            experiment,
+            pace,
+            address,
+            folder,
+            watcher,
             supervised=args.supervised,
             broker_patience=patience or 0.0,
             agent_patience=AGENT_PATIENCE if patience is None else patience,
         )
     if not args.supervised:
-        _conclude(folder, band, as_json=args.json)
+        _summarise_run(folder, band, as_json=args.json)
 
 
 def broker_flags(parser: ArgumentParser) -> None:
+    """Declare the flags that choose the kind of broker and where it listens."""
     parser.epilog = "It has no passwords. `pnpgrid bundle` configures a broker that has."
     parser.add_argument("--port", default="1883", help="0 picks a free one (default: 1883)")
     parser.add_argument(
@@ -182,6 +202,7 @@ def broker_flags(parser: ArgumentParser) -> None:
 
 
 def broker_command(args: Namespace) -> None:
+    """Run a broker without passwords until Ctrl-C. Raise RunError if it ends by itself."""
     from ipaddress import IPv4Address
 
     from pnpgrid.lab.running.children import Broker, stop_signals

@@ -1,4 +1,4 @@
-"""`pnpgrid sweep`."""
+"""`pnpgrid sweep`: runs one scenario for many values of its keys."""
 
 import signal
 from argparse import ArgumentParser, Namespace
@@ -11,6 +11,7 @@ from pnpgrid.lab.inputs.values.problems import warn
 
 
 def sweep_flags(parser: ArgumentParser) -> None:
+    """Declare the flags that choose the scenario, the cases and the workers."""
     parser.epilog = (
         "Every combination is run offline, up to 100,000 runs. The same command resumes a sweep "
         "that was interrupted. Example: pnpgrid sweep paper --vary link.delay=0ms..12ms:4ms "
@@ -42,24 +43,29 @@ def sweep_flags(parser: ArgumentParser) -> None:
 
 
 def sweep_command(args: Namespace) -> None:
+    """Run or resume a sweep, write its table and its page, and print a summary."""
     from pnpgrid.lab.inputs.scenario.cases import from_flags
     from pnpgrid.lab.storage.origin import read_scenario
     from pnpgrid.lab.sweeping.sweep import publish, read_settings, run_sweep, try_keys
 
-    (flags := Flags(vars(args))).get("out", required=True)
+    flags = Flags(vars(args))
+    flags.get("out", required=True)
     settings = read_settings(flags)
     flags.settle()
     cases, base = from_flags(args.vary, args.cases), read_scenario(args.scenario)
     warn([*base.warnings, *try_keys(base, cases)])
-    again = f"the finished runs are kept in {args.out}, and the same command goes on from them"
-    before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+    how_to_resume = (
+        f"the finished runs are kept in {args.out}, and the same command goes on from them"
+    )
+    # SIGTERM then interrupts the sweep as Ctrl-C does.
+    old_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with run_sweep(base, cases, args.out, settings) as store:
             table, page, summary = publish(store, base, cases)
     except KeyboardInterrupt:
-        raise RunError(f"interrupted; {again}") from None
+        raise RunError(f"interrupted; {how_to_resume}") from None
     except RunError as error:
-        raise RunError(f"{error}; {again}") from None
+        raise RunError(f"{error}; {how_to_resume}") from None
     finally:
-        signal.signal(signal.SIGTERM, before)
+        signal.signal(signal.SIGTERM, old_handler)
     print(f"{summary}\n\nThe table is {table}, and the plots are in {page}.")
