@@ -8,6 +8,7 @@ import numpy as np
 from pnpgrid.agents.sharing import LEAD, SILENCE
 from pnpgrid.lab.output.wording import spread_words
 from pnpgrid.plant.grid import coverage
+from pnpgrid.plant.grid import reasons as why
 from pnpgrid.plant.grid.equilibrium import (
     Equilibrium,
     equilibrium,
@@ -47,9 +48,7 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
     modes, covered = dynamics(island, stage, shared), coverage.cover(island, certificates, V)
     held = [dgu.id for dgu in island.dgus if dgu.id in stage.held]
     saturated = _saturated(island, stage, rest)
-    passing = [coverage.held(held)] * bool(held) + [coverage.saturated([*saturated])] * bool(
-        saturated
-    )
+    passing = [why.held(held)] * bool(held) + [why.saturated([*saturated])] * bool(saturated)
     reasons = covered.reasons or passing
     of_links = list(_of_links(island, stage, period))
     # A design that was left unsolved is known to be passive, but its certified power is not.

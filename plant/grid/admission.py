@@ -1,26 +1,29 @@
 """May a DGU plug in? The live plant and `check` both ask here.
 
-Only gains can deny a plug. A load outside the guarantee, or a neighbour that has no certificate,
-makes the time uncertified, but is not the newcomer's doing.
+A plug is denied only because of gains. A load outside the guarantee, or a neighbour without a
+certificate, makes the island uncertified. The new DGU causes neither, so it is still admitted.
 """
 
 from pnpgrid.bus.messages import PASSIVITY
 
-from .coverage import Certificates, no_common_test
+from .coverage import Certificates
 from .events import Plug
 from .network import Network
+from .reasons import no_common_test
 
 
 def objection(plug: Plug, network: Network, certificates: Certificates) -> str:
-    """Why a plug into this network needs force, or ""."""
-    own = certificates.get(plug.dgu)
-    if own is None:
+    """Return why the plug is denied unless it is forced, or "" if it is admitted."""
+    certificate = certificates.get(plug.dgu)
+    if certificate is None:
         return "it has no agent, and so no certificate"
-    if not own.tests:
-        return f"it has no valid certificate: {own.reason}"
+    if not certificate.tests:
+        return f"it has no valid certificate: {certificate.reason}"
     if all(PASSIVITY in other.tests for other in certificates.values() if other.tests):
-        return ""  # the usual case, decided without a look at the lines
+        return ""  # the usual case, in which the lines do not matter
     after = plug.apply(network)
+    if after == network:
+        return ""
     island = after.islands[after.island_of[plug.dgu]]
-    reason = after != network and no_common_test(island, certificates)
+    reason = no_common_test(island, certificates)
     return f"its island would have no common test: {reason.text}" if reason else ""

@@ -63,12 +63,12 @@ class Slopes(NamedTuple):
 class Linearised(NamedTuple):
     """A converter's linear model at one operating point."""
 
-    node_current: Slopes
-    inductor_voltage: Slopes
+    node_current: Slopes  # A per volt or per ampere
+    inductor_voltage: Slopes  # V per volt or per ampere
 
 
 class SteadyState(NamedTuple):
-    """The inductor current (A) and the command (V) under which a converter's states stay put."""
+    """The inductor current (A) and the command (V) that keep a converter's states constant."""
 
     I: float
     u: float
@@ -84,10 +84,10 @@ class Thevenin(NamedTuple):
 class Converter(ABC):
     """One kind of converter, on its source. I is positive from the source towards the grid."""
 
-    kind: ClassVar[str]  # its name, by which a certificate's test knows it or not
+    kind: ClassVar[str]  # its name; a certificate's test applies only to the kinds that it names
     states: ClassVar[tuple[str, ...]]  # the names of the quantities that it stores
     linear: ClassVar[bool]  # both equations are linear in V, I and u
-    duty_range = 0.0, 1.0
+    duty_range = 0.0, 1.0  # the lowest and the highest duty cycle
 
     def __init__(self, hardware: Hardware, source: Source) -> None:
         self.hardware = hardware
@@ -107,8 +107,9 @@ class Converter(ABC):
 
     @cached_property
     def command_range(self) -> CommandRange:
-        """The commands at the least and at the most duty cycle."""
-        return CommandRange(*map(self.command_at, self.duty_range))
+        """The commands at the lowest and at the highest duty cycle."""
+        lowest, highest = self.duty_range
+        return CommandRange(low=self.command_at(lowest), high=self.command_at(highest))
 
     @property
     def resonance(self) -> float:
@@ -117,7 +118,7 @@ class Converter(ABC):
 
     @property
     def trip_voltage(self) -> float:
-        """The voltage at its node beyond which it trips, in volts."""
+        """The node voltage above which the DGU trips, in volts."""
         return OVERVOLTAGE * self.source.voltage(0.0)
 
     def can_reach(self, vref: float) -> bool:
@@ -140,9 +141,9 @@ class Converter(ABC):
         return self._constant_slopes
 
     def steady_state(self, V: float, delivered: float) -> SteadyState:
-        """Return what holds V while the converter delivers this many amperes to its node.
+        """Return the I and u that hold V while the converter delivers this many amperes.
 
-        Newton's method finds it, in one step for linear equations. Both values are NaN if it fails.
+        Newton's method finds them, in one step for linear equations. Both are NaN if it fails.
         """
         I, u = delivered, V
         for _ in range(_MOST_NEWTON_STEPS):
@@ -158,10 +159,10 @@ class Converter(ABC):
         return SteadyState(nan, nan)
 
     def under_held_command(self, u: float) -> Thevenin:
-        """Return what the converter is to its node in steady state, while u stays constant."""
+        """Return the converter's Thévenin equivalent in steady state, for a constant command u."""
         node, inductor = self.linearised(0.0, 0.0, u)
         voltage = -self.inductor_voltage(0.0, 0.0, u) / inductor.V
-        return Thevenin(voltage, inductor.I / inductor.V / node.I)
+        return Thevenin(voltage, resistance=inductor.I / inductor.V / node.I)
 
     @cached_property
     def _constant_slopes(self) -> Linearised:
@@ -189,15 +190,15 @@ class BuckConverter(Converter):
     linear = True
 
     def node_current(self, V: Number, I: Number, u: Number) -> Number:
-        """The inductor leads straight into the node."""
+        """Return I, since the inductor leads straight into the node."""
         return I
 
     def inductor_voltage(self, V: Number, I: Number, u: Number) -> Number:
-        """The inductor and its resistance lie between the bridge and the node."""
+        """Return u - V - Rt I: the inductor and Rt lie between the bridge and the node."""
         return u - V - self.hardware.rt * I
 
     def command_at(self, duty: float) -> float:
-        """The bridge connects the source for the share `duty` of the time."""
+        """Return the bridge's mean output: it connects the source for this share of the time."""
         return duty * self.source.voltage(0.0)
 
 

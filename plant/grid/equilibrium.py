@@ -1,13 +1,16 @@
-"""Where a grid comes to rest, from Kirchhoff's laws.
+"""The equilibria of a grid, from Kirchhoff's laws.
 
-A DGU that regulates is a source at its reference, behind its droop. One that holds its
-command is the source that its converter's equations give: for a buck converter, that command
-behind Rt.
+In steady state, a DGU that regulates is a voltage source at its reference, behind its droop
+resistance. A DGU that holds its command is the source that its converter's equations give. For a
+buck converter, that is the command behind Rt.
 
-The other voltages solve (Y + diag(load current / V)) V = feed, by iteration. A
-load's current for each volt falls as V rises, so the iteration is monotone, like the voltages of
-slowly charging capacitors: from above it finds the highest equilibrium, and from 0 V the lowest.
-Generation enters by its tangent.
+So the voltage of a DGU that regulates without droop is known. The unknown voltages V solve
+
+    (Y + diag(load current / V)) V = the current that the sources inject
+
+by iteration, where Y is the admittance matrix. A load's current per volt falls as V rises. So the
+iteration is monotone, like the voltages of slowly charging capacitors. From above it finds the
+highest equilibrium, and from 0 V the lowest. Generation is replaced by its tangent in each round.
 """
 
 from collections.abc import Callable, Iterable, Mapping
@@ -28,38 +31,147 @@ from .parts import Bus, Dgu
 from .state import Array
 from .wording import likewise
 
-COLLAPSE = 0.7  # of the reference
+COLLAPSE = 0.7  # a voltage below this share of its island's lowest reference has collapsed
+SAME_EQUILIBRIUM = 1e-4  # two equilibria count as one if their voltages are this close, relatively
 
-_DENSE = 100  # unknown voltages
+_MOST_DENSE_UNKNOWNS = 100  # more unknown voltages are solved with sparse matrices
 _MOST_ROUNDS = 1000
+_CONVERGED = 1e-11  # the change in one round, as a share of the highest source voltage
+_ROUNDING = 1e-14  # the relative error of one solve, if all lines have the same conductance
+
+Indices = NDArray[np.intp]
 
 
 class Equilibrium(NamedTuple):
-    """Of one island."""
+    """A steady state of one island."""
 
-    V: Array  # of each node
-    I: Array  # of each DGU
-    line_I: Array
-    u: Array
+    V: Array  # V, at each node
+    I: Array  # A, in each DGU's inductor, positive towards the grid
+    line_I: Array  # A, in each line, positive from its first end to its second
+    u: Array  # V, each DGU's command
 
     @property
     def state(self) -> Array:
-        """The voltages and currents as one state of the island."""
+        """The voltages and currents as one state vector of the island."""
         return np.concatenate([self.V, self.I, self.line_I])
 
 
+class _Lines(NamedTuple):
+    """A network's lines as arrays, with one entry for each line."""
+
+    a: Indices  # the node at its first end
+    b: Indices  # the node at its second end
+    g: Array  # S, its conductance
+
+    @classmethod
+    def of(cls, network: Network) -> "_Lines":
+        index = network.node_index
+        return cls(
+            a=np.array([index[line.between[0]] for line in network.lines], int),
+            b=np.array([index[line.between[1]] for line in network.lines], int),
+            g=np.array([1 / line.r for line in network.lines]),
+        )
+
+
+def equilibrium(
+    island: Network,
+    held: Mapping[str, float] | None = None,
+    start: Array | None = None,
+    shifts: Mapping[str, float] | None = None,
+) -> Equilibrium | None:
+    """Return the equilibrium that an island reaches from the node voltages `start`.
+
+    Without `start`, return the highest equilibrium. `held` has the command of each DGU that gets
+    no new command. `shifts` has what a second layer adds to references. All are in volts.
+    Return None on the brink of a voltage collapse, where the iteration does not converge.
+    """
+    held = held or {}
+    V = _node_voltages(island, held, start, shifts)
+    if V is None:
+        return None
+    delivered, line_I = _delivered_currents(island, V)
+    I, u = [], []
+    dgu_V = V[len(island.buses) :].tolist()
+    for dgu, volts, amperes in zip(island.dgus, dgu_V, delivered.tolist(), strict=True):
+        steady = dgu.converter.steady_state(volts, amperes)
+        I.append(steady.I)
+        u.append(held.get(dgu.id, steady.u))
+    return Equilibrium(V=V, I=np.array(I), line_I=line_I, u=np.array(u))
+
+
 def _as_source(dgu: Dgu, held: Mapping[str, float]) -> Thevenin:
-    """Return what a DGU is to the grid in steady state."""
+    """Return the Thévenin equivalent of a DGU in steady state."""
     if dgu.id in held:
         return dgu.converter.under_held_command(held[dgu.id])
     return Thevenin(dgu.setpoint, dgu.droop)
 
 
+def _node_voltages(
+    island: Network,
+    held: Mapping[str, float],
+    start: Array | None,
+    shifts: Mapping[str, float] | None,
+) -> Array | None:
+    """Run the iteration, with the arguments of `equilibrium`. Return None if it fails."""
+    sources = np.array([_as_source(dgu, held).voltage for dgu in island.dgus], float)
+    if shifts:
+        sources += [shifts.get(dgu.id, 0.0) for dgu in island.dgus]
+    highest_source, bus_count = sources.max(), len(island.buses)
+    V = np.concatenate([np.full(bus_count, highest_source), sources])
+    unknown_dgus = [island.node_index[dgu.id] for dgu in island.dgus if dgu.id in held or dgu.droop]
+    unknown = np.array([*range(bus_count), *unknown_dgus], int)
+    if not len(unknown):
+        return V
+    lines, loads = _Lines.of(island), Loads(island.loads)
+    solve = _node_solver(island, held, lines, unknown, V)
+    V[unknown] = highest_source if start is None else start[unknown]
+    if start is None and loads.generates:  # generation may lift buses above every source
+        V[unknown] = solve(np.zeros(len(unknown)), loads.most_generated[unknown])
+    # Rounding grows with the largest conductance, which a closed switch makes very large.
+    rounding = _ROUNDING * lines.g.max(initial=0) / lines.g.min(initial=np.inf)
+    last_change = np.inf
+    for _ in range(_MOST_ROUNDS):
+        before = V[unknown]
+        G, J = loads.as_sources(V)
+        V[unknown] = solve(G[unknown], J[unknown])
+        change = np.abs(V[unknown] - before).max() / (highest_source or 1.0)
+        if change <= _CONVERGED or last_change <= change <= rounding:
+            return V
+        last_change = change
+    return None
+
+
+def _node_solver(
+    island: Network, held: Mapping[str, float], lines: _Lines, unknown: Indices, V: Array
+) -> Callable[[Array, Array], Array]:
+    """Return a function that gives the `unknown` voltages for linear loads that draw G V - J.
+
+    The function takes G and J at those nodes. `V` has each DGU's source voltage at its node.
+    """
+    (a, b, g), size = lines, len(V)
+    source_conductance = np.zeros(size)
+    for k, dgu in enumerate(island.dgus, len(island.buses)):
+        if resistance := _as_source(dgu, held).resistance:
+            source_conductance[k] = 1 / resistance
+    diagonal = np.arange(size)
+    rows = np.concatenate([a, b, a, b, diagonal])
+    columns = np.concatenate([a, b, b, a, diagonal])
+    entries = np.concatenate([g, g, -g, -g, source_conductance])
+    Y = sparse.csr_array((entries, (rows, columns)), (size, size))
+    known_V = V.copy()
+    known_V[unknown] = 0.0
+    injected = (source_conductance * V - Y @ known_V)[unknown]
+    Y_unknown = Y[unknown][:, unknown]
+    if len(unknown) > _MOST_DENSE_UNKNOWNS:
+        return lambda G, J: spsolve((Y_unknown + sparse.diags_array(G)).tocsc(), injected + J)
+    Y_dense = Y_unknown.toarray()
+    return lambda G, J: np.linalg.solve(Y_dense + np.diag(G), injected + J)
+
+
 def _delivered_currents(network: Network, V: Array) -> tuple[Array, Array]:
     """Return the current that each DGU gives to its node, and each line's, in steady state."""
-    index = network.node_index
-    a, b = (np.array([index[line.between[end]] for line in network.lines], int) for end in (0, 1))
-    line_I = np.array([1 / line.r for line in network.lines]) * (V[a] - V[b])
+    a, b, g = _Lines.of(network)
+    line_I = g * (V[a] - V[b])
     delivered = Loads(network.loads).current(V)
     np.add.at(delivered, a, line_I)
     np.add.at(delivered, b, -line_I)
@@ -79,154 +191,100 @@ def converter_models(network: Network, V: Array) -> list[Linearised]:
     ]
 
 
-def equilibrium(
-    island: Network,
-    held: Mapping[str, float] | None = None,
-    start: Array | None = None,
-    shifts: Mapping[str, float] | None = None,
-) -> Equilibrium | None:
-    """The rest that the nodes reach from the voltages `start`; by default the highest one.
-
-    `held` has the command of each DGU that gets no new one, and `shifts` what a second layer adds
-    to references. The answer is None on the very brink of a voltage collapse,
-    where the iteration does not converge.
-    """
-    held, index, buses = held or {}, island.node_index, len(island.buses)
-    a, b = (np.array([index[line.between[end]] for line in island.lines], int) for end in (0, 1))
-    g, loads = np.array([1 / line.r for line in island.lines]), Loads(island.loads)
-    sources = np.array([_as_source(dgu, held).voltage for dgu in island.dgus], float)
-    if shifts:
-        sources += [shifts.get(dgu.id, 0.0) for dgu in island.dgus]
-    V = np.concatenate([np.full(buses, sources.max()), sources])
-    free = np.array(
-        [*range(buses), *(index[d.id] for d in island.dgus if d.id in held or d.droop)], int
-    )
-    if len(free):
-        # Rounding grows with the largest conductance, which a closed switch makes very large.
-        rounding, change = 1e-14 * g.max(initial=0) / g.min(initial=np.inf), np.inf
-        solve = _node_solver(island, held, (a, b, g), free, V)
-        V[free] = sources.max() if start is None else start[free]
-        if start is None and loads.generates:  # it may lift buses above every source
-            V[free] = solve(np.zeros(len(free)), loads.most_generated[free])
-        for _ in range(_MOST_ROUNDS):
-            before, V[free] = V[free], solve(*(x[free] for x in loads.as_sources(V)))
-            last, change = change, np.abs(V[free] - before).max() / (sources.max() or 1.0)
-            if change <= 1e-11 or last <= change <= rounding:
-                break
-        else:
-            return None
-    delivered, line_I = _delivered_currents(island, V)
-    I, u = [], []
-    for dgu, volts, amperes in zip(
-        island.dgus, V[buses:].tolist(), delivered.tolist(), strict=True
-    ):
-        steady = dgu.converter.steady_state(volts, amperes)
-        I.append(steady.I)
-        u.append(held.get(dgu.id, steady.u))
-    return Equilibrium(V, np.array(I), line_I, np.array(u))
-
-
 def unreachable_commands(island: Network, point: Equilibrium) -> dict[str, float]:
     """Return the DGUs that would saturate at this equilibrium, with the commands that they need."""
     commands = zip(island.dgus, point.u.tolist(), strict=True)
     return {dgu.id: u for dgu, u in commands if not dgu.converter.command_range.holds(u)}
 
 
-def pinned(island: Network, V: Iterable[float]) -> Network:
-    """The island in which each DGU simply regulates to its one of these voltages."""
-    dgus = zip(island.dgus, V, strict=True)
-    return replace(island, dgus=tuple(replace(d, vref=x, droop=0.0, bias=None) for d, x in dgus))
+def with_references(island: Network, references: Iterable[float]) -> Network:
+    """Return the island with these references for its DGUs, and with no droop or sensor bias."""
+    dgus = tuple(
+        replace(dgu, vref=vref, droop=0.0, bias=None)
+        for dgu, vref in zip(island.dgus, references, strict=True)
+    )
+    return replace(island, dgus=dgus)
 
 
 def lower_equilibrium(island: Network, held: Mapping[str, float]) -> Equilibrium | None:
-    """The lowest equilibrium, if it is not also the highest. Only constant power makes several."""
+    """Return the lowest equilibrium if the island has several, and otherwise None.
+
+    Only a constant power at a node whose voltage is not fixed can give several equilibria.
+    """
     if not any(
         node.load.draws_power
         for node in island.nodes
         if node.id in held or isinstance(node, Bus) or node.droop
     ):
         return None
-    lowest, highest = (equilibrium(island, held, V) for V in (np.zeros(len(island.nodes)), None))
-    return lowest if lowest and highest and not np.allclose(lowest.V, highest.V, 1e-4) else None
-
-
-def _node_solver(
-    island: Network,
-    held: Mapping[str, float],
-    lines: tuple[Array, Array, Array],
-    free: NDArray[np.intp],
-    V: Array,
-) -> Callable[[Array, Array], Array]:
-    """From the loads' conductances and sources at the `free` nodes to the voltages there."""
-    (a, b, g), size = lines, len(V)
-    behind = np.zeros(size)
-    for j, dgu in enumerate(island.dgus, len(island.buses)):
-        resistance = _as_source(dgu, held).resistance
-        behind[j] = resistance and 1 / resistance
-    every = np.arange(size)
-    where = np.concatenate([a, b, a, b, every]), np.concatenate([a, b, b, a, every])
-    Y = sparse.csr_array((np.concatenate([g, g, -g, -g, behind]), where), (size, size))
-    known = V.copy()
-    known[free] = 0.0
-    feed, own = (behind * V - Y @ known)[free], Y[free][:, free]
-    if len(free) > _DENSE:
-        return lambda G, J: spsolve((own + sparse.diags_array(G)).tocsc(), feed + J)
-    dense = own.toarray()
-    return lambda G, J: np.linalg.solve(dense + np.diag(G), feed + J)
+    lowest = equilibrium(island, held, start=np.zeros(len(island.nodes)))
+    highest = equilibrium(island, held)
+    if lowest and highest and not np.allclose(lowest.V, highest.V, rtol=SAME_EQUILIBRIUM):
+        return lowest
+    return None
 
 
 def state_at_rest(
     network: Network, held: Mapping[str, float] | None = None, start: Array | None = None
 ) -> Array:
-    """The equilibria of all islands as one state: NaN where there is none, and 0 where all is dead.
+    """Return the equilibria of all islands as one state vector of the network.
 
-    `start` has a voltage for each node.
+    An island without an equilibrium has NaN. Buses and lines that no DGU feeds have 0.
+    `held` and `start` are as for `equilibrium`, with a voltage for each node of the network.
     """
-    shape = network.shape
-    state = np.zeros(shape.size)
+    state = np.zeros(network.shape.size)
     for island, places in zip(network.islands, network.places, strict=True):
-        rest = equilibrium(island, held, None if start is None else start[places.nodes])
-        state[places.state] = rest.state if rest else np.nan
+        point = equilibrium(island, held, None if start is None else start[places.nodes])
+        state[places.state] = point.state if point else np.nan
     return state
 
 
 def operating_point(network: Network) -> tuple[Array, dict[str, float]]:
-    """The state and the commands with which every DGU regulates and every load is fed.
+    """Return the state and the commands with which every DGU regulates and every load is fed.
 
-    Raises BadInputError, naming the node at fault, if there are none.
+    Raises BadInputError, naming the node at fault, if there is no such equilibrium.
     """
-    state, commands = np.zeros(network.shape.size), dict[str, float]()
+    state = np.zeros(network.shape.size)
+    commands: dict[str, float] = {}
     for island, places in zip(network.islands, network.places, strict=True):
-        rest = equilibrium(island)
-        if rest is None:
-            heaviest = max(island.buses, key=lambda bus: bus.load.p)
-            raise BadInputError(f"bus {heaviest.id} cannot be fed: it is on the brink of collapse")
-        pairs = zip(island.nodes, rest.V.tolist(), strict=True)
-        if starved := sorted((V, node.id) for node, V in pairs if node.load.is_starved(V)):
-            (V, node), others = starved[0], [node for _, node in starved[1:]]
-            raise BadInputError(
-                f"{island.label(node)} cannot be fed: it would rest at {V:.4g} V, "
-                f"{why_collapsed(island, node, V)}{likewise(others)}"
-            )
-        for dgu, u in unreachable_commands(island, rest).items():
-            low, high = island.dgu(dgu).converter.command_range
-            raise BadInputError(
-                f"DGU {dgu} cannot hold its reference: that needs a command of {u:.4g} V, "
-                f"outside {low:g} to its vdc of {high:g} V"
-            )
-        commands.update(zip(island.dgu_index, rest.u.tolist(), strict=True))
-        state[places.state] = rest.state
+        point = _healthy_equilibrium(island)
+        commands.update(zip(island.dgu_index, point.u.tolist(), strict=True))
+        state[places.state] = point.state
     return state, commands
 
 
+def _healthy_equilibrium(island: Network) -> Equilibrium:
+    """Return the highest equilibrium. Raises BadInputError if a load starves or a DGU saturates."""
+    point = equilibrium(island)
+    if point is None:
+        heaviest = max(island.buses, key=lambda bus: bus.load.p)
+        raise BadInputError(f"bus {heaviest.id} cannot be fed: it is on the brink of collapse")
+    voltages = zip(island.nodes, point.V.tolist(), strict=True)
+    if starved := sorted((V, node.id) for node, V in voltages if node.load.is_starved(V)):
+        (V, worst), *others = starved
+        raise BadInputError(
+            f"{island.label(worst)} cannot be fed: it would rest at {V:.4g} V, "
+            f"{why_collapsed(island, worst, V)}{likewise(node for _, node in others)}"
+        )
+    if saturated := unreachable_commands(island, point):
+        dgu, u = next(iter(saturated.items()))
+        low, high = island.dgu(dgu).converter.command_range
+        raise BadInputError(
+            f"DGU {dgu} cannot hold its reference: that needs a command of {u:.4g} V, "
+            f"outside {low:g} to its vdc of {high:g} V"
+        )
+    return point
+
+
 def is_collapsed(island: Network, V: Array) -> NDArray[np.bool_]:
-    """For each node: it is below its load's v_min, or far below the island's lowest reference."""
+    """Tell for each node whether it is below its load's v_min, or far below every reference."""
     least = COLLAPSE * min(dgu.vref for dgu in island.dgus)
     pairs = zip(island.loads, V.tolist(), strict=False)
     return np.array([volts < least or load.is_starved(volts) for load, volts in pairs])
 
 
 def why_collapsed(network: Network, node: str, V: float) -> str:
+    """Return a phrase that says which limit the voltage V of a collapsed node is below."""
     load = network.node(node).load
     if load.is_starved(V):
         return f"below its load's v_min of {load.v_min:.4g} V, so that load is starved"

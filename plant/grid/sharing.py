@@ -1,4 +1,7 @@
-"""How well DGUs share their load, whatever makes them. Only plugged DGUs with a rating count."""
+"""How equally DGUs share their load, whichever control law they run.
+
+A DGU's *loading* is its current divided by its rating. Only plugged DGUs with a rating count.
+"""
 
 from collections.abc import Iterable
 
@@ -10,59 +13,77 @@ from .network import Network
 from .state import Array
 from .wording import list_ids
 
-SHARED = 0.01  # of a rating: loadings that are this close count as equal
+SHARED = 0.01  # loadings that differ by no more than this count as equal
 
 
 def connected(count: int, pairs: Iterable[tuple[int, int]]) -> list[int]:
-    """For each of `count` things, the number of the group that these pairs tie it to."""
+    """Return the number of the connected component of each vertex in a graph.
+
+    The vertices are 0 to count - 1, and `pairs` are the edges.
+    """
     ends = np.array(list(pairs), int).reshape(-1, 2).T
     graph = sparse.csr_array((np.ones(ends.shape[1]), tuple(ends)), (count, count))
-    groups: list[int] = connected_components(graph, directed=False)[1].tolist()
-    return groups
+    _, labels = connected_components(graph, directed=False)
+    components: list[int] = labels.tolist()
+    return components
 
 
 def lonely_warning(network: Network) -> str:
-    lonely = [dgu.id for dgu in network.dgus if dgu.sharing and dgu.id not in network.peers_of]
-    return f"sharing is on at DGU {list_ids(lonely)}, which has no peer" if lonely else ""
+    """Return a warning about the DGUs that have sharing on but no peer, or "" if there are none."""
+    ids = [dgu.id for dgu in network.dgus if dgu.sharing and dgu.id not in network.peers_of]
+    return f"sharing is on at DGU {list_ids(ids)}, which has no peer" if ids else ""
+
+
+def _compared_groups(network: Network) -> list[list[int]]:
+    """Return the indices of the DGUs in each group that has at least two DGUs to compare."""
+    rated = {dgu.id: j for j, dgu in enumerate(network.dgus) if dgu.plugged and dgu.rating}
+    if len(rated) < 2:
+        return []
+    island_of = network.island_of
+    pairs = (pair.between for pair in network.peers)
+    joined = [(island_of[a], island_of[b]) for a, b in pairs if a in rated and b in rated]
+    group_of_island = connected(len(network.islands), joined)
+    groups: dict[int, list[int]] = {}
+    for dgu, j in rated.items():
+        groups.setdefault(group_of_island[island_of[dgu]], []).append(j)
+    return [members for members in groups.values() if len(members) > 1]
 
 
 class Balance:
-    """DGUs are compared within a group: an island, with any that peers tie to it."""
+    """Measures of load sharing in one network.
+
+    DGUs are compared within a group. A group is an island, together with the islands that pairs of
+    peers join to it. Each method takes one state vector, or several along the leading axes.
+    """
 
     def __init__(self, network: Network) -> None:
-        rated = {d.id: j for j, d in enumerate(network.dgus) if d.plugged and d.rating}
-        self.ratings = np.array([dgu.rating or np.nan for dgu in network.dgus])
+        self.ratings = np.array([dgu.rating or np.nan for dgu in network.dgus])  # A
+        # The indices of each group's DGUs. The group with the largest total rating comes first.
+        self.groups = sorted(
+            _compared_groups(network), key=lambda members: -self.ratings[members].sum()
+        )
+        self.applies = bool(self.groups)  # the methods need at least one group
         self._shape = network.shape
-        groups: dict[int, list[int]] = {}
-        if len(rated) > 1:
-            of = network.island_of
-            ties = (pair.between for pair in network.peers if rated.keys() >= set(pair.between))
-            group = connected(len(network.islands), ((of[a], of[b]) for a, b in ties))
-            for dgu, j in rated.items():
-                groups.setdefault(group[of[dgu]], []).append(j)
-        compared = (at for at in groups.values() if len(at) > 1)
-        self.groups = sorted(compared, key=lambda at: -self.ratings[at].sum())  # the largest first
-        self.applies = bool(self.groups)
         self._vrefs = np.array([dgu.vref for dgu in network.dgus])
 
     def error(self, state: Array, group: int | None = None) -> Array:
-        """The highest less the lowest I/rating, by default in the worst group.
-
-        The last axis runs through a state.
-        """
+        """Return the highest loading minus the lowest, by default in the worst group."""
         loadings = state[..., self._shape.I] / self.ratings
         chosen = self.groups if group is None else [self.groups[group]]
-        worst: Array = np.max([np.ptp(loadings[..., at], axis=-1) for at in chosen], axis=0)
+        spreads = [np.ptp(loadings[..., members], axis=-1) for members in chosen]
+        worst: Array = np.max(spreads, axis=0)
         return worst
 
     def mean_voltage(self, state: Array, group: int = 0) -> Array:
-        """Weighted by the ratings."""
-        return self._weighted(state[..., self._shape.V], group)
+        """Return the mean of a group's DGU voltages, weighted by the ratings, in volts."""
+        return self._weighted_mean(state[..., self._shape.V], group)
 
     def mean_reference(self, group: int = 0) -> float:
-        return float(self._weighted(self._vrefs, group))
+        """Return the mean of a group's references, weighted by the ratings, in volts."""
+        return float(self._weighted_mean(self._vrefs, group))
 
-    def _weighted(self, V: Array, group: int) -> Array:
-        weights = self.ratings[at := self.groups[group]]
-        mean: Array = V[..., at] @ (weights / weights.sum())
+    def _weighted_mean(self, V: Array, group: int) -> Array:
+        members = self.groups[group]
+        weights = self.ratings[members]
+        mean: Array = V[..., members] @ (weights / weights.sum())
         return mean

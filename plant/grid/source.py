@@ -8,9 +8,9 @@ from pnpgrid.bus.hardware import Hardware
 
 
 class Source(ABC):
-    """One kind of source. A subclass states its equation, and nothing else does."""
+    """One kind of source. Each subclass is the only place that states its equation."""
 
-    kind: ClassVar[str]  # its name, by which a certificate's test knows it or not
+    kind: ClassVar[str]  # its name; a certificate's test applies only to the kinds that it names
     states: ClassVar[tuple[str, ...]]  # the names of the quantities that it stores
 
     @abstractmethod

@@ -1,4 +1,8 @@
-"""A grid's state: each voltage (buses, then DGUs), each filter current, and each line current."""
+"""The layout of a grid's state vector.
+
+The vector has four parts, in this order: the voltages of the buses, the voltages of the DGUs, the
+inductor currents of the DGUs, and the currents of the lines.
+"""
 
 from typing import NamedTuple
 
@@ -11,7 +15,7 @@ DGU_STATES = "V", "I"  # the states of a converter for which the grid's state ha
 
 
 class Shape(NamedTuple):
-    """Where things are in a state."""
+    """The numbers of buses, DGUs and lines, which give the slices of a state vector."""
 
     buses: int
     dgus: int
@@ -19,26 +23,34 @@ class Shape(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The length of a state vector."""
         return self.buses + len(DGU_STATES) * self.dgus + self.lines
 
     @property
     def bus_V(self) -> slice:
+        """The slice of the buses' voltages, in volts."""
         return slice(0, self.buses)
 
     @property
     def V(self) -> slice:
+        """The slice of the DGUs' voltages, in volts."""
         return slice(self.buses, self.buses + self.dgus)
 
     @property
     def I(self) -> slice:
+        """The slice of the DGUs' inductor currents, in amperes, positive towards the grid."""
         return slice(self.buses + self.dgus, self.buses + len(DGU_STATES) * self.dgus)
 
     @property
     def line_I(self) -> slice:
+        """The slice of the lines' currents, in amperes, positive from first end to second."""
         return slice(self.buses + len(DGU_STATES) * self.dgus, self.size)
 
     def grow(self, state: Array, new: "Shape", fill: float = 0.0) -> Array:
-        """Lay states out for a grid that has gained DGUs or lines, along the last axis."""
+        """Return states in the layout `new` of a grid that has gained DGUs or lines.
+
+        The last axis of `state` runs through a state vector. New entries get the value `fill`.
+        """
         if new == self:
             return state
         grown = np.full((*state.shape[:-1], new.size), fill)
@@ -49,8 +61,8 @@ class Shape(NamedTuple):
 
 
 class Places(NamedTuple):
-    """Where an island's parts stand in the whole network."""
+    """The positions of one island's parts in the whole network."""
 
-    nodes: list[int]
-    dgus: list[int]
-    state: list[int]  # in the order of the island's own state
+    nodes: list[int]  # in `Network.nodes`
+    dgus: list[int]  # in `Network.dgus`
+    state: list[int]  # in the network's state vector, in the order of the island's own state

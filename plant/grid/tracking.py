@@ -1,4 +1,12 @@
-"""Coverage from tick to tick. The live plant and the report each run one of these trackers."""
+"""Whether each DGU is certified, from tick to tick. The live plant and the report both track it.
+
+coverage.py judges the network and the gains. An island that is covered there is still uncertified
+while a command is too old, a command saturates, or a voltage is below its floor.
+
+A black start begins below every floor. So a DGU's floor counts only once the DGU has reached its
+reference, and a bus's floor once all DGUs of its island have. A floor counts sooner if the node has
+a *setback*: its voltage rises past its load's v_min, and then falls back.
+"""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -9,172 +17,213 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from . import coverage
-from .coverage import Certificates, Coverage, Reason
+from . import reasons
+from .coverage import Certificates, Coverage, because, cover
 from .network import Network
+from .reasons import Reason
 from .state import Array, Places
 
-Truths = NDArray[np.bool_]
+Mask = NDArray[np.bool_]
 
-REACHED = 0.999  # of its reference: from then on a DGU's floor counts
-SETBACK = 0.02  # of its reference: a fall on the way up, after which it counts too
-LINGER = 0.25  # s for which a dip or a saturation is remembered, or a swing would flicker green
-_MOST_REASONS = 100
+REACHED = 0.999  # a DGU has reached its reference at this share of it
+SETBACK = 0.02  # the fall that is a setback, as a share of the lowest reference
+LINGER = 0.25  # s for which a dip or a saturation is still shown, so the status does not flicker
+_MOST_REASONS = 100  # different reasons that are counted for one topic
 
 
 class CertifiedStatus(NamedTuple):
     """Whether a DGU's island is certified now."""
 
     certified: bool
-    reason: str
-    covered_by: str | None
-    proved: bool | None
-    floor_voltage: float | None  # of its own constant power
+    reason: str  # why the island is uncertified, or ""
+    covered_by: str | None  # the test; None while uncertified
+    proved: bool | None  # as in `Coverage`; None while uncertified
+    floor_voltage: float | None  # V: the floor of this DGU's constant power, if it has one
 
 
 @dataclass
 class UncertifiedTime:
-    """All the time for which reasons of one topic have held."""
+    """All the time that was uncertified for reasons of one topic."""
 
-    reasons: Counter[Reason] = field(default_factory=Counter)  # the ticks of the first few
-    causes: set[str] = field(default_factory=set)  # the nodes that caused it
-    ticks: dict[str, int] = field(default_factory=dict)  # for each DGU whose island it concerned
+    reasons: Counter[Reason] = field(default_factory=Counter)  # ticks, for the first _MOST_REASONS
+    causes: set[str] = field(default_factory=set)  # the ids of the nodes that caused it
+    ticks: dict[str, int] = field(default_factory=dict)  # by id, for each DGU of those islands
 
     @property
     def longest(self) -> Reason:
-        return self.reasons.most_common(1)[0][0]
+        """The reason that held for the most ticks."""
+        return max(self.reasons, key=self.reasons.__getitem__)
 
 
-class _Passing(NamedTuple):
-    """A breach that comes and goes: for each tick and each of `names`, whether it holds."""
+class _Violation(NamedTuple):
+    """A condition that makes a covered island uncertified at some ticks."""
 
-    mask: Truths
-    names: list[str]
-    reason: Callable[[Sequence[str]], Reason]
-    lingers: bool
+    mask: Mask  # true where it holds: a row for each tick, and a column for each of `nodes`
+    nodes: list[str]
+    reason: Callable[[Sequence[str]], Reason]  # makes the reason from the ids at fault
+    lingers: bool  # the status shows it for LINGER after it has ended
+
+    def reason_for(self, at_fault: Mask) -> Reason:
+        """Return the reason that names those of `nodes` for which `at_fault` is true."""
+        return self.reason([self.nodes[k] for k in np.flatnonzero(at_fault)])
+
+
+class _RecentReason(NamedTuple):
+    reason: Reason
+    until: int  # the status shows the reason until this many ticks have been observed
 
 
 class CoverageTracker:
+    """Follows one run. Call `review` before the first `observe`."""
+
     def __init__(self, period: float) -> None:
         self.uncertified_times: dict[str, UncertifiedTime] = {}  # by topic
         self.coverages: list[Coverage] = []  # of each island
-        self._linger = round(LINGER / period)
+        self._linger_ticks = round(LINGER / period)
         self._network = Network(())
-        self._reached: Truths = np.zeros(0, bool)  # for each DGU
-        self._highest: Array = np.zeros(0)  # for each node, on its way up
-        self._set_back: Truths = np.zeros(0, bool)
-        self._absent: list[int] = []  # the DGUs that have no agent
-        self._tick = 0  # the next to be observed
-        self._recent: dict[str, dict[str, tuple[int, Reason]]] = {}  # by DGU and topic: until when
+        self._reached: Mask = np.zeros(0, bool)  # whether each DGU has reached its reference
+        self._highest: Array = np.zeros(0)  # each node's highest voltage so far
+        self._set_back: Mask = np.zeros(0, bool)  # whether each node has had a setback
+        self._without_agent: list[int] = []  # indices of DGUs
+        self._tick = 0  # the next tick to be observed
+        self._recent: dict[str, dict[str, _RecentReason]] = {}  # by DGU id, then by topic
 
     def review(self, network: Network, certificates: Certificates) -> None:
-        """Call it whenever the network or the agents have changed."""
+        """Judge each island again. Call this whenever the network or the agents have changed."""
         self._network = network
-        self.coverages = [coverage.cover(island, certificates) for island in network.islands]
-        self._absent = [j for dgu, j in network.dgu_index.items() if dgu not in certificates]
-        self._reached = np.pad(self._reached, (0, len(network.dgus) - len(self._reached)))
-        added = 0, len(network.nodes) - len(self._highest)
-        self._highest, self._set_back = np.pad(self._highest, added), np.pad(self._set_back, added)
+        self.coverages = [cover(island, certificates) for island in network.islands]
+        self._without_agent = [j for dgu, j in network.dgu_index.items() if dgu not in certificates]
+        new_dgus = len(network.dgus) - len(self._reached)
+        new_nodes = len(network.nodes) - len(self._highest)
+        self._reached = np.pad(self._reached, (0, new_dgus))
+        self._highest = np.pad(self._highest, (0, new_nodes))
+        self._set_back = np.pad(self._set_back, (0, new_nodes))
 
-    def observe(self, stale: Truths, saturated: Truths, state: Array, lowest: Array) -> Truths:
-        """Take the next ticks, a row for each, and say which DGUs are uncertified in them.
+    def observe(self, stale: Mask, saturated: Mask, state: Array, lowest: Array) -> Mask:
+        """Take in the next ticks, and return which DGUs are uncertified at each of them.
 
-        For each DGU, `stale` says that its command is past its age limit. `state` is that at
-        the tick, and `lowest` the least voltage of each node that is known of until the next.
+        Every array has a row for each tick. `stale` marks the DGUs whose commands are past their
+        age limits, and `saturated` those whose commands saturate. `state` is the grid's state at
+        the tick. `lowest` is each node's lowest known voltage from that tick to the next.
         """
-        network, V = self._network, state[:, : len(self._network.nodes)]
-        level = V[:, network.shape.V]
-        if any(droops := [dgu.droop for dgu in network.dgus]):
-            level = level + state[:, network.shape.I] * droops
-        near = level >= [REACHED * dgu.setpoint for dgu in network.dgus]
-        reached = np.logical_or.accumulate(near, axis=0) | self._reached
-        self._reached = reached[-1].copy()
-        set_back = self._note_setbacks(V, lowest)
-        for j in self._absent:  # one that has gone down without its agent must come up afresh
-            if V[-1, node := network.shape.buses + j] <= network.dgus[j].vref / 2:
-                self._reached[j], self._set_back[node], self._highest[node] = False, False, 0.0
+        network = self._network
+        V = state[:, : len(network.nodes)]
+        reached = self._update_reached(state)
+        set_back = self._update_setbacks(V, lowest)
+        self._reset_dead_dgus(V[-1])
         disturbed = set(np.flatnonzero((stale | saturated).any(axis=0)).tolist())
         uncertified = np.zeros(stale.shape, bool)
         for island, places, covered in zip(
             network.islands, network.places, self.coverages, strict=True
         ):
-            ids, at = list(island.dgu_index), places.dgus
+            ids, columns = list(island.dgu_index), places.dgus
             if covered.reasons:
-                uncertified[:, at] = True
+                uncertified[:, columns] = True
                 for reason in covered.reasons:
-                    self._count(reason, ids, len(V))
-            elif covered.floors or disturbed.intersection(at):
-                for breach in (
-                    _Passing(stale[:, at], ids, coverage.held, False),
-                    _Passing(saturated[:, at], ids, coverage.saturated, True),
-                    _dips(island, places, covered, reached, set_back, lowest),
+                    self._count(reason, ids, ticks=len(V))
+            elif covered.floors or disturbed.intersection(columns):
+                for violation in (
+                    _Violation(stale[:, columns], ids, reasons.held, lingers=False),
+                    _Violation(saturated[:, columns], ids, reasons.saturated, lingers=True),
+                    _dips_below_floors(island, places, covered, reached, set_back, lowest),
                 ):
-                    uncertified[:, at] |= self._note(breach, ids)[:, None]
+                    uncertified[:, columns] |= self._record(violation, ids)[:, None]
         self._tick += len(V)
         return uncertified
 
     def standing(self, dgu: str) -> CertifiedStatus:
+        """Return whether a DGU's island is certified after the last tick that was observed."""
         covered = self.coverages[self._network.island_of[dgu]]
-        recent = [r for until, r in self._recent.get(dgu, {}).values() if until >= self._tick]
-        if reasons := covered.reasons or recent:
-            return CertifiedStatus(
-                False, coverage.because(reasons), None, None, covered.floors.get(dgu)
-            )
-        return CertifiedStatus(True, "", covered.test, covered.proved, covered.floors.get(dgu))
+        floor = covered.floors.get(dgu)
+        recent = self._recent.get(dgu, {}).values()
+        in_force = covered.reasons or [item.reason for item in recent if item.until >= self._tick]
+        return CertifiedStatus(
+            certified=not in_force,
+            reason=because(in_force) if in_force else "",
+            covered_by=None if in_force else covered.test,
+            proved=None if in_force else covered.proved,
+            floor_voltage=floor,
+        )
 
-    def _note_setbacks(self, V: Array, lowest: Array) -> Truths:
-        """Whether each node has fallen back from where its constant power had set in."""
+    def _update_reached(self, state: Array) -> Mask:
+        """Return, for each tick and DGU, whether the DGU has reached its reference by then."""
+        network = self._network
+        regulated = state[:, network.shape.V]  # what the law controls: V + droop I
+        droops = [dgu.droop for dgu in network.dgus]
+        if any(droops):
+            regulated = regulated + state[:, network.shape.I] * droops
+        near = regulated >= [REACHED * dgu.setpoint for dgu in network.dgus]
+        reached: Mask = np.logical_or.accumulate(near, axis=0) | self._reached
+        self._reached = reached[-1].copy()
+        return reached
+
+    def _update_setbacks(self, V: Array, lowest: Array) -> Mask:
+        """Return, for each tick and node, whether the node has had a setback by then."""
         network = self._network
         highest = np.maximum(np.maximum.accumulate(V, axis=0), self._highest)
         self._highest = highest[-1].copy()
         if not any(covered.floors for covered in self.coverages):
             return np.zeros(V.shape, bool)
         fall = SETBACK * min(dgu.vref for dgu in network.dgus)
-        knees = [load.v_min or np.inf for load in network.loads]
-        fallen = (highest > knees) & (highest - lowest > fall)
-        set_back: Truths = np.logical_or.accumulate(fallen, axis=0) | self._set_back
+        v_min = [load.v_min or np.inf for load in network.loads]
+        fallen = (highest > v_min) & (highest - lowest > fall)
+        set_back: Mask = np.logical_or.accumulate(fallen, axis=0) | self._set_back
         self._set_back = set_back[-1].copy()
         return set_back
 
-    def _note(self, breach: _Passing, ids: list[str]) -> Truths:
-        when = np.asarray(breach.mask.any(axis=1))
-        if when.any():
-            last = int(np.flatnonzero(when)[-1])
-            ever, latest = (
-                breach.reason([breach.names[k] for k in np.flatnonzero(row)])
-                for row in (breach.mask.any(axis=0), breach.mask[last])
-            )
-            self._count(ever, ids, int(when.sum()))
-            until = self._tick + last + 1 + self._linger * breach.lingers
+    def _reset_dead_dgus(self, V: Array) -> None:
+        """Treat a DGU as not yet started if it has no agent and is down to half its reference."""
+        for j in self._without_agent:
+            node = self._network.shape.buses + j
+            if V[node] <= self._network.dgus[j].vref / 2:
+                self._reached[j] = False
+                self._set_back[node] = False
+                self._highest[node] = 0.0
+
+    def _record(self, violation: _Violation, ids: list[str]) -> Mask:
+        """Count a violation in the island of the DGUs `ids`. Return the ticks at which it holds."""
+        ticks = np.asarray(violation.mask.any(axis=1))
+        if ticks.any():
+            ever_at_fault = np.asarray(violation.mask.any(axis=0))
+            self._count(violation.reason_for(ever_at_fault), ids, ticks=int(ticks.sum()))
+            last = int(np.flatnonzero(ticks)[-1])
+            linger = self._linger_ticks if violation.lingers else 0
+            reason = violation.reason_for(violation.mask[last])
+            recent = _RecentReason(reason, until=self._tick + last + 1 + linger)
             for dgu in ids:
-                self._recent.setdefault(dgu, {})[latest.topic] = until, latest
-        return when
+                self._recent.setdefault(dgu, {})[reason.topic] = recent
+        return ticks
 
     def _count(self, reason: Reason, ids: list[str], ticks: int) -> None:
-        spell = self.uncertified_times.setdefault(reason.topic, UncertifiedTime())
-        if len(spell.reasons) < _MOST_REASONS or reason in spell.reasons:
-            spell.reasons[reason] += ticks
-        spell.causes.update(reason.nodes)
+        """Add uncertified ticks for the DGUs `ids` to the total of the reason's topic."""
+        total = self.uncertified_times.setdefault(reason.topic, UncertifiedTime())
+        if len(total.reasons) < _MOST_REASONS or reason in total.reasons:
+            total.reasons[reason] += ticks
+        total.causes.update(reason.nodes)
         for dgu in ids:
-            spell.ticks[dgu] = spell.ticks.get(dgu, 0) + ticks
+            total.ticks[dgu] = total.ticks.get(dgu, 0) + ticks
 
 
-def _dips(
+def _dips_below_floors(
     island: Network,
     places: Places,
     covered: Coverage,
-    reached: Truths,
-    set_back: Truths,
+    reached: Mask,
+    set_back: Mask,
     lowest: Array,
-) -> _Passing:
-    """A DGU's floor counts once it has reached its reference, and a bus's once all of them have.
+) -> _Violation:
+    """Return when each node of an island is below a floor that counts.
 
-    Either counts sooner if the node's climb has been set back.
+    The arrays have a column for each DGU or node of the whole network.
     """
-    names, own = list(covered.floors), reached[:, places.dgus]
-    mask = np.zeros((len(lowest), len(names)), bool)
+    reached_here = reached[:, places.dgus]
+    mask = np.zeros((len(lowest), len(covered.floors)), bool)
     for k, (node, floor) in enumerate(covered.floors.items()):
-        counts = own[:, island.dgu_index[node]] if node in island.dgu_index else own.all(axis=1)
-        at = places.nodes[island.node_index[node]]
-        mask[:, k] = (counts | set_back[:, at]) & (lowest[:, at] < floor)
-    return _Passing(mask, names, partial(coverage.below_floor, floors=covered.floors), True)
+        if node in island.dgu_index:
+            started = reached_here[:, island.dgu_index[node]]
+        else:
+            started = np.asarray(reached_here.all(axis=1))
+        column = places.nodes[island.node_index[node]]
+        mask[:, k] = (started | set_back[:, column]) & (lowest[:, column] < floor)
+    reason = partial(reasons.below_floor, floors=covered.floors)
+    return _Violation(mask, list(covered.floors), reason, lingers=True)
