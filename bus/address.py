@@ -1,43 +1,49 @@
-"""Where a broker is, and how to prove who we are."""
+"""Where a broker is, and the credentials with which a client logs in."""
 
 import os
 import ssl
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 from urllib.parse import urlsplit
 
 from .errors import BadInputError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
-_LONGEST = 4096  # characters in a user name or a password
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_MAX_CREDENTIAL = 4096  # characters in a user name or a password
 
 
 @dataclass(frozen=True)
 class Address:
+    """A broker, or the nodes of a cluster, with credentials. `resolve` builds a checked address."""
+
     host: str
     port: int
     tls: bool = False
     username: str | None = None
     password: str | None = field(default=None, repr=False)
-    ca: str | None = None
-    cert: str | None = None
-    key: str | None = None
+    ca: str | None = None  # the file of the authority that signed the broker's certificate
+    cert: str | None = None  # the file of the client's certificate
+    key: str | None = None  # the file of the client's private key, unless `cert` holds it
     others: tuple[tuple[str, int], ...] = ()  # the hosts and ports of a cluster's other nodes
 
     @property
     def url(self) -> str:
+        """Return the URLs of all nodes, joined by commas as `--broker` takes them."""
         scheme = "mqtts" if self.tls else "mqtt"
-        return ",".join(
-            f"{scheme}://{f'[{host}]' if ':' in host else host}:{port}"
-            for host, port in ((self.host, self.port), *self.others)
-        )
+        urls = []
+        for host, port in ((self.host, self.port), *self.others):
+            url_host = f"[{host}]" if ":" in host else host  # an IPv6 address needs brackets
+            urls.append(f"{scheme}://{url_host}:{port}")
+        return ",".join(urls)
 
     def nodes(self) -> list["Address"]:
-        """An address for each node, in the order in which they are tried."""
+        """Return an address for each node, in the order in which the nodes are tried."""
         places = (self.host, self.port), *self.others
         return [replace(self, host=host, port=port, others=()) for host, port in places]
 
     def tls_context(self) -> ssl.SSLContext | None:
+        """Load the TLS files into a context, or return None without TLS. May raise OSError."""
         if not self.tls:
             return None
         context = ssl.create_default_context(cafile=self.ca)
@@ -46,7 +52,10 @@ class Address:
         return context
 
     def environment(self) -> dict[str, str]:
-        """The variables that give a child process this address, with no secret in its arguments."""
+        """Return the environment variables that pass this address on to a child process.
+
+        They keep the password out of the child's arguments, which other users can read.
+        """
         values = {
             "BROKER": self.url,
             "USERNAME": self.username,
@@ -59,18 +68,29 @@ class Address:
         return {f"PNPGRID_{name}": value or "" for name, value in values.items()}
 
 
+class _Node(NamedTuple):
+    """What one URL says."""
+
+    host: str
+    port: int
+    tls: bool
+
+
 def _setting(value: str | None, name: str) -> str | None:
+    """Return `value`, or else the variable PNPGRID_<name>. Empty text counts as not given."""
     return value or os.environ.get(f"PNPGRID_{name}") or None
 
 
-def _split(url: str) -> tuple[str, int, bool]:
+def _parse_url(url: str) -> _Node:
+    """Return the node that a URL names, or raise BadInputError. The scheme may be left out."""
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
-        port = _PORTS[parts.scheme] if parts.port is None else parts.port
-        if parts.scheme in _PORTS and parts.hostname and port and parts.path in ("", "/"):
-            parts.hostname.encode("idna")
-            if " " not in parts.hostname and not parts.hostname.isdigit():  # such as a lone port
-                return parts.hostname, port, parts.scheme == "mqtts"
+        port = _DEFAULT_PORTS[parts.scheme] if parts.port is None else parts.port
+        if parts.scheme in _DEFAULT_PORTS and parts.hostname and port and parts.path in ("", "/"):
+            parts.hostname.encode("idna")  # raises a ValueError if it cannot be a host name
+            # A host name of digits alone is most likely a port that was given without its host.
+            if " " not in parts.hostname and not parts.hostname.isdigit():
+                return _Node(parts.hostname, port, tls=parts.scheme == "mqtts")
     except (ValueError, KeyError):
         pass
     raise BadInputError(
@@ -78,32 +98,34 @@ def _split(url: str) -> tuple[str, int, bool]:
     )
 
 
-def _split_all(urls: str) -> tuple[list[tuple[str, int]], bool]:
-    if "@" in urls:  # and so the URL is not repeated in the message
+def _parse_urls(urls: str) -> list[_Node]:
+    """Return the nodes of URLs that are joined by commas, in order and without repeats."""
+    if "@" in urls:  # checked first, since the other messages would repeat the password
         raise BadInputError(
             "--broker must not hold a user name or password, since a URL gets logged; "
             "use --username with --password-file or PNPGRID_PASSWORD"
         )
-    nodes = [_split(url.strip()) for url in urls.split(",")]
-    if len({tls for _, _, tls in nodes}) > 1:
+    nodes = [_parse_url(url.strip()) for url in urls.split(",")]
+    if len({node.tls for node in nodes}) > 1:
         raise BadInputError(
             "--broker mixes addresses with and without TLS; start every one with mqtts://, or none"
         )
-    return list(dict.fromkeys((host, port) for host, port, _ in nodes)), nodes[0][2]
+    return list(dict.fromkeys(nodes))
 
 
 def _read_password(path: str) -> str:
+    """Return the first line of a password file, or raise BadInputError."""
     try:
         with open(path, encoding="utf-8-sig") as file:
-            return file.readline(_LONGEST + 1).rstrip("\r\n")
+            return file.readline(_MAX_CREDENTIAL + 1).rstrip("\r\n")
     except OSError as error:
         raise BadInputError(f"--password-file {path}: {error.strerror}") from None
     except UnicodeError:
         raise BadInputError(f"--password-file {path} is not UTF-8 text") from None
 
 
-def _check_files(address: Address, files: dict[str, str | None]) -> None:
-    """Load the TLS files now, and say which one is at fault."""
+def _check_tls_files(address: Address, files: dict[str, str | None]) -> None:
+    """Load the TLS files, and raise a BadInputError that names the file at fault, if any."""
     for flag, path in files.items():
         try:
             if path:
@@ -126,6 +148,11 @@ def _check_files(address: Address, files: dict[str, str | None]) -> None:
         raise BadInputError(f"--cert {address.cert} {problem}") from None
 
 
+def _has_surrogates(text: str) -> bool:
+    """Return whether text has the code points that Python uses for bytes that are not UTF-8."""
+    return any("\ud800" <= char <= "\udfff" for char in text)
+
+
 def resolve(
     broker: str | None = None,
     *,
@@ -135,24 +162,37 @@ def resolve(
     cert: str | None = None,
     key: str | None = None,
 ) -> Address:
-    """Build an address. What is not given comes from PNPGRID_BROKER, PNPGRID_USERNAME and so on."""
-    (first, *others), tls = _split_all(_setting(broker, "BROKER") or DEFAULT_URL)
+    """Return the address that the flags describe, or raise BadInputError.
+
+    What is not given comes from the variables PNPGRID_BROKER, PNPGRID_USERNAME and so on. The
+    password and the TLS files are read here, but the broker is not contacted.
+    """
+    first, *others = _parse_urls(_setting(broker, "BROKER") or DEFAULT_URL)
     password_file = _setting(password_file, "PASSWORD_FILE")
     password = _read_password(password_file) if password_file else _setting(None, "PASSWORD")
     files = {"ca": _setting(ca, "CA"), "cert": _setting(cert, "CERT"), "key": _setting(key, "KEY")}
-    username = _setting(username, "USERNAME")
     address = Address(
-        *first, tls, username, password, files["ca"], files["cert"], files["key"], tuple(others)
+        host=first.host,
+        port=first.port,
+        tls=first.tls,
+        username=_setting(username, "USERNAME"),
+        password=password,
+        ca=files["ca"],
+        cert=files["cert"],
+        key=files["key"],
+        others=tuple((node.host, node.port) for node in others),
     )
     if password and not address.username:
         raise BadInputError("a password needs a user name; add --username or PNPGRID_USERNAME")
     if address.key and not address.cert:
         raise BadInputError("--key needs its certificate; add --cert")
     given = ", ".join(f"--{flag} {path}" for flag, path in files.items() if path)
-    if given and not tls:
+    if given and not address.tls:
         raise BadInputError(f"{given}: TLS files need a broker address that starts with mqtts://")
     for name, text in (("user name", address.username), ("password", password)):
-        if text and (len(text) > _LONGEST or any("\ud800" <= c <= "\udfff" for c in text)):
-            raise BadInputError(f"the {name} must be UTF-8 text of at most {_LONGEST} characters")
-    _check_files(address, files)
+        if text and (len(text) > _MAX_CREDENTIAL or _has_surrogates(text)):
+            raise BadInputError(
+                f"the {name} must be UTF-8 text of at most {_MAX_CREDENTIAL} characters"
+            )
+    _check_tls_files(address, files)
     return address

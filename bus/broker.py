@@ -12,12 +12,14 @@ from .limits import MAX_REPORT
 
 KINDS = ("mosquitto", "iotcore")
 LOOPBACK = "127.0.0.1"
+# A hint for the user when Mosquitto does not start.
 APPARMOR = "on Ubuntu, AppArmor lets Mosquitto read its configuration only under /etc/mosquitto"
 
 # rumqttd, the broker in iotcore, keeps delivered messages in a log for each subscription: by
 # default up to 1 GB each. A subscriber that falls further behind than the log loses messages.
-# Each message also pins the buffer that it came in, so small and rare ones get shorter logs.
-_IOTCORE = """
+# A logged message also keeps alive the whole buffer that it arrived in. So the topics with small
+# or rare messages get shorter logs.
+_IOTCORE_CONFIG = """
 id = 0
 
 [router]
@@ -41,25 +43,30 @@ next_connection_delay_ms = 1
 
 [v4.1.connections]
 connection_timeout_ms = 60000
-max_payload_size = {most}
+max_payload_size = {max_payload}
 max_inflight_count = 100
 dynamic_filters = true
 """
 
 
 def find_mosquitto() -> str | None:
+    """Return the path of the Mosquitto program, or None if it is not installed."""
     # Debian puts it in /usr/sbin, which is not on an ordinary user's PATH.
     return shutil.which("mosquitto") or shutil.which("mosquitto", path="/usr/sbin:/usr/local/sbin")
 
 
 def choose_kind(wanted: str | None) -> str:
+    """Return the kind of broker to start: `wanted`, or by default Mosquitto if it is installed."""
     if wanted == "mosquitto" and not find_mosquitto():
         raise BadInputError("Mosquitto is not installed; install it, or choose iotcore")
     return wanted or ("mosquitto" if find_mosquitto() else "iotcore")
 
 
 def claim_port(host: str, port: int) -> int:
-    """Check that a port is free, or find a free one if `port` is 0."""
+    """Return `port` if it is free, or any free port if `port` is 0. Raises RunError otherwise.
+
+    The port is not kept open, so another program can still take it.
+    """
     with socket.socket() as probe:
         probe.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
         try:
@@ -69,14 +76,15 @@ def claim_port(host: str, port: int) -> int:
                 f"cannot listen on {host} port {port}: {(error.strerror or '').lower()}; "
                 "stop what is using it, or choose another port"
             ) from None
-        return int(probe.getsockname()[1])
+        _, free_port = probe.getsockname()
+        return int(free_port)
 
 
 def broker_command(kind: str, host: str, port: int, folder: Path) -> list[str]:
-    """The command that runs an anonymous broker. Its configuration is written to `folder`."""
+    """Write a configuration to `folder`, and return the command for a broker without login."""
     if kind == "iotcore":
         config = folder / "iotcore.toml"
-        config.write_text(_IOTCORE.format(host=host, port=port, most=MAX_REPORT))
+        config.write_text(_IOTCORE_CONFIG.format(host=host, port=port, max_payload=MAX_REPORT))
         return [sys.executable, "-P", "-m", __name__, str(config)]
     settings = [
         f"listener {port} {host}",
@@ -97,5 +105,5 @@ if __name__ == "__main__":
     from iotcore.iotcore import IotCoreBroker
 
     logging.getLogger("rumqttd").setLevel(logging.CRITICAL)  # it logs every packet as an error
-    # The native class runs in this very process; iotcore.Broker would start one more.
+    # The native class runs in this process. iotcore.Broker would start a second process.
     IotCoreBroker(config_path=sys.argv[1]).run_forever()

@@ -1,4 +1,8 @@
-"""Messages to and from msgpack maps. What decodes is well typed and finite."""
+"""Encoding messages as msgpack maps, and decoding them.
+
+A decoded message can be trusted in form: each field has its annotated type, each float is finite
+and each text is printable. Only the contents of a `dict[str, Any]` are left unchecked.
+"""
 
 from collections.abc import Callable
 from math import isfinite
@@ -9,14 +13,16 @@ import msgpack
 from .limits import MAX_MESSAGE, MAX_NUMBER
 from .messages import Command, Measurement, Message
 
-PROTOCOL = 1
+PROTOCOL = 1  # the version that every message carries
+
+_Reader = Callable[[Any], Any]  # returns a checked value, or raises DropError
 
 
 class DropError(ValueError):
-    """A payload is no message. The argument is the name under which it is counted."""
+    """A payload is not a valid message. The argument is the cause under which it is counted."""
 
 
-def _number(value: Any) -> float:
+def _read_number(value: Any) -> float:
     # Many msgpack libraries pack a whole number as an integer.
     if type(value) is float or type(value) is int:
         if -MAX_NUMBER < value < MAX_NUMBER:
@@ -25,79 +31,89 @@ def _number(value: Any) -> float:
     raise DropError("malformed")
 
 
-def _text(value: Any) -> str:
+def _read_text(value: Any) -> str:
     if type(value) is str and value.isprintable():
         return value
     raise DropError("malformed")
 
 
-def _reader(annotation: Any) -> Callable[[Any], Any]:
-    """Build the function that checks a field with this annotation."""
+def _reader_for(annotation: Any) -> _Reader:
+    """Build the function that checks a field with this type annotation."""
     if annotation is float:
-        return _number
+        return _read_number
     if annotation is str:
-        return _text
+        return _read_text
     arguments = get_args(annotation)
-    if type(None) in arguments:
-        present = _reader(arguments[0])
-        return lambda value: None if value is None else present(value)
+    if type(None) in arguments:  # X | None
+        read_present = _reader_for(arguments[0])
+        return lambda value: None if value is None else read_present(value)
     kind = get_origin(annotation) or annotation
-    item = _reader(arguments[-1]) if arguments and arguments[-1] is not Any else None
+    has_typed_items = arguments and arguments[-1] is not Any  # list[X] or dict[str, X]
+    read_item = _reader_for(arguments[-1]) if has_typed_items else None
 
     def read(value: Any) -> Any:
         if type(value) is not kind:
             raise DropError("malformed")
-        if item and kind is dict:
-            return {_text(key): item(each) for key, each in value.items()}
-        return [item(each) for each in value] if item else value
+        if read_item is None:
+            return value
+        if kind is dict:
+            return {_read_text(key): read_item(item) for key, item in value.items()}
+        return [read_item(item) for item in value]
 
     return read
 
 
-_NAMES = {kind: kind.__name__.lower() for kind in get_args(Message)}
-_SELDOM: dict[type, tuple[str, ...]] = {  # keys of every tick that are left out while they are nil
+def _fields_of(kind: Any) -> list[tuple[str, _Reader, Any]]:
+    """Return the key, the reader and the default of each field of a class of message."""
+    return [
+        (key, _reader_for(annotation), kind._field_defaults.get(key))
+        for key, annotation in kind.__annotations__.items()
+    ]
+
+
+# The value of the key "type" for each class of message, and the way back.
+_TYPE_NAMES = {kind: kind.__name__.lower() for kind in get_args(Message)}
+_CLASS_AND_FIELDS = {name: (kind, _fields_of(kind)) for kind, name in _TYPE_NAMES.items()}
+
+# These messages are sent at every tick, so their rarely used keys are left out while they are None.
+_OMITTED_IF_NONE: dict[type, tuple[str, ...]] = {
     Measurement: ("peers", "peer_ages", "plugged", "sharing"),
     Command: ("signals", "peers"),
-}
-_FIELDS = {
-    name: (
-        kind,
-        [
-            (key, _reader(t), kind._field_defaults.get(key))
-            for key, t in kind.__annotations__.items()
-        ],
-    )
-    for kind, name in _NAMES.items()
 }
 
 
 def as_map(message: Message) -> dict[str, Any]:
-    fields = dict(zip(message._fields, message, strict=True))
-    for key in _SELDOM.get(type(message), ()):
-        if fields[key] is None:
-            del fields[key]
-    fields["type"] = _NAMES[type(message)]
-    fields["protocol"] = PROTOCOL
-    return fields
+    """Return the map that stands for a message on the wire, with "type" and "protocol" added."""
+    values = dict(zip(message._fields, message, strict=True))
+    for key in _OMITTED_IF_NONE.get(type(message), ()):
+        if values[key] is None:
+            del values[key]
+    values["type"] = _TYPE_NAMES[type(message)]
+    values["protocol"] = PROTOCOL
+    return values
 
 
 def encode(message: Message) -> bytes:
+    """Return the MQTT payload of a message. Its values are not checked."""
     payload: bytes = msgpack.packb(as_map(message))
     return payload
 
 
 def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
-    """Read a message, ignoring keys that this version does not know, or raise DropError."""
+    """Return the message in a payload of at most `limit` bytes, or raise DropError.
+
+    Keys that this version does not know are ignored.
+    """
     if len(payload) > limit:
         raise DropError("oversized")
     try:
-        fields = msgpack.unpackb(payload)
-        if fields["protocol"] != PROTOCOL:
+        values = msgpack.unpackb(payload)
+        if values["protocol"] != PROTOCOL:
             raise DropError("other_protocol")
-        kind, readers = _FIELDS[fields["type"]]
+        kind, fields = _CLASS_AND_FIELDS[values["type"]]
     except DropError:
         raise
     except (ValueError, TypeError, LookupError, msgpack.UnpackException):
         raise DropError("malformed") from None
-    message: Message = kind._make([read(fields.get(key, absent)) for key, read, absent in readers])
+    message: Message = kind._make([read(values.get(key, default)) for key, read, default in fields])
     return message

@@ -1,10 +1,12 @@
-"""A connection to the broker that heals by itself and never blocks its owner.
+"""A connection to the broker that reconnects by itself and never blocks its owner.
 
-Given a cluster's nodes, it takes the first that answers, and the next when that one is lost.
+Given the nodes of a cluster, the connection uses the first node that answers. When that node is
+lost, it goes on to the next.
 
-An untuned broker keeps a small packet back until the one before is acknowledged, and the receiver
-delays that acknowledgement by 40 ms. So the connection never waits while it owes one. Where
-TCP_QUICKACK exists it uses that; elsewhere it publishes an empty "nudge", which carries it.
+An untuned broker keeps a small packet back until TCP has acknowledged the packet before, and the
+receiver delays that acknowledgement by 40 ms. So the connection acknowledges what it has read
+before it waits for more. It does so with TCP_QUICKACK where that exists. Elsewhere it publishes a
+"nudge": an empty message, whose only purpose is to carry the acknowledgement.
 """
 
 import threading
@@ -21,14 +23,23 @@ from .errors import RunError, one_line
 from .session import Session
 from .topics import NUDGE
 
-Packet = tuple[str, bytes]
+Packet = tuple[str, bytes]  # a topic and a payload
 
 MAX_UNSENT = 2**20  # bytes; beyond this, new messages are dropped instead of queued
-RETRY = 0.25  # s
-NUDGE_AFTER = 0.0003  # s
+_RETRY_DELAY = 0.25  # s from a failed attempt to the next attempt
+_RECONNECT_DELAY = 0.05  # s from a lost connection to the first new attempt
+_NUDGE_AFTER = 0.0003  # s without a new packet, after which a nudge is sent
+_KEEPALIVE_CHECK = 0.5  # s between the calls in which paho sends and checks its pings
+_WAIT_STEP = 0.1  # s between two looks at the deadline in `wait_connected`
 
 
 class Connection:
+    """A link to the broker that outlives each `Session`.
+
+    One thread owns the connection, and calls `poll` and `send`. Attempts to connect run on a
+    background thread, whose result the owner takes over in `poll`.
+    """
+
     def __init__(
         self,
         address: Address,
@@ -39,155 +50,182 @@ class Connection:
         notify: Callable[[bool, str], None] = lambda _connected, _text: None,
         spare_echoes: bool = False,
     ) -> None:
-        """Start to connect. `notify` hears of every change, on the owner's thread.
+        """Start to connect, and return at once.
 
-        `will` is given the `number` of each attempt, by which a late will is told from a true one.
-        With `spare_echoes`, a broker that speaks MQTT 5 is asked not to send our own messages back.
+        Args:
+            address: the broker, or the nodes of a cluster.
+            subscriptions: the topics to subscribe to, each time the connection is made.
+            will: returns the MQTT will for the attempt with a given `number`. By that number the
+                receiver tells the late will of an old connection from that of the present one.
+            nudge: the topic on which nudges are published.
+            notify: is called on the owner's thread at every change, with `connected` and a
+                sentence for the user.
+            spare_echoes: ask a broker that speaks MQTT 5 not to send our own messages back.
         """
-        self.number = 0
         self.address = address
-        self.overflow = 0  # messages dropped because the broker did not take them
+        self.number = 0  # of the latest attempt to connect
+        self.trouble = ""  # why the latest attempt failed; empty after a success
+        self.overflow = 0  # how many messages were dropped because the broker did not take them
         self._nodes = deque(address.nodes())  # the first is in use, or is tried next
         self._subscriptions = subscriptions
         self._will = will
-        self._spare_echoes, self._spared = spare_echoes, False
-        self._nudge = nudge
+        self._nudge_topic = nudge
         self._notify = notify
+        self._try_version_5 = spare_echoes
+        self._version_5_worked = False
         self._session: Session | None = None
-        self._outcome: Session | str | None = None  # handed over by the dialling thread
-        self._dialled = threading.Event()
+        # The background thread hands over a session, or the reason why there is none.
+        self._attempt_result: Session | str | None = None
+        self._attempt_done = threading.Event()
         self._closed = False
-        self.trouble = ""  # why the last attempt to connect failed
-        self._owes_ack = False
+        self._ack_pending = False  # bytes were read, and nothing has been sent since
         self._next_keepalive = 0.0
-        self._dial(0.0)
+        self._start_attempt(0.0)
 
     @property
     def connected(self) -> bool:
+        """Return whether a session with the broker is open, as of the latest `poll` or `send`."""
         return self._session is not None
 
     @property
     def echoes(self) -> bool:
-        """Whether what it publishes comes back, where it has subscribed."""
+        """Return whether our own messages come back, on the topics that we have subscribed to."""
         return not (self._session and self._session.version_5)
 
     def wait_connected(self, patience: float = 0.0) -> None:
-        """Keep trying for `patience` seconds, at least once, or raise RunError with the cause."""
+        """Block until connected, trying at least once and for up to `patience` seconds.
+
+        If that fails, close the connection and raise RunError with the cause.
+        """
         deadline = time.monotonic() + patience
         while not self.connected:
-            self._adopt(0.1)
+            self._finish_attempt(_WAIT_STEP)
             if self.trouble and time.monotonic() >= deadline:
                 self.close()
                 raise RunError(self.trouble)
 
     def send(self, packets: Sequence[Packet]) -> bool:
-        """Publish at QoS 0, all or none. While it is down they are dropped: they would be stale."""
+        """Publish all of the packets at QoS 0, or none. Return whether they were queued.
+
+        Packets are dropped while the connection is down, since they would be stale later. They
+        are also dropped while MAX_UNSENT bytes are waiting for the broker.
+        """
         session = self._session
         if session is None:
             return False
-        if taken := len(session.unsent) < MAX_UNSENT:
+        has_space = len(session.unsent) < MAX_UNSENT
+        if has_space:
             for topic, payload in packets:
                 session.queue(topic, payload)
-                self._owes_ack = False
+                self._ack_pending = False  # the packet carries the acknowledgement
         else:
             self.overflow += len(packets)
         try:
             session.flush()
         except OSError as error:
-            self._lose(error)
-        return taken
+            self._reconnect(error)
+        return has_space
 
     def poll(self, timeout: float) -> list[Packet]:
-        """Return what has arrived, waiting up to `timeout` seconds for the first message."""
+        """Return the packets that have arrived, waiting up to `timeout` seconds for the first."""
         session = self._session
         if session is None:
-            self._adopt(timeout)
+            self._finish_attempt(timeout)
             return []
         try:
-            if self._owes_ack and sessions.QUICKACK is not None:
-                session.acknowledge()
-                self._owes_ack = False
-            elif self._owes_ack and timeout > NUDGE_AFTER and not session.pump(NUDGE_AFTER):
-                self.send([(self._nudge, b"")])
-                timeout -= NUDGE_AFTER
+            if self._ack_pending:
+                if sessions.QUICKACK is not None:
+                    session.acknowledge()
+                    self._ack_pending = False
+                elif timeout > _NUDGE_AFTER and not session.receive(_NUDGE_AFTER):
+                    self.send([(self._nudge_topic, b"")])
+                    timeout -= _NUDGE_AFTER
             if not session.inbox:
-                self._owes_ack |= session.pump(timeout)
-            if (now := time.monotonic()) > self._next_keepalive:
-                self._next_keepalive = now + 0.5
+                self._ack_pending |= session.receive(timeout)
+            now = time.monotonic()
+            if now > self._next_keepalive:
+                self._next_keepalive = now + _KEEPALIVE_CHECK
                 if session.loop_misc() != mqtt.MQTT_ERR_SUCCESS:
                     raise TimeoutError("it stopped answering")
         except OSError as error:
-            self._lose(error)
-        packets = [packet for packet in session.inbox if packet[1]]  # but for others' nudges
+            self._reconnect(error)
+        # A packet whose payload is empty is a nudge.
+        packets = [packet for packet in session.inbox if packet[1]]
         session.inbox.clear()
         return packets
 
     def close(self) -> None:
+        """Disconnect in good order, so that the broker drops the will, and stop reconnecting."""
         self._closed = True
-        for session in (self._session, self._outcome):
+        for session in (self._session, self._attempt_result):
             if isinstance(session, Session):
-                session.say_goodbye()
-        self._session = self._outcome = None
+                session.close()
+        self._session = self._attempt_result = None
 
-    def _dial(self, delay: float) -> None:
-        """Connect on another thread, since name look-ups, TCP and TLS all block."""
+    def _start_attempt(self, delay: float) -> None:
+        """Connect after `delay` seconds on another thread, as name look-ups, TCP and TLS block."""
 
-        def dial() -> None:
+        def attempt() -> None:
             time.sleep(delay)
             if self._closed:
                 return
-            self._outcome = self._try_nodes()
-            self._dialled.set()
-            if self._closed:
+            self._attempt_result = self._try_nodes()
+            self._attempt_done.set()
+            if self._closed:  # the owner closed the connection meanwhile
                 self.close()
 
-        threading.Thread(target=dial, daemon=True, name="dial").start()
+        threading.Thread(target=attempt, daemon=True, name="dial").start()
 
     def _try_nodes(self) -> Session | str:
-        """A session with the first node that answers, or why none does."""
-        troubles = []
+        """Return a session with the first node that answers, or the reason why none answers."""
+        reasons = []
         for node in list(self._nodes):
             self.number += 1
             will = self._will(self.number) if self._will else None
             try:
                 return self._open(node, will)
-            except Exception as error:  # any, or the owner would wait for ever
+            except Exception as error:  # catch every kind, or the owner would wait for ever
                 cause = error if isinstance(error, OSError) else OSError(one_line(error))
-                troubles.append(explain(cause, node))
+                reasons.append(explain(cause, node))
                 self._nodes.rotate(-1)
-        electing = ". A cluster also takes no client while it elects a leader" * (len(troubles) > 1)
-        return "; and ".join(sorted(troubles)) + electing
+        text = "; and ".join(sorted(reasons))
+        if len(reasons) > 1:
+            text += ". A cluster also takes no client while it elects a leader"
+        return text
 
     def _open(self, node: Address, will: Packet | None) -> Session:
-        if self._spare_echoes:
+        """Open a session with one node: in MQTT 5 if that is wanted and works, else in 3.1.1."""
+        if self._try_version_5:
             try:
                 session = sessions.open_session(node, self._subscriptions, will, version_5=True)
             except Exception as error:  # an older broker may refuse, hang up or say nothing
-                if self._spared and isinstance(error, TimeoutError):
-                    raise
+                if self._version_5_worked and isinstance(error, TimeoutError):
+                    raise  # this broker speaks MQTT 5, so its silence has another cause
             else:
-                self._spared = True
+                self._version_5_worked = True
                 return session
         return sessions.open_session(node, self._subscriptions, will)
 
-    def _adopt(self, timeout: float) -> None:
-        if not self._dialled.wait(timeout):
+    def _finish_attempt(self, timeout: float) -> None:
+        """Wait up to `timeout` seconds for the attempt. Use its session, or start a new attempt."""
+        if not self._attempt_done.wait(timeout):
             return
-        self._dialled.clear()
-        outcome, self._outcome = self._outcome, None
-        if isinstance(outcome, Session):
-            self._session, self.trouble = outcome, ""
+        self._attempt_done.clear()
+        result, self._attempt_result = self._attempt_result, None
+        if isinstance(result, Session):
+            self._session, self.trouble = result, ""
             self._notify(True, f"connected to the broker at {self._nodes[0].url}")
-        elif outcome is not None:
-            if outcome != self.trouble:
-                self.trouble = outcome
-                self._notify(False, outcome)
-            self._dial(RETRY)
+        elif result is not None:
+            if result != self.trouble:
+                self.trouble = result
+                self._notify(False, result)
+            self._start_attempt(_RETRY_DELAY)
 
-    def _lose(self, error: OSError) -> None:
+    def _reconnect(self, error: OSError) -> None:
+        """Drop the session that has failed with `error`, and start an attempt at the next node."""
         if self._session is not None:
-            self._session.abandon()
+            self._session.close_socket()
             self._session = None
             self._notify(False, f"lost the broker at {self._nodes[0].url}: {error}")
             self._nodes.rotate(-1)
-            self._dial(RETRY / 5)
+            self._start_attempt(_RECONNECT_DELAY)

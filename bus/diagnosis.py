@@ -6,10 +6,10 @@ from ipaddress import ip_address
 
 from .address import Address
 
-# By OpenSSL's codes for a certificate that does not verify.
-_OUT_OF_DATE = (9, 10)
-_OTHER_HOST = (62, 64)
-_STRICT = range(78, 95)  # checks of form, which Python makes from 3.13 on
+# OpenSSL's codes for a certificate that does not verify.
+_OUT_OF_DATE = (9, 10)  # not yet valid, or expired
+_OTHER_HOST = (62, 64)  # for another host name, or for another IP address
+_BAD_FORM = range(78, 95)  # checks of form, which Python makes from 3.13 on
 
 
 class RefusedError(ConnectionError):
@@ -17,7 +17,7 @@ class RefusedError(ConnectionError):
 
 
 class SubscriptionError(ConnectionError):
-    """The broker let us in, but said no to these topics, or hung up when we asked for them."""
+    """The broker let us in, but refused `topics`, or hung up when we subscribed to them."""
 
     def __init__(self, topics: list[str], *, hung_up: bool = False) -> None:
         super().__init__()
@@ -31,7 +31,7 @@ def _is_loopback(host: str) -> bool:
         return host == "localhost"
 
 
-def _no_login(error: RefusedError, address: Address) -> str:
+def _explain_refused_login(error: RefusedError, address: Address) -> str:
     if "unavailable" in str(error).lower():
         return f"it cannot serve clients now ({error}); in a cluster, most nodes must be up"
     check = "add --username and --password-file"
@@ -41,7 +41,7 @@ def _no_login(error: RefusedError, address: Address) -> str:
     return f"it refused us ({error}); {check}"
 
 
-def _no_subscription(error: SubscriptionError, address: Address) -> str:
+def _explain_refused_subscription(error: SubscriptionError, address: Address) -> str:
     who = f'the user "{address.username}"' if address.username else "anonymous clients"
     answer = "hung up on" if error.hung_up else "refused"
     text = (
@@ -53,7 +53,7 @@ def _no_subscription(error: SubscriptionError, address: Address) -> str:
     return text
 
 
-def _no_listener(address: Address) -> str:
+def _explain_no_listener(address: Address) -> str:
     if _is_loopback(address.host):
         return "connection refused; is it running? `pnpgrid broker` starts one"
     return (
@@ -63,13 +63,13 @@ def _no_listener(address: Address) -> str:
     )
 
 
-def _untrusted(error: ssl.SSLCertVerificationError, address: Address) -> str:
+def _explain_untrusted_certificate(error: ssl.SSLCertVerificationError, address: Address) -> str:
     hint = "give the authority that signed it with --ca"
     if error.verify_code in _OUT_OF_DATE:
         hint = "check this machine's date, and the certificate's"
     elif error.verify_code in _OTHER_HOST:
         hint = f"it is not for {address.host}, so use a host name that it lists"
-    elif error.verify_code in _STRICT:
+    elif error.verify_code in _BAD_FORM:
         hint = (
             "from 3.13 on, Python holds certificates to RFC 5280. Issue the authority's again with "
             "keyUsage=critical,keyCertSign and basicConstraints=critical,CA:true, and both with "
@@ -78,37 +78,47 @@ def _untrusted(error: ssl.SSLCertVerificationError, address: Address) -> str:
     return f"its certificate is not trusted ({error.verify_message.rstrip('.')}); {hint}"
 
 
-def _hung_up(address: Address) -> str:
+def _explain_hang_up(address: Address) -> str:
     hint = "it may need TLS (mqtts://)"
     if address.tls:
-        need = f"not accept the client certificate {address.cert}"
-        need = need if address.cert else "need a client certificate (--cert, --key)"
-        hint = f"it may {need}, or have no TLS on this port"
+        if address.cert:
+            problem = f"not accept the client certificate {address.cert}"
+        else:
+            problem = "need a client certificate (--cert, --key)"
+        hint = f"it may {problem}, or have no TLS on this port"
     return f"it closed the connection; {hint}"
 
 
-def explain(error: OSError, address: Address) -> str:
-    """One cause must always give one text, since a client that keeps trying reports each new text.
+def _is_certificate_alert(reason: str) -> bool:
+    """Return whether an OpenSSL reason is an alert by which a broker rejects our certificate."""
+    if reason.endswith(("_ALERT_DECRYPT_ERROR", "_ALERT_HANDSHAKE_FAILURE")):
+        return True
+    return "_ALERT_" in reason and ("CERTIFICATE" in reason or "UNKNOWN_CA" in reason)
 
-    A broker that rejects a certificate sends an alert and hangs up, and either may be seen first.
+
+def explain(error: OSError, address: Address) -> str:
+    """Return a sentence that tells the user why connecting failed, and what to check.
+
+    One cause must always give the same text, since a client that keeps trying reports each new
+    text. A broker that rejects a certificate sends an alert and hangs up, and the client may see
+    either first. So those two errors share a text.
     """
     reason = str(getattr(error, "reason", ""))
-    alerted = "_ALERT_" in reason and ("CERTIFICATE" in reason or "UNKNOWN_CA" in reason)
-    alerted |= reason.endswith(("_ALERT_DECRYPT_ERROR", "_ALERT_HANDSHAKE_FAILURE"))
+    hung_up = isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError)
     if isinstance(error, RefusedError):
-        cause = _no_login(error, address)
+        cause = _explain_refused_login(error, address)
     elif isinstance(error, SubscriptionError):
-        cause = _no_subscription(error, address)
+        cause = _explain_refused_subscription(error, address)
     elif isinstance(error, ConnectionRefusedError):
-        cause = _no_listener(address)
+        cause = _explain_no_listener(address)
     elif isinstance(error, socket.gaierror):
         cause = f"the name {address.host} is unknown"
     elif isinstance(error, TimeoutError):
         cause = "no MQTT answer in time; check the host, the port and any firewall"
     elif isinstance(error, ssl.SSLCertVerificationError):
-        cause = _untrusted(error, address)
-    elif alerted or isinstance(error, ConnectionError | ssl.SSLEOFError | ssl.SSLZeroReturnError):
-        cause = _hung_up(address)
+        cause = _explain_untrusted_certificate(error, address)
+    elif hung_up or _is_certificate_alert(reason):
+        cause = _explain_hang_up(address)
     elif isinstance(error, ssl.SSLError):
         cause = f"TLS failed ({reason}); check the port, --cert and --key"
     else:

@@ -1,4 +1,6 @@
-"""The two ways a command ends badly. Both carry a message that is fit to show to the user."""
+"""The errors with which a command ends. Each carries a message for the user."""
+
+_MAX_DESCRIPTION = 300  # characters
 
 
 class BadInputError(ValueError):
@@ -10,10 +12,10 @@ class RunError(RuntimeError):
 
 
 class DiskError(RunError):
-    """A run could not be recorded, which is no fault of its scenario."""
+    """A run could not be recorded, through no fault of its scenario."""
 
 
 def one_line(error: BaseException) -> str:
     """Describe any exception in text that is short and safe for a message or a terminal."""
     text = f"{type(error).__name__}: {error}"
-    return "".join(c if c.isprintable() else " " for c in text)[:300]
+    return "".join(char if char.isprintable() else " " for char in text)[:_MAX_DESCRIPTION]

@@ -1,7 +1,7 @@
-"""The hardware of one DGU. This is its only description: its agent and the plant both hold one.
+"""The hardware of one DGU. The agent and the plant both describe it with `Hardware`.
 
 The scenario's keys, the flags, the columns of a table and the dashboard's form are all made from
-the fields of `Hardware`. A `Join` carries them under the same names.
+the fields of `Hardware`. A `Join` carries those fields under the same names.
 """
 
 from dataclasses import MISSING, dataclass, field, fields
@@ -11,11 +11,11 @@ from typing import Any, NamedTuple, Self
 class Key(NamedTuple):
     """How users give one field of `Hardware`."""
 
-    kind: str  # of quantity, as `limits.RANGES` names it
+    kind: str  # the kind of quantity, as `limits.RANGES` names it
     meaning: str  # the help text of its flag
     usual: tuple[float, float] | None  # in SI units; a value outside this range draws a warning
-    shared: bool  # it may be given once, at the top of a scenario, for all DGUs
-    optional: bool  # a DGU may have no value for it
+    shared: bool  # the value may be given once, at the top of a scenario, for all DGUs
+    optional: bool  # a DGU may have no value for this field
 
 
 def _key(
@@ -26,13 +26,14 @@ def _key(
     shared: bool = False,
     optional: bool = False,
 ) -> Any:
-    key = Key(kind, meaning, usual, shared, optional)
+    """Return a dataclass field that carries its `Key`. An optional field defaults to None."""
+    key = Key(kind=kind, meaning=meaning, usual=usual, shared=shared, optional=optional)
     return field(default=None if optional else MISSING, metadata={"key": key})
 
 
 @dataclass(frozen=True)
 class Hardware:
-    """A DGU's filter, its source and the current that it may carry, in SI units."""
+    """A DGU's filter (Ω, H and F), its source voltage (V) and its rating (A)."""
 
     rt: float = _key("resistance", "the filter's resistance, such as 0.2", usual=(1e-4, 20))
     lt: float = _key("inductance", "the filter's inductance, such as 1.8mH", usual=(1e-6, 0.099))

@@ -11,16 +11,21 @@ import structlog
 from .errors import BadInputError
 from .relay import LAST_WORDS, Relay
 
-LOG_FORMAT = 1
+LOG_FORMAT = 1  # the version that every line carries
 
 
 class _Sink:
+    """The end of a structlog logger: lines of both levels go to `write`."""
+
     def __init__(self, write: Callable[[str], None]) -> None:
         self.info = self.warning = write
 
 
 def _appender(path: Path | None) -> Callable[[str], None]:
-    """It appends each line in one unbuffered write, so that `kill -9` leaves no half line."""
+    """Return a function that appends a line to `path`. Raises BadInputError if it cannot be made.
+
+    Each line is one unbuffered write, so that `kill -9` leaves no half line.
+    """
     if path is None:
         return lambda _line: None
     try:
@@ -37,6 +42,7 @@ def _appender(path: Path | None) -> Callable[[str], None]:
 
 
 def _logger(write: Callable[[str], None]) -> Any:
+    """Return a structlog logger that passes each entry to `write`, as one line of JSON."""
     processors: list[Any] = [
         structlog.processors.add_log_level,
         structlog.processors.TimeStamper(fmt="iso", utc=True),
@@ -47,20 +53,20 @@ def _logger(write: Callable[[str], None]) -> Any:
 
 
 def open_log(path: Path | None) -> Any:
-    """A structlog logger that appends to `path`, or discards everything if there is none."""
+    """Return a structlog logger that appends to `path`. With None, it discards every entry."""
     return _logger(_appender(path))
 
 
 @contextmanager
 def unblocked_log(path: Path | None) -> Iterator[Any]:
-    """The same for a control loop: no call of it waits for the disk."""
+    """Provide a logger as `open_log` does, but for a control loop: no call waits for the disk."""
 
-    def gap(count: int) -> str:
+    def report_loss(count: int) -> str:
         lines: list[str] = []
         _logger(lines.append).warning("warning", text=f"the disk stood still; {count} lines lost")
         return lines[0]
 
-    relay = Relay(_appender(path), gap)
+    relay = Relay(_appender(path), report_loss)
     try:
         yield _logger(relay.put)
     finally:

@@ -1,158 +1,185 @@
 """Every message of the protocol, in SI units. docs/protocol.md describes the conversations.
 
-`sender` is "plant", "operator" or "dgu/<id>". `plant` and `agent` hold incarnations: random ids
-that change whenever that process starts. Time is always the plant's.
+Three fields have the same meaning in every message that has them:
+
+    sender    "plant", "operator" or "dgu/<id>"
+    plant     the incarnation of the plant
+    agent     the incarnation of the agent
+
+An incarnation is a random id that changes whenever its process starts. Time is always the plant's
+time: the tick times the period.
 """
 
 import os
 from typing import Any, NamedTuple
 
+# The values of `sender`.
 PLANT = "plant"
 OPERATOR = "operator"
-AGENT = "dgu/"  # followed by the id
-PASSIVITY, LINK_TEST = "passivity", "link test"  # the tests that certify gains
+AGENT = "dgu/"  # followed by the DGU's id
+
+# The two tests that certify gains (docs/theory.md).
+PASSIVITY = "passivity"
+LINK_TEST = "link test"
 
 
 def new_incarnation() -> str:
+    """Return a new random id of twelve hexadecimal digits."""
     return os.urandom(6).hex()
 
 
 class Hello(NamedTuple):
-    """An agent asks for σ̄. The answer repeats `echo`, which lets it time the round trip."""
+    """An agent's request for a `Sigma`."""
 
     sender: str
-    echo: int
+    echo: int  # any number; the answer repeats it, so the agent can time the round trip
 
 
 class Sigma(NamedTuple):
-    """All that an agent learns about the grid."""
+    """All that an agent learns about the grid. It is broadcast, and also answers a `Hello`."""
 
     sender: str
     plant: str
-    sigma: float
-    period: float
-    clock: str
-    speed: float
-    echo: int | None = None
-    link_delay: float = 0.0  # the worst delay that the plant emulates on the asker's link
+    sigma: float  # σ̄, the constant that scales the Lyapunov matrix P of every DGU
+    period: float  # s from one tick to the next
+    clock: str  # "realtime", "lockstep" or "offline"
+    speed: float  # seconds of plant time for each second of wall time
+    echo: int | None = None  # from the `Hello` that this message answers, if any
+    link_delay: float = 0.0  # s: the worst delay that the plant emulates on that agent's link
 
 
 class Join(NamedTuple):
-    """An agent asks to control its DGU. Repeated for as long as it lives, as its heartbeat."""
+    """An agent's request to control its DGU. The agent repeats it as its heartbeat."""
 
     sender: str
     plant: str
     agent: str
-    rt: float
-    lt: float
-    ct: float
-    vref: float
-    vdc: float
-    sigma: float
-    max_age: float
-    gains: list[float] | None  # None for a controller that is not the paper's
-    tolerance: float = 0.2
-    method: str = "unknown"
-    prefilter: float | None = None
-    compensator: float | None = None
-    designs: int = 0
-    pid: int = 0
-    subscriptions: list[str] | None = None
-    dropped: int = 0  # messages that this agent has thrown away
-    connection: int = 0  # rises whenever it connects to the broker again
-    droop: float = 0.0
-    rating: float | None = None
-    sharing_gain: float | None = None  # None if it cannot run the built-in sharing
+    rt: float  # Ω: the filter's resistance
+    lt: float  # H: the filter's inductance
+    ct: float  # F: the filter's capacitance
+    vref: float  # V: the voltage reference
+    vdc: float  # V: the source voltage
+    sigma: float  # the σ̄ that the agent uses
+    max_age: float  # s: the age limit; the plant takes up no command that is older
+    gains: list[float] | None  # k1, k2 (Ω), k3 (1/s); None if the law is not the paper's
+    tolerance: float = 0.2  # how far the true Lt may be from `lt`, as a fraction
+    method: str = "unknown"  # the law's origin, such as "lmi", "explicit", "gains" or "class NAME"
+    prefilter: float | None = None  # s: the pre-filter's time constant; None if there is none
+    compensator: float | None = None  # s: the same for the load compensator
+    designs: int = 0  # how many times the agent has designed gains
+    pid: int = 0  # the id of the agent's process
+    subscriptions: list[str] | None = None  # the topics that the agent listens to
+    dropped: int = 0  # how many messages the agent has thrown away
+    connection: int = 0  # rises whenever the agent connects to the broker again
+    droop: float = 0.0  # Ω: the DGU regulates to Vref - droop × I
+    rating: float | None = None  # A: the current that the DGU may carry
+    sharing_gain: float | None = None  # times the usual κ; None without the built-in sharing
     layer: str | None = None  # the name of the user's own second layer
 
 
 class Verdict(NamedTuple):
-    """The plant's answer to a Join."""
+    """The plant's answer to a `Join`."""
 
     sender: str
     plant: str
     agent: str
-    outcome: str  # "accepted", "refused", or "killed" by an event
-    certified: bool
-    reason: str
+    outcome: str  # "accepted", "refused", "killed" by an event, or "tripped" by the protection
+    certified: bool  # whether the gains pass a test; this says nothing of the DGU's island
+    reason: str  # an explanation for the user, or empty
 
 
 class Measurement(NamedTuple):
+    """What one DGU's sensors read at one tick. The plant sends it to that DGU's agent."""
+
     sender: str
     plant: str
     agent: str
-    tick: int
-    V: float
-    I: float
-    V_integral: float  # a running counter of ∫V dt
-    I_load: float
-    u: float  # the command that was in force up to this tick
-    held: bool  # u has outlived its age limit, and the next command must start from it
-    vref: float | None  # the operator's reference, once there is one
-    I_integral: float | None = None  # likewise of ∫I dt; an older plant sends none
+    tick: int  # the number of periods since the plant started
+    V: float  # V: the voltage at the point of common coupling
+    I: float  # A: the filter current, positive from the converter towards the grid
+    V_integral: float  # V·s: a running counter of ∫V dt
+    I_load: float  # A: the current of the DGU's own load, positive when the load consumes
+    u: float  # V: the command that was in force up to this tick
+    held: bool  # u is older than the age limit, and the next command must start from u
+    vref: float | None  # V: the operator's reference; None while the agent's own counts
+    I_integral: float | None = None  # A·s: a running counter of ∫I dt; an older plant sends none
     # Only for a DGU with declared peers:
-    peers: dict[str, dict[str, float]] | None = None  # the newest message from each
-    peer_ages: dict[str, float] | None = None  # of those that have been heard
-    plugged: bool | None = None
-    sharing: bool | None = None
+    peers: dict[str, dict[str, float]] | None = None  # the newest message from each, by its id
+    peer_ages: dict[str, float] | None = None  # s: the age of each message that has arrived
+    plugged: bool | None = None  # whether the DGU's own breaker is closed
+    sharing: bool | None = None  # whether the operator has switched its sharing on
 
 
 class Command(NamedTuple):
+    """An agent's answer to one `Measurement`."""
+
     sender: str
     plant: str
     agent: str
-    tick: int  # of the measurement that it was computed from
-    u: float
-    v: float | None = None  # the integrator's state, for analysis only
-    missed: list[int] | None = None  # recent gaps, each as its first tick and the next seen
-    signals: dict[str, float] | None = None  # what its controller records
-    peers: dict[str, dict[str, float]] | None = None  # a message to each of some peers
+    tick: int  # the tick of the measurement that the command was computed from
+    u: float  # V: the converter's mean output voltage, from 0 to Vdc
+    v: float | None = None  # V·s: the integrator's state, for analysis only
+    # Recent gaps in the measurements, as a flat list: for each gap, the first tick that was
+    # missed and then the next tick that was seen.
+    missed: list[int] | None = None
+    signals: dict[str, float] | None = None  # the controller's own numbers to record, by name
+    peers: dict[str, dict[str, float]] | None = None  # messages to peers, by the peer's id
 
 
 class Leave(NamedTuple):
-    """An agent is gone. Without a tick it is the broker that says so, through the agent's will."""
+    """The news that an agent is gone.
+
+    An agent that ends sends it with a tick. Without a tick it is the agent's MQTT will, which the
+    broker publishes when the agent's connection breaks.
+    """
 
     sender: str
     agent: str
-    reason: str
-    tick: int | None = None  # the first measurement that it does not answer
-    connection: int = 0  # whose will this is
+    reason: str  # an explanation for the user
+    tick: int | None = None  # the first measurement that the agent does not answer
+    connection: int = 0  # in a will: the number of the connection that broke, as in `Join`
 
 
 class Request(NamedTuple):
-    """An operator's request. Sending it again with the same id never does it twice."""
+    """An operator's request. The plant acts on it once, however often it is repeated."""
 
     sender: str
-    client: str
-    id: str
-    do: str
-    args: dict[str, Any]
+    client: str  # names the topic of the reply
+    id: str  # unique among the requests under this client name; a repeat has the same id
+    do: str  # the action, such as "status" or "plug"
+    args: dict[str, Any]  # the action's arguments, as docs/protocol.md lists them
 
 
 class Reply(NamedTuple):
+    """The plant's answer to a `Request`."""
+
     sender: str
     plant: str
-    id: str
+    id: str  # the id of the request
     outcome: str  # "pending", "done", "denied" or "invalid"
-    text: str
-    data: dict[str, Any] | None = None
+    text: str  # a sentence for the user
+    data: dict[str, Any] | None = None  # the status, or else `t`: the time of the outcome in s
 
 
 class Telemetry(NamedTuple):
-    """The grid, some 20 times a second. Lists follow the order of the status reply."""
+    """The state of the grid, sent to operators up to 20 times a second.
+
+    Each list follows the order of the status reply. A field that ends in `_min` or `_max` holds
+    the extremes of its quantity over the ticks since the previous telemetry.
+    """
 
     sender: str
     plant: str
-    t: float
-    V: list[float]
-    V_min: list[float]  # over the ticks since the last telemetry
+    t: float  # s: the plant's time
+    V: list[float]  # V: each DGU's voltage
+    V_min: list[float]
     V_max: list[float]
-    I: list[float]
-    u: list[float]
-    age: list[float]
-    bus_V: list[float]
-    line_I: list[float]
-    # Extremes like those of V. An older plant does not send them.
+    I: list[float]  # A: each DGU's filter current, positive towards the grid
+    u: list[float]  # V: each DGU's command in force
+    age: list[float]  # s: the age of that command
+    bus_V: list[float]  # V: each bus's voltage
+    line_I: list[float]  # A: each line's current, positive from its first end to its second
+    # An older plant does not send these extremes.
     I_min: list[float] | None = None
     I_max: list[float] | None = None
     u_min: list[float] | None = None
@@ -161,23 +188,23 @@ class Telemetry(NamedTuple):
     bus_V_max: list[float] | None = None
     line_I_min: list[float] | None = None
     line_I_max: list[float] | None = None
-    # The controllers' own signals, in the order of the status reply. One without a value is nil.
+    # The controllers' own signals, in their own units. A signal without a value is None.
     signals: list[float | None] | None = None
     signals_min: list[float | None] | None = None
     signals_max: list[float | None] | None = None
 
 
 class Part(NamedTuple):
-    """A piece of an encoded Reply or Telemetry that is too long for the broker."""
+    """A piece of an encoded `Reply` or `Telemetry` that is too long for the broker."""
 
     sender: str
     plant: str
     number: int  # the same for all parts of one message
-    part: int  # from 0
-    parts: int
-    data: bytes
+    part: int  # the index of this part, from 0
+    parts: int  # how many parts the message has
+    data: bytes  # this part's piece of the encoded message
 
 
 _ForOperators = Request | Reply | Telemetry | Part
 Message = Hello | Sigma | Join | Verdict | Measurement | Command | Leave | _ForOperators
-Post = tuple[str, Message]  # a topic, and what to publish there
+Post = tuple[str, Message]  # a topic, and the message to publish there

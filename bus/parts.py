@@ -1,4 +1,4 @@
-"""Cutting a message that is too long for the broker into parts, and joining them again."""
+"""Cutting a message that is too long for the broker into parts, and joining the parts again."""
 
 from itertools import count
 
@@ -6,39 +6,48 @@ from . import messages as m
 from .codec import DropError, decode, encode
 from .limits import MAX_REPORT
 
-_WRAPPING = 128  # bytes; no `Part` adds more to its data
-_MOST_BYTES = 4 * MAX_REPORT
-_numbers = count()
+_PART_OVERHEAD = 128  # bytes: the most that an encoded `Part` adds to its data
+_MAX_JOINED_SIZE = 4 * MAX_REPORT  # bytes
+_message_numbers = count()
 
 
 def cut(payload: bytes, plant: str, size: int) -> list[bytes]:
-    """Payloads of at most `size` bytes, which together carry this one."""
-    step, number = size - _WRAPPING, next(_numbers)
-    starts = range(0, len(payload), step)
+    """Return encoded `Part`s of at most `size` bytes each, which together carry `payload`.
+
+    `plant` is the incarnation of the plant that sends them.
+    """
+    data_size = size - _PART_OVERHEAD
+    pieces = [payload[start : start + data_size] for start in range(0, len(payload), data_size)]
+    number = next(_message_numbers)
     return [
-        encode(m.Part(m.PLANT, plant, number, index, len(starts), payload[start : start + step]))
-        for index, start in enumerate(starts)
+        encode(m.Part(m.PLANT, plant, number=number, part=index, parts=len(pieces), data=piece))
+        for index, piece in enumerate(pieces)
     ]
 
 
 class Joiner:
-    """Reads what the plant sends to operators, whole or in parts."""
+    """A decoder for what the plant sends to operators, whether it comes whole or in parts."""
 
     def __init__(self) -> None:
-        self._awaited: tuple[str, int, int] | None = None  # the plant, the number and the index
+        # The fields `plant`, `number` and `part` of the Part that must come next.
+        self._expected: tuple[str, int, int] | None = None
         self._data = bytearray()
 
     def read(self, payload: bytes) -> m.Message | None:
-        """The message that this payload is or completes. Raises DropError as `decode` does."""
-        piece = decode(payload, MAX_REPORT)
-        if not isinstance(piece, m.Part):
-            return piece
-        if piece.part == 0:
+        """Return the message that this payload holds or completes, or None if parts are missing.
+
+        Raises DropError as `decode` does.
+        """
+        message = decode(payload, MAX_REPORT)
+        if not isinstance(message, m.Part):
+            return message
+        if message.part == 0:
             self._data.clear()
-        elif self._awaited != (piece.plant, piece.number, piece.part):
-            return None  # one before it was lost
-        if len(self._data) > _MOST_BYTES:
+        elif self._expected != (message.plant, message.number, message.part):
+            return None  # an earlier part was lost
+        if len(self._data) > _MAX_JOINED_SIZE:
             raise DropError("oversized")
-        self._data += piece.data
-        self._awaited = piece.plant, piece.number, piece.part + 1
-        return decode(bytes(self._data), _MOST_BYTES) if piece.part + 1 == piece.parts else None
+        self._data += message.data
+        self._expected = message.plant, message.number, message.part + 1
+        is_last = message.part + 1 == message.parts
+        return decode(bytes(self._data), _MAX_JOINED_SIZE) if is_last else None

@@ -1,4 +1,4 @@
-"""Output that cannot hold up its writer, however long a terminal, a pipe or a disk stands still."""
+"""Output that never blocks its writer, however long a terminal, a pipe or a disk is stalled."""
 
 import io
 import os
@@ -9,30 +9,36 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppress
 from typing import Generic, TextIO, TypeVar
 
-BACKLOG = 10_000  # items
-LAST_WORDS = 2.0  # s that a process which must end waits for its output
+BACKLOG = 10_000  # the most items that wait in a relay
+LAST_WORDS = 2.0  # s that an ending process waits for its output to be delivered
 
 _T = TypeVar("_T")
 
 
 class Relay(Generic[_T]):
-    """Hands items to `deliver`, in order, on a thread of its own.
+    """A queue whose items are passed to `deliver`, in order, on a thread of its own.
 
-    Beyond BACKLOG the oldest give way, and `gap` makes the item that says how many did.
+    When BACKLOG items are waiting, each new item pushes out the oldest. The item `gap(count)` is
+    then delivered in the place of the `count` lost items.
     """
 
     def __init__(self, deliver: Callable[[_T], object], gap: Callable[[int], _T]) -> None:
         self._deliver = deliver
         self._gap = gap
         self._waiting: deque[_T] = deque()
-        self._lost = 0
-        self._last_is_fleeting = self._closed = False
+        self._lost = 0  # items pushed out since the last delivery
+        self._last_is_fleeting = False
+        self._closed = False
         self._changed = threading.Condition()
         self._thread = threading.Thread(target=self._run, daemon=True, name="relay")
         self._thread.start()
 
     def put(self, item: _T, *, fleeting: bool = False) -> None:
-        """A `fleeting` item that still waits is replaced by the next such one."""
+        """Queue an item, and return at once.
+
+        Mark an item as `fleeting` if only the newest of its kind matters, as for a progress line.
+        A fleeting item replaces the last waiting item if that is fleeting too.
+        """
         with self._changed:
             if fleeting and self._last_is_fleeting and self._waiting:
                 self._waiting.pop()
@@ -44,7 +50,7 @@ class Relay(Generic[_T]):
             self._changed.notify()
 
     def close(self, patience: float) -> bool:
-        """Wait up to `patience` seconds, and say whether all has been delivered."""
+        """End the relay. Wait up to `patience` seconds, and return whether all was delivered."""
         with self._changed:
             self._closed = True
             self._changed.notify()
@@ -59,12 +65,16 @@ class Relay(Generic[_T]):
                     return
                 item = self._gap(self._lost) if self._lost else self._waiting.popleft()
                 self._lost = 0
-            with suppress(OSError):  # whoever was reading has gone
+            with suppress(OSError):  # the reader has gone
                 self._deliver(item)
 
 
 def write_through(stream: TextIO, text: str) -> None:
-    """Write past the stream's buffer, whose lock a stuck thread would hold as Python exits."""
+    """Write text straight to the stream's file descriptor, if it has one.
+
+    This avoids the stream's buffer. A blocked thread would still hold that buffer's lock when
+    Python exits.
+    """
     try:
         descriptor = stream.fileno()
     except io.UnsupportedOperation:
@@ -72,10 +82,13 @@ def write_through(stream: TextIO, text: str) -> None:
         return
     data = memoryview(text.encode(stream.encoding, "backslashreplace"))
     while data:
-        data = data[os.write(descriptor, data) :]
+        written = os.write(descriptor, data)
+        data = data[written:]
 
 
-class _Outlet(io.StringIO):
+class _RelayedStream(io.StringIO):
+    """A replacement for standard output or error that writes to `stream` through a `Relay`."""
+
     def __init__(self, stream: TextIO) -> None:
         super().__init__()
         self._stream = stream
@@ -97,8 +110,8 @@ class _Outlet(io.StringIO):
 
 @contextmanager
 def unblocked_printing() -> Iterator[None]:
-    """Within this, no `print` waits: ours, or that of a user's controller."""
-    out, err = _Outlet(sys.stdout), _Outlet(sys.stderr)
+    """Keep every `print` in this context from blocking, also those of a user's controller."""
+    out, err = _RelayedStream(sys.stdout), _RelayedStream(sys.stderr)
     try:
         with redirect_stdout(out), redirect_stderr(err):
             yield

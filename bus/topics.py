@@ -2,7 +2,7 @@
 
 from urllib.parse import quote, unquote
 
-NUDGE = "pnpgrid"  # nobody listens here; see `Connection`
+NUDGE = "pnpgrid"  # a topic that nobody listens to, for the empty messages of connection.py
 
 
 def encode_name(name: str) -> str:
@@ -11,11 +11,12 @@ def encode_name(name: str) -> str:
 
 
 def dots_rewritten(sent: str, seen: str) -> bool:
-    """Whether the broker has made a slash of each dot in a topic, as RabbitMQ does."""
+    """Return whether the broker has turned each dot of a topic into a slash, as RabbitMQ does."""
     return seen != sent and seen == sent.replace(".", "/")
 
 
 def no_dots(what: str, name: str) -> str:
+    """Return the advice to choose a name without a dot. `what` says which kind of name it is."""
     return (
         f'the broker turns the dot in the {what} "{name}" into a slash, as RabbitMQ does; '
         f"choose one without a dot, such as {name.replace('.', '-')}"
@@ -23,30 +24,33 @@ def no_dots(what: str, name: str) -> str:
 
 
 class Topics:
+    """The MQTT topics of the grid with a given name, all under `pnpgrid/<grid>/`."""
+
     def __init__(self, grid: str) -> None:
         self.grid = grid
         self.root = f"pnpgrid/{encode_name(grid)}"
-        self.everything = f"{self.root}/#"
-        self.sigma = f"{self.root}/sigma"
-        self.telemetry = f"{self.root}/telemetry"
-        self.request = f"{self.root}/operator/request"
+        self.everything = f"{self.root}/#"  # a filter that matches every topic of the grid
+        self.sigma = f"{self.root}/sigma"  # from the plant to all agents
+        self.telemetry = f"{self.root}/telemetry"  # from the plant to all operators
+        self.request = f"{self.root}/operator/request"  # from operators to the plant
         self.replies = f"{self.root}/operator/reply/"  # followed by a client's name
-        self._dgus = f"{self.root}/dgu/"
+        self._dgu_prefix = f"{self.root}/dgu/"
 
     def down(self, dgu: str) -> str:
-        """From the plant to one agent."""
-        return f"{self._dgus}{encode_name(dgu)}/down"
+        """Return the topic from the plant to one DGU's agent."""
+        return f"{self._dgu_prefix}{encode_name(dgu)}/down"
 
     def up(self, dgu: str) -> str:
-        """From one agent to the plant."""
-        return f"{self._dgus}{encode_name(dgu)}/up"
+        """Return the topic from one DGU's agent to the plant."""
+        return f"{self._dgu_prefix}{encode_name(dgu)}/up"
 
     def reply(self, client: str) -> str:
-        """From the plant to one operator."""
+        """Return the topic from the plant to one operator."""
         return self.replies + encode_name(client)
 
     def owner(self, topic: str) -> str | None:
-        """The DGU whose subtree holds `topic`, if any."""
-        if not topic.startswith(self._dgus):
+        """Return the id of the DGU to which `topic` belongs, or None if it belongs to no DGU."""
+        if not topic.startswith(self._dgu_prefix):
             return None
-        return unquote(topic[len(self._dgus) :].partition("/")[0])
+        encoded_id, _, _ = topic[len(self._dgu_prefix) :].partition("/")
+        return unquote(encoded_id)

@@ -77,7 +77,7 @@ def test_packets_may_arrive_a_byte_at_a_time():
     pending = bytearray()
     for byte in sender.unsent:
         pending.append(byte)
-        del pending[: receiver._split(pending)]
+        del pending[: receiver._handle_packets(pending)]
     assert (receiver.inbox, pending) == (packets, b"")
 
 
@@ -91,7 +91,7 @@ def test_without_quickack_an_idle_connection_nudges_once(broker, monkeypatch):
         ours.poll(0.01)
     ours.send([("pnpgrid", b"end")])
     seen = watcher._session.inbox
-    wait_for(lambda: watcher._session.pump(0.05) and ("pnpgrid", b"end") in seen)
+    wait_for(lambda: watcher._session.receive(0.05) and ("pnpgrid", b"end") in seen)
     assert seen == [("pnpgrid", b""), ("pnpgrid", b"end")]
     ours.close()
     watcher.close()

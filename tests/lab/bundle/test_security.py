@@ -109,7 +109,7 @@ def test_a_will_and_a_shared_subscription_are_held_to_the_acl(tmp_path, spawn, c
     assert heard_before(agent, b"read") == (set() if acl else {topics.down("2")})
     heard_before(plant, b"read")
 
-    open_session(bundle.agent_address("1"), [topics.sigma], (topics.up("2"), b"x")).abandon()
+    open_session(bundle.agent_address("1"), [topics.sigma], (topics.up("2"), b"x")).close_socket()
     wait_for(lambda: broker.output.count("Client pnpgrid") == 1, "the broker to see it go")
     agent.send([(topics.up("1"), b"written")])
     assert heard_before(plant, b"written") == (set() if acl else {topics.up("2")})
@@ -151,7 +151,7 @@ def test_each_failure_to_get_in_names_its_cause(tmp_path, spawn, call):
     call("bundle", "--out", "other")
     bundle.start_broker(spawn)
     good = bundle.address("operator")
-    open_session(good, ["pnpgrid"], None).abandon()
+    open_session(good, ["pnpgrid"], None).close_socket()
     foreign = {"cert": "other/operator/tls.crt", "key": "other/operator/tls.key"}
     cases = [
         ({"password": "not-the-one"}, 'check the user name "operator", and its password'),
