@@ -1,9 +1,17 @@
-"""What gains are good for, decided without a solver. docs/theory.md has the proofs.
+"""The tests that certify gains, decided without a solver. docs/theory.md has the proofs.
 
-A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' = F x.
+A DGU with the state x = (V, I, v) and the law u = k1 V + k2 I + k3 v obeys x' = F x. As in the
+docs, a = 1 - k1 and b = Rt - k2. There are three tests:
+
+    the paper's condition    for continuous feedback; both other tests require it
+    PASSIVITY                for late commands, any lines and passive loads
+    LINK_TEST                for late commands, lines with L/R up to τ, and constant-power loads
+
+Ages and `tau` are in seconds, `droop` is in ohms, and the conductance `g` is in siemens.
 """
 
 from collections.abc import Sequence
+from itertools import product
 from math import isclose, isfinite, pi, sqrt
 
 from pnpgrid.bus.hardware import Hardware
@@ -12,44 +20,36 @@ from pnpgrid.bus.messages import LINK_TEST, PASSIVITY, Join
 from .config import Filter, Gains
 from .link_test import largest_age, largest_conductance, passes_link_test
 
-Matrix = Sequence[Sequence[float]]
+Matrix = Sequence[Sequence[float]]  # 3×3, as a list of rows
 
-_ROUNDING = 1e-9
-_TYPED = 1e-6  # how closely k2 must match -k3 Lt, for gains that went through a keyboard
-_HELD_PEAKS = 4 / pi  # the fundamental of a sine that is sampled at its peaks and held
+_ROUNDING = 1e-9  # the relative error that is put down to floating-point arithmetic
+_TYPING_ERROR = 1e-6  # relative: how closely k2 must match -k3 Lt, since users type rounded gains
+_HELD_PEAKS = 4 / pi  # the fundamental of a unit sine that is sampled at its peaks and held
 
 
 def line_independent(filt: Filter, gains: Gains) -> bool:
-    """The paper's condition: k1 < 1, k2 < Rt and 0 < k3 < (1 - k1)(Rt - k2)/Lt."""
+    """Return whether the paper's condition holds: k1 < 1, k2 < Rt and 0 < k3 < a b/Lt."""
     a, b = 1 - gains.k1, filt.rt - gains.k2
     return a > 0 and b > 0 and 0 < gains.k3 * filt.lt < a * b
 
 
 def lyapunov_matrix(filt: Filter, gains: Gains, sigma: float) -> list[list[float]]:
-    """The only P of the paper's structure with F'P + PF ≤ 0, for line-independent gains."""
+    """Return the only P of the paper's structure with F'P + PF ≤ 0, for the constant σ̄.
+
+    The gains must meet the paper's condition.
+    """
     a, b, k3 = 1 - gains.k1, filt.rt - gains.k2, gains.k3
-    c = sigma / (a * b - k3 * filt.lt)
+    scale = sigma / (a * b - k3 * filt.lt)
     return [
         [sigma * filt.ct, 0.0, 0.0],
-        [0.0, c * filt.lt * b, -c * filt.lt * k3],
-        [0.0, -c * filt.lt * k3, c * a * k3],
+        [0.0, scale * filt.lt * b, -scale * filt.lt * k3],
+        [0.0, -scale * filt.lt * k3, scale * a * k3],
     ]
 
 
-def _positive_definite(m: Matrix) -> bool:
-    rows = [list(row) for row in m]
-    for i in range(3):  # symmetric elimination: every pivot must be positive
-        if not rows[i][i] > 0:
-            return False
-        for j in range(i + 1, 3):
-            ratio = rows[j][i] / rows[i][i]
-            rows[j] = [x - ratio * y for x, y in zip(rows[j], rows[i], strict=True)]
-    return True
-
-
 def lyapunov_faults(filt: Filter, gains: Gains, P: Matrix, sigma: float) -> list[str]:
-    """Check the paper's assumptions on a design. An empty list means that all of them hold."""
-    if not all(isfinite(x) for row in (gains, *P) for x in row):
+    """Return a sentence for each of the paper's assumptions that a design breaks, if any."""
+    if not all(isfinite(value) for row in (gains, *P) for value in row):
         return ["the gains or P are not finite"]
     faults = []
     if not line_independent(filt, gains):
@@ -58,69 +58,96 @@ def lyapunov_faults(filt: Filter, gains: Gains, P: Matrix, sigma: float) -> list
         faults.append("P lacks the paper's structure")
     if not isclose(P[0][0], sigma * filt.ct, rel_tol=_ROUNDING):
         faults.append("P11 is not sigma times Ct")
-    if not _positive_definite(P):
-        return [*faults, "P is not positive definite"]
-    rt, lt, ct = filt
-    F: Matrix = [
-        [0, 1 / ct, 0],
-        [(gains.k1 - 1) / lt, (gains.k2 - rt) / lt, gains.k3 / lt],
-        [-1, 0, 0],
-    ]
-    # In coordinates where P has a unit diagonal, rounding is the same size in every entry.
-    unit, three = [sqrt(P[i][i]) for i in range(3)], range(3)
-    terms = [
-        [[P[i][k] * F[k][j] / (unit[i] * unit[j]) for k in three] for j in three] for i in three
-    ]
-    slack = _ROUNDING * max(abs(term) for row in terms for entry in row for term in entry)
-    minus_Q = [[slack * (i == j) - sum(terms[i][j] + terms[j][i]) for j in three] for i in three]
-    if not _positive_definite(minus_Q):
+    if not _is_positive_definite(P):
+        faults.append("P is not positive definite")
+    elif not _meets_lyapunov_inequality(_closed_loop_matrix(filt, gains), P):
         faults.append("F'P + PF is not negative semidefinite")
     return faults
 
 
-def _passive_age(filt: Filter, gains: Gains, lt_error: float, droop: float) -> float:
-    """The age below which gains with k1 = 0 and k2 = -k3 Lt keep the DGU passive, else 0.
+def _closed_loop_matrix(filt: Filter, gains: Gains) -> Matrix:
+    """Return F = A + BK, for a DGU with no load and no lines."""
+    rt, lt, ct = filt
+    return [
+        [0, 1 / ct, 0],
+        [(gains.k1 - 1) / lt, (gains.k2 - rt) / lt, gains.k3 / lt],
+        [-1, 0, 0],
+    ]
 
-    A wrong Lt feeds k3 (Lt error) I back, late. Against what the droop leaves of Rt, a pattern of
-    ages can amplify that.
+
+def _is_positive_definite(matrix: Matrix) -> bool:
+    """Return whether Gaussian elimination of a symmetric matrix meets only positive pivots."""
+    rows = [list(row) for row in matrix]
+    for i in range(3):
+        if not rows[i][i] > 0:
+            return False
+        for j in range(i + 1, 3):
+            ratio = rows[j][i] / rows[i][i]
+            rows[j] = [rows[j][k] - ratio * rows[i][k] for k in range(3)]
+    return True
+
+
+def _meets_lyapunov_inequality(F: Matrix, P: Matrix) -> bool:
+    """Return whether Q = F'P + PF ≤ 0, apart from rounding. P must be positive definite."""
+    # In coordinates in which P has a unit diagonal, rounding has the same size in every entry.
+    scale = [sqrt(P[i][i]) for i in range(3)]
+    PF_terms = {}  # the three products whose sum is the entry (i, j) of PF
+    for i, j in product(range(3), repeat=2):
+        PF_terms[i, j] = [P[i][k] * F[k][j] / (scale[i] * scale[j]) for k in range(3)]
+    slack = _ROUNDING * max(abs(term) for terms in PF_terms.values() for term in terms)
+
+    # Q ≤ 0 holds within the slack if slack × identity - Q is positive definite.
+    difference = [[slack, 0.0, 0.0], [0.0, slack, 0.0], [0.0, 0.0, slack]]
+    for i, j in product(range(3), repeat=2):
+        difference[i][j] -= sum([*PF_terms[i, j], *PF_terms[j, i]])
+    return _is_positive_definite(difference)
+
+
+def _passivity_bound(filt: Filter, gains: Gains, lt_error: float, droop: float) -> float:
+    """Return the age below which the DGU is passive, or 0 unless k1 = 0 and k2 = -k3 Lt.
+
+    The Lt in k2 may differ from the true Lt by Δ, up to `lt_error`. The law then feeds back the
+    term k3 Δ I, late, and a pattern of ages can amplify that term by 4/π. The resistance
+    R = Rt - droop must outweigh it, which gives k3 (age + (4/π) Δ/R) < 1.
     """
     k1, k2, k3 = gains
     if k3 <= 0 or abs(k1) > _ROUNDING or droop >= filt.rt:
         return 0.0
-    mismatch = abs(-k2 / k3 - filt.lt)
-    if mismatch > lt_error + _TYPED * filt.lt:
+    mismatch = abs(-k2 / k3 - filt.lt)  # Δ
+    if mismatch > lt_error + _TYPING_ERROR * filt.lt:
         return 0.0
     return max(0.0, 1 / k3 - _HELD_PEAKS * mismatch / (filt.rt - droop))
 
 
 def passive_age(filt: Filter, gains: Gains, droop: float = 0.0) -> float:
-    """The largest command age that passes PASSIVITY, or 0."""
+    """Return the largest command age that passes PASSIVITY, or 0 if no age passes."""
     if not line_independent(filt, gains):
         return 0.0
-    return _passive_age(filt, gains, 0.0, droop) * (1 - _ROUNDING)  # the bound is strict
+    bound = _passivity_bound(filt, gains, lt_error=0.0, droop=droop)
+    return bound * (1 - _ROUNDING)  # the bound itself does not pass
 
 
 def tests_passed(
     filt: Filter, gains: Gains, max_age: float, lt_error: float = 0.0, droop: float = 0.0
 ) -> frozenset[str]:
-    """The tests that these gains pass for commands up to `max_age` old.
+    """Return the tests that these gains pass for commands up to `max_age` old.
 
-    PASSIVITY holds for any lines and passive loads. LINK_TEST stands for resistive ones here.
+    The link test is run here for resistive lines and passive loads: τ = 0 and g = 0.
 
-    `lt_error` is how far the Lt of the design may be from `filt.lt`. If it is not zero, PASSIVITY
-    rests on numerical evidence instead of a proof.
+    `lt_error` is how far the Lt of the design may be from `filt.lt`, in henries. If it is not zero,
+    PASSIVITY relies on numerical evidence instead of a proof.
     """
     if not line_independent(filt, gains):
         return frozenset()
     results = {
-        PASSIVITY: max_age < _passive_age(filt, gains, lt_error, droop),
+        PASSIVITY: max_age < _passivity_bound(filt, gains, lt_error, droop),
         LINK_TEST: passes_link_test(filt, gains, max_age, 0.0, 0.0, droop),
     }
     return frozenset(test for test, passed in results.items() if passed)
 
 
 def certified_ages(filt: Filter, gains: Gains, droop: float = 0.0) -> dict[str, float]:
-    """For each test, the largest command age that passes it, or 0."""
+    """Return the largest command age that passes each test (with τ = g = 0), or 0 if none does."""
     if not line_independent(filt, gains):
         return {PASSIVITY: 0.0, LINK_TEST: 0.0}
     return {
@@ -130,30 +157,36 @@ def certified_ages(filt: Filter, gains: Gains, droop: float = 0.0) -> dict[str, 
 
 
 def why_uncertified(filt: Filter, gains: Gains, max_age: float, droop: float = 0.0) -> str:
-    """Explain why `tests_passed` is empty."""
+    """Return a sentence that tells the user why `tests_passed` is empty."""
     if not line_independent(filt, gains):
         return (
             "its gains break the paper's condition k1 < 1, k2 < Rt, 0 < k3 < (1-k1)(Rt-k2)/Lt, "
             "so the lines may destabilise it"
         )
-    best = max(certified_ages(filt, gains, droop).values())
-    reach = f"up to {best * 1e3:.3g} ms old" if best else "of no age"
-    return f"its gains are certified for commands {reach}, but its limit is {max_age * 1e3:.4g} ms"
+    best_age = max(certified_ages(filt, gains, droop).values())
+    ages = f"up to {best_age * 1e3:.3g} ms old" if best_age else "of no age"
+    return f"its gains are certified for commands {ages}, but its limit is {max_age * 1e3:.4g} ms"
 
 
 def certified_power(
     filt: Filter, gains: Gains, max_age: float, tau: float, vref: float, droop: float = 0.0
 ) -> float:
-    """The constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`.
+    """Return the constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`.
 
-    That power lowers the voltage of a DGU with droop, which is allowed for.
+    This is g V², with the largest g that passes the link test. V is `vref`, less the drop that the
+    droop causes under that power.
     """
     g = max(largest_conductance(filt, gains, max_age, tau, droop), 0.0)
     return g * (vref / (1 + droop * g)) ** 2
 
 
 class Examination:
-    """One DGU's gains on its true filter, in the form in which the plant takes a certificate."""
+    """The tests of one DGU's gains on its true filter, as the plant's `Certificate` asks for them.
+
+    `lt_error` is how far the Lt of the design is from the true `filt.lt`, in henries. In the
+    methods, `tau` is the largest L/R of the lines, and the slope dI/dV of the DGU's own load is at
+    least -g.
+    """
 
     def __init__(
         self,
@@ -163,33 +196,46 @@ class Examination:
         lt_error: float,
         droop: float = 0.0,
     ) -> None:
+        self._filter = filt
+        self._gains = gains
+        self._max_age = max_age
         self._droop = droop
-        self._case, self._max_age = (filt, gains), max_age
-        self.tests = tests_passed(*self._case, max_age, lt_error, droop)
-        self.reason = "" if self.tests else why_uncertified(*self._case, max_age, droop)
-        self.exact_inductor = lt_error <= _TYPED * filt.lt
+        self.tests = tests_passed(filt, gains, max_age, lt_error, droop)
+        self.reason = "" if self.tests else why_uncertified(filt, gains, max_age, droop)
+        self.exact_inductor = lt_error <= _TYPING_ERROR * filt.lt  # the design used the true Lt
 
     def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
-        return passes_link_test(*self._case, age or self._max_age, tau, g, self._droop)
+        """Return whether the gains pass the link test at `age`, by default at their age limit."""
+        h = age or self._max_age
+        return passes_link_test(self._filter, self._gains, h, tau, g, self._droop)
 
     def conductance(self, tau: float) -> float:
-        return largest_conductance(*self._case, self._max_age, tau, self._droop)
+        """Return the largest g that passes the link test at the age limit. It may be negative."""
+        return largest_conductance(self._filter, self._gains, self._max_age, tau, self._droop)
 
     def passive_age(self) -> float:
-        return passive_age(*self._case, self._droop)
+        """Return the largest age that passes PASSIVITY with no error in Lt, or 0 if none does."""
+        return passive_age(self._filter, self._gains, self._droop)
 
     def link_age(self, tau: float, g: float) -> float:
-        return (
-            largest_age(*self._case, tau, g, self._droop) if line_independent(*self._case) else 0.0
-        )
+        """Return the largest age that passes the link test, or 0 if none does."""
+        if not line_independent(self._filter, self._gains):
+            return 0.0
+        return largest_age(self._filter, self._gains, tau, g, self._droop)
 
 
 def examine(join: Join, hardware: Hardware, *, converter: str, source: str) -> Examination | None:
-    """Test the gains of a Join on the true hardware. Return None for a kind that no test knows.
+    """Test the gains of a Join on the true hardware. Return None if no test applies.
 
-    Both tests are proved for a buck converter on an ideal source, and for nothing else.
+    Both tests are proved for the paper's law with a buck converter on an ideal source, and for
+    nothing else.
     """
     if (converter, source) != ("buck", "ideal") or join.gains is None:
         return None
-    lt_error = abs(join.lt - hardware.lt)
-    return Examination(Filter.of(hardware), Gains(*join.gains), join.max_age, lt_error, join.droop)
+    return Examination(
+        filt=Filter.of(hardware),
+        gains=Gains(*join.gains),
+        max_age=join.max_age,
+        lt_error=abs(join.lt - hardware.lt),
+        droop=join.droop,
+    )

@@ -1,4 +1,4 @@
-"""One DGU's whole controller, put together from its declaration. Agents and replays both use it."""
+"""One DGU's whole controller, built from its `Join`. Agents and replays both use this module."""
 
 from math import isfinite
 from typing import Any
@@ -14,9 +14,10 @@ from .sample import Nameplate, Sample
 from .shaping import Compensator, Prefilter
 from .sharing import Sharing
 
-SHIFT = "shift"  # the signal in which a second layer's shift is recorded
+SHIFT = "shift"  # the name of the signal in which a second layer's shift is recorded
 
-# The command, the integrator if it is the paper's, and the signals to record.
+# (u, v, signals): the command in V, the integrator's state in V·s if the law is the paper's, and
+# the signals to record, if any. It is built at every tick, where a NamedTuple would be slower.
 Output = tuple[float, float | None, dict[str, float] | None]
 
 
@@ -29,44 +30,59 @@ def nameplate(dgu: str, declared: Join, period: float) -> Nameplate:
         "max_age": declared.max_age,
     }
     plate = Nameplate(**{name: values.pop(name) for name in Nameplate._fields})
-    vars(plate).update(values)  # the tuple has eight fields for good; the others are attributes
+    vars(plate).update(values)  # the tuple always has eight fields; the others become attributes
     return plate
 
 
-class OwnControl:
-    """The user's class, instead of the paper's law."""
+class UserControl:
+    """A controller that runs the user's class instead of the paper's law."""
 
-    def __init__(self, own: UserClass) -> None:
-        self._own = own
+    def __init__(self, controller: UserClass) -> None:
+        self._controller = controller
 
     def step(self, now: Sample) -> Output:
-        return self._own(now), None, self._own.signals() or None
+        """Call the user's `command`, and return (u, None, signals). It may raise any exception."""
+        u = self._controller(now)
+        return u, None, self._controller.signals() or None
 
 
 class PaperControl:
-    """The paper's law, under the user's own `layer`, or else under the built-in sharing."""
+    """A controller that runs the paper's law, under a second layer if there is one.
+
+    The second layer is the user's `layer` if that is given. Otherwise it is the built-in sharing,
+    if the DGU has declared that it can share.
+    """
 
     def __init__(self, plate: Nameplate, declared: Join, layer: UserClass | None = None) -> None:
-        j, filt, gains = declared, Filter.of(Hardware.of(declared)), Gains(*declared.gains or ())
-        self._law = PaperLaw(
-            gains,
-            j.vdc,
-            j.droop,
-            Prefilter(filt, gains, j.prefilter) if j.prefilter else None,
-            Compensator(filt, gains, j.compensator) if j.compensator else None,
-        )
+        filt = Filter.of(Hardware.of(declared))
+        gains = Gains(*(declared.gains or ()))
+        prefilter = compensator = None
+        if declared.prefilter:
+            prefilter = Prefilter(filt, gains, declared.prefilter)
+        if declared.compensator:
+            compensator = Compensator(filt, gains, declared.compensator)
+        self._law = PaperLaw(gains, declared.vdc, declared.droop, prefilter, compensator)
         self._layer = layer
-        self._sharing = Sharing(plate, j.sharing_gain) if j.sharing_gain and not layer else None
-        self._shared = False  # ever
+        self._sharing = None
+        if declared.sharing_gain and not layer:
+            self._sharing = Sharing(plate, declared.sharing_gain)
+        # Once switched on, the sharing keeps running, so that its shift can fade out afterwards.
+        self._sharing_was_on = False
 
     def step(self, now: Sample) -> Output:
+        """Run the second layer and then the law, and return (u, v, signals).
+
+        Raises WrongResultError if u is not finite. The user's layer may raise any exception.
+        """
         shift, signals = 0.0, None
         if self._layer:
             shift = self._layer(now)
             signals = self._layer.signals(MAX_SIGNALS - 1) | {SHIFT: shift}
-        elif self._sharing and (self._shared or now.sharing):
-            self._shared, shift = True, self._sharing.shift(now)
+        elif self._sharing and (self._sharing_was_on or now.sharing):
+            self._sharing_was_on = True
+            shift = self._sharing.shift(now)
             signals = {SHIFT: shift}
-        if not isfinite(u := self._law.command(now, shift)):
+        u = self._law.command(now, shift)
+        if not isfinite(u):
             raise WrongResultError(f"law gave {u}")
         return u, self._law.v, signals

@@ -1,13 +1,4 @@
-"""The agent as a state machine: a message in, messages out, and no I/O.
-
-    state        sends                      leaves when
-    seeking      Hello, four a second       a Sigma arrives: it designs, once in its life
-    joining      Join, four a second        the plant accepts (controlling) or refuses (ended)
-    controlling  a Command a Measurement,   its plant falls silent and another speaks (joining),
-                 and a Join a second        or it is killed or its controller raises (ended)
-
-`now` is the local monotonic clock. It paces repeats, and never enters the control law.
-"""
+"""The agent as a state machine without I/O: a message goes in, and messages come out."""
 
 import os
 import traceback
@@ -21,70 +12,111 @@ from pnpgrid.bus.errors import RunError, one_line
 from pnpgrid.bus.hot_path import quick_constructor
 from pnpgrid.bus.topics import Topics
 
-from . import custom, probe
+from . import probe
 from .certificate import tests_passed, why_uncertified
 from .config import METHODS, AgentConfig, Gains, default_max_age
-from .control import Output, OwnControl, PaperControl, nameplate
+from .control import Output, PaperControl, UserControl, nameplate
+from .custom import OWN_WARNING, UserClass, WrongResultError
 from .design import design
 from .sample import Sample, heard_from, sent_to
-from .sequence import Sequence
+from .sequence import TickSequence
 
 REPEAT = 0.25  # s between requests that have had no answer
-HEARTBEAT = 1.0  # s
-PLANT_SILENCE = 1.0  # s before another plant is believed
-HELD_ALARM = 2.0  # s of unbroken holding before the user is told
+HEARTBEAT = 1.0  # s between the Joins of a controlling agent
+PLANT_SILENCE = 1.0  # s for which its plant must be silent before an agent joins another plant
+HELD_ALARM = 2.0  # s for which the plant must hold without a break before the user is warned
+_MIN_PERIOD = 1e-6  # s; a Sigma with a shorter period is malformed
 
-_new_sample, _new_command = quick_constructor(Sample), quick_constructor(m.Command)
+_new_sample = quick_constructor(Sample)
+_new_command = quick_constructor(m.Command)
 
-Note = Callable[[str, str, dict[str, Any]], None]  # the kind, a sentence, and details
+Note = Callable[[str, str, dict[str, Any]], None]  # logs a kind of note, a sentence and details
 
 
 class Agent:
+    """The controller of one DGU, with its side of the protocol (docs/protocol.md).
+
+    An agent knows only its own DGU, and the few constants in the plant's `Sigma`. It designs its
+    gains once, joins the plant, and then answers each `Measurement` with a `Command`.
+
+    Its life cycle has four values of `state`, and starts at "seeking":
+
+        state        sends                   event                               next state
+        seeking      Hello, 4 a second       a Sigma arrives; the agent designs  joining
+        joining      Join, 4 a second        the plant accepts the Join          controlling
+        controlling  a Command for each      its plant has been silent for 1 s,  joining
+                     Measurement, and a      and another plant sends a Sigma
+                     Join, 1 a second
+        any          nothing more            the plant refuses, kills or trips   ended
+        any          Leave                   the controller fails, or `leave`    ended
+        ended        nothing                 none; `ending` says why it ended
+
+    With `measure_age`, the agent stays "seeking" until it has timed enough round trips. When it
+    joins another plant, it keeps its controller and does not design again.
+
+    The agent does no I/O. Its owner (process.py, or the offline clock) subscribes to
+    `subscriptions`, passes each message to `receive`, calls `poll` at the time `due`, and publishes
+    what both return on the topic `up`.
+
+    Every argument `now` is the local monotonic clock, in seconds. That clock only paces repeats and
+    warnings. The control law uses the plant's time alone.
+    """
+
     def __init__(self, config: AgentConfig, topics: Topics, note: Note) -> None:
+        """Load the user's class, if there is one. Raises BadInputError if that fails."""
         self.config = config
         self.incarnation = m.new_incarnation()
         self.sender = m.AGENT + config.id
-        self.up, self.down = topics.up(config.id), topics.down(config.id)
+        self.up = topics.up(config.id)
+        self.down = topics.down(config.id)
         self.subscriptions = [topics.sigma, self.down]
         self.state = "seeking"
-        self.ending = ""  # why it ended
-        self.dropped: Counter[str] = Counter()
-        self.due = -inf  # when `poll` next has something to send
-        self.connection = 0  # the number of its present one to the broker
-        self.join: m.Join  # once it has designed
+        self.ending = ""  # why the agent ended
+        self.dropped: Counter[str] = Counter()  # the messages thrown away, by cause
+        self.due = -inf  # the time at which `poll` next has something to send
+        self.connection = 0  # the number of the connection to the broker; the owner sets it
+        self.join: m.Join  # exists once the agent has designed
+
         self._note = note
-        self._grid: m.Sigma | None = None
-        self._sequence = Sequence(0)
-        own = config.own_class
-        self._own = custom.UserClass(own, config.own_method, self.note) if own else None
-        self._control: Callable[[Sample], Output]
-        self._heard = -inf
-        self._recent: deque[m.Command] = deque(maxlen=2)
-        self._asked: dict[int, float] = {}
-        self._echo = 0
-        self._phase = HEARTBEAT * int(self.incarnation[:4], 16) / 2**16
-        self._round_trips: list[float] = []
-        self._held_since = inf
-        self._vref, self._vdc, self._period = config.vref, config.hardware.vdc, 0.0
-        self._needs_charge = bool(config.droop or own)
+        self._probe = probe.Probe()
+        # Each agent sends its heartbeat at a phase of its own, or all would fall into one tick.
+        self._heartbeat_phase = HEARTBEAT * int(self.incarnation[:4], 16) / 2**16
+
+        self._grid: m.Sigma | None = None  # the Sigma of the plant that the agent has chosen
+        self._period = 0.0  # s: that plant's period
+        self._plant_heard_at = -inf
+        self._ticks = TickSequence(0)
+        self._recent_commands: deque[m.Command] = deque(maxlen=2)
+        self._held_since: float | None = None  # when the plant began to hold, if it is holding
+        self._hold_reported = False
+
+        self._user_class = None
+        if config.own_class:
+            self._user_class = UserClass(config.own_class, config.own_method, self.note)
+        self._control: Callable[[Sample], Output]  # exists once the agent has designed
+        self._vref = config.vref
+        self._vdc = config.hardware.vdc
+        self._needs_I_integral = bool(config.droop or config.own_class)
 
     def poll(self, now: float) -> list[m.Message]:
-        """The messages that are due by the clock."""
+        """Return the Hello or Join that is due by the clock, if any, and set `due` anew."""
         if now < self.due or self.state == "ended":
             return []
         if self.state == "seeking":
-            self.due = now + (probe.SPACING if self._round_trips else REPEAT)
-            self._echo += 1
-            self._asked[self._echo] = now
-            self._asked.pop(self._echo - 1000, None)
-            return [m.Hello(self.sender, self._echo)]
-        if self.state == "controlling":  # at a phase of its own, or all would crowd into one tick
-            self.due = now + HEARTBEAT - (now - self._phase) % HEARTBEAT
+            self.due = now + (probe.SPACING if self._probe.round_trips else REPEAT)
+            return [m.Hello(self.sender, echo=self._probe.new_echo(now))]
+        if self.state == "controlling":
+            self.due = now + HEARTBEAT - (now - self._heartbeat_phase) % HEARTBEAT
         else:
             self.due = now + REPEAT
         return [self.join._replace(dropped=self.dropped.total(), connection=self.connection)]
 
     def receive(self, message: m.Message, now: float) -> list[m.Message]:
+        """Handle one message, and return the messages to publish in answer.
+
+        The Sigma that starts the design raises RunError if the design fails, or BadInputError if
+        the user's class cannot start.
+        """
         if self.state == "ended":
             return []
         if message.sender != m.PLANT:
@@ -95,7 +127,7 @@ class Agent:
         elif type(message) is not m.Measurement and type(message) is not m.Verdict:
             self.dropped["unexpected"] += 1
         elif message.agent != self.incarnation or self._grid is None:
-            pass  # for another agent that claims this id
+            pass  # the message is for another agent that claims the same DGU
         elif message.plant != self._grid.plant:
             self.dropped["other_incarnation"] += 1
         elif type(message) is m.Measurement:
@@ -105,99 +137,158 @@ class Agent:
             self._on_verdict(message)
         return []
 
+    def answer(self, measurement: m.Measurement, now: float) -> m.Command | m.Leave | None:
+        """Run the controller on a measurement that is known to be for this agent, from its plant.
+
+        Return the Command, or a Leave if the controller fails, or None if the measurement is
+        dropped. This runs at every tick.
+        """
+        tick, ticks = measurement.tick, self._ticks
+        self._plant_heard_at = now
+
+        # 1. Accept the measurement, or drop it.
+        if tick - 1 == ticks.last and not (measurement.held or ticks.missed or ticks.unconfirmed):
+            # The usual case: the next tick, and nothing is amiss. `_accept` would do the same.
+            ticks.last = tick
+            self._held_since = None
+            restart = False
+        else:
+            restart = ticks.last is None or measurement.held
+            if not self._accept(measurement, now):
+                return self._repeated_command(tick)
+
+        # 2. Build the sample, which is all that the controller sees.
+        vref, peers = measurement.vref, measurement.peers
+        sample = _new_sample(
+            t=tick * self._period,
+            V=measurement.V,
+            I=measurement.I,
+            V_integral=measurement.V_integral,
+            I_load=measurement.I_load,
+            vref=self._vref if vref is None else vref,
+            u=measurement.u,
+            restart=restart,
+        )
+        if self._needs_I_integral and measurement.I_integral is not None:
+            sample.I_integral = measurement.I_integral
+        if peers is not None:
+            sample.peers = heard_from(peers, measurement.peer_ages or {})
+            sample.plugged = measurement.plugged
+            sample.sharing = bool(measurement.sharing)
+
+        # 3. Run the controller, and limit its command to what the converter can give.
+        try:
+            u, v, signals = self._control(sample)
+        except (Exception, SystemExit) as error:
+            return self._leave_after_failure(error)._replace(tick=tick)
+        if not 0.0 <= u <= self._vdc:
+            u = 0.0 if u < 0.0 else self._vdc
+
+        command = _new_command(
+            sender=self.sender,
+            plant=measurement.plant,
+            agent=self.incarnation,
+            tick=tick,
+            u=u,
+            v=v,
+            missed=ticks.missed or None,
+            signals=signals,
+            peers=sent_to(sample.peers) if peers else None,
+        )
+        self._recent_commands.append(command)
+        return command
+
     def leave(self, reason: str) -> m.Leave:
+        """End the agent, and return the message that tells the plant."""
         self.state, self.ending = "ended", reason
-        last = self._sequence.last
-        return m.Leave(self.sender, self.incarnation, reason, 0 if last is None else last + 1)
+        last = self._ticks.last
+        return m.Leave(self.sender, self.incarnation, reason, tick=0 if last is None else last + 1)
 
     def note(self, kind: str, text: str, **details: Any) -> None:
-        """Log with the plant's time, so that logs from any machine merge."""
+        """Log a sentence with the plant's time, so that logs from several machines can merge."""
         if self._grid is not None:
-            tick = self._sequence.last
-            details.update(
-                plant=self._grid.plant, t=None if tick is None else tick * self._grid.period
-            )
+            tick = self._ticks.last
+            t = None if tick is None else tick * self._grid.period
+            details.update(plant=self._grid.plant, t=t)
         self._note(kind, text, {**details, "agent": self.incarnation})
 
+    # Seeking and joining
+
     def _on_sigma(self, grid: m.Sigma, now: float) -> None:
-        if not (grid.sigma > 0 and grid.period >= 1e-6 and grid.speed > 0 and grid.link_delay >= 0):
+        """Design and join at the first Sigma. Later, join a new plant if the old one is silent."""
+        if not (
+            grid.sigma > 0
+            and grid.period >= _MIN_PERIOD
+            and grid.speed > 0
+            and grid.link_delay >= 0
+        ):
             self.dropped["malformed"] += 1
         elif self._grid is None:
-            if self.config.measure_age and not self._probed(grid, now):
-                return
-            self._prepare(grid)
-            self._follow(grid, now)
+            if self.config.measure_age:
+                if self._probe.record_answer(grid.echo, now):
+                    self.due = min(self.due, now + probe.SPACING)
+                if not self._probe.is_complete:
+                    return
+            self._build_controller(grid)
+            self._start_joining(grid, now)
         elif grid.plant == self._grid.plant:
-            self._heard = now
-        elif now - self._heard > PLANT_SILENCE:
-            self._follow(grid, now)
+            self._plant_heard_at = now
+        elif now - self._plant_heard_at > PLANT_SILENCE:
+            self._start_joining(grid, now)
             self.note("new_plant", "a new plant has started; joining it with the same controller")
 
-    def _probed(self, grid: m.Sigma, now: float) -> bool:
-        if grid.echo in self._asked:
-            self._round_trips.append(now - self._asked.pop(grid.echo))
-            self.due = min(self.due, now + probe.SPACING)
-        return len(self._round_trips) >= probe.PROBES
-
-    def _max_age(self, grid: m.Sigma) -> float:
-        if not self.config.measure_age:
-            return self.config.max_age or default_max_age(grid.period)
-        worst = max(self._round_trips)
-        max_age = probe.choose_max_age(grid, worst)
-        self.note(
-            "probed",
-            f"the worst of {probe.PROBES} round trips took {worst * 1e3:.3g} ms; "
-            f"max age {max_age * 1e3:.4g} ms",
-            round_trips=self._round_trips,
-        )
-        if advice := probe.slow_link_advice(grid, worst, max_age):
-            self.note("warning", advice)
-        return max_age
-
-    def _prepare(self, grid: m.Sigma) -> None:
+    def _build_controller(self, grid: m.Sigma) -> None:
         """Build the controller and the Join that describes it. Raises RunError or BadInputError."""
-        c, max_age, own = self.config, self._max_age(grid), self._own
-        gains, method = c.gains, "gains"
-        if own and c.controller:
-            method = f"class {own.name}"
+        config, user_class = self.config, self._user_class
+        if config.measure_age:
+            max_age = self._probe.conclude(grid, self.note)
+        else:
+            max_age = config.max_age or default_max_age(grid.period)
+
+        gains, method = config.gains, "gains"
+        if user_class and config.controller:
+            method = f"class {user_class.name}"
         elif gains is None:
-            gains, method = self._design(grid, max_age), c.recipe.method
-        if gains and not tests_passed(c.filter, gains, max_age, droop=c.droop):
-            reason = why_uncertified(c.filter, gains, max_age, c.droop)
+            gains, method = self._design_gains(grid, max_age), config.recipe.method
+        if gains and not tests_passed(config.filter, gains, max_age, droop=config.droop):
+            reason = why_uncertified(config.filter, gains, max_age, config.droop)
             self.note("warning", f"not certified: {reason}")
-        self.join = c.declaration(grid.sigma, max_age, gains)._replace(
+
+        self.join = config.declaration(grid.sigma, max_age, gains)._replace(
             sender=self.sender,
             agent=self.incarnation,
             method=method,
-            designs=int(method in METHODS),
+            designs=1 if method in METHODS else 0,
             pid=os.getpid(),
             subscriptions=self.subscriptions,
         )
-        plate = nameplate(c.id, self.join, grid.period)
-        if own:
-            own.build(plate, c.options)
-        self._control = (
-            OwnControl(own).step
-            if own and c.controller
-            else PaperControl(plate, self.join, own).step
-        )
+        plate = nameplate(config.id, self.join, grid.period)
+        if user_class:
+            user_class.build(plate, config.options)
+        if user_class and config.controller:
+            self._control = UserControl(user_class).step
+        else:
+            self._control = PaperControl(plate, self.join, layer=user_class).step
 
-    def _design(self, grid: m.Sigma, max_age: float) -> Gains:
-        c = self.config
-        result = design(c.filter, c.sigma or grid.sigma, max_age, c.recipe, c.vref, c.droop)
-        if c.recipe.link_constraints and not result.tests:
+    def _design_gains(self, grid: m.Sigma, max_age: float) -> Gains:
+        config = self.config
+        sigma = config.sigma or grid.sigma
+        result = design(config.filter, sigma, max_age, config.recipe, config.vref, config.droop)
+        if config.recipe.link_constraints and not result.tests:
             raise RunError(f"the design failed its check: {result.reason}")
         shown = ", ".join(f"{k:.4g}" for k in result.gains)
         self.note("designed", f"designed K = ({shown})", gains=result.gains, P=result.P)
         return result.gains
 
-    def _follow(self, grid: m.Sigma, now: float) -> None:
+    def _start_joining(self, grid: m.Sigma, now: float) -> None:
+        """Choose the plant that sent `grid`, and forget the ticks of any earlier plant."""
         # σ̄ only scales P, so a plant with another σ̄ needs no new design.
         self.join = self.join._replace(plant=grid.plant, sigma=self.config.sigma or grid.sigma)
-        self._grid, self._heard, self.state, self.due = grid, now, "joining", now
-        self._sequence = Sequence(max(2, round(self.join.max_age / grid.period)))
-        self._recent.clear()
-        self._period = grid.period
+        self.state, self.due = "joining", now
+        self._grid, self._period = grid, grid.period
+        self._plant_heard_at = now
+        self._ticks = TickSequence(max_age_ticks=max(2, round(self.join.max_age / grid.period)))
+        self._recent_commands.clear()
 
     def _on_verdict(self, verdict: m.Verdict) -> None:
         if verdict.outcome != "accepted":
@@ -208,83 +299,49 @@ class Agent:
             text = f"controlling, {status}" + (f": {verdict.reason}" if verdict.reason else "")
             self.note("joined", text, subscribes=self.subscriptions, publishes=[self.up])
 
-    def answer(self, now: m.Measurement, clock: float) -> m.Command | m.Leave | None:
-        """Take a measurement that is known to be for this agent, from its plant."""
-        tick, vref, peers = now.tick, now.vref, now.peers
-        sequence, self._heard = self._sequence, clock
-        if tick - 1 == sequence.last and not (now.held or sequence.missed or sequence.suspect):
-            sequence.last, self._held_since, restart = tick, inf, False  # as `_take` would
-        elif (taken := self._take(now, clock)) is None:
-            # A lockstep plant asks again when a command was lost with the broker.
-            lockstep = self._grid and self._grid.clock == "lockstep"
-            return next((c for c in self._recent if c.tick == tick and lockstep), None)
-        else:
-            restart = taken
-        sample = _new_sample(
-            t=tick * self._period,
-            V=now.V,
-            I=now.I,
-            V_integral=now.V_integral,
-            I_load=now.I_load,
-            vref=self._vref if vref is None else vref,
-            u=now.u,
-            restart=restart,
-        )
-        if self._needs_charge and now.I_integral is not None:
-            sample.I_integral = now.I_integral
-        if peers is not None:
-            sample.peers = heard_from(peers, now.peer_ages or {})
-            sample.plugged, sample.sharing = now.plugged, bool(now.sharing)
-        try:
-            u, v, signals = self._control(sample)
-        except (Exception, SystemExit) as error:
-            return self._give_up(error)._replace(tick=tick)
-        if not 0.0 <= u <= self._vdc:
-            u = 0.0 if u < 0.0 else self._vdc
-        command = _new_command(
-            sender=self.sender,
-            plant=now.plant,
-            agent=self.incarnation,
-            tick=tick,
-            u=u,
-            v=v,
-            missed=sequence.missed or None,
-            signals=signals,
-            peers=sent_to(sample.peers) if peers else None,
-        )
-        self._recent.append(command)
-        return command
+    # Controlling, when something is unusual
 
-    def _take(self, now: m.Measurement, clock: float) -> bool | None:
-        """Whether the controller must restart from it, or None if it is dropped."""
-        first = self._sequence.last is None
-        if fault := self._sequence.fault(now):
-            self.dropped[fault] += 1
-            return None
-        if now.held:
-            self._watch_holding(clock)
+    def _accept(self, measurement: m.Measurement, now: float) -> bool:
+        """Return whether the controller may use a measurement. Count the measurement if not."""
+        is_first = self._ticks.last is None
+        if cause := self._ticks.accept_or_explain(measurement):
+            self.dropped[cause] += 1
+            return False
+        if measurement.held:
+            self._warn_of_long_hold(now)
         else:
-            self._held_since = inf
-        if first and self.config.droop and now.I_integral is None:
+            self._held_since = None
+        if is_first and self.config.droop and measurement.I_integral is None:
             text = "this plant is too old to measure ∫I dt, so the DGU runs without its droop"
-            self.note(custom.OWN_WARNING, text)
-        return first or now.held
+            self.note(OWN_WARNING, text)
+        return True
 
-    def _give_up(self, error: BaseException) -> m.Leave:
-        if isinstance(error, custom.WrongResultError):
-            reason = f"its controller's {one_line(error).partition(': ')[2]}"
-            self.note("exception", reason)
-            return self.leave(reason)
-        self.note("exception", traceback.format_exc(limit=-3).strip())
-        return self.leave(f"its controller raised {one_line(error)}; its log has the traceback")
+    def _repeated_command(self, tick: int) -> m.Command | None:
+        """Return the earlier answer to a tick. A lockstep plant asks again if that was lost."""
+        if self._grid and self._grid.clock == "lockstep":
+            for command in self._recent_commands:
+                if command.tick == tick:
+                    return command
+        return None
 
-    def _watch_holding(self, now: float) -> None:
-        if self._held_since == inf:
-            self._held_since = now
-        elif now - self._held_since > HELD_ALARM and self._held_since != -inf:
-            self._held_since = -inf  # once a spell
+    def _warn_of_long_hold(self, now: float) -> None:
+        """Warn once during each unbroken hold that lasts longer than HELD_ALARM."""
+        if self._held_since is None:
+            self._held_since, self._hold_reported = now, False
+        elif now - self._held_since > HELD_ALARM and not self._hold_reported:
+            self._hold_reported = True
             self.note(
                 "warning",
                 f"the plant is holding: no command arrives within {self.join.max_age * 1e3:.4g} "
                 "ms. Restart with --max-age auto, or slow the plant down with --speed",
             )
+
+    def _leave_after_failure(self, error: BaseException) -> m.Leave:
+        """Log the exception that the controller has raised, and end the agent."""
+        if isinstance(error, WrongResultError):
+            _class_name, _, text = one_line(error).partition(": ")
+            reason = f"its controller's {text}"
+            self.note("exception", reason)
+            return self.leave(reason)
+        self.note("exception", traceback.format_exc(limit=-3).strip())
+        return self.leave(f"its controller raised {one_line(error)}; its log has the traceback")

@@ -4,7 +4,10 @@ from .sample import Nameplate, Sample
 
 
 class Droop:
-    """Regulate V to Vref - resistance × I, so that DGUs share a load without talking."""
+    """A controller that regulates V to Vref - resistance × I, so DGUs share a load without talking.
+
+    The law is a pure integrator: u' = gain (Vref - resistance × I - V).
+    """
 
     def __init__(self, dgu: Nameplate, resistance: float = 0.1, gain: float = 20.0) -> None:
         self.vdc = dgu.vdc
@@ -14,11 +17,13 @@ class Droop:
         self.u = 0.0
 
     def command(self, now: Sample) -> float:
-        if self.last is None or now.restart:
+        """Integrate the error since the last sample, and return u in volts, from 0 to Vdc."""
+        if self.last is None or now.restart:  # a bumpless start from the command in force
             self.u = now.u
         else:
-            wanted = (now.vref - self.resistance * now.I) * (now.t - self.last.t)
-            self.u += self.gain * (wanted - (now.V_integral - self.last.V_integral))
-            self.u = min(max(self.u, 0.0), self.vdc)
+            wanted_integral = (now.vref - self.resistance * now.I) * (now.t - self.last.t)
+            measured_integral = now.V_integral - self.last.V_integral
+            self.u += self.gain * (wanted_integral - measured_integral)
+            self.u = min(max(self.u, 0.0), self.vdc)  # saturation, which is also the anti-windup
         self.last = now
         return self.u

@@ -1,7 +1,19 @@
-"""The control law:  u = k1 V + k2 I + k3 v,  v' = Vref - V.
+"""The paper's control law (docs/theory.md, "The model"; the numbers are this file's own):
 
-With droop, v' = Vref - V - droop I. A second layer's shift of the reference acts as a source in
-series with the filter: it is added to v', and (1 - k1) times to u.
+    v' = Vref - V                     (1)
+    u  = k1 V + k2 I + k3 v           (2)
+
+V is the DGU's voltage (V), and I its filter current (A, positive towards the grid). v is the state
+of the integrator (V·s). u is the command: the converter's mean output voltage (V).
+
+Four options extend the law. Without them, each line marked "option" below adds nothing.
+
+    pre-filter     replaces Vref in (1) by a filtered reference                ("The optional step")
+    compensator    adds (Lt s + b)/(τs + 1) I_load to (2)                      ("The optional step")
+    droop r        adds -r I to (1)                                            ("Droop")
+    shift          adds shift to (1), and (1 - k1) shift to (2); it is -ω      ("Sharing")
+
+The paper has no limits on u. This law adds saturation with anti-windup, and a bumpless start.
 """
 
 from math import isnan
@@ -12,6 +24,8 @@ from .shaping import Compensator, Prefilter
 
 
 class PaperLaw:
+    """Equations (1) and (2), sampled. `vdc` is the largest command in V, and `droop` is r in Ω."""
+
     def __init__(
         self,
         gains: Gains,
@@ -21,39 +35,63 @@ class PaperLaw:
         compensator: Compensator | None = None,
     ) -> None:
         self.v = 0.0
-        self._gains = (*gains,)  # a plain tuple unpacks faster
+        self._k1, self._k2, self._k3 = gains
         self._vdc = vdc
         self._droop = droop
         self._prefilter = prefilter
         self._compensator = compensator
-        self._last: Sample | None = None
-        self._shift = 0.0  # since the last sample
+        self._last_sample: Sample | None = None
+        self._last_shift = 0.0
 
     def command(self, now: Sample, shift: float = 0.0) -> float:
-        k1, k2, k3 = self._gains
-        last, shifted = self._last, self._shift
-        self._last, self._shift = now, shift
-        direct = k1 * now.V + k2 * now.I + (1.0 - k1) * shift
+        """Advance v to this sample, and return u in volts.
+
+        `shift` is the voltage by which a second layer raises the reference, from this sample on.
+        """
+        k1, k2, k3 = self._k1, self._k2, self._k3
+        last, last_shift = self._last_sample, self._last_shift
+        self._last_sample, self._last_shift = now, shift
+
+        # Equation (2), without its term k3 v.
+        u_direct = k1 * now.V + k2 * now.I
+        u_direct += (1.0 - k1) * shift  # option
         if last is None or now.restart:
-            if self._prefilter:
-                self._prefilter.reset(now.V)
-            if self._compensator:
-                direct += self._compensator.reset(now.I_load)
-            u = now.u  # a bumpless start
-        else:
-            dt = now.t - last.t
-            if self._compensator:
-                direct += self._compensator.advance(now.I_load, dt)
-            wanted = self._prefilter.advance(now.vref, dt) if self._prefilter else now.vref * dt
-            wanted += shifted * dt
-            if self._droop and not isnan(charge := now.I_integral - last.I_integral):
-                wanted -= self._droop * charge
-            # The integrals are exact. Summing samples would alias the LC resonance into v.
-            self.v += wanted - (now.V_integral - last.V_integral)
-            u = direct + k3 * self.v
-            if 0.0 <= u <= self._vdc:
-                return u
-            u = 0.0 if u < 0.0 else self._vdc  # saturation
-        if k3:  # the v that gives this u: the restart, and the anti-windup
-            self.v = (u - direct) / k3
+            return self._start_bumpless(now, u_direct)
+        dt = now.t - last.t
+        if self._compensator:  # option
+            u_direct += self._compensator.advance(now.I_load, dt)
+
+        # Equation (1), integrated since the last sample: v += ∫Vref dt - ∫V dt.
+        # The plant measures ∫V dt exactly. A sum of samples would alias the LC resonance into v.
+        vref_integral = now.vref * dt
+        if self._prefilter:  # option
+            vref_integral = self._prefilter.advance(now.vref, dt)
+        vref_integral += last_shift * dt  # option
+        if self._droop:  # option
+            I_integral = now.I_integral - last.I_integral
+            if not isnan(I_integral):  # an older plant does not measure ∫I dt
+                vref_integral -= self._droop * I_integral
+        self.v += vref_integral - (now.V_integral - last.V_integral)
+
+        # Equation (2).
+        u = u_direct + k3 * self.v
+
+        # Saturation at 0 and Vdc, with anti-windup.
+        if not 0.0 <= u <= self._vdc:
+            u = 0.0 if u < 0.0 else self._vdc
+            self._set_v_to_give(u, u_direct)
         return u
+
+    def _start_bumpless(self, now: Sample, u_direct: float) -> float:
+        """Set every state so that the law returns the command in force, and return that command."""
+        if self._prefilter:
+            self._prefilter.reset(now.V)
+        if self._compensator:
+            u_direct += self._compensator.reset(now.I_load)
+        self._set_v_to_give(now.u, u_direct)
+        return now.u
+
+    def _set_v_to_give(self, u: float, u_direct: float) -> None:
+        """Solve equation (2) for v. With k3 = 0, v has no effect and is left alone."""
+        if self._k3:
+            self.v = (u - u_direct) / self._k3

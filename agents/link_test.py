@@ -1,242 +1,244 @@
-"""The link test: is any grid stable when commands are up to h old, and under how much load?
+"""The link test: is every grid stable when commands are up to h old, and under how much load?
 
-It covers lines with L/R up to τ, and an own load whose slope dI/dV is at least -g. docs/theory.md
-states it as a 2×2 matrix that must be negative definite at every frequency ω, for one multiplier
-λ > 0. With s = jω, x = ω², a = 1 - k1, b = Rt - k2 and
+The test covers lines with L/R up to τ, and an own load whose slope dI/dV is at least -g. In this
+module `h` and `tau` are in seconds, `g` is in siemens and `droop` is in ohms.
+
+docs/theory.md states the test as a 2×2 matrix, which must be negative definite at every frequency ω
+for one multiplier λ > 0. With s = jω, x = ω², a = 1 - k1, b = Rt - k2 and
 
     D = Lt s + b        N = k1 Lt s² + (k1 b - k2 a - k3 Lt) s - k3 Rt        (U_V = N/D)
     M = Mn/Md           Mn = 1 + (τ + θ) s        Md = 1 + τs
 
-its lower right entry is negative iff h |k2| ≤ Lt, and its determinant is positive iff
+the matrix's lower right entry is negative iff h |k2| ≤ Lt, and its determinant is positive iff
 
     q(x) = B(x) - g W(x) - λ h² |N|² |D|² |Md|² - |Mn|² |D|² / λ > 0        for all x ≥ 0.
 
-If neither k1 nor τ is zero, q is a quartic that ends below zero, and the test fails. Otherwise it
-is a cubic, whose turning points decide the test exactly, with no frequency grid. It is concave in
-λ, so a frequency that fails also tells on which side a better λ lies.
+B and W are the polynomials that collect the terms without λ. If neither k1 nor τ is zero, q is a
+quartic that ends below zero, and the test fails. Otherwise q is a cubic, whose turning points
+decide the test exactly, with no frequency grid. q is concave in λ, so a frequency that fails also
+tells on which side a better λ lies.
 
-With a droop r_d, D = Lt s² + b s + k3 r_d, and q is a quintic.
+With a droop r, D = Lt s² + b s + k3 r, and q is a quintic.
 """
 
-from collections.abc import Sequence
 from functools import lru_cache
-from itertools import pairwise, zip_longest
-from math import copysign, inf, sqrt
+from math import inf, sqrt
 from typing import NamedTuple
 
 from .config import Filter, Gains
+from .polynomials import (
+    Polynomial,
+    add,
+    conjugate,
+    derivative,
+    evaluate,
+    multiply,
+    positive_roots,
+    real_part,
+    squared_magnitude,
+    with_degree,
+)
 
-THETA = 1e-4  # s; the same for every DGU, or their inequalities would not add up
-_MARGIN = 1e-10  # keeps rounding on the side of refusal
-_DIGITS = 1e-6  # to which a largest age or rating is found
-_KEPT = 2**14  # answers, since the plant asks again after each change of its network
-_ANY_MULTIPLIER = (1e-30, 1e30)
-_ANY_SQUARE = (1e-30, 1e40)  # of a frequency
+THETA = 1e-4  # s: θ. It is the same for every DGU, or their inequalities would not add up
+_MARGIN = 1e-10  # relative; it makes a case fail that only rounding would let pass
+_CACHE_SIZE = 2**14  # answers; the plant asks again after each change of its network
+_CUBIC, _QUINTIC = 3, 5  # the degree of q, without and with droop
+_REMEMBERED_FAILURES = 4
 
-Polynomial = Sequence[float]  # lowest power first
-
-
-def _times(*factors: Polynomial) -> list[float]:
-    product = [1.0]
-    for factor in factors:
-        result = [0.0] * (len(product) + len(factor) - 1)
-        for i, p in enumerate(product):
-            for j, f in enumerate(factor):
-                result[i + j] += p * f
-        product = result
-    return product
-
-
-def _conjugate(p: Polynomial) -> list[float]:
-    return [c * (-1) ** i for i, c in enumerate(p)]
-
-
-def _sum(*terms: Polynomial) -> list[float]:
-    return [sum(each) for each in zip_longest(*terms, fillvalue=0.0)]
+# The ranges and the precisions of the searches.
+_ALL_LAMBDAS = (1e-30, 1e30)
+_LAMBDA_PRECISION = 1e-9  # relative
+_ALL_AGES = (1e-9, 1e9)  # s
+_PRECISION = 1e-6  # relative, of a largest age or conductance
+_SMALL_CONDUCTANCE = 1e-6  # S; below this, the precision is absolute
+_HUGE_CONDUCTANCE = 1e9  # S; the search for a load that makes a DGU pass ends here
 
 
-def _real(p: Polynomial) -> list[float]:
-    """The real part of p(jω), as a polynomial in ω²."""
-    return _conjugate(p[::2])
-
-
-def _squared(*factors: Polynomial) -> list[float]:
-    """|product|² at jω, as a polynomial in ω²."""
-    product = _times(*factors)
-    return _real(_times(product, _conjugate(product)))
-
-
-def _at(p: Polynomial, x: float) -> float:
-    if x == inf:
-        return p[-1]
-    value = 0.0
-    for c in reversed(p):
-        value = c + x * value
-    return value
-
-
-def _slope(p: Polynomial) -> list[float]:
-    return [n * c for n, c in enumerate(p)][1:]
-
-
-def _roots(p: Polynomial) -> list[float]:
-    """The positive ones. Each lies alone between two of those of the slope."""
-    if len(p) == 3:
-        discriminant = p[1] * p[1] - 4 * p[2] * p[0]
-        if not (p[2] and discriminant > 0):
-            return []
-        half = -(p[1] + copysign(sqrt(discriminant), p[1])) / 2
-        return sorted(x for x in (half / p[2], p[0] / half) if x > 0)
-    roots = []
-    for low, high in pairwise([_ANY_SQUARE[0], *_roots(_slope(p)), _ANY_SQUARE[1]]):
-        if (above := _at(p, low) > 0) != (_at(p, high) > 0):
-            a, b = low, high
-            while b > a * (1 + 1e-9):
-                middle = sqrt(a * b)
-                a, b = (middle, b) if (_at(p, middle) > 0) == above else (a, middle)
-            roots.append(a)
-    return roots
-
-
-def _failing_point(q: Polynomial, suspects: list[float]) -> float | None:
-    """An x ≥ 0 at which q is not positive, if there is one. `suspects` keeps the latest such."""
-    for x in (0.0, inf, *suspects):
-        if not _at(q, x) > 0:
-            return x
-    found = next((x for x in _roots(_slope(q)) if not _at(q, x) > 0), None)
-    if found is not None and len(q) > 4:  # a cubic's turning points cost no more than these
-        suspects[:] = found, *suspects[:3]
-    return found
-
-
-class _Polynomials(NamedTuple):
-    """q = B - g W - λ rising - falling/λ."""
-
-    B: Polynomial
-    W: Polynomial
-    rising: Polynomial
-    falling: Polynomial
-    suspects: list[float]
-
-    @classmethod
-    def of_degree(cls, degree: int, *parts: Polynomial) -> "_Polynomials":
-        B, W, rising, falling = ([*part, *[0.0] * degree][: degree + 1] for part in parts)
-        return cls(B, W, rising, falling, [])
-
-    def multipliers(self, g: float, within: tuple[float, float]) -> tuple[float, float] | None:
-        """A range that holds every λ that passes, or None if none `within` does."""
-        low, high = within
-        free = [b - g * w - _MARGIN * abs(g * w) for b, w in zip(self.B, self.W, strict=True)]
-        while high > low * (1 + 1e-9):
-            lam = sqrt(low * high)
-            q = [
-                c - (1 + _MARGIN) * (lam * r + f / lam)
-                for c, r, f in zip(free, self.rising, self.falling, strict=True)
-            ]
-            x = _failing_point(q, self.suspects)
-            if x is None:
-                return low, high
-            if lam * _at(self.rising, x) > _at(self.falling, x) / lam:
-                high = lam
-            else:
-                low = lam
-        return None
-
-
-def _polynomials(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float
-) -> _Polynomials | None:
-    """None if the test fails whatever the load."""
-    (rt, lt, ct), (k1, k2, k3) = filt, gains
-    a, b = 1 - k1, rt - k2
-    if not (a > 0 and b > 0 and k3 > 0 and h * abs(k2) < lt) or (k1 and tau):
-        return None
-    if droop:
-        return _with_droop(filt, gains, h, tau, droop)
-    D, Mn, Md = [b, lt], [1.0, tau + THETA], [1.0, tau]
-    N = [-k3 * rt, k1 * b - k2 * a - k3 * lt, k1 * lt]
-    square = tau * (tau + THETA)  # conj(M) |Md|² = 1 + square x - θs
-    absorbed = [  # -Re(conj(M) (I_V - s Ct)) |D|² |Md|²
-        a * b - k3 * lt - THETA * k3 * b,
-        THETA * (ct * b * b - a * lt) + square * (a * b - k3 * lt),
-        THETA * ct * lt * lt,
-    ]
-    corner = [2 * b * b, 2 * (lt * lt - (h * k2) ** 2)]  # 2 (1 - h²|U_e|²) |D|²
-    cross = _real(_times(Mn, _conjugate(Md), D, [0.0, 1.0], _conjugate(N)))
-    return _Polynomials.of_degree(
-        3,
-        _sum(_times(absorbed, corner), [-2 * h * h * k2 * c for c in cross]),
-        _times([1.0, square], [b * b, lt * lt], corner),
-        [h * h * c for c in _squared(N, D, Md)],
-        _squared(Mn, D),
-    )
-
-
-def _with_droop(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float
-) -> _Polynomials | None:
-    (rt, lt, ct), (k1, k2, k3) = filt, gains
-    a, b, c = 1 - k1, rt - k2, k3 * droop
-    D, E, Mn, Md = [c, b, lt], [-c, k2], [1.0, tau + THETA], [1.0, tau]  # U_e = -s E/D
-    N = [0.0, k1 * c - k3 * rt + a * c, k1 * b - k2 * a - k3 * lt, k1 * lt]
-    x, m = [0.0, 1.0], _times(_conjugate(Mn), Md)  # conj(M) |Md|²
-    corner = _times([2.0], _sum(_squared(D), _times([0.0, -h * h], _squared(E))))
-    if _roots(corner):  # then h |U_e| reaches 1
-        return None
-    absorbed = _real(_times(m, _sum([k3, a], _times([0.0, ct], D)), _conjugate(D)))
-    cross = _real(_times(m, N, _conjugate(D), _conjugate(E)))
-    return _Polynomials.of_degree(
-        5,
-        _sum(_times(absorbed, corner), _times([-2 * h * h], x, cross)),
-        _times(_real(m), _squared(D), corner),
-        _times([h * h], _squared(N, D, Md)),
-        _times(x, _squared(Mn, D)),
-    )
-
-
-@lru_cache(maxsize=_KEPT)
+@lru_cache(maxsize=_CACHE_SIZE)
 def passes_link_test(
     filt: Filter, gains: Gains, h: float, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
 ) -> bool:
-    q = _polynomials(filt, gains, h, tau, droop)
-    return bool(q and q.multipliers(g, _ANY_MULTIPLIER))
+    """Return whether some λ > 0 makes q(x) positive for all x ≥ 0."""
+    q = _determinant(filt, gains, h, tau, droop)
+    return q is not None and q.find_lambda(g, _ALL_LAMBDAS) is not None
 
 
 def largest_age(
     filt: Filter, gains: Gains, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
 ) -> float:
-    """The largest h that passes, from below and to six digits; 0 if even a nanosecond fails."""
-    low, high = 1e-9, 1e9
+    """Return the largest h that passes, rounded down at six digits, or 0 if a nanosecond fails."""
+    low, high = _ALL_AGES
     if not passes_link_test(filt, gains, low, tau, g, droop):
         return 0.0
-    while high > low * (1 + _DIGITS):
+    while high > low * (1 + _PRECISION):
         middle = sqrt(low * high)
-        passes = passes_link_test(filt, gains, middle, tau, g, droop)
-        low, high = (middle, high) if passes else (low, middle)
-    return low
-
-
-@lru_cache(maxsize=_KEPT)
-def largest_conductance(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float = 0.0
-) -> float:
-    """The largest g that passes, in siemens and from below.
-
-    It is negative if the DGU passes only with a resistive load of its own, and -inf if never.
-    """
-    q = _polynomials(filt, gains, h, tau, droop)
-    if q is None:
-        return -inf
-    high = abs(q.B[0] / q.W[0])  # no g passes beyond this, as q(0) shows
-    low, step = 0.0, high or 1.0
-    while not (within := q.multipliers(low, _ANY_MULTIPLIER)):
-        low, high, step = -step, low, 10 * step
-        if step > 1e9:
-            return -inf
-    while high - low > _DIGITS * max(abs(low), 1e-6):
-        middle = (low + high) / 2
-        if narrower := q.multipliers(middle, within):  # a larger g only rules out more λ
-            low, within = middle, narrower
+        if passes_link_test(filt, gains, middle, tau, g, droop):
+            low = middle
         else:
             high = middle
     return low
+
+
+@lru_cache(maxsize=_CACHE_SIZE)
+def largest_conductance(
+    filt: Filter, gains: Gains, h: float, tau: float, droop: float = 0.0
+) -> float:
+    """Return the largest g that passes, in siemens, rounded down at six digits.
+
+    The result is negative if the DGU passes only with a resistive load of its own. It is -inf if
+    no load makes the DGU pass.
+    """
+    q = _determinant(filt, gains, h, tau, droop)
+    if q is None:
+        return -inf
+    high = abs(q.B[0] / q.W[0])  # a larger g would make q(0) negative
+
+    # Find a g that passes: try 0, and then ever more negative values.
+    low, step = 0.0, high or 1.0
+    while not (lambdas := q.find_lambda(low, _ALL_LAMBDAS)):
+        low, high = -step, low
+        step = 10 * step
+        if step > _HUGE_CONDUCTANCE:
+            return -inf
+
+    # Bisect. A larger g only rules out more λ, so each search starts from the last range.
+    while high - low > _PRECISION * max(abs(low), _SMALL_CONDUCTANCE):
+        middle = (low + high) / 2
+        if narrower := q.find_lambda(middle, lambdas):
+            low, lambdas = middle, narrower
+        else:
+            high = middle
+    return low
+
+
+class _Determinant(NamedTuple):
+    """q = B - g W - λ times_lambda - over_lambda/λ. Each part is a polynomial in x = ω²."""
+
+    B: Polynomial
+    W: Polynomial
+    times_lambda: Polynomial
+    over_lambda: Polynomial
+    recent_failures: list[float]  # values of x at which q has failed; they are tried first
+
+    @classmethod
+    def of_degree(cls, degree: int, **parts: Polynomial) -> "_Determinant":
+        """Return q from its four parts, each brought to the same degree."""
+        fitted = {name: with_degree(part, degree) for name, part in parts.items()}
+        return cls(**fitted, recent_failures=[])
+
+    def find_lambda(self, g: float, within: tuple[float, float]) -> tuple[float, float] | None:
+        """Bisect the range `within` until a λ passes, or return None if no λ in it passes.
+
+        Return the range that is left, which still holds every λ of `within` that passes.
+        """
+        low, high = within
+        without_lambda = [
+            b - g * w - _MARGIN * abs(g * w) for b, w in zip(self.B, self.W, strict=True)
+        ]
+        while high > low * (1 + _LAMBDA_PRECISION):
+            lambda_ = sqrt(low * high)
+            coefficients = zip(without_lambda, self.times_lambda, self.over_lambda, strict=True)
+            q = [
+                without - (1 + _MARGIN) * (lambda_ * times + over / lambda_)
+                for without, times, over in coefficients
+            ]
+            x = self._failing_point(q)
+            if x is None:
+                return low, high
+            # At x, q is largest for the λ at which its two terms with λ are equal.
+            if lambda_ * evaluate(self.times_lambda, x) > evaluate(self.over_lambda, x) / lambda_:
+                high = lambda_
+            else:
+                low = lambda_
+        return None
+
+    def _failing_point(self, q: Polynomial) -> float | None:
+        """Return an x ≥ 0 at which q is not positive, or None if there is no such x."""
+        for x in (0.0, inf, *self.recent_failures):
+            if not evaluate(q, x) > 0:
+                return x
+        for x in positive_roots(derivative(q)):
+            if not evaluate(q, x) > 0:
+                if len(q) - 1 > _CUBIC:  # a cubic's turning points are as quick to find again
+                    self.recent_failures.insert(0, x)
+                    del self.recent_failures[_REMEMBERED_FAILURES:]
+                return x
+        return None
+
+
+def _determinant(
+    filt: Filter, gains: Gains, h: float, tau: float, droop: float
+) -> _Determinant | None:
+    """Return q, or None if the test fails whatever the load is."""
+    k1, k2, k3 = gains
+    a, b = 1 - k1, filt.rt - k2
+    if not (a > 0 and b > 0 and k3 > 0 and h * abs(k2) < filt.lt):
+        return None
+    if k1 and tau:  # U_V then grows with ω, and nothing outweighs it
+        return None
+    if droop:
+        return _determinant_with_droop(filt, gains, h, tau, droop)
+    return _determinant_without_droop(filt, gains, h, tau)
+
+
+def _determinant_without_droop(filt: Filter, gains: Gains, h: float, tau: float) -> _Determinant:
+    rt, lt, ct = filt
+    k1, k2, k3 = gains
+    a, b = 1 - k1, rt - k2
+
+    # Polynomials in s.
+    s = [0.0, 1.0]
+    D = [b, lt]
+    N = [-k3 * rt, k1 * b - k2 * a - k3 * lt, k1 * lt]
+    Mn, Md = [1.0, tau + THETA], [1.0, tau]
+
+    # Polynomials in x.
+    m2 = tau * (tau + THETA)  # conj(M) |Md|² = 1 + m2 x - θs
+    damping = [  # -Re(conj(M) (I_V - s Ct)) |D|² |Md|², from the upper left entry
+        a * b - k3 * lt - THETA * k3 * b,
+        THETA * (ct * b * b - a * lt) + m2 * (a * b - k3 * lt),
+        THETA * ct * lt * lt,
+    ]
+    lower_right = [2 * b * b, 2 * (lt * lt - (h * k2) ** 2)]  # 2 (1 - h²|U_e|²) |D|²
+    off_diagonal = real_part(multiply(Mn, conjugate(Md), D, s, conjugate(N)))
+    return _Determinant.of_degree(
+        _CUBIC,
+        B=add(multiply(damping, lower_right), [-2 * h * h * k2 * c for c in off_diagonal]),
+        W=multiply([1.0, m2], [b * b, lt * lt], lower_right),
+        times_lambda=[h * h * c for c in squared_magnitude(N, D, Md)],
+        over_lambda=squared_magnitude(Mn, D),
+    )
+
+
+def _determinant_with_droop(
+    filt: Filter, gains: Gains, h: float, tau: float, droop: float
+) -> _Determinant | None:
+    """Return q, or None if the lower right entry is not negative. The names are as above."""
+    rt, lt, ct = filt
+    k1, k2, k3 = gains
+    a, b, c = 1 - k1, rt - k2, k3 * droop
+
+    # Polynomials in s.
+    D = [c, b, lt]
+    E = [-c, k2]  # U_e = -s E/D
+    N = [0.0, k1 * c - k3 * rt + a * c, k1 * b - k2 * a - k3 * lt, k1 * lt]
+    Mn, Md = [1.0, tau + THETA], [1.0, tau]
+    m = multiply(conjugate(Mn), Md)  # conj(M) |Md|²
+    admittance = add([k3, a], multiply([0.0, ct], D))  # -(I_V - s Ct) D
+
+    # Polynomials in x.
+    x = [0.0, 1.0]
+    lower_right = multiply(
+        [2.0], add(squared_magnitude(D), multiply([0.0, -h * h], squared_magnitude(E)))
+    )
+    if positive_roots(lower_right):  # h |U_e| reaches 1 at some frequency
+        return None
+    damping = real_part(multiply(m, admittance, conjugate(D)))
+    off_diagonal = real_part(multiply(m, N, conjugate(D), conjugate(E)))
+    return _Determinant.of_degree(
+        _QUINTIC,
+        B=add(multiply(damping, lower_right), multiply([-2 * h * h], x, off_diagonal)),
+        W=multiply(real_part(m), squared_magnitude(D), lower_right),
+        times_lambda=multiply([h * h], squared_magnitude(N, D, Md)),
+        over_lambda=multiply(x, squared_magnitude(Mn, D)),
+    )

@@ -22,14 +22,15 @@ from .config import AgentConfig
 from .core import Agent, Note
 from .custom import OWN_WARNING
 
-NO_ANSWER_NOTICE = 5.0  # s
+NO_ANSWER_NOTICE = 5.0  # s without an answer from the plant, after which the user is warned
 
 _layouts = Layouts()
 
 
 def logging_note(dgu: str, log: Any, *, echo: bool) -> Note:
-    """Send an agent's notes to its log, and with `echo` to standard error too."""
-    log, terminal = log.bind(dgu=dgu), sys.stderr  # which a controller's own print replaces
+    """Return a function that writes an agent's notes to `log`, and with `echo` to stderr too."""
+    log = log.bind(dgu=dgu)
+    terminal = sys.stderr  # kept here, since sys.stderr is replaced while the user's code runs
 
     def note(kind: str, text: str, details: dict[str, Any]) -> None:
         write = log.warning if kind in ("warning", "exception", OWN_WARNING) else log.info
@@ -43,9 +44,10 @@ def logging_note(dgu: str, log: Any, *, echo: bool) -> Note:
 def run_agent(
     config: AgentConfig, address: Address, grid: str, log_file: Path | None, patience: float
 ) -> None:
-    """Control one DGU until a signal arrives. Raises RunError if it ends for any other reason.
+    """Control one DGU until a signal arrives. Raises RunError if the agent ends otherwise.
 
-    `patience` bounds the wait for the first plant, in seconds. Later outages are waited out.
+    `patience` bounds the wait for the first plant, in seconds. After that, the agent waits for as
+    long as the plant or the broker is away.
     """
     with unblocked_printing(), unblocked_log(log_file) as log:
         agent = Agent(config, Topics(grid), logging_note(config.id, log, echo=True))
@@ -53,13 +55,16 @@ def run_agent(
 
 
 def _control(agent: Agent, address: Address, grid: str, patience: float) -> None:
+    """Connect, join the plant, and exchange messages until the agent ends or is stopped."""
     config = agent.config
     if config.needs_solver:
-        from . import lmi  # noqa: F401, PLC0415 (now, or the broker would time out meanwhile)
+        # Importing cvxpy takes seconds. On an open connection, the broker would time out meanwhile.
+        from . import lmi  # noqa: F401, PLC0415
 
     def on_connection(connected: bool, text: str) -> None:
         agent.note("broker" if connected else "warning", text)
-        agent.due, agent.connection = 0.0, connection.number
+        agent.connection = connection.number
+        agent.due = 0.0  # send a Hello or a Join at once
 
     will = m.Leave(agent.sender, agent.incarnation, "its connection to the broker broke")
     connection = Connection(
@@ -70,7 +75,7 @@ def _control(agent: Agent, address: Address, grid: str, patience: float) -> None
         notify=on_connection,
     )
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    gc.freeze()  # collections would walk every imported module, in the middle of a tick
+    gc.freeze()  # or the garbage collector would walk every imported module during a tick
     try:
         _await_plant(agent, connection, grid, patience)
         while agent.state != "ended":
@@ -85,6 +90,10 @@ def _control(agent: Agent, address: Address, grid: str, patience: float) -> None
 
 
 def _await_plant(agent: Agent, connection: Connection, grid: str, patience: float) -> None:
+    """Exchange messages until the agent has left the states "seeking" and "joining".
+
+    Raises RunError if either state lasts longer than `patience` seconds.
+    """
     start = time.monotonic()
     connection.wait_connected(patience)
     problems = {
@@ -92,30 +101,33 @@ def _await_plant(agent: Agent, connection: Connection, grid: str, patience: floa
         "joining": "the plant does not answer our join; are the credentials for this --id?",
     }
     for state, problem in problems.items():
-        notice = time.monotonic() + NO_ANSWER_NOTICE
+        warn_at = time.monotonic() + NO_ANSWER_NOTICE
         while agent.state == state:
-            if time.monotonic() > notice:
+            if time.monotonic() > warn_at:
                 agent.note("warning", f"{problem}; still waiting")
-                notice = float("inf")
+                warn_at = float("inf")
             _exchange(agent, connection)
             if agent.state == state and time.monotonic() > start + patience:
                 raise RunError(problem)
-        start = time.monotonic()  # designing has taken its time
+        start = time.monotonic()  # the time spent on the design does not count
         if agent.state == "joining":
             _layouts.rehearse(agent.join, agent.up, agent.down)
 
 
 def _exchange(agent: Agent, connection: Connection) -> None:
+    """Send what is due, wait for messages until the next is due, and publish the answers."""
     now, up = time.monotonic(), agent.up
     if now >= agent.due:
         _send(agent, connection, agent.poll(now))
     answers = []
-    for topic, payload in connection.poll(agent.due - now if agent.due > now else 0.0):
+    timeout = agent.due - now if agent.due > now else 0.0
+    for topic, payload in connection.poll(timeout):
         try:
-            for answer in agent.receive(_layouts.decode(topic, payload), time.monotonic()):
+            message = _layouts.decode(topic, payload)
+            for answer in agent.receive(message, time.monotonic()):
                 answers.append((up, _layouts.encode(up, answer)))  # noqa: PERF401 (slower here)
-        except DropError as fault:
-            agent.dropped[str(fault)] += 1
+        except DropError as cause:
+            agent.dropped[str(cause)] += 1
     if answers:
         connection.send(answers)
 

@@ -1,6 +1,7 @@
-"""All that a controller is told: of its DGU once, and of the present at each tick. In SI units.
+"""All that a controller is told: a `Nameplate` once, and a `Sample` at each tick. In SI units.
 
-`Nameplate` and `Sample` stay tuples of eight. Their further attributes are read by name.
+Users' classes may unpack both, so both must stay tuples of eight fields. Anything further is an
+attribute outside the tuple, which is read by name.
 """
 
 from collections.abc import Mapping
@@ -12,7 +13,7 @@ from pnpgrid.bus.limits import MAX_NUMBER, MAX_PEER_NAME, MAX_PEER_VALUES, is_na
 
 
 def as_number(value: Any) -> float | None:
-    """None unless it is one real number, which may be wrapped in an array of any shape."""
+    """Return `value` as a float, or None if it is no number. An array of one number will do."""
     try:
         return float(value.item() if getattr(value, "size", None) == 1 else value)
     except (TypeError, ValueError, OverflowError):
@@ -20,37 +21,49 @@ def as_number(value: Any) -> float | None:
 
 
 class _Nameplate(NamedTuple):
-    id: str
-    rt: float
-    lt: float
-    ct: float
-    vref: float
-    vdc: float
-    period: float
-    max_age: float
+    id: str  # the DGU's id
+    rt: float  # Ω: the filter's resistance
+    lt: float  # H: the filter's inductance
+    ct: float  # F: the filter's capacitance
+    vref: float  # V: the reference at the start; `Sample.vref` is the reference in force
+    vdc: float  # V: the source voltage, and so the largest command
+    period: float  # s from one tick to the next
+    max_age: float  # s: the age limit of commands
 
 
 class Nameplate(_Nameplate):
-    """What a class is told about its DGU: id, rt, lt, ct, vref, vdc, period, max_age and rating."""
+    """What a controller class is told about its DGU, once.
 
-    rating: float | None = None  # the current that it may carry
+    It has the DGU's `id`; the filter's `rt` (Ω), `lt` (H) and `ct` (F); `vref` and `vdc` (V);
+    `period` and `max_age` (s); and `rating` (A, or None).
+    """
+
+    rating: float | None = None  # A: the current that the DGU may carry
 
 
 class Peer:
-    """A DGU that this one may talk to, at one tick."""
+    """Another DGU that this DGU may talk to, as seen at one tick.
+
+    `values` holds the numbers of the peer's newest message, by name. `age` is the time in seconds
+    since the measurement from which the peer made that message. Before the first message, `values`
+    is empty and `age` is infinite.
+    """
 
     __slots__ = ("_sent", "age", "values")
 
     def __init__(self, values: Mapping[str, float], age: float = inf) -> None:
-        self.values = values  # of the newest message from it; empty before the first
-        self.age = age  # of that message, since the measurement that it was made from
+        self.values = values
+        self.age = age
         self._sent: dict[str, float] | None = None
 
     def __repr__(self) -> str:
         return f"Peer({dict(self.values)}, age={self.age:g})"
 
     def send(self, **values: float) -> None:
-        """Send it these numbers. Of several calls in one tick, the last counts."""
+        """Send these named numbers to the peer. Of several calls in one tick, the last counts.
+
+        Raises ValueError for too many numbers, a number that is not finite, or a bad name.
+        """
         if len(values) > MAX_PEER_VALUES:
             raise ValueError(
                 f"a message holds at most {MAX_PEER_VALUES} numbers, not {len(values)}"
@@ -68,29 +81,36 @@ class Peer:
 def heard_from(
     values: Mapping[str, Mapping[str, float]], ages: Mapping[str, float]
 ) -> dict[str, Peer]:
-    return {name: Peer(own, ages.get(name, inf)) for name, own in values.items()}
+    """Return `Sample.peers`, from each peer's newest message and its age, both by the peer's id."""
+    return {peer_id: Peer(message, ages.get(peer_id, inf)) for peer_id, message in values.items()}
 
 
 def sent_to(peers: Mapping[str, Peer]) -> dict[str, dict[str, float]] | None:
-    return {name: peer._sent for name, peer in peers.items() if peer._sent is not None} or None
+    """Return what the controller has sent at this tick, by the peer's id, or None if nothing."""
+    sent = {peer_id: peer._sent for peer_id, peer in peers.items() if peer._sent is not None}
+    return sent or None
 
 
 class _Sample(NamedTuple):
-    t: float  # plant time
-    V: float  # voltage at the point of common coupling
-    I: float  # filter current
-    V_integral: float  # a running counter of ∫V dt: take differences
-    I_load: float  # current of the DGU's own load
-    vref: float
-    u: float  # the command in force
+    t: float  # s: the plant's time
+    V: float  # V: the voltage at the point of common coupling
+    I: float  # A: the filter current, positive towards the grid
+    V_integral: float  # V·s: a running counter of ∫V dt; use the difference of two readings
+    I_load: float  # A: the current of the DGU's own load, positive when the load consumes
+    vref: float  # V: the reference in force
+    u: float  # V: the command in force
     restart: bool  # a first sample, or commands were lost: set the state so as to return u
 
 
 class Sample(_Sample):
-    """What a class knows at one tick: t, V, I, V_integral, I_integral, I_load, vref, u, restart,
-    and with declared peers also peers, plugged and sharing."""
+    """What a controller class is told at one tick.
 
-    I_integral: float = nan  # a running counter of ∫I dt; a plant may be too old to have it
-    peers: Mapping[str, Peer] = MappingProxyType({})  # by their ids
-    plugged: bool | None = None  # its own breaker; told only to a DGU with peers
-    sharing: bool = False  # the operator's switch
+    It has the time `t` (s); `V`, `vref` and the command in force `u` (V); `I` and `I_load` (A); the
+    running counters `V_integral` (V·s) and `I_integral` (A·s); and `restart`. A DGU with declared
+    peers also gets `peers`, `plugged` and `sharing`.
+    """
+
+    I_integral: float = nan  # A·s: a running counter of ∫I dt; NaN from an older plant
+    peers: Mapping[str, Peer] = MappingProxyType({})  # by the peer's id
+    plugged: bool | None = None  # whether the DGU's breaker is closed; None without peers
+    sharing: bool = False  # whether the operator has switched sharing on

@@ -1,41 +1,47 @@
-"""Which measurements an agent believes."""
+"""Deciding from their ticks which measurements an agent accepts."""
 
 from pnpgrid.bus.messages import Measurement
 
-_MOST_GAPS = 500  # as many as surely fit in a message
+_MAX_GAPS = 500  # earlier gaps to keep; so many surely fit in a message
 
 
-class Sequence:
-    """Takes measurements in order, and is not thrown off by one from the past or the future.
+class TickSequence:
+    """A filter that accepts measurements in order, and drops stray ones from the past or future.
 
-    A gap longer than the age limit always leaves the plant holding. So a longer jump, either way,
-    counts only when two held measurements in a row agree on it.
+    A step forward of up to the age limit is always accepted. A real gap that is longer always
+    leaves the plant holding. So a longer jump, forward or back, is accepted only when two held
+    measurements in a row agree on it.
     """
 
-    def __init__(self, reach: int) -> None:
-        self.last: int | None = None
-        self.missed: list[int] = []  # the gaps that a replay may need, as in `Command`
-        self._reach = reach  # the age limit, in ticks
-        self.suspect: int | None = None
+    def __init__(self, max_age_ticks: int) -> None:
+        self.last: int | None = None  # the tick of the last accepted measurement
+        self.unconfirmed: int | None = None  # the tick of a long jump that has been seen once
+        # The recent gaps, which a replay needs. As in `Command.missed`, each gap has two entries:
+        # the first tick that was missed, and the next tick that was seen.
+        self.missed: list[int] = []
+        self._max_age_ticks = max_age_ticks
 
-    def fault(self, measurement: Measurement) -> str:
-        """Take a measurement and return "", or say why it must be dropped."""
-        tick, last, suspect = measurement.tick, self.last, self.suspect
-        self.suspect = None
-        if last is not None and not 0 < tick - last <= self._reach:
+    def accept_or_explain(self, measurement: Measurement) -> str:
+        """Accept a measurement and return "", or return the cause for which it is dropped."""
+        tick, last, max_step = measurement.tick, self.last, self._max_age_ticks
+        unconfirmed, self.unconfirmed = self.unconfirmed, None
+        if last is not None and not 0 < tick - last <= max_step:
             if tick == last:
                 return "duplicate"
-            confirmed = suspect is not None and 0 < tick - suspect <= self._reach
-            if not (confirmed and measurement.held):
-                if measurement.held and abs(tick - last) > self._reach:
-                    self.suspect = tick
+            confirms_jump = unconfirmed is not None and 0 < tick - unconfirmed <= max_step
+            if not (confirms_jump and measurement.held):
+                if measurement.held and abs(tick - last) > max_step:
+                    self.unconfirmed = tick
                 return "reordered" if tick < last else "future"
+
         expected = 0 if last is None else last + 1
         if tick > expected:
-            self.missed = [*self.missed[-_MOST_GAPS * 2 :], expected, tick]
-        elif tick < expected:
+            self.missed = [*self.missed[-_MAX_GAPS * 2 :], expected, tick]
+        elif tick < expected:  # a jump back, after which the earlier gaps mean nothing
             self.missed = []
-        if self.missed and self.missed[1] < tick - self._reach:
-            self.missed = self.missed[2:]
+        if self.missed:
+            end_of_oldest_gap = self.missed[1]
+            if end_of_oldest_gap < tick - max_step:
+                self.missed = self.missed[2:]
         self.last = tick
         return ""

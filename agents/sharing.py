@@ -1,11 +1,14 @@
-"""Current sharing between peers: the built-in second layer, and the worked example of one.
+"""Current sharing between peers: the built-in second layer, and the worked example of a layer.
 
-For each pair (a, b), with y = I/rating:
+For each pair of peers (a, b), with the loading y = I/rating (docs/theory.md, "Sharing"):
 
-    x' = κ (y_a - y_b)        z = x + lead x'        a shifts by -z/rating_a, and b by +z/rating_b
+    x' = κ (y_a - y_b)        z = x + lead x'
 
-The end with the smaller id is a. It keeps x, hears y_b and sends z. Both ends use the same z at
-rest, so Σ rating × shift = 0 whatever was lost or restarted. docs/theory.md has the rest.
+DGU a shifts its reference by -z/rating_a, and DGU b by +z/rating_b. So x and z are in V·A.
+
+DGU a is the end whose id is the smaller text. It holds the integrator x, hears y_b and sends z.
+DGU b uses the z that it hears. In steady state both ends use the same z, so Σ rating × shift = 0,
+whichever messages were lost and whichever agent has restarted.
 """
 
 from collections.abc import Mapping
@@ -15,111 +18,141 @@ from typing import NamedTuple
 
 from .sample import Nameplate, Sample
 
-LIMIT = 0.05  # of Vref: the largest shift
-LEAD = 5  # age limits
-SILENCE = 3  # leads, after which a peer counts as gone
-FADE = 2  # leads: the time constant with which a pair sets in, and fades out
-ROOM = 5  # times what one DGU can use: the bound on x, which may circulate around a cycle of peers
-_GONE = 1e-9  # V: a shift that has faded
+LIMIT = 0.05  # the largest shift, as a fraction of Vref
+LEAD = 5  # the lead time, in age limits
+SILENCE = 3  # lead times without a new message, after which a peer counts as gone
+FADE = 2  # lead times: the duration of a pair's ramp-in, and the time constant of its fade-out
+# x may circulate around a cycle of peers without any effect. So x is bounded, at this many times
+# the z that takes a DGU to its largest shift.
+X_BOUND = 5
+_NEGLIGIBLE_SHIFT = 1e-9  # V; a pair that has faded below this is forgotten
+
+# The names that a message must have to be used. "room" is the sender's bound on x.
+_NEEDED_FROM_A = frozenset({"y", "z"})
+_NEEDED_FROM_B = frozenset({"y", "scale", "lead", "excess", "room"})
 
 
 class Terms(NamedTuple):
-    """What one end brings to each of its pairs. None of it concerns a line."""
+    """One DGU's limits on the speed of each of its pairs. They do not depend on any line."""
 
-    scale: float  # the most that it allows of κ × lead
-    lead: float
+    scale: float  # V·A: the largest κ × lead that this DGU allows
+    lead: float  # s: the shortest lead time that this DGU allows
 
     @classmethod
     def of(cls, rt: float, rating: float, max_age: float, gain: float, peers: int) -> "Terms":
-        return cls(0.5 * gain * rt * rating**2 / peers, LEAD * max_age)
+        """Return the terms for Rt (Ω), a rating (A), an age limit (s), a gain and a peer count."""
+        return cls(scale=0.5 * gain * rt * rating**2 / peers, lead=LEAD * max_age)
 
     def agreed(self, other: "Terms") -> tuple[float, float]:
-        """κ and the lead of a pair."""
+        """Return a pair's κ (V·A/s) and lead time (s), which meet the terms of both ends."""
         lead = max(self.lead, other.lead)
         return min(self.scale, other.scale) / lead, lead
 
 
 @dataclass
 class _Pair:
-    z: float
-    x: float  # at the end that keeps it
-    ramp: float = 0.0  # from 0 to 1, so that the lead term sets in without a step
+    """The state of one pair, as one of its ends knows it."""
+
+    z: float  # V·A
+    x: float  # V·A; only end a uses it
+    ramp: float = 0.0  # rises from 0 to 1, so that the lead term starts without a step
 
 
 class Sharing:
+    """A second layer that makes the loadings of peers equal. `gain` multiplies the usual κ."""
+
     def __init__(self, dgu: Nameplate, gain: float = 1.0) -> None:
         if not dgu.rating:
             raise ValueError("sharing needs the DGU's rating")
-        self._dgu, self._rating, self._gain = dgu, dgu.rating, gain
+        self._dgu = dgu
+        self._rating = dgu.rating
+        self._gain = gain
         self._lead = LEAD * dgu.max_age
-        self._pairs: dict[str, _Pair] = {}
-        self._t = self._held = 0.0
-        self._excess = 0.0  # of its z over its limit, for each peer
+        self._pairs: dict[str, _Pair] = {}  # by the peer's id
+        self._last_t = 0.0
+        self._held_for = 0.0  # s for which the plant has been holding this DGU's command
+        self._excess = 0.0  # V·A by which the sum of z exceeds its limit, divided among the peers
 
     def shift(self, now: Sample) -> float:
-        dt, self._t = min(max(now.t - self._t, 0.0), self._dgu.max_age), now.t
-        self._held = self._held + dt if now.restart else 0.0
-        # A DGU that cannot act must not ask others to.
-        taking_part = now.sharing and now.plugged and self._held < self._lead
-        total = 0.0
-        for name in {**now.peers, **self._pairs} if taking_part else list(self._pairs):
-            keeps = self._dgu.id < name
-            own = self._message(now, keeps=keeps) if taking_part else {}
-            z = self._follow(name, own, now, dt, keeps=keeps)
-            total += z if keeps else -z
-            if name in now.peers:
-                now.peers[name].send(z=z, **own)
-        most = LIMIT * now.vref * self._rating
-        used = min(max(total, -most), most)
-        self._excess = (total - used) / max(len(now.peers), 1)
-        return 0.0 - used / self._rating
+        """Advance every pair, send to each peer, and return the shift of the reference in volts."""
+        dt = min(max(now.t - self._last_t, 0.0), self._dgu.max_age)
+        self._last_t = now.t
+        self._held_for = self._held_for + dt if now.restart else 0.0
+        # A DGU that cannot act must not ask others to act.
+        taking_part = now.sharing and now.plugged and self._held_for < self._lead
 
-    def _message(self, now: Sample, *, keeps: bool) -> dict[str, float]:
-        """A message without y says that its sender takes no part."""
+        # Existing pairs are advanced in any case, so that they can fade out.
+        peer_ids = {**now.peers, **self._pairs} if taking_part else list(self._pairs)
+        z_sum = 0.0
+        for peer_id in peer_ids:
+            is_a = self._dgu.id < peer_id
+            outgoing = self._message(now, is_a=is_a) if taking_part else {}
+            z = self._advance_pair(peer_id, outgoing, now, dt, is_a=is_a)
+            z_sum += z if is_a else -z
+            if peer_id in now.peers:
+                now.peers[peer_id].send(z=z, **outgoing)
+
+        z_limit = LIMIT * now.vref * self._rating
+        z_limited = min(max(z_sum, -z_limit), z_limit)
+        self._excess = (z_sum - z_limited) / max(len(now.peers), 1)
+        return 0.0 - z_limited / self._rating  # a plain minus would turn 0.0 into -0.0
+
+    def _message(self, now: Sample, *, is_a: bool) -> dict[str, float]:
+        """Return what is sent beside z. A message without y says that its sender takes no part."""
         y = now.I / self._rating
-        if keeps:
+        if is_a:
             return {"y": y}
+        terms = self._terms(now)
         return {
             "y": y,
-            **self._terms(now)._asdict(),
+            "scale": terms.scale,
+            "lead": terms.lead,
             "excess": self._excess,
-            "room": self._room(now),
+            "room": self._x_bound(now),
         }
 
     def _terms(self, now: Sample) -> Terms:
         dgu = self._dgu
         return Terms.of(dgu.rt, self._rating, dgu.max_age, self._gain, len(now.peers) or 1)
 
-    def _room(self, now: Sample) -> float:
-        return ROOM * LIMIT * now.vref * self._rating
+    def _x_bound(self, now: Sample) -> float:
+        return X_BOUND * LIMIT * now.vref * self._rating
 
-    def _follow(
-        self, name: str, own: Mapping[str, float], now: Sample, dt: float, *, keeps: bool
+    def _advance_pair(
+        self, peer_id: str, outgoing: Mapping[str, float], now: Sample, dt: float, *, is_a: bool
     ) -> float:
-        """Move one pair on, and return its z."""
-        peer = now.peers.get(name)
+        """Advance one pair by `dt` and return its z. `outgoing` is empty if this DGU is out."""
+        peer = now.peers.get(peer_id)
         heard = peer.values if peer and peer.age <= SILENCE * self._lead else {}
-        if name not in self._pairs:  # after a restart, the other end still knows z
-            self._pairs[name] = _Pair(heard.get("z", 0.0), heard.get("z", 0.0))
-        pair, needed = self._pairs[name], {"y", "scale", "lead", "excess", "room"}
-        if own and keeps and heard.keys() >= needed and min(heard["scale"], heard["lead"]) > 0:
-            self._integrate(pair, own["y"] - heard["y"], heard, now, dt)
-        elif own and not keeps and heard.keys() >= {"y", "z"}:
-            pair.z = heard["z"]
+        if peer_id not in self._pairs:  # after a restart, continue from the z that the peer has
+            z = heard.get("z", 0.0)
+            self._pairs[peer_id] = _Pair(z=z, x=z)
+        pair = self._pairs[peer_id]
+
+        if is_a:
+            usable = heard.keys() >= _NEEDED_FROM_B and min(heard["scale"], heard["lead"]) > 0
         else:
+            usable = heard.keys() >= _NEEDED_FROM_A
+        if not (outgoing and usable):  # one of the ends takes no part, so the pair fades out
             pair.x = pair.z = pair.z * exp(-dt / (FADE * self._lead))
             pair.ramp = 0.0
-            if abs(pair.z) < _GONE * self._rating:
-                del self._pairs[name]
+            if abs(pair.z) < _NEGLIGIBLE_SHIFT * self._rating:
+                del self._pairs[peer_id]
                 return 0.0
+        elif is_a:
+            self._integrate(pair, outgoing["y"] - heard["y"], heard, now, dt)
+        else:
+            pair.z = heard["z"]
         return pair.z
 
     def _integrate(
-        self, pair: _Pair, error: float, heard: Mapping[str, float], now: Sample, dt: float
+        self, pair: _Pair, y_difference: float, heard: Mapping[str, float], now: Sample, dt: float
     ) -> None:
+        """Take one step of x' = κ (y_a - y_b) and z = x + lead x', at end a."""
         kappa, lead = self._terms(now).agreed(Terms(heard["scale"], heard["lead"]))
         pair.ramp = min(pair.ramp + dt / (FADE * lead), 1.0)
-        rate, room = pair.ramp * kappa * error, max(self._room(now), heard["room"])
-        windup = (self._excess - heard["excess"]) / lead
-        pair.x = min(max(pair.x + dt * (rate - windup), -room), room)
-        pair.z = pair.x + lead * rate
+        x_rate = pair.ramp * kappa * y_difference
+        anti_windup = (self._excess - heard["excess"]) / lead
+        bound = max(self._x_bound(now), heard["room"])
+        pair.x = min(max(pair.x + dt * (x_rate - anti_windup), -bound), bound)
+        pair.z = pair.x + lead * x_rate
