@@ -11,11 +11,12 @@ These are the best of 100 runs of `timeit`, with CPython 3.11 on an AMD EPYC:
     tuple         keywords    the class    quick_constructor
     Sample               8      0.79 µs              0.31 µs
     Command              9      0.85 µs              0.33 µs
+    Measurement         12      1.08 µs              0.46 µs
     Measurement         15      1.27 µs              0.53 µs
     Measurement         16      1.35 µs              1.30 µs
 
-At each tick an agent builds one `Sample` and one `Command` in this way. `layouts.py` speeds up the
-packing of messages.
+A tick builds three such tuples for each DGU: a `Measurement`, a `Sample` and a `Command`.
+`layouts.py` speeds up the packing of the messages.
 """
 
 from types import MethodType
