@@ -84,7 +84,7 @@ class Peers:
             for sender, pair in pairs.items():
                 inbox = before.get(receiver, {}).pop(sender, None) or Inbox(pair)
                 inbox.pair = pair
-                inbox.fault = next((t for t in pair.tampering if t.hearer == receiver), None)
+                inbox.fault = next((t for t in pair.tampering if t.receiver == receiver), None)
                 self.inboxes.setdefault(receiver, {})[sender] = inbox
         for receiver, former_senders in before.items():
             for sender in former_senders:

@@ -29,7 +29,7 @@ from .channel import Channel
 from .grid.certificate import Certificate, Examiner, judge, nameplate_differences
 from .grid.events import AddDgu, Event, SetReference
 from .grid.experiment import Experiment
-from .grid.fields import optional
+from .grid.keys import Fields
 from .grid.network import Network
 from .grid.parts import Dgu
 from .grid.peer_events import SetLaw
@@ -183,8 +183,9 @@ class Roster:
         gains = join.gains
         if gains is not None and (len(gains) != 3 or max(map(abs, gains)) > MAX_GAIN):
             raise BadInputError(f"gains must be three numbers within ±{MAX_GAIN:g}")
-        for key, kind in ("droop", "resistance"), ("sharing_gain", "number"):
-            optional(join._asdict(), key, kind)
+        declared = Fields(join._asdict())
+        declared.quantity("droop", "resistance")
+        declared.quantity("sharing_gain", "number")
         if not 0 <= join.tolerance < 1:
             raise BadInputError("tolerance must be at least 0 and below 1")
         return unit

@@ -8,10 +8,13 @@ import msgspec
 
 from pnpgrid.bus.errors import RunError
 from pnpgrid.lab.inputs.flags.common import add_broker, add_grid, add_json, read_address
-from pnpgrid.lab.inputs.scenario.parts import bias_values, line_values, link_values, load_values
+from pnpgrid.lab.inputs.scenario.parts import line_values
 from pnpgrid.lab.inputs.values.keys import Flags, Table
 from pnpgrid.lab.inputs.values.problems import show
 from pnpgrid.lab.running.remote import Grid
+from pnpgrid.plant.grid.link import Impairment
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.parts import Bias
 from pnpgrid.plant.status import Status
 
 from .output import print_json
@@ -188,12 +191,12 @@ def _grid_and_agent_steps(args: Namespace, flags: Flags) -> Iterator[Step]:
     """Yield the steps for --load, --vref, --link, --open, --close and --agent."""
     dgu = args.id
     if args.load is not None:
-        load = _read_pairs(flags, "load", "r", load_values)
+        load = _read_pairs(flags, "load", "r", Load.read)
         yield Step(f"the load at {dgu} is set", lambda grid: grid.set_load(dgu, **load))
     if vref := flags.quantity("vref", "voltage"):
         yield Step(f"the reference of DGU {dgu} is set", lambda grid: grid.set_vref(dgu, vref))
     if args.link is not None:
-        link = _read_pairs(flags, "link", "delay", link_values)
+        link = _read_pairs(flags, "link", "delay", Impairment.read)
         yield Step(f"the link of DGU {dgu} is set", lambda grid: grid.set_link(dgu, **link))
     if args.open:
         yield Step(f"line {dgu}–{args.open} is open", lambda grid: grid.open_line(dgu, args.open))
@@ -212,7 +215,7 @@ def _sharing_and_fault_steps(args: Namespace, flags: Flags) -> Iterator[Step]:
     """Yield the steps for --peer, --unpeer, --sharing, --sensor and --tamper."""
     dgu = args.id
     if args.peer:
-        link = _read_pairs(flags, "peer_link", "delay", link_values) if args.peer_link else {}
+        link = _read_pairs(flags, "peer_link", "delay", Impairment.read) if args.peer_link else {}
         yield Step(
             f"{dgu} and {args.peer} are peers",
             lambda grid: grid.set_peers(dgu, args.peer, **link),
@@ -227,7 +230,7 @@ def _sharing_and_fault_steps(args: Namespace, flags: Flags) -> Iterator[Step]:
     if word := flags.choice("sharing", ("on", "off")):
         yield Step(f"sharing is {word}", lambda grid: grid.set_sharing(word == "on", dgu))
     if args.sensor is not None:
-        bias = _read_pairs(flags, "sensor", "v", bias_values)
+        bias = _read_pairs(flags, "sensor", "v", Bias.read)
         yield Step(f"the sensors of DGU {dgu} are set", lambda grid: grid.set_sensors(dgu, **bias))
     if args.tamper is not None:
         other, _, fault = args.tamper.rpartition(":")

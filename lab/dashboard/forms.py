@@ -14,13 +14,15 @@ from pnpgrid.plant.grid.actions import ACTIONS
 
 
 class Form(NamedTuple):
+    """A request that is ready to send, and the warnings about what was typed."""
+
     do: str
     args: dict[str, Any]
     warnings: list[str]
 
 
 def _table(values: Any, place: str, problems: Problems) -> Table:
-    """A field that was left empty is not given."""
+    """Return a form as a table. A field that was left empty counts as absent."""
     if not isinstance(values, dict):
         raise BadInputError(f"{place or 'a request'} should be a JSON object")
     return Table({k: v for k, v in values.items() if str(v).strip()}, place, problems)
@@ -38,12 +40,12 @@ def _arguments(do: str, table: Table) -> dict[str, Any]:
     if do == "add":
         dgu = table.name("dgu", required=True) or ""
         return {"dgu": dgu, "unit": _nameplate(table, dgu)}
-    event = read_action(do, table, lambda _key, _example: table)  # a form's fields are not nested
+    event = read_action(do, table, flat=True)
     return event.fields() if event else {}
 
 
 def read_form(values: Any, taken: Container[str]) -> Form:
-    """Raise BadInputError with every problem at once. `taken` holds the ids in use."""
+    """Read a form, or raise BadInputError with all its problems. `taken` holds the ids in use."""
     table = _table(values, "", Problems("the request"))
     do = table.choice("do", (*ACTIONS, "add", "stop"), required=True) or ""
     table.problems.settle()

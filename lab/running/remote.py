@@ -15,11 +15,14 @@ from pnpgrid.bus.limits import MAX_MESSAGE
 from pnpgrid.bus.parts import Joiner
 from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.inputs.scenario.events import read_action
-from pnpgrid.lab.inputs.scenario.parts import bias_values, line_values, link_values, load_values
+from pnpgrid.lab.inputs.scenario.parts import line_values
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.units import Quantity
+from pnpgrid.plant.grid.link import Impairment
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.parts import Bias
 
 Id = str | int
 
@@ -117,7 +120,7 @@ class Grid:
         voltage below which the current and the power are no longer constant.
         """
         table = _arguments(r=r, i=i, p=p, v_min=v_min)
-        load = load_values(table)
+        load = Load.read(table)
         table.problems.settle()
         return self._perform("load", dgu=_checked_id(dgu), load=vars(load))
 
@@ -137,7 +140,7 @@ class Grid:
         the impairment is removed.
         """
         table = _arguments(delay=delay, jitter=jitter, loss=loss)
-        link = link_values(table)
+        link = Impairment.read(table)
         table.problems.settle()
         return self._perform("link", dgu=_checked_id(dgu), link=vars(link))
 
@@ -157,7 +160,7 @@ class Grid:
         `delay`, `jitter` and `loss` are as in `set_link`.
         """
         table = _arguments(delay=delay, jitter=jitter, loss=loss)
-        link = link_values(table)
+        link = Impairment.read(table)
         table.problems.settle()
         return self._perform("peer", between=[_checked_id(a), _checked_id(b)], link=vars(link))
 
@@ -172,7 +175,7 @@ class Grid:
     def set_sensors(self, dgu: Id, *, v: Quantity = 0, i: Quantity = 0) -> float:
         """Make a DGU's sensors read `v` volts and `i` amperes too much. Zero removes a bias."""
         table = _arguments(v=v, i=i)
-        bias = bias_values(table)
+        bias = Bias.read(table)
         table.problems.settle()
         return self._perform("sensor", dgu=_checked_id(dgu), bias=vars(bias))
 
@@ -185,7 +188,7 @@ class Grid:
         their last values. With neither, the tampering ends.
         """
         table = _arguments(dgu=dgu, peer=peer, bias=bias, freeze=freeze)
-        event = read_action("tamper", table, lambda *_: None)
+        event = read_action("tamper", table)
         table.problems.settle()
         return self._perform("tamper", **(event.fields() if event else {}))
 

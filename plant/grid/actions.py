@@ -1,6 +1,8 @@
 """Every kind of event by its name, and reading one from its fields."""
 
+from collections.abc import Mapping
 from dataclasses import replace
+from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
 
@@ -18,7 +20,7 @@ from .events import (
     Trip,
     Unplug,
 )
-from .fields import Fields
+from .keys import Fields
 from .peer_events import PartPeers, SetLaw, SetPeers, SetSensors, SetSharing, Tamper
 
 _ASKED_FOR: tuple[type[Event], ...] = (
@@ -30,9 +32,9 @@ ACTIONS = {kind.do: kind for kind in _ASKED_FOR}  # what a scenario or an operat
 KINDS: dict[str, type[Event]] = {**ACTIONS, AddDgu.do: AddDgu, Trip.do: Trip, SetLaw.do: SetLaw}
 
 
-def event_from_fields(do: str, fields: Fields, *, tick: int, by: str) -> Event:
-    """Raises BadInputError if the fields do not fit `do`."""
+def event_from_fields(do: str, fields: Mapping[str, Any], *, tick: int, by: str) -> Event:
+    """Read an event from a request or the journal. Raise BadInputError if its fields are wrong."""
     try:
-        return replace(KINDS[do].from_fields(fields), tick=tick, by=by)
+        return replace(KINDS[do].read(Fields(fields)), tick=tick, by=by)
     except (AttributeError, TypeError):
         raise BadInputError(f"the fields of {do} have the wrong shape") from None

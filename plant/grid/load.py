@@ -13,7 +13,7 @@ from math import inf, sqrt
 
 import numpy as np
 
-from .fields import Fields, optional
+from .keys import Keys
 from .state import Array
 
 KNEE = 0.7  # the default v_min, as a share of the reference
@@ -22,38 +22,49 @@ _ROUNDING = 1e-12  # keeps a load on the very edge outside
 # Each key of a load, and its kind of quantity.
 LOAD_KEYS = {"r": "resistance", "i": "current", "p": "power", "v_min": "voltage"}
 SIGNED = ("i", "p")
+_USUAL = {"r": (0.01, 1e9)}
 
 
 @dataclass(frozen=True)
 class Load:
-    r: float | None = None
-    i: float = 0.0
-    p: float = 0.0
-    v_min: float | None = None
+    """The load at one node."""
+
+    r: float | None = None  # Ω
+    i: float = 0.0  # A; positive if it consumes
+    p: float = 0.0  # W; likewise
+    v_min: float | None = None  # V: the knee, below which i and p are not constant
 
     @classmethod
-    def from_fields(cls, fields: Fields) -> "Load":
-        given = {k: optional(fields, k, kind, signed=k in SIGNED) for k, kind in LOAD_KEYS.items()}
+    def read(cls, keys: Keys) -> "Load":
+        """Return the load that these keys describe. Any of them may be absent."""
+        given = {
+            key: keys.quantity(key, kind, signed=key in SIGNED, usual=_USUAL.get(key))
+            for key, kind in LOAD_KEYS.items()
+        }
         return cls(**{key: value for key, value in given.items() if value})
 
     @property
     def conductance(self) -> float:
+        """1/r in siemens, or 0 without a resistance."""
         return 1 / self.r if self.r else 0.0
 
     @property
     def nonlinear(self) -> bool:
+        """Whether it has a constant current or a constant power."""
         return bool(self.i or self.p)
 
     @property
     def draws_power(self) -> bool:
-        """It has the one part whose slope can be negative."""
+        """Whether it consumes constant power. Only that part can have a negative slope."""
         return self.p > 0
 
     @property
     def generates(self) -> bool:
+        """Whether its constant current or its constant power feeds the node."""
         return self.i < 0 or self.p < 0
 
     def without_generation(self) -> "Load":
+        """Return the load with only the parts that consume."""
         return replace(self, i=max(self.i, 0.0), p=max(self.p, 0.0)) if self.generates else self
 
     @property
@@ -62,31 +73,32 @@ class Load:
         return (max(self.i, 0.0) + abs(self.p) / self.v_min) / self.v_min if self.v_min else 0.0
 
     def is_starved(self, V: float) -> bool:
-        """Whether it does not get its constant current or power at this voltage."""
+        """Tell whether this voltage is too low for it to get its constant current or power."""
         return (self.i > 0 or self.p > 0) and (self.v_min or 0.0) > V
 
     def slope(self, V: float) -> float:
-        """dI/dV at this voltage."""
+        """Return dI/dV at this voltage, in siemens."""
         if (self.v_min or 0.0) > V:
             return self.conductance + self.without_generation().steepest
         return self.conductance - (self.p / (V * V) if self.p else 0.0)
 
     def negative_slope(self, V: float) -> float:
-        """The largest -dI/dV that it has at or above this voltage."""
+        """Return the largest -dI/dV that it has at or above this voltage, in siemens."""
         return -self.slope(max(V, self.v_min or 0.0)) if self.draws_power else -self.conductance
 
     def floor(self, g: float) -> float:
-        """The voltage above which its slope stays above -g: 0 if it always does, inf if never."""
+        """Return the voltage above which its slope stays above -g: 0 if always, inf if never."""
         if not self.draws_power:
             return 0.0
         V = sqrt(self.p / (g + self.conductance)) if g + self.conductance > 0 else inf
         return V * (1 + _ROUNDING) if self.v_min is None or self.v_min < V else 0.0
 
     def margin(self, g: float, V: float) -> float:
-        """How much more constant power it could have, with its floor for g still below V."""
+        """Return how many more watts it could draw, with its `floor(g)` still below V."""
         return (g + self.conductance) * max(V, self.v_min or 0.0) ** 2 - self.p
 
     def describe(self) -> str:
+        """Return its parts in words, such as 10 Ω ∥ 200 W."""
         parts = ((self.r, "Ω"), (self.i, "A"), (self.p, "W"))
         return " ∥ ".join(f"{value:g} {unit}" for value, unit in parts if value) or "nothing"
 
@@ -98,33 +110,38 @@ class Loads:
         self.conductance = np.array([load.conductance for load in loads])
         i, p = (np.array([getattr(load, key) for load in loads], float) for key in SIGNED)
         self._i, self._p = np.maximum(i, 0.0), np.maximum(p, 0.0)
-        self._made_i, self._made_p = np.maximum(-i, 0.0), np.maximum(-p, 0.0)
+        self._generated_i, self._generated_p = np.maximum(-i, 0.0), np.maximum(-p, 0.0)
         self.generates = any(load.generates for load in loads)
         self._knee = np.array([load.v_min or 1.0 for load in loads])
 
     @property
     def above_knee(self) -> tuple[Array, Array, Array]:
-        """i, p and v_min: above the last, the nonlinear current is i + p/V."""
-        return self._i - self._made_i, self._p - self._made_p, self._knee
+        """The arrays i, p and v_min. Above v_min, the nonlinear current is i + p/V."""
+        return self._i - self._generated_i, self._p - self._generated_p, self._knee
 
     def nonlinear_current(self, V: Array) -> Array:
+        """Return the current of the constant-current and constant-power parts, in amperes."""
         clamped = np.maximum(V, self._knee)
         current: Array = V / clamped * (self._i + self._p / clamped)
-        return current - self._made_i - self._made_p / clamped if self.generates else current
+        return (
+            current - self._generated_i - self._generated_p / clamped if self.generates else current
+        )
 
     def current(self, V: Array) -> Array:
+        """Return the whole current of each load, in amperes. It is negative for generation."""
         current: Array = self.conductance * V + self.nonlinear_current(V)
         return current
 
     def as_sources(self, V: Array) -> tuple[Array, Array]:
-        """A conductance G and a source J with current = G V - J here."""
+        """Return a conductance G and a current source J, so that current = G V - J here."""
         clamped = np.maximum(V, self._knee)
         drawn = (self.conductance * clamped + (self._i + self._p / clamped)) / clamped
-        made = self._made_p / clamped
-        tangent = made / clamped * (self._knee <= V)
-        return drawn + tangent, self._made_i + made + tangent * V
+        generated = self._generated_p / clamped
+        tangent = generated / clamped * (self._knee <= V)  # zero below the knee
+        return drawn + tangent, self._generated_i + generated + tangent * V
 
     @property
     def most_generated(self) -> Array:
-        most: Array = self._made_i + self._made_p / self._knee
+        """The largest current that each load can generate, in amperes."""
+        most: Array = self._generated_i + self._generated_p / self._knee
         return most

@@ -13,117 +13,152 @@ from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.experiment import plant_time
 
 COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
-OVERLOAD = "overload"  # and of one that a DGU is beyond its rating
+OVERLOAD = "overload"  # the topic of a warning that a DGU is beyond its rating
 
 
 @dataclass(frozen=True)
 class Entry:
+    """One thing that happened, in words. `Journal.add` sets its number and its time."""
+
     kind: ClassVar[str]
     shown: ClassVar[bool] = True  # or it is only recorded
 
     text: str = ""
-    n: int = field(default=0, kw_only=True)
+    n: int = field(default=0, kw_only=True)  # counts the entries of a run
     tick: int = field(default=0, kw_only=True)
     t: float | None = field(default=None, kw_only=True)  # None if it is not on the plant's time
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Read back what `fields` returned."""
         return msgspec.convert(fields, cls)
 
     def fields(self) -> dict[str, Any]:
-        """As it is stored, logged and sent."""
+        """Return the entry as plain data, as it is stored, logged and sent."""
         return {**msgspec.to_builtins(vars(self)), "kind": self.kind}
 
 
 @dataclass(frozen=True, kw_only=True)
 class DguEntry(Entry):
+    """An entry that may be about one DGU."""
+
     dgu: str | None = None  # if it is about one
 
     def fields(self) -> dict[str, Any]:
+        """Leave `dgu` out if there is none."""
         return {key: x for key, x in super().fields().items() if key != "dgu" or x is not None}
 
 
 @dataclass(frozen=True, kw_only=True)
 class Began(Entry):
+    """The first tick is about to be measured."""
+
     kind = "begin"
     plant: str
 
 
 @dataclass(frozen=True, kw_only=True)
 class Ended(Entry):
+    """The last entry of a run. A run is complete if it reached its end, or had no duration."""
+
     kind = "end"
     complete: bool
     reason: str
 
 
 class Stopped(Entry):
+    """The operator has asked to end the run."""
+
     kind = "stop"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Joined(Entry):
+    """An agent has been attached to its DGU."""
+
     kind = "join"
     dgu: str
     first: int  # the first tick that is measured for it
-    tests: list[str]
-    reason: str
+    tests: list[str]  # that its gains pass
+    reason: str  # why they pass none
     agent: Join
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Give the Join of an older release the defaults of the fields that it lacks."""
         given = {**Join._field_defaults, **fields["agent"]}
         return super().from_fields({**fields, "agent": [given[key] for key in Join._fields]})
 
     def fields(self) -> dict[str, Any]:
+        """Store the Join by the names of its fields."""
         return {**super().fields(), "agent": self.agent._asdict()}
 
 
 class Refused(DguEntry):
+    """An agent was not allowed to join."""
+
     kind = "refused"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Left(DguEntry):
+    """A DGU has lost its agent."""
+
     kind = "leave"
     planned: bool
 
 
 class Held(DguEntry):
+    """A DGU's command is past its age limit, and stays in force for want of a newer one."""
+
     kind = "hold"
 
 
 class Waiting(DguEntry):
+    """The plant waits for an agent, or a breaker waits for its voltage."""
+
     kind = "waiting"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Warned(DguEntry):
+    """Something that the user should know. The run goes on."""
+
     kind = "warning"
     topic: str = ""  # alike warnings share it
 
 
 @dataclass(frozen=True, kw_only=True)
 class Happened(Entry):
+    """An event has been carried out."""
+
     kind = "event"
     event: Event
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> Self:
+        """Read the event from the fields beside the entry's own."""
         stamp = Entry.from_fields(fields)
         event = event_from_fields(fields["do"], fields, tick=stamp.tick, by=fields["by"])
         return cls(**vars(stamp), event=event)
 
     def fields(self) -> dict[str, Any]:
-        e, stamp = self.event, {"text": self.text, "n": self.n, "tick": self.tick, "t": self.t}
-        return {"do": e.do, "by": e.by, **e.fields(), **stamp, "kind": self.kind}
+        """Put the event's fields beside the entry's own."""
+        event = self.event
+        stamp = {"text": self.text, "n": self.n, "tick": self.tick, "t": self.t}
+        return {"do": event.do, "by": event.by, **event.fields(), **stamp, "kind": self.kind}
 
 
 class ProfileStep(Happened):
+    """A load profile has set a load."""
+
     kind, shown = "profile", False
 
 
 @dataclass(frozen=True, kw_only=True)
 class Denied(Entry):
+    """An event was not carried out."""
+
     kind = "denied"
     do: str
     dgu: str | None
@@ -134,6 +169,8 @@ class Denied(Entry):
 
 @dataclass(frozen=True, kw_only=True)
 class BrokerChanged(Entry):
+    """The connection to the broker has been lost, or has come back."""
+
     kind = "broker"
     connected: bool
 
@@ -149,6 +186,8 @@ class Gap(Entry):
 
 @dataclass(frozen=True)
 class Published:
+    """How many messages one sender published on one topic."""
+
     sender: str
     topic: str
     messages: int
@@ -156,6 +195,8 @@ class Published:
 
 @dataclass(frozen=True, kw_only=True)
 class MessageCounts:
+    """What has passed between agents so far, and what has been thrown away."""
+
     agent_to_agent_messages: int
     peer_messages: int = 0  # those of them that passed between declared peers
     unattributed_messages: int
@@ -165,13 +206,15 @@ class MessageCounts:
 
 @dataclass(frozen=True, kw_only=True)
 class TrafficCounted(Entry, MessageCounts):
+    """The counts of all messages so far."""
+
     kind, shown = "traffic", False
     published: list[Published]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Progress(Entry):
-    """For whoever watches. It is never recorded."""
+    """The state of a running grid, for whoever watches. It is never recorded."""
 
     kind = "progress"
     V: dict[str, float]
@@ -180,7 +223,7 @@ class Progress(Entry):
 
 
 class Launched(Entry):
-    """For whoever watches. It is never recorded."""
+    """A launcher starts the processes of a run. It is shown, and never recorded."""
 
     kind = "launch"
 
@@ -195,7 +238,7 @@ _KINDS = {
 
 
 def entry_from_fields(fields: dict[str, Any]) -> Entry | None:
-    """None for a kind that only a later release knows.
+    """Read an entry. Return None for a kind that only a later release knows.
 
     Raises ValueError, TypeError or LookupError if the fields are not those of their kind.
     """
@@ -207,16 +250,18 @@ def entry_from_fields(fields: dict[str, Any]) -> Entry | None:
 
 
 class Journal:
+    """Numbers and dates each entry, and passes it to `sink`."""
+
     def __init__(self, period: float, sink: Callable[[Entry], None]) -> None:
         self.tick = 0  # the next one to be stepped
         self.recent: deque[Entry] = deque(maxlen=200)
         self._period = period
         self._sink = sink
         self._count = 0
-        self._said: set[str] = set()
+        self._keys_added: set[str] = set()
 
     def add(self, entry: Entry) -> None:
-        """Give it the next number and the present time, and record it."""
+        """Give an entry the next number and the present time, and record it."""
         self._count += 1
         entry = replace(entry, n=self._count, tick=self.tick, t=plant_time(self.tick, self._period))
         if entry.shown:
@@ -225,8 +270,8 @@ class Journal:
 
     def once(self, entry: Entry, key: str = "") -> None:
         """Add an entry unless one with the same key, by default its text, has been added before."""
-        if (key := key or entry.text) not in self._said:
-            if len(self._said) > 10_000:
-                self._said.clear()
-            self._said.add(key)
+        if (key := key or entry.text) not in self._keys_added:
+            if len(self._keys_added) > 10_000:
+                self._keys_added.clear()
+            self._keys_added.add(key)
             self.add(entry)

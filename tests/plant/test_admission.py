@@ -128,7 +128,7 @@ def test_each_island_carries_on_when_the_grid_splits():
         ("plug", {"dgu": "3", "lines": [{"between": ["3", "3"], "r": 1}]}, "to another DGU"),
         ("plug", {"dgu": "3", "lines": 5}, "wrong shape"),
         ("load", {"dgu": "1", "load": {"r": float("nan")}}, "r must be a resistance"),
-        ("load", {"dgu": "1"}, "needs the field load"),
+        ("load", {"dgu": "1"}, "load is missing"),
         ("vref", {"dgu": "1", "vref": 120}, "cannot reach 120 V"),
         ("link", {"dgu": "1", "link": {"loss": 5}}, "share from 0 to 1"),
         ("open", {"between": ["1", "3"]}, "no line between"),

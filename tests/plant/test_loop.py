@@ -163,13 +163,14 @@ def test_an_agent_recovers_from_believing_a_forged_future():
 @pytest.mark.parametrize(("round_trip", "speed", "advised"), [(0.13, 1, True), (0.13, 0.02, False)])
 def test_max_age_auto_covers_the_measured_round_trip(round_trip, speed, advised):
     pair = Pair(alone(max_age="auto"), start=False)
-    pair.plant.pace = pair.plant.pace._replace(speed=speed)
     pair.wire = lambda message: []
     agent = pair.start_agent(pair.scenario.agents["1"])
     while agent.state == "seeking":
         pair.now = agent.due
         (hello,) = agent.poll(pair.now)
-        answers = agent.receive(pair.plant.sigma._replace(echo=hello.echo), pair.now + round_trip)
+        answers = agent.receive(
+            pair.plant.sigma._replace(echo=hello.echo, speed=speed), pair.now + round_trip
+        )
     (join,) = answers
     assert round_trip * speed + 0.008 < join.max_age <= max(0.02, 2 * round_trip * speed)
     assert join.gains[2] * join.max_age < 0.8

@@ -1,60 +1,38 @@
-"""The small tables that scenarios, flags and the API share: loads, links and pairs of ids."""
+"""The small tables that scenarios, flags and the API share: loads, links, noise and lines."""
+
+from typing import Any
 
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.units import per_length, written_unit
-from pnpgrid.plant.grid.link import Impairment
-from pnpgrid.plant.grid.load import LOAD_KEYS, SIGNED, Load
-from pnpgrid.plant.grid.parts import SWITCH, Bias, Line, Noise
-
-LINK_EXAMPLE = '{ delay = "8 ms", loss = 0.01 }'
-_USUAL_LOAD = {"r": (0.01, 1e9)}
-
-
-def load_values(table: Table) -> Load:
-    """A negative current or power is generation."""
-    given = {
-        key: table.quantity(key, kind, signed=key in SIGNED, usual=_USUAL_LOAD.get(key))
-        for key, kind in LOAD_KEYS.items()
-    }
-    return Load(**{key: value for key, value in given.items() if value})
+from pnpgrid.plant.grid.keys import Ends
+from pnpgrid.plant.grid.link import LINK_EXAMPLE, Impairment
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.parts import Line, Noise
 
 
 def read_load(owner: Table) -> Load:
+    """Return the load under the key `load`, or no load."""
     table = owner.table("load", "{ r = 10 }")
     if table is None:
         return Load()
-    load = load_values(table)
+    load = Load.read(table)
     table.finish()
     return load
 
 
-def link_values(table: Table) -> Impairment:
-    loss = table.quantity("loss", "number", zero=True) or 0.0
-    if loss > 1:
-        table.reject("loss", 'is a share from 0 to 1, such as 0.05 or "5 %"')
-    return Impairment(
-        table.quantity("delay", "time", zero=True, usual=(0, 0.99)) or 0.0,
-        table.quantity("jitter", "time", zero=True, usual=(0, 0.99)) or 0.0,
-        loss,
-    )
-
-
 def read_link(owner: Table, key: str = "link") -> Impairment | None:
+    """Return the link under a key, or None if the key is absent."""
     table = owner.table(key, LINK_EXAMPLE)
     if table is None:
         return None
-    link = link_values(table)
+    link = Impairment.read(table)
     table.finish()
     return link
 
 
-def bias_values(table: Table) -> Bias:
-    v, i = (table.quantity(*key, signed=True) for key in (("v", "voltage"), ("i", "current")))
-    return Bias(v or 0.0, i or 0.0)
-
-
 def read_noise(owner: Table) -> Noise | None:
+    """Return the noise under the key `noise`, or None if there is none."""
     table = owner.table("noise", '{ v = "10 mV", i = "20 mA" }')
     if table is None:
         return None
@@ -66,8 +44,8 @@ def read_noise(owner: Table) -> Noise | None:
     return noise if noise.v or noise.i else None
 
 
-def read_pair(table: Table) -> tuple[str, str] | None:
-    """A line's ends, written as `between = [a, b]`, or as `from` and `to`."""
+def read_pair(table: Table) -> Ends | None:
+    """Return a line's ends, written as `between = [a, b]` or as `from` and `to`."""
     if table.get("between") is None and (table.get("from"), table.get("to")) != (None, None):
         names = [table.name(key, required=True) for key in ("from", "to")]
     else:
@@ -82,26 +60,38 @@ def read_pair(table: Table) -> tuple[str, str] | None:
     return names[0], names[1]
 
 
-def line_values(table: Table, between: tuple[str, str]) -> Line:
-    """With a `length`, r and l may be given for each unit of length. An r of 0 makes a switch."""
-    length, count = _length(table), table.quantity("parallel", "number") or 1.0
-    r = table.quantity(
-        "r", "resistance", required=True, zero=True, usual=(SWITCH, 19), length=length
-    )
-    l = table.quantity("l", "inductance", zero=True, usual=(1e-10, 0.099), length=length) or 0.0
-    rating = table.quantity("rating", "current")
-    if r == 0 and l:
-        table.problems.warn(table.place, "a line without resistance is a switch, so l is left out")
-    return Line(
-        between,
-        1.0 if r is None else max(r / count, SWITCH),
-        l / count if r else 0.0,
-        table.truth("closed", default=True),
-        rating and rating * count,
-    )
+class LineTable:
+    """The `Keys` of a line as users write it, which may have `length` and `parallel`."""
+
+    def __init__(self, table: Table) -> None:
+        self.get, self.name, self.truth = table.get, table.name, table.truth
+        self.reject = table.reject
+        self._table = table
+        self._length = _length(table)
+        self._count = table.quantity("parallel", "number") or 1.0
+        self._is_switch = False
+
+    def quantity(self, key: str, kind: str, **options: Any) -> float | None:
+        """Return r, l or the rating of the whole line, in SI units."""
+        if key == "rating":
+            rating = self._table.quantity(key, kind, **options)
+            return None if rating is None else rating * self._count
+        value = self._table.quantity(key, kind, length=self._length, **options)
+        if key == "r":
+            self._is_switch = value == 0
+        elif value and self._is_switch:
+            warning = "a line without resistance is a switch, so l is left out"
+            self._table.problems.warn(self._table.place, warning)
+        return None if value is None else value / self._count
+
+
+def line_values(table: Table, between: Ends) -> Line:
+    """Return the line that a table describes."""
+    return Line.read(LineTable(table), between)
 
 
 def _length(table: Table) -> float | None:
+    """Return a line's length in metres, and check that the units beside it are clear."""
     length = table.quantity("length", "length")
     units = {key: written_unit(table.get(key)) for key in ("r", "l") if table.get(key)}
     if (

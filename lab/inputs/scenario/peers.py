@@ -15,22 +15,26 @@ from .parts import read_link, read_pair
 
 
 def along_lines(network: Network) -> list[tuple[str, str]]:
-    """The ends of each line between DGUs. Those that meet at a group of buses form a ring."""
+    """Return the ends of each line between DGUs. DGUs that meet at a group of buses form a ring."""
     index, buses = network.node_index, len(network.buses)
     ends = [sorted(index[end] for end in line.between) for line in network.lines]
     group = connected(len(index), ((a, b) for a, b in ends if b < buses))
-    pairs, around = [(a, b) for a, b in ends if a >= buses], dict[int, set[int]]()
-    for bus, dgu in ((a, b) for a, b in ends if a < buses <= b):
-        around.setdefault(group[bus], set()).add(dgu)
+    pairs = [(a, b) for a, b in ends if a >= buses]  # buses come first among the nodes
+    around: dict[int, set[int]] = {}  # the DGUs at each group of buses
+    for a, b in ends:
+        if a < buses <= b:
+            around.setdefault(group[a], set()).add(b)
     for ring in map(sorted, around.values()):
         pairs += [(min(a, b), max(a, b)) for a, b in zip(ring, ring[1:] + ring[:1], strict=True)]
     return [(network.nodes[a].id, network.nodes[b].id) for a, b in dict.fromkeys(pairs) if a != b]
 
 
 def read_peers(top: Table, tables: Sequence[Table], network: Network) -> tuple[PeerPair, ...]:
-    usual, pairs = read_link(top, "peer_link"), dict[frozenset[str], PeerPair]()
+    """Return the pairs that the [[peer]] tables declare."""
+    default_link = read_link(top, "peer_link")
+    pairs: dict[frozenset[str], PeerPair] = {}
     for table in tables:
-        between, link = read_pair(table), read_link(table) or usual
+        between, link = read_pair(table), read_link(table) or default_link
         table.finish()
         try:
             ends = frozenset(network.dgu(end).id for end in between or ())

@@ -5,7 +5,7 @@ from typing import Any
 
 import tomli_w
 
-from pnpgrid.plant.grid.events import Event, Plug, SetLoad
+from pnpgrid.plant.grid.events import Event, SetLoad
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.parts import Bus, Dgu
 
@@ -13,63 +13,77 @@ from .agent import agent_keys
 from .scenario import FORMAT, Scenario
 
 
-def _present(values: Any) -> dict[str, Any]:
+def _given(values: Any) -> dict[str, Any]:
+    """Return the items of a dict or a data class that are not None, as TOML has no such value."""
     items = values if isinstance(values, dict) else vars(values)
     return {key: value for key, value in items.items() if value is not None}
 
 
+def _new_line(fields: dict[str, Any]) -> dict[str, Any]:
+    """Return a plug's line as a scenario has it: with its far end alone, and closed by default."""
+    keys = _given(fields)
+    _, far_end = keys.pop("between")
+    if keys["closed"]:
+        del keys["closed"]
+    return {"to": far_end, **keys}
+
+
 def event_values(event: Event, period: float) -> dict[str, Any]:
-    fields = {k: _present(v) if isinstance(v, dict) else v for k, v in event.fields().items()}
-    if isinstance(event, Plug) and event.lines:
-        fields["lines"] = [
-            _present({"to": w.between[1], "r": w.r, "l": w.l, "rating": w.rating})
-            for w in event.lines
-        ]
-    return {"at": plant_time(event.tick, period), "do": event.do, **fields}
+    """Return an event as an [[event]] table."""
+    values: dict[str, Any] = {"at": plant_time(event.tick, period), "do": event.do}
+    for key, value in event.fields().items():
+        if key == "lines":
+            values[key] = [_new_line(line) for line in value]
+        else:
+            values[key] = _given(value) if isinstance(value, dict) else value
+    return values
 
 
 def resolved_text(scenario: Scenario) -> str:
+    """Return the whole scenario as a TOML file."""
     return tomli_w.dumps(resolved_values(scenario))
 
 
 def resolved_values(scenario: Scenario) -> dict[str, Any]:
-    e = scenario.experiment
-    profiles = defaultdict(list)
-    for event in e.events:
+    """Return the whole scenario as the tables of a TOML file."""
+    experiment = scenario.experiment
+    network, period, ticks = experiment.network, experiment.period, experiment.ticks
+    profiles, events = defaultdict(list), []
+    for event in experiment.events:
         if isinstance(event, SetLoad) and event.by == "profile":
-            profiles[event.dgu].append(
-                {"t": plant_time(event.tick, e.period), **_present(event.load)}
-            )
+            profiles[event.dgu].append({"t": plant_time(event.tick, period), **_given(event.load)})
+        else:
+            events.append(event_values(event, period))
 
     def node(part: Dgu | Bus) -> dict[str, Any]:
-        keys: dict[str, Any] = {"id": part.id, "load": _present(part.load)}
+        keys: dict[str, Any] = {"id": part.id, "load": _given(part.load)}
         if isinstance(part, Bus):
             keys["c"] = part.c
         else:
             keys.update(agent_keys(scenario.agents[part.id]), plugged=part.plugged)
-            keys.update(link=part.link and vars(part.link), noise=part.noise and vars(part.noise))
+            keys.update(link=_keys_of(part.link), noise=_keys_of(part.noise))
             keys.update(i_trip=part.i_trip, sharing=part.sharing or None)
-        return _present({**keys, "profile": profiles.get(part.id)})
+        return _given({**keys, "profile": profiles.get(part.id)})
 
+    peers = [_given({"between": p.between, "link": _keys_of(p.link)}) for p in network.peers]
     values = {
         "format": FORMAT,
-        "name": e.name,
-        "sigma": e.sigma,
-        "period": e.period,
-        "duration": "forever" if e.ticks is None else plant_time(e.ticks, e.period),
-        "seed": e.seed,
-        "start": "equilibrium" if e.from_equilibrium else None,
-        "model": "switching" if e.switching_frequency else "averaged",
-        "switching_frequency": e.switching_frequency,
-        "dgu": [node(dgu) for dgu in e.network.dgus],
-        "bus": [node(bus) for bus in e.network.buses] or None,
-        "line": [_present(line) for line in e.network.lines] or None,
-        "peer": [
-            _present({"between": p.between, "link": p.link and vars(p.link)})
-            for p in e.network.peers
-        ]
-        or None,
-        "event": [event_values(event, e.period) for event in e.events if event.by != "profile"]
-        or None,
+        "name": experiment.name,
+        "sigma": experiment.sigma,
+        "period": period,
+        "duration": "forever" if ticks is None else plant_time(ticks, period),
+        "seed": experiment.seed,
+        "start": "equilibrium" if experiment.from_equilibrium else None,
+        "model": "switching" if experiment.switching_frequency else "averaged",
+        "switching_frequency": experiment.switching_frequency,
+        "dgu": [node(dgu) for dgu in network.dgus],
+        "bus": [node(bus) for bus in network.buses] or None,
+        "line": [_given(line) for line in network.lines] or None,
+        "peer": peers or None,
+        "event": events or None,
     }
-    return _present(values)
+    return _given(values)
+
+
+def _keys_of(part: object | None) -> dict[str, Any] | None:
+    return None if part is None else vars(part)

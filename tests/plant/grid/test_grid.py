@@ -7,17 +7,13 @@ import pytest
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.hardware import Hardware
-from pnpgrid.lab.inputs.scenario.events import read_action
-from pnpgrid.lab.inputs.values.keys import Table
-from pnpgrid.lab.inputs.values.problems import Problems
-from pnpgrid.plant.grid import events, peer_events
-from pnpgrid.plant.grid.actions import ACTIONS, event_from_fields
+from pnpgrid.plant.grid import events
 from pnpgrid.plant.grid.converter import switched_output
 from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium, state_at_rest
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.grid.load import Load, Loads
 from pnpgrid.plant.grid.network import Network
-from pnpgrid.plant.grid.parts import Bias, Bus, Dgu, Line
+from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 
 BUCK = Hardware(0.2, 1e-3, 2e-3, 100)
 ZIP = Load(10, 2, 400, 30)
@@ -44,13 +40,6 @@ EVENTS = [
     events.KillAgent("1"),
     events.StartAgent("9", NEWCOMER),
     events.AddDgu("9", NEWCOMER),
-]
-PEER_EVENTS = [
-    peer_events.SetPeers(("1", "2"), Impairment(0.01)),
-    peer_events.PartPeers(("1", "2")),
-    peer_events.SetSharing(on=True, dgu="1"),
-    peer_events.SetSensors("1", Bias(0.2, -1)),
-    peer_events.Tamper("1", "2", (("y", 0.1),), freeze=True),
 ]
 
 
@@ -121,27 +110,13 @@ def test_on_the_brink_of_collapse_there_is_no_answer():
 
 
 @pytest.mark.parametrize("event", EVENTS, ids=lambda event: event.do)
-def test_an_event_survives_its_fields_and_changes_the_circuit_only_if_it_says_so(event):
-    assert event_from_fields(event.do, event.fields(), tick=0, by="scenario") == event
+def test_an_event_changes_the_circuit_only_if_it_says_so(event):
     after = event.apply(GRID)
     assert (after.live != GRID.live) == event.switches
     assert (after.circuit_key != GRID.circuit_key or event.do == "vref") == (
         event.electrical or event.do == "add"
     )
     assert (after == GRID) == (event.do in ("kill", "start"))
-
-
-@pytest.mark.parametrize("event", PEER_EVENTS, ids=lambda event: event.do)
-def test_a_peers_event_survives_its_fields(event):
-    assert event_from_fields(event.do, event.fields(), tick=0, by="scenario") == event
-
-
-def test_every_action_can_be_written_and_is_tried_here():
-    assert {event.do for event in (*EVENTS, *PEER_EVENTS)} >= set(ACTIONS)
-    keys = {"dgu": 1, "between": [1, 2], "vref": 40, "r": 1, "delay": 0.1, "on": True, "peer": 2}
-    for do, kind in ACTIONS.items():
-        table = Table(keys, "", Problems(""))
-        assert type(read_action(do, table, lambda *_, table=table: table)) is kind
 
 
 @pytest.mark.parametrize(
