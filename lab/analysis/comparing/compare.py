@@ -1,15 +1,14 @@
 """Runs side by side: how their scenarios differ, their figures, and the gaps between them."""
 
 import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import InitVar, dataclass
 from pathlib import Path
 from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.analysis.measures.results import Report, Response
-from pnpgrid.lab.analysis.measures.statistics import Statistics
-from pnpgrid.lab.analysis.verdict.summary import analyse
+from pnpgrid.lab.analysis.verdict.summary import Analysis, analyse
 from pnpgrid.lab.analysis.verdict.tables import cell
 from pnpgrid.lab.output.names import numbered
 from pnpgrid.lab.output.plain_data import as_data
@@ -19,42 +18,53 @@ from .differences import ScenarioDifference, scenario_differences
 from .event_names import event_names
 from .gaps import Difference, Gaps
 
+_MOST_FIGURES = 200  # rows that are printed
+
 
 @dataclass(frozen=True)
 class ComparedFigure:
-    name: str
-    values: list[float | str | None]  # for each run
-    a: float | str | None  # the first two, and the second less the first
-    b: float | str | None
-    difference: float | None
+    """One figure of the report, such as the peak current, in each of the runs."""
+
+    name: str  # with the unit in brackets
+    values: list[float | str | None]  # for each run; None where a run lacks this figure
+    a: float | str | None  # in the first run
+    b: float | str | None  # in the second run
+    difference: float | None  # b - a, if both are numbers
 
 
 @dataclass(frozen=True)
 class Differences:
-    """From the first run, over the time that both cover, and between ticks too."""
+    """How far a run's waveforms lie from those of the first run, by the id of a DGU or bus.
 
-    voltage_differences: dict[str, Difference]  # of the DGUs
-    bus_voltage_differences: dict[str, Difference]
-    current_differences: dict[str, Difference]
+    They are compared over the time that both runs cover, and also between ticks.
+    """
+
+    voltage_differences: dict[str, Difference]  # V, of the DGUs
+    bus_voltage_differences: dict[str, Difference]  # V
+    current_differences: dict[str, Difference]  # A, of the DGUs
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
 class Comparison(Shown, Differences):
-    """Several runs against the first. Its own differences are the largest of any run's."""
+    """Several runs, each compared with the first run.
+
+    The fields that it inherits from `Differences` hold the largest differences of any run.
+    """
 
     runs: list[str]  # their folders
-    names: list[str]
-    verdicts: list[str]
+    names: list[str]  # of the runs, in tables and legends
+    verdicts: list[str]  # of each run's report
     scenario_differences: list[ScenarioDifference]
     differences: dict[str, Differences]  # by the name of each run but the first
     figures: list[ComparedFigure]
-    analysed: InitVar[Sequence[tuple[Statistics, Report]]]
+    analysed: InitVar[Sequence[Analysis]]
 
-    def __post_init__(self, analysed: Sequence[tuple[Statistics, Report]]) -> None:
+    def __post_init__(self, analysed: Sequence[Analysis]) -> None:
+        # The analyses are no field, so they stay out of the JSON. `vars` gets past `frozen`.
         vars(self)["_analysed"] = analysed
 
     def to_dict(self) -> dict[str, Any]:
-        """What `pnpgrid compare --json` prints."""
+        """Return what `pnpgrid compare --json` prints."""
         return as_data(self)
 
     def save(self, folder: str | os.PathLike[str]) -> Path:
@@ -78,64 +88,72 @@ class Comparison(Shown, Differences):
             f"{name}: {text}" for name, text in zip(self.names, self.verdicts, strict=True)
         )
         if len(self.names) > 1:
-            same = not self.scenario_differences
-            yield from (
-                ["Their scenarios are the same."]
-                if same
-                else cut_short(self._scenario_rows(), where=IN_JSON)
-            )
-        yield from cut_short(self._figure_rows(), 200, IN_JSON)
+            if self.scenario_differences:
+                yield from cut_short(self._scenario_rows(), where=IN_JSON)
+            else:
+                yield "Their scenarios are the same."
+        yield from cut_short(self._figure_rows(), _MOST_FIGURES, IN_JSON)
         yield from cut_short(self._gap_rows(), where=IN_JSON)
 
     def _scenario_rows(self) -> TextTable:
         rows = (
-            (row.key, *(cell(x) or "-" for x in row.values)) for row in self.scenario_differences
+            (row.key, *(cell(value) or "-" for value in row.values))
+            for row in self.scenario_differences
         )
         return [("how the scenarios differ", *self.names), *rows]
 
     def _figure_rows(self) -> TextTable:
-        pair = len(self.names) == 2
-        return [("", *self.names, *["difference"] * pair)] + [
-            (row.name, *map(cell, row.values), *[cell(row.difference)] * pair)
-            for row in self.figures
-            if not (row.name.startswith("DGU") and len(set(row.values)) == 1)
-        ]
+        """Return the table of figures. A DGU's gain that is the same in all runs is left out."""
+        two_runs = len(self.names) == 2
+        header = ["", *self.names]
+        if two_runs:
+            header.append("difference")
+        rows = [header]
+        for figure in self.figures:
+            if figure.name.startswith("DGU") and len(set(figure.values)) == 1:
+                continue
+            row = [figure.name, *map(cell, figure.values)]
+            if two_runs:
+                row.append(cell(figure.difference))
+            rows.append(row)
+        return rows
 
     def _gap_rows(self) -> TextTable:
-        """The largest voltage difference first."""
+        """Return the table of differences between waveforms, the largest voltage gap first."""
 
-        def cells(gap: Difference | None, unit: str) -> tuple[str, str]:
-            return (f"{gap.largest:.3g} {unit}", f"{gap.rms:.3g} {unit}") if gap else ("", "")
+        def cells(gap: Difference, unit: str) -> list[str]:
+            return [f"{gap.largest:.3g} {unit}", f"{gap.rms:.3g} {unit}"]
 
-        rows: list[tuple[str, str, Difference, Difference | None]] = []
-        for name, own in self.differences.items():
-            currents = own.current_differences
-            rows += [
-                (name, f"DGU {d}", gap, currents[d]) for d, gap in own.voltage_differences.items()
-            ]
-            rows += [
-                (name, f"bus {b}", gap, None) for b, gap in own.bus_voltage_differences.items()
-            ]
-        header = f"against {self.names[0]}", "at", "largest voltage difference", "RMS"
-        return [(*header, "largest current difference", "RMS")] + [
-            (name, node, *cells(V, "V"), *cells(I, "A"))
-            for name, node, V, I in sorted(rows, key=lambda row: -row[2].largest)
-        ]
+        rows: list[tuple[float, list[str]]] = []  # each with its largest voltage difference
+        for name, gaps in self.differences.items():
+            for dgu, gap in gaps.voltage_differences.items():
+                current = cells(gaps.current_differences[dgu], "A")
+                rows.append((gap.largest, [name, f"DGU {dgu}", *cells(gap, "V"), *current]))
+            for bus, gap in gaps.bus_voltage_differences.items():
+                rows.append((gap.largest, [name, f"bus {bus}", *cells(gap, "V"), "", ""]))
+        rows.sort(key=lambda entry: -entry[0])
+        header = [f"against {self.names[0]}", "at", "largest voltage difference", "RMS"]
+        header += ["largest current difference", "RMS"]
+        return [header, *(row for _, row in rows)]
 
 
-def _of_window(name: str, window: Response) -> dict[str, Any]:
+def _window_figures(name: str, window: Response) -> dict[str, Any]:
+    """Return the figures of the response to the start, or to the event with this name."""
     settling = window.settling_time if window.settled else "not settled"
-    return {
+    figures = {
         f"{name}: outcome": window.outcome,
         f"{name}: time to rest (s)": window.rest_time,
         f"{name}: settling time (s)": settling,
         f"{name}: highest voltage (V)": window.v_max,
         f"{name}: peak current (A)": window.peak_current,
-    } | ({} if window.sharing_error is None else {f"{name}: sharing error": window.sharing_error})
+    }
+    if window.sharing_error is not None:
+        figures[f"{name}: sharing error"] = window.sharing_error
+    return figures
 
 
 def _figures(report: Report) -> dict[str, Any]:
-    """The figures worth comparing, under names that match from one run to another."""
+    """Return the figures worth comparing, under names that match from one run to another."""
     dgus = report.dgus.values()
     figures: dict[str, Any] = {
         "outcome": report.outcome,
@@ -154,13 +172,13 @@ def _figures(report: Report) -> dict[str, Any]:
         "peak current (A)": report.peak_current,
         "final losses in the lines (W)": report.losses,
         "black start: overshoot (V)": report.black_start.overshoot,
-        **_of_window("black start", report.black_start),
+        **_window_figures("black start", report.black_start),
     }
     for name, event in event_names(report).items():
         figures[f"{name}: at (s)"] = event.at
         figures[f"{name}: peak deviation (V)"] = event.peak_deviation
         figures[f"{name}: lowest voltage (V)"] = event.v_min
-        figures |= _of_window(name, event)
+        figures |= _window_figures(name, event)
     for name, bus in report.buses.items():
         figures[f"bus {name}: final voltage (V)"] = bus.final_voltage
         figures[f"bus {name}: lowest voltage (V)"] = bus.v_min
@@ -171,8 +189,8 @@ def _figures(report: Report) -> dict[str, Any]:
     return figures
 
 
-def _labels(folders: Sequence[Path]) -> list[str]:
-    """The shortest ends of their paths that tell them apart."""
+def _default_names(folders: Sequence[Path]) -> list[str]:
+    """Name the runs by as few last parts of their paths as tell the folders apart."""
     paths = [Path(os.path.abspath(folder)).parts for folder in folders]
     length = 1
     while len({path[-length:] for path in paths}) < len(set(paths)):
@@ -180,35 +198,51 @@ def _labels(folders: Sequence[Path]) -> list[str]:
     return ["/".join(path[-length:]) for path in paths]
 
 
-def _compared(name: str, values: list[Any]) -> ComparedFigure:
-    padded: list[Any] = [*values, None]
-    a, b = padded[:2]
-    numbers = all(type(x) in (int, float) for x in (a, b))
-    return ComparedFigure(name, values, a, b, b - a if numbers else None)
+def _compare_figure(name: str, values: list[Any]) -> ComparedFigure:
+    a: Any = values[0]
+    b: Any = values[1] if len(values) > 1 else None
+    both_numbers = type(a) in (int, float) and type(b) in (int, float)  # a bool is no number here
+    return ComparedFigure(name, values, a=a, b=b, difference=b - a if both_numbers else None)
+
+
+def _largest(runs: Iterable[dict[str, Difference]]) -> dict[str, Difference]:
+    """Return, for each DGU or bus, the difference of the run in which it is largest."""
+    worst: dict[str, Difference] = {}
+    for gaps in runs:
+        for node, gap in gaps.items():
+            if node not in worst or gap.largest > worst[node].largest:
+                worst[node] = gap
+    return worst
 
 
 def compare_runs(folders: Sequence[Path], names: Sequence[str] | None, band: float) -> Comparison:
+    """Analyse the runs in these folders, and compare each with the first.
+
+    Without `names`, the runs are named after their folders. `band` is the settling band, as a share
+    of a reference.
+    """
     if not folders:
         raise BadInputError("there is no run to compare")
     if names and len(names) != len(folders):
         raise BadInputError(f"there are {len(names)} names for {len(folders)} runs")
-    names = numbered([str(name).strip() for name in names] if names else _labels(folders))
-    analysed = [(stats, report) for stats, _, report in (analyse(f, band) for f in folders)]
-    first, *others = records = [stats.record for stats, _ in analysed]
-    gaps = [Gaps(first, other).differences() for other in others]
-    worst: list[dict[str, Difference]] = [{}, {}, {}]
-    for own in gaps:
-        for kept, found in zip(worst, own, strict=True):
-            kept |= {k: x for k, x in found.items() if k not in kept or x.largest > kept[k].largest}
-    figures = [_figures(report) for _, report in analysed]
-    keys = dict.fromkeys(key for own in figures for key in own)
+    names = numbered([str(name).strip() for name in names] if names else _default_names(folders))
+    analysed = [analyse(folder, band) for folder in folders]
+    records = [run.stats.record for run in analysed]
+    gaps = [Differences(*Gaps(records[0], other).differences()) for other in records[1:]]
+    figures_by_run = [_figures(run.report) for run in analysed]
+    figure_names = dict.fromkeys(name for figures in figures_by_run for name in figures)
     return Comparison(
-        *worst,
+        voltage_differences=_largest(run.voltage_differences for run in gaps),
+        bus_voltage_differences=_largest(run.bus_voltage_differences for run in gaps),
+        current_differences=_largest(run.current_differences for run in gaps),
         runs=[str(folder) for folder in folders],
         names=names,
-        verdicts=[report.verdict for _, report in analysed],
+        verdicts=[run.report.verdict for run in analysed],
         scenario_differences=scenario_differences(records),
-        differences={name: Differences(*own) for name, own in zip(names[1:], gaps, strict=True)},
-        figures=[_compared(key, [own.get(key) for own in figures]) for key in keys],
+        differences=dict(zip(names[1:], gaps, strict=True)),
+        figures=[
+            _compare_figure(name, [figures.get(name) for figures in figures_by_run])
+            for name in figure_names
+        ],
         analysed=analysed,
     )

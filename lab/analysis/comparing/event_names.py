@@ -5,6 +5,12 @@ from pnpgrid.lab.output.names import numbered
 
 
 def event_names(report: Report) -> dict[str, EventResult]:
-    """Names that match from one run to another, whenever the events happened."""
-    names = (f"{e.do} {e.dgu or '–'.join(e.between or ())}".strip() for e in report.events)
+    """Return a run's events by names such as "plug 3", which do not depend on an event's time.
+
+    A name that occurs again gets a number, as in "plug 3#2".
+    """
+    names = []
+    for event in report.events:
+        target = event.dgu or "–".join(event.between or ())
+        names.append(f"{event.do} {target}".strip())
     return dict(zip(numbered(names), report.events, strict=True))

@@ -17,11 +17,19 @@ from . import matlab
 
 
 def signal_names(record: Record) -> list[str]:
-    return numbered("_".join(filter(None, (s.kind, s.dgu, s.peer, s.name))) for s in record.signals)
+    """Return a unique name for each recorded signal, from its kind, DGU, peer and own name."""
+    names = []
+    for signal in record.signals:
+        parts = signal.kind, signal.dgu, signal.peer, signal.name
+        names.append("_".join(part for part in parts if part))
+    return numbered(names)
 
 
 def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array]:
-    """Every heading starts with our own letters, so no spreadsheet takes an id for a formula."""
+    """Return the columns of a table by their headings. `lines` adds the line currents.
+
+    No heading starts with an id, so a spreadsheet cannot take an id for a formula.
+    """
     table = {"t": samples.t}
     for j, dgu in enumerate(record.final.dgus):
         table.update({f"{name}_{dgu.id}": getattr(samples, name)[:, j] for name in ("V", "I", "u")})
@@ -33,6 +41,7 @@ def columns(record: Record, samples: Samples, *, lines: bool) -> dict[str, Array
 
 
 def arrays(record: Record, step: float | None) -> dict[str, Any]:
+    """Return what `Run.arrays` gives: a row for each `step` in seconds, or else for each tick."""
     return {
         **gather(resample(record, step))._asdict(),
         "dgus": [dgu.id for dgu in record.final.dgus],
@@ -43,6 +52,7 @@ def arrays(record: Record, step: float | None) -> dict[str, Any]:
 
 
 def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
+    """Write consecutive blocks of `columns` as one CSV file. NaN becomes an empty cell."""
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             if number == 0:
@@ -52,12 +62,13 @@ def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
 
 
 def write_parquet(tables: Iterator[dict[str, Array]], path: Path) -> None:
+    """Write consecutive blocks of `columns` as one Parquet file. NaN becomes null."""
     import pyarrow  # noqa: PLC0415 (large, and for this format alone)
     from pyarrow import parquet  # noqa: PLC0415
 
     def with_nulls(table: dict[str, Array]) -> Any:
         return pyarrow.table(
-            {name: pyarrow.array(x, from_pandas=True) for name, x in table.items()}
+            {name: pyarrow.array(values, from_pandas=True) for name, values in table.items()}
         )
 
     first = with_nulls(next(tables))
@@ -68,11 +79,17 @@ def write_parquet(tables: Iterator[dict[str, Array]], path: Path) -> None:
 
 
 def write_mat(record: Record, rows: int, samples: Iterator[Samples], path: Path) -> None:
+    """Write the variables of `arrays` as a MATLAB file. `rows` is the total over all `samples`."""
     final = record.final
-    buses, dgus, lines = final.shape
-    widths = dict(
-        zip(Samples._fields, (1, dgus, dgus, dgus, buses, lines, len(record.signals)), strict=True)
-    )
+    widths = {
+        "t": 1,
+        "V": final.shape.dgus,
+        "I": final.shape.dgus,
+        "u": final.shape.dgus,
+        "bus_V": final.shape.buses,
+        "line_I": final.shape.lines,
+        "signals": len(record.signals),
+    }
     texts: dict[str, Sequence[Sequence[str]]] = {
         "dgus": [[dgu.id] for dgu in final.dgus],
         "buses": [[bus.id] for bus in final.buses],

@@ -1,4 +1,7 @@
-"""A recorded run as a scenario: what the operator did, and how agents came and went, as events."""
+"""A scenario that repeats a recorded run.
+
+The operator's actions become events, and so do the times at which agents started and stopped.
+"""
 
 from collections.abc import Iterator
 from typing import Any
@@ -14,61 +17,86 @@ from pnpgrid.plant.grid.events import AddDgu, Event, KillAgent, StartAgent, Trip
 from pnpgrid.plant.grid.peer_events import SetLaw
 from pnpgrid.plant.recording.journal import Happened, Joined, Left
 
+# These events are not copied. Agents start and stop as the journal says, an added DGU is listed
+# from the start, the law comes from the agent's join, and the protection trips by itself.
+_NOT_COPIED = (KillAgent, StartAgent, AddDgu, SetLaw, Trip)
+
 
 def _events(record: Record) -> list[Event]:
-    """Agents come and go as the journal has it, whoever or whatever made them."""
-    e, end = record.experiment, record.rows - 1
-    own = (KillAgent, StartAgent, AddDgu, SetLaw, Trip)
-    events = [x for x in e.events if x.by == "scenario" and not isinstance(x, own)]
-    tripped = {(x.tick, x.dgu) for x in record.events if isinstance(x, Trip)}
-    first = {entry.dgu for entry in record.of_kind(Joined) if entry.first == 0}
-    if not e.from_equilibrium:
-        events += [KillAgent(dgu) for dgu in record.final.dgu_index if dgu not in first]
+    """Return the events that repeat the run, in the order of their ticks.
+
+    An agent starts and stops when the journal says that it did, whatever the cause was.
+    """
+    experiment = record.experiment
+    events = [
+        event
+        for event in experiment.events
+        if event.by == "scenario" and not isinstance(event, _NOT_COPIED)
+    ]
+    tripped = {(event.tick, event.dgu) for event in record.events if isinstance(event, Trip)}
+    with_agent_at_start = {entry.dgu for entry in record.of_kind(Joined) if entry.first == 0}
+    if not experiment.from_equilibrium:
+        events += [
+            KillAgent(dgu) for dgu in record.final.dgu_index if dgu not in with_agent_at_start
+        ]
     for entry in record.entries:
         match entry:
-            case Happened(event=x) if x.by in ("operator", "agent") and not isinstance(x, own):
-                events.append(x)
+            case Happened(event=event):
+                if event.by in ("operator", "agent") and not isinstance(event, _NOT_COPIED):
+                    events.append(event)
             case Left(dgu=str(dgu)) if entry.tick and (entry.tick, dgu) not in tripped:
                 events.append(KillAgent(dgu, tick=entry.tick))
-            case Left(dgu=str(dgu)) if any(x == KillAgent(dgu) for x in e.events):
+            case Left(dgu=str(dgu)) if KillAgent(dgu) in experiment.events:  # planned for tick 0
                 events.append(KillAgent(dgu))
             case Joined(dgu=dgu) if entry.first:
                 events.append(StartAgent(dgu, tick=entry.first - 1))
-    return sorted((x for x in events if x.tick <= end), key=lambda x: x.tick)
+    reached = [event for event in events if event.tick < record.rows]
+    return sorted(reached, key=lambda event: event.tick)
 
 
-def _newcomers(record: Record) -> Iterator[dict[str, Any]]:
-    for unit in (event.unit for event in record.events if isinstance(event, AddDgu)):
-        yield {"id": unit.id, **unit.nameplate, "plugged": False}
+def _added_dgus(record: Record) -> Iterator[dict[str, Any]]:
+    """Yield the scenario's entry for each DGU that was added during the run."""
+    for event in record.events:
+        if isinstance(event, AddDgu):
+            yield {"id": event.unit.id, **event.unit.nameplate, "plugged": False}
 
 
-def _follow_agents(record: Record, values: dict[str, Any]) -> Iterator[str]:
-    """Give each DGU the law that its last agent declared, and say where that cannot be done."""
+def _adopt_declared_laws(record: Record, values: dict[str, Any]) -> list[str]:
+    """Change `values` so that each DGU has the control law that its last agent declared.
+
+    Return a remark for each DGU for which that is not possible.
+    """
     planned = from_values(values)
-    planner, joins = AgentPlanner(planned), {e.dgu: e.agent for e in record.of_kind(Joined)}
+    planner = AgentPlanner(planned)
+    joins = {entry.dgu: entry.agent for entry in record.of_kind(Joined)}
+    remarks = []
     for keys, dgu in zip(values["dgu"], planned.experiment.network.dgus, strict=True):
         join, config = joins.get(dgu.id), planned.agents[dgu.id]
         if join is None:
             continue
-        if bool(join.layer) != bool(config.layer) or bool(join.gains) == bool(config.controller):
-            yield f"the agent of DGU {dgu.id} ran another controller than the scenario names"
-            continue
-        if join.gains:
+        ran_own_controller = not join.gains
+        if bool(join.layer) != bool(config.layer) or ran_own_controller != bool(config.controller):
+            remarks.append(
+                f"the agent of DGU {dgu.id} ran another controller than the scenario names"
+            )
+        elif join.gains:
             keys.update(max_age=join.max_age, droop=join.droop, prefilter=join.prefilter)
             keys.update(compensator=join.compensator, sharing_gain=join.sharing_gain)
             try:
                 designed = planner.agent(dgu).gains or join.gains
             except RunError:
-                designed = [np.nan] * 3
+                designed = [np.nan] * 3  # equal to no gains
+            # The gains are written out only if the scenario's design would not give them again.
             if not np.allclose(designed, join.gains, rtol=1e-9, atol=0):
                 keys.update(gains=join.gains, constant_power=None)
+    return remarks
 
 
 def as_it_ran(record: Record) -> tuple[Scenario, list[str]]:
-    """The scenario, and what about the run it does not repeat."""
+    """Return a scenario that repeats the run, and remarks on what the scenario cannot repeat."""
     values = resolved_values(record.scenario)
-    values["dgu"] += _newcomers(record)
+    values["dgu"] += _added_dgus(record)
     values["duration"] = record.time(max(record.rows - 1, 1))
     values["event"] = [event_values(event, record.period) for event in _events(record)]
-    remarks = list(_follow_agents(record, values)) if record.manifest["clock"] != "offline" else []
+    remarks = _adopt_declared_laws(record, values) if record.manifest["clock"] != "offline" else []
     return from_values(values, f"the scenario of {record.folder}"), remarks

@@ -2,135 +2,206 @@
 
 Nothing of the plant's solver is used, so ngspice's answer is an independent check of the trace.
 Ids appear only in comments; nodes are numbered.
+
+Whatever changes in time (a command, a part of a load, the state of a line) is a *waveform*. The
+netlist holds each waveform as the voltage of a piecewise linear source, on a node of that name.
 """
 
 import re
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import NamedTuple
 
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Line
+from pnpgrid.plant.recording.trace import Rows
 
-_EDGE = 1e-9  # s that a step takes
-Steps = list[tuple[float, float]]  # from this time on, this value
-
-
-def _note(steps: Steps, t: float, value: float) -> None:
-    if steps and t - steps[-1][0] < 3 * _EDGE:  # too short for two edges
-        t = steps.pop()[0]
-    if not steps or steps[-1][1] != value:
-        steps.append((t, value))
+_EDGE = 1e-9  # s: the rise time of a step
+_ZERO, _ONE = "0.0", "1.0"  # as `_take_expression` writes these constants
 
 
-def _source(name: str, steps: Steps) -> Iterator[str]:
-    """A voltage source on the node `name`. It is zero before its first step."""
-    before = steps[0][1] if steps[0][0] == 0 else 0.0
-    yield f"V{name} {name} 0 PWL(0 {before!r}"
-    for t, value in steps:
-        if t > 0:
-            yield f"+ {t - _EDGE / 2:.15g} {before!r} {t + _EDGE / 2:.15g} {value!r}"
-        before = value
-    yield "+ )"
+class _Step(NamedTuple):
+    """A waveform has this value from this time on."""
+
+    time: float  # s
+    value: float
 
 
-def _waveforms(record: Record, stop: int) -> tuple[dict[str, Steps], list[tuple[int, Line]]]:
-    """What each source does in time, and the branches: one for each version of each line."""
-    sources: dict[str, Steps] = defaultdict(list)
-    branches: dict[tuple[int, Line], None] = {}
-    period, frequency = record.period, record.experiment.switching_frequency
-    for network, rows, _ in record.stretches(0, stop):
-        start = rows.tick * period
-        for n, load in enumerate(network.working_loads):
-            values = {"g": load.conductance, "knee": load.v_min or 1.0}
-            values |= {"ci": max(0.0, load.i), "cp": max(0.0, load.p)}
-            values |= {"gi": max(0.0, -load.i), "gp": max(0.0, -load.p)}
-            for key, value in values.items():
-                _note(sources[f"{key}{n}"], start, value)
-        lines = zip(network.lines, network.live, strict=True)
-        live = {(n, line): None for n, (line, on) in enumerate(lines) if on}
-        branches.update(live)
-        for n, branch in enumerate(branches):
-            _note(sources[f"on{n}"], start, float(branch in live))
-        for tick, commands in enumerate(rows.column("u").tolist(), rows.tick):
-            for j, (u, dgu) in enumerate(zip(commands, network.dgus, strict=True)):
-                steps = sources[f"u{j}"]
-                if not frequency:
-                    _note(steps, tick * period, u)
-                    continue
-                for cycle in range(round(period * frequency)):
-                    middle, half = (
-                        tick * period + (cycle + 0.5) / frequency,
-                        u / dgu.hardware.vdc / frequency / 2,
-                    )
-                    _note(steps, middle - half, dgu.hardware.vdc)
-                    _note(steps, middle + half, 0.0)
-    return sources, list(branches)
+class _Branch(NamedTuple):
+    """One version of a line. A line whose parameters change has a branch for each version."""
+
+    line_index: int
+    line: Line
 
 
-def _load(n: int, g: str, i: str, p: str, made_i: str, made_p: str, knee: str) -> Iterator[str]:
-    clamped = f"max(V(n{n}), max({knee}, 1e-9))"
-    if (made_i, made_p) != ("0.0", "0.0"):
-        yield f"Bmade{n} 0 n{n} I = {made_i} + {made_p} / {clamped}"
-    if (i, p) != ("0.0", "0.0"):
-        yield f"Bload{n} n{n} 0 I = V(n{n}) * ({g} + ({i} + {p} / {clamped}) / {clamped})"
-    elif g.startswith("V"):
-        yield f"Bload{n} n{n} 0 I = V(n{n}) * {g}"
-    elif float(g):
-        yield f"Rload{n} n{n} 0 {1 / float(g)!r}"
+_Waveforms = dict[str, list[_Step]]  # by name
 
 
 def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[str]:
-    """The lines of a netlist for the ticks before `stop`. Running it writes `stem`.txt."""
-    sources, branches = _waveforms(record, stop)
+    """Yield the lines of a netlist for the ticks before `stop`.
+
+    Running the netlist writes `stem`.txt. `max_step` is ngspice's longest time step, in seconds.
+    """
+    waveforms, branches = _collect_waveforms(record, stop)
     network = next(record.stretches(stop - 1, stop)).network
-    index, output = network.node_index, re.sub(r"[^a-z0-9_-]", "_", stem.lower()) + ".txt"
-
-    first = record.row(0)
-
-    def begins(part: slice, at: int) -> str:
-        values = first.state[0, part].tolist()
-        return f" IC={values[at]!r}" if at < len(values) and values[at] else ""
-
-    def signal(name: str) -> str:
-        steps = sources[name]
-        if len(steps) == 1 and (steps[0][0] == 0 or steps[0][1] == 0):
-            del sources[name]
-            return repr(steps[0][1])
-        return f"V({name})"
+    first_row = record.row(0)
+    output = re.sub(r"[^a-z0-9_-]", "_", stem.lower()) + ".txt"
 
     yield "* A pnpgrid run. `ngspice -b` on this file writes the time and each node's voltage,"
     yield f"* in the order of the nodes below and at every tick, to {output}."
-    for n, node in enumerate(network.nodes):
-        j = n - len(network.buses)
-        yield f"* n{n} is {'the bus' if j < 0 else 'DGU'} {node.id}"
-        if j >= 0:
-            dgu = network.dgus[j]
-            yield from (
-                f"Rt{j} u{j} f{j} {dgu.hardware.rt!r}",
-                f"Lt{j} f{j} n{n} {dgu.hardware.lt!r}{begins(first.shape.I, j)}",
-            )
-        yield (
-            f"C{n} n{n} 0 {node.c!r}{begins(slice(0, first.shape.I.start), n)}"
-            if node.c
-            else f"Rleak{n} n{n} 0 1e9"
-        )
-        yield from _load(n, *(signal(f"{key}{n}") for key in ("g", "ci", "cp", "gi", "gp", "knee")))
-        if value := begins(slice(0, first.shape.I.start), n).removeprefix(" IC="):
-            yield f".ic v(n{n})={value}"  # which also chooses among a bus's solutions
-    for n, (at, line) in enumerate(branches):
-        (a, b), on = (f"n{index[end]}" for end in line.between), signal(f"on{n}")
-        if line.l:
-            yield f"Lline{n} {a} m{n} {line.l!r}{begins(first.shape.line_I, at)}"
-            a = f"m{n}"
-        if on == "1.0":
-            yield f"Rline{n} {a} {b} {line.r!r}"
-        else:
-            yield f"Bline{n} {a} {b} I = V({a}, {b}) * ({on} / {line.r!r} + 1e-6)"
-    for name, steps in sources.items():
+    yield from _nodes(network, first_row, waveforms)
+    yield from _branches(network, branches, first_row, waveforms)
+    for name, steps in waveforms.items():  # only the waveforms that still need a source
         yield from _source(name, steps)
     probes = " ".join(f"v(n{n})" for n in range(len(network.nodes)))
-    yield ".options method=gear reltol=1e-6 abstol=1e-6 chgtol=1e-6"  # tighter stalls a breaker
+    # With tighter tolerances, ngspice stalls when a breaker moves.
+    yield ".options method=gear reltol=1e-6 abstol=1e-6 chgtol=1e-6"
     yield f".save {probes}"
     yield f".tran {record.period!r} {record.time(stop - 1)!r} 0 {max_step!r} uic"
     yield from (".control", "run", "linearize", "set wr_singlescale", "set numdgt=12")
     yield from (f"wrdata {output} {probes}", "quit", ".endc", ".end")
+
+
+def _collect_waveforms(record: Record, stop: int) -> tuple[_Waveforms, list[_Branch]]:
+    """Return the waveforms of the ticks before `stop`, and every branch that is ever live."""
+    waveforms: _Waveforms = defaultdict(list)
+    branches: dict[_Branch, None] = {}  # an ordered set
+    period, frequency = record.period, record.experiment.switching_frequency
+    for stretch in record.stretches(0, stop):
+        network, rows = stretch.network, stretch.rows
+        start = rows.tick * period
+        for n, load in enumerate(network.working_loads):
+            for key, value in _load_parameters(load).items():
+                _add_step(waveforms[f"{key}{n}"], start, value)
+        live = {_Branch(k, line): None for k, line in enumerate(network.lines) if network.live[k]}
+        branches.update(live)
+        for n, branch in enumerate(branches):
+            _add_step(waveforms[f"on{n}"], start, 1.0 if branch in live else 0.0)
+        for tick, commands in enumerate(rows.column("u").tolist(), rows.tick):
+            for j, (u, dgu) in enumerate(zip(commands, network.dgus, strict=True)):
+                steps, vdc = waveforms[f"u{j}"], dgu.hardware.vdc
+                if not frequency:
+                    _add_step(steps, tick * period, u)
+                    continue
+                half_width = u / vdc / frequency / 2  # of a pulse, centred in its carrier period
+                for cycle in range(round(period * frequency)):
+                    middle = tick * period + (cycle + 0.5) / frequency
+                    _add_step(steps, middle - half_width, vdc)
+                    _add_step(steps, middle + half_width, 0.0)
+    return waveforms, list(branches)
+
+
+def _load_parameters(load: Load) -> dict[str, float]:
+    """Return the parts of a load, by the names of their waveforms."""
+    return {
+        "g": load.conductance,
+        "knee": load.v_min or 1.0,
+        "ci": max(0.0, load.i),  # the current and the power that are consumed
+        "cp": max(0.0, load.p),
+        "gi": max(0.0, -load.i),  # the current and the power that are generated
+        "gp": max(0.0, -load.p),
+    }
+
+
+def _add_step(steps: list[_Step], time: float, value: float) -> None:
+    """Let a waveform take `value` from `time` on."""
+    if steps and time - steps[-1].time < 3 * _EDGE:  # too short for two edges: replace the last
+        time = steps.pop().time
+    if not steps or steps[-1].value != value:
+        steps.append(_Step(time, value))
+
+
+def _take_expression(waveforms: _Waveforms, name: str) -> str:
+    """Return a waveform as a SPICE expression.
+
+    A constant waveform becomes a number. It is removed from `waveforms`, as it needs no source.
+    """
+    first, *later = waveforms[name]
+    if not later and (first.time == 0 or first.value == 0):
+        del waveforms[name]
+        return repr(first.value)
+    return f"V({name})"
+
+
+def _source(name: str, steps: list[_Step]) -> Iterator[str]:
+    """Yield a voltage source on the node `name`. The voltage is zero before the first step."""
+    before = steps[0].value if steps[0].time == 0 else 0.0
+    yield f"V{name} {name} 0 PWL(0 {before!r}"
+    for time, value in steps:
+        if time > 0:
+            yield f"+ {time - _EDGE / 2:.15g} {before!r} {time + _EDGE / 2:.15g} {value!r}"
+        before = value
+    yield "+ )"
+
+
+def _initial_value(first_row: Rows, part: slice, index: int) -> float:
+    """Return an entry of a part of the first state. A DGU or line that is added later has 0."""
+    values: list[float] = first_row.state[0, part].tolist()
+    return values[index] if index < len(values) else 0.0
+
+
+def _initial_condition(value: float) -> str:
+    return f" IC={value!r}" if value else ""
+
+
+def _nodes(network: Network, first_row: Rows, waveforms: _Waveforms) -> Iterator[str]:
+    """Yield the elements at each node: a DGU's filter, the capacitance, and the load."""
+    voltages = slice(0, first_row.shape.I.start)
+    for n, node in enumerate(network.nodes):
+        j = n - len(network.buses)  # the DGU's index; the buses come first
+        if j < 0:
+            yield f"* n{n} is the bus {node.id}"
+        else:
+            hardware = network.dgus[j].hardware
+            I = _initial_value(first_row, first_row.shape.I, j)
+            yield f"* n{n} is DGU {node.id}"
+            yield f"Rt{j} u{j} f{j} {hardware.rt!r}"
+            yield f"Lt{j} f{j} n{n} {hardware.lt!r}{_initial_condition(I)}"
+        V = _initial_value(first_row, voltages, n)
+        if node.c:
+            yield f"C{n} n{n} 0 {node.c!r}{_initial_condition(V)}"
+        else:
+            yield f"Rleak{n} n{n} 0 1e9"
+        yield from _load(n, waveforms)
+        if V:
+            yield f".ic v(n{n})={V!r}"  # this also chooses among the solutions for a bus's voltage
+
+
+def _load(n: int, waveforms: _Waveforms) -> Iterator[str]:
+    """Yield the load and the generation at node `n`. Below its knee, a load acts as a resistor."""
+
+    def expression(key: str) -> str:
+        return _take_expression(waveforms, f"{key}{n}")
+
+    conductance, knee = expression("g"), expression("knee")
+    current, power = expression("ci"), expression("cp")
+    generated_current, generated_power = expression("gi"), expression("gp")
+    clamped = f"max(V(n{n}), max({knee}, 1e-9))"
+    if generated_current != _ZERO or generated_power != _ZERO:
+        yield f"Bmade{n} 0 n{n} I = {generated_current} + {generated_power} / {clamped}"
+    if current != _ZERO or power != _ZERO:
+        nonlinear = f"({current} + {power} / {clamped}) / {clamped}"
+        yield f"Bload{n} n{n} 0 I = V(n{n}) * ({conductance} + {nonlinear})"
+    elif conductance.startswith("V"):  # it changes in time
+        yield f"Bload{n} n{n} 0 I = V(n{n}) * {conductance}"
+    elif float(conductance):
+        yield f"Rload{n} n{n} 0 {1 / float(conductance)!r}"
+
+
+def _branches(
+    network: Network, branches: list[_Branch], first_row: Rows, waveforms: _Waveforms
+) -> Iterator[str]:
+    """Yield each branch's inductance and resistance. An open branch conducts 1 µS."""
+    for n, (line_index, line) in enumerate(branches):
+        start, end = (f"n{network.node_index[node]}" for node in line.between)
+        on = _take_expression(waveforms, f"on{n}")
+        if line.l:
+            I = _initial_value(first_row, first_row.shape.line_I, line_index)
+            yield f"Lline{n} {start} m{n} {line.l!r}{_initial_condition(I)}"
+            start = f"m{n}"
+        if on == _ONE:
+            yield f"Rline{n} {start} {end} {line.r!r}"
+        else:
+            yield f"Bline{n} {start} {end} I = V({start}, {end}) * ({on} / {line.r!r} + 1e-6)"

@@ -1,7 +1,7 @@
 """Drawing a run on the user's own axes."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.analysis.reading.record import Record
@@ -24,30 +24,67 @@ _LABELS = {
     "loading": "loading (%)",
 }
 
-# The id, its place among the colours, its label and its values.
-Curve = tuple[str, int, str, Array]
+
+class _Curve(NamedTuple):
+    id: str  # of the DGU, bus or line
+    colour_index: int
+    label: str
+    values: Array
 
 
-def _curves(record: Record, x: Samples, quantity: str) -> list[Curve]:
+def _dgu_columns(record: Record, samples: Samples, quantity: str) -> list[tuple[int, Array]]:
+    """Return the index and the values of each DGU that has this quantity."""
+    network = record.final
+    if quantity in ("V", "I", "u"):
+        return list(enumerate(getattr(samples, quantity).T))
+    if quantity == "loading":
+        return [
+            (j, 100 * samples.I[:, j] / dgu.rating)
+            for j, dgu in enumerate(network.dgus)
+            if dgu.rating
+        ]
+    return [
+        (network.dgu_index[signal.dgu], samples.signals[:, k])
+        for k, signal in enumerate(record.signals)
+        if signal.kind == OWN and signal.name == quantity
+    ]
+
+
+def _curves_of(record: Record, samples: Samples, quantity: str) -> list[_Curve]:
+    """Return a curve for each DGU, bus or line that has this quantity."""
     network, dgus = record.final, record.final.dgus
     if quantity == "line_I":
-        names = enumerate(line_names(network))
         return [
-            (name, k, " → ".join(network.lines[k].between), x.line_I[:, k]) for k, name in names
+            _Curve(name, k, " → ".join(network.lines[k].between), samples.line_I[:, k])
+            for k, name in enumerate(line_names(network))
         ]
-    columns = {
-        "loading": [(j, 100 * x.I[:, j] / dgu.rating) for j, dgu in enumerate(dgus) if dgu.rating],
-        **{name: list(enumerate(getattr(x, name).T)) for name in ("V", "I", "u")},
-    }.get(quantity)
-    if columns is None:
-        own = (
-            (k, s.dgu) for k, s in enumerate(record.signals) if (s.kind, s.name) == (OWN, quantity)
-        )
-        columns = [(network.dgu_index[dgu], x.signals[:, k]) for k, dgu in own]
-    found = [(dgus[j].id, j, f"DGU {dgus[j].id}", values) for j, values in columns]
-    for k, bus in enumerate(network.buses if quantity == "V" else ()):
-        found.append((bus.id, len(dgus) + k, f"bus {bus.id}", x.bus_V[:, k]))
+    found = [
+        _Curve(dgus[j].id, j, f"DGU {dgus[j].id}", values)
+        for j, values in _dgu_columns(record, samples, quantity)
+    ]
+    if quantity == "V":
+        found += [
+            _Curve(bus.id, len(dgus) + k, f"bus {bus.id}", samples.bus_V[:, k])
+            for k, bus in enumerate(network.buses)
+        ]
     return found
+
+
+def _escaped(text: str) -> str:
+    """Keep matplotlib from reading a dollar sign as the start of a formula."""
+    return text.replace("$", r"\$")
+
+
+def _plot_options(curve: _Curve, look: dict[str, Any], *, several: bool) -> dict[str, Any]:
+    """Merge a curve's own label and colour with the user's options, which take precedence."""
+    label = _escaped(curve.label)
+    options = {"label": label}
+    if "label" not in look and "c" not in look:
+        options["color"] = colour(curve.colour_index)
+    options |= look
+    if "label" in look and several:
+        options["label"] = f"{look['label']}: {label}"
+    return options
 
 
 def draw_run(
@@ -58,15 +95,22 @@ def draw_run(
     ticks: range,
     look: dict[str, Any],
 ) -> Any:
-    known = [*_LABELS, *dict.fromkeys(s.name for s in record.signals if s.kind == OWN)]
+    """Draw one quantity over these ticks, and return the axes. This carries out `Run.plot`.
+
+    If `axes` is None, the current axes are used. `ids` chooses DGUs, buses or lines, and None
+    chooses all. `look` holds further options for `axes.plot`.
+    """
+    signal_names = dict.fromkeys(signal.name for signal in record.signals if signal.kind == OWN)
+    known = [*_LABELS, *signal_names]
     if quantity not in known:
         raise BadInputError(
             f"the run has no quantity {show(quantity)}; {suggestion(quantity, known)}"
         )
-    x = curves(record, ticks.start, ticks.stop)
-    found = _curves(record, x, quantity)
-    if unknown := [name for name in ids or () if name not in {curve[0] for curve in found}]:
-        there = list_ids(curve[0] for curve in found) or "none"
+    samples = curves(record, ticks.start, ticks.stop)
+    found = _curves_of(record, samples, quantity)
+    available = [curve.id for curve in found]
+    if unknown := [name for name in ids or () if name not in available]:
+        there = list_ids(available) or "none"
         raise BadInputError(f"there is no {quantity} for {list_ids(unknown)}; there is for {there}")
     if not found:
         lacking = "no DGU has a rating" if quantity == "loading" else "the grid has no line"
@@ -77,14 +121,10 @@ def draw_run(
         from matplotlib import pyplot  # noqa: PLC0415 (it chooses a back end)
 
         axes = pyplot.gca()
-    chosen = [curve for curve in found if ids is None or curve[0] in ids]
-    for _, place, label, values in chosen:
-        own = {"label": label.replace("$", r"\$")}
-        own |= {} if "label" in look or "c" in look else {"color": colour(place)}
-        several = "label" in look and len(chosen) > 1
-        both = {"label": f"{look['label']}: {own['label']}"} if several else {}
-        axes.plot(x.t, values, **own | look | both)
-    axes.set(xlabel="time (s)", ylabel=_LABELS.get(quantity, quantity.replace("$", r"\$")))
+    chosen = [curve for curve in found if ids is None or curve.id in ids]
+    for curve in chosen:
+        axes.plot(samples.t, curve.values, **_plot_options(curve, look, several=len(chosen) > 1))
+    axes.set(xlabel="time (s)", ylabel=_LABELS.get(quantity, _escaped(quantity)))
     if 0 < len(chosen) <= len(PALETTE):
         axes.legend()
     return axes

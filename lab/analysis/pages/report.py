@@ -1,4 +1,4 @@
-"""The pages that `report` and `compare` write."""
+"""The page that `pnpgrid report` writes. Each private function adds one section to the page."""
 
 import json
 from pathlib import Path
@@ -21,12 +21,13 @@ from . import diagrams, feeder, figures
 from .page import MOST_ROWS, Page
 from .plotting import style
 
-MOST_ZOOMS = 12
-MOST_SIGNALS = 16  # names
-MOST_UNFOLDED = 30  # rows
+MOST_ZOOMS = 12  # events that get a figure of their own
+MOST_SIGNALS = 16  # names of controllers' signals that are plotted
+MOST_UNFOLDED = 30  # rows; a longer table opens on a click
 
 
 def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Path) -> Path:
+    """Write report.html, report.json and the figures into `folder`, and return the page's path."""
     page = Page(f"pnpgrid run: {report.name}", folder)
     (folder / "report.json").write_text(
         json.dumps(as_data(report), indent=2) + "\n", encoding="utf-8"
@@ -39,18 +40,23 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
         _events(page, stats, report)
         _sharing(page, stats, report)
         _feeders(page, stats.record.final, report)
-        _grid(page, stats, report)
+        _topology(page, stats, report)
+        _stability(page, stats)
         _signals(page, stats, report)
         _timing(page, stats, report)
     _parameters(page, stats.record, report)
+    _log(page, stats.record, logs)
+    return page.write("report.html")
+
+
+def _log(page: Page, record: Record, logs: AgentLogs) -> None:
     page.heading("Log")
     page.text("The plant's journal and the agents' own logs, merged on the plant's time.")
-    timeline = [(f"{r.t:.3f} s", r.who, r.kind, r.text) for r in logs.timeline()]
+    timeline = [(f"{row.t:.3f} s", row.who, row.kind, row.text) for row in logs.timeline()]
     page.table([("at", "who", "kind", ""), *timeline], folded=f"{len(timeline)} entries")
-    manifest = stats.record.manifest
+    manifest = record.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
     page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
-    return page.write("report.html")
 
 
 def _events(page: Page, stats: Statistics, report: Report) -> None:
@@ -63,7 +69,7 @@ def _events(page: Page, stats: Statistics, report: Report) -> None:
         "wherever that is."
     )
     happened = stats.record.listed_events
-    electrical = [(n, e) for n, e in enumerate(report.events, 1) if happened[n - 1].electrical]
+    electrical = [(k + 1, event) for k, event in enumerate(report.events) if happened[k].electrical]
     for number, event in electrical[:MOST_ZOOMS]:
         caption = f"At {event.at:g} s: {event.text}."
         page.figure(figures.zoom(stats.record, event, report.band), f"event-{number}", caption)
@@ -93,18 +99,20 @@ def _sharing(page: Page, stats: Statistics, report: Report) -> None:
             "–".join(pair.between),
             pair.link.describe() if pair.link else "clear",
             "never heard" if found.age is None else f"{found.age * 1e3:.4g} ms",
-            "tampered with" * found.tampered,
+            "tampered with" if found.tampered else "",
         )
         for pair, found in zip(stats.record.final.peers, report.sharing.peers, strict=True)
     ]
     if rows:
         header = "peers at the end", "link", "age of the newest message", ""
-        page.table([header, *rows], folded=f"{len(rows)} pairs" * (len(rows) > MOST_UNFOLDED))
+        page.table(
+            [header, *rows], folded=f"{len(rows)} pairs" if len(rows) > MOST_UNFOLDED else ""
+        )
 
 
 def _feeders(page: Page, network: Network, report: Report) -> None:
     lines = tables.line_rows(report, MOST_ROWS)
-    if not report.buses and len(lines) == 1:
+    if not report.buses and len(lines) == 1:  # only the header
         return
     page.heading("Buses and lines")
     if report.lowest_bus:
@@ -112,13 +120,14 @@ def _feeders(page: Page, network: Network, report: Report) -> None:
         page.figure(feeder.voltage_profile(network, report), "feeders", caption)
     for table in (tables.bus_rows(report, MOST_ROWS), lines):
         if len(table) > 1:
-            name = f"{len(table) - 1} rows, one for each {table[0][0]}"
-            page.table(table, folded=name * (len(table) > MOST_UNFOLDED))
+            header, *rows = table
+            summary = f"{len(rows)} rows, one for each {header[0]}"
+            page.table(table, folded=summary if len(table) > MOST_UNFOLDED else "")
     mean = report.energy_lost / (report.duration or 1)
     page.text(f"The lines lose {report.losses:.6g} W at the end, and {mean:.4g} W on average.")
 
 
-def _grid(page: Page, stats: Statistics, report: Report) -> None:
+def _topology(page: Page, stats: Statistics, report: Report) -> None:
     page.heading("DGUs and topology")
     page.table(tables.dgu_rows(report, MOST_ROWS))
     count = len(diagrams.topologies(stats.record))
@@ -139,6 +148,9 @@ def _grid(page: Page, stats: Statistics, report: Report) -> None:
         page.table([("DGU", "from", "to"), *intervals], folded="Uncertified intervals")
     if any(len(dgu.uncertified_intervals) == MOST_INTERVALS for dgu in report.dgus.values()):
         page.text(f"Only a DGU's first {MOST_INTERVALS} intervals are listed and drawn.")
+
+
+def _stability(page: Page, stats: Statistics) -> None:
     page.heading("Currents and stability")
     page.figure(
         figures.currents(stats),
@@ -164,24 +176,23 @@ def _signals(page: Page, stats: Statistics, report: Report) -> None:
             caption += f" These are the first {MOST_SIGNALS} of {len(names)} names."
         page.figure(figures.signals(stats, names[:MOST_SIGNALS]), "signals", caption)
         rows = tables.signal_rows(report)
-        page.table(rows, folded=f"{len(rows) - 1} signals" * (len(rows) > MOST_UNFOLDED))
+        page.table(rows, folded=f"{len(rows) - 1} signals" if len(rows) > MOST_UNFOLDED else "")
 
 
 def _parameters(page: Page, record: Record, report: Report) -> None:
     page.heading("The grid's parameters")
-    e, final = record.experiment, record.final
-    start = e.network
-    grid = Network(
-        (*start.dgus, *(x.unit for x in record.events if isinstance(x, AddDgu))),
-        (*start.lines, *final.lines[len(start.lines) :]),
-        start.buses,
-    )
+    experiment = record.experiment
+    initial = experiment.network
+    added_dgus = [event.unit for event in record.events if isinstance(event, AddDgu)]
+    added_lines = record.final.lines[len(initial.lines) :]
+    grid = Network((*initial.dgus, *added_dgus), (*initial.lines, *added_lines), initial.buses)
     for table in tables.parameter_tables(grid, report):
         page.table(table, folded=f"{len(table) - 1} rows" if len(table) > MOST_UNFOLDED else "")
-    model = f"switching at {e.switching_frequency:g} Hz" if e.switching_frequency else "averaged"
+    frequency = experiment.switching_frequency
+    model = f"switching at {frequency:g} Hz" if frequency else "averaged"
     page.text(
-        f"These are the values at the start. The period is {e.period * 1e3:g} ms, σ̄ is "
-        f"{e.sigma:g}, and the converters are {model}."
+        f"These are the values at the start. The period is {experiment.period * 1e3:g} ms, σ̄ is "
+        f"{experiment.sigma:g}, and the converters are {model}."
     )
 
 
@@ -195,11 +206,15 @@ def _timing(page: Page, stats: Statistics, report: Report) -> None:
     page.table(
         [("sender", "topic", "messages"), *published], folded="Who published what, as observed"
     )
-    subscribed = [(dgu, ", ".join(t or ["not declared"])) for dgu, t in traffic.subscribed.items()]
+    subscribed = [
+        (dgu, ", ".join(topics or ["not declared"])) for dgu, topics in traffic.subscribed.items()
+    ]
     page.table(
         [("DGU", "topics"), *subscribed], folded="Who subscribed to what, as each agent declared"
     )
     dropped = [("plant", cause, str(count)) for cause, count in traffic.dropped.items()]
-    dropped += [(f"DGU {dgu}", "any", str(n)) for dgu, n in traffic.dropped_by_agents.items()]
+    dropped += [
+        (f"DGU {dgu}", "any", str(count)) for dgu, count in traffic.dropped_by_agents.items()
+    ]
     if dropped:
         page.table([("dropped by", "cause", "messages"), *dropped])
