@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import msgspec
 
@@ -15,25 +16,32 @@ from .operations import Order
 from .recording.journal import Stopped
 from .telemetry import status
 
-_REMEMBERED = 4096  # replies
+_MOST_REMEMBERED = 4096  # replies
 
 
 class Requests:
+    """Answers the operators' requests, and passes their actions to the plant.
+
+    An operator may repeat a request. A repeat gets the stored reply, so no action happens twice.
+    """
+
     def __init__(self, plant: Plant, report: Callable[[str, m.Reply], None]) -> None:
-        """`report` sends a status reply to a topic. The other replies join the plant's outbox."""
+        """Serve `plant`. `report` sends a status reply; other replies join the plant's outbox."""
         self._plant = plant
         self._report = report
-        self._replies: dict[tuple[str, str], m.Reply] = {}
+        self._replies: dict[tuple[str, str], m.Reply] = {}  # by client and request id
 
     def receive(self, request: m.Request) -> None:
+        """Answer a request at once, or submit its action, which is answered when it is decided."""
         plant = self._plant
         if not (is_name(request.client) and is_name(request.id)):
             plant.traffic.dropped["malformed"] += 1
         elif request.do == "status":
             after = request.args.get("after")
             data = msgspec.to_builtins(status(plant, after if isinstance(after, int) else 0))
-            whole = m.Reply(m.PLANT, plant.incarnation, request.id, "done", "", data)
-            self._report(plant.topics.reply(request.client), whole)
+            self._report(
+                plant.topics.reply(request.client), self._reply(request, "done", data=data)
+            )
         elif reply := self._replies.get((request.client, request.id)):
             self._post(request, reply)
         elif request.do == "stop":
@@ -54,19 +62,29 @@ class Requests:
         if self._plant.measured < 0:
             self._answer(request, "denied", "the run has not begun: the plant waits for its agents")
             return
-        # A repeat must find the request on record, even before it has been dealt with.
-        reply = m.Reply(m.PLANT, self._plant.incarnation, request.id, "pending", "")
-        self._replies[request.client, request.id] = reply
+        # A repeat must find the request on record, even before the action is decided.
+        self._replies[request.client, request.id] = self._reply(request, "pending")
         self._plant.operations.submit(Order(event, partial(self._answer, request)))
 
     def _answer(self, request: m.Request, outcome: str, text: str) -> None:
-        plant = self._plant
-        when = {"t": plant.time}
-        reply = m.Reply(m.PLANT, plant.incarnation, request.id, outcome, text, when)
+        """Send the final reply, and store it in case the request is repeated."""
+        reply = self._reply(request, outcome, text, data={"t": self._plant.time})
         self._replies[request.client, request.id] = reply
-        while len(self._replies) > _REMEMBERED:
-            del self._replies[next(iter(self._replies))]
+        while len(self._replies) > _MOST_REMEMBERED:
+            del self._replies[next(iter(self._replies))]  # the oldest
         self._post(request, reply)
+
+    def _reply(
+        self, request: m.Request, outcome: str, text: str = "", data: dict[str, Any] | None = None
+    ) -> m.Reply:
+        return m.Reply(
+            sender=m.PLANT,
+            plant=self._plant.incarnation,
+            id=request.id,
+            outcome=outcome,
+            text=text,
+            data=data,
+        )
 
     def _post(self, request: m.Request, reply: m.Reply) -> None:
         self._plant.outbox.append((self._plant.topics.reply(request.client), reply))

@@ -1,8 +1,12 @@
 """The substeps of a circuit that has constant currents or powers at buses without capacitance.
 
-Over a substep, all such loads' inputs w are held at the mean of their two ends. A careful substep
-solves for the end. A quick one extrapolates it from the last three, and takes one round of that
-solution. It costs a third, which is what lets a feeder run in real time.
+    x    what a flow moves: the dynamic state z, each DGU's ∫V dt, the commands u, and the inputs w
+    w    the inputs of the nonlinear loads: first at nodes with capacitance, then at bare buses
+    y    the voltages of those bare buses (see bare_loads.py)
+
+Over a substep, w is held at the mean of its values at the two ends. A *careful* substep solves for
+w at the end. A *quick* substep extrapolates w from its last three values, and corrects the result
+with a single iteration. It costs a third as much, which lets a feeder run in real time.
 """
 
 from collections.abc import Sequence
@@ -15,63 +19,87 @@ from .bare_loads import BareLoads
 from .circuit import Circuit
 from .transition import Flow
 
-_SLACK = 1e4  # times the tolerance, for a voltage between two substeps
-_TRUST = 3e5  # likewise: quick substeps that stray further are taken again with care
-# From the last three w, the newest first: the value to hold, and w at the end of the substep. The
-# former acts on the circuit as the smooth w would, to the third order.
-_AHEAD = np.array([[11 / 6, -7 / 6, 1 / 3], [2.0, -1.0, 0.0]])
+# Both are multiples of the tolerance of `BareLoads`.
+_SLACK = 1e4  # the error allowed in a voltage between two substeps
+_MOST_CORRECTION = 3e5  # quick substeps that correct a voltage by more are repeated carefully
+
+# The weights of the last three w, the newest first. Row 0 gives the value to hold over the substep,
+# which acts on the circuit as the smooth w would, to the third order. Row 1 gives w at its end.
+_EXTRAPOLATION = np.array([[11 / 6, -7 / 6, 1 / 3], [2.0, -1.0, 0.0]])
 
 
 class BareLoadStepper:
+    """Takes the substeps of one step, as quick substeps where those are accurate enough."""
+
     def __init__(self, circuit: Circuit, bare: BareLoads, commands: slice) -> None:
-        """`commands` is where they stand in x, which ends with them and w."""
+        """Prepare to step `circuit`. `commands` is the place of u in x."""
         self._circuit, self._bare = circuit, bare
         self._z, self._u = slice(0, len(circuit.dynamic)), commands
-        self._w, self._stored = slice(commands.stop, None), len(circuit.loaded)
+        self._w = slice(commands.stop, None)
+        self._first_bare = len(circuit.loaded)  # the index in w of the first bare bus
 
     def advance(
         self, flow: Flow, x: Array, state: Array, drive: Sequence[Array]
     ) -> tuple[Array, Array]:
-        """x after a substep for each command of `drive`, and what `Circuit.lift` needs."""
-        y = state[..., self._bare.places]
-        history, done = [self._inputs(x, self._bare.inputs(y))], 0
-        while done < len(drive):
-            worth_it = done == 2 and x.ndim == 1 and len(drive) > 4
-            if worth_it and (quick := self._quick(flow, x.copy(), history, drive[2:-1])):
-                (x, y, history), done = quick, len(drive) - 1
-            x, y, w = self._careful(flow, x, y, history[0], drive[done])
-            history, done = [w, *history[:2]], done + 1
-        z = x[..., self._z]
-        return x, np.concatenate([z, self._bare.solve(z, y)[1]], axis=-1)
+        """Take one substep for each command of `drive`, starting from x and the whole `state`.
 
-    def _inputs(self, x: Array, of_bare: Array) -> Array:
-        if not self._stored:
-            return of_bare
-        return np.concatenate([self._circuit.w(x[..., self._circuit.loaded]), of_bare], axis=-1)
+        Return the new x, and the argument for `Circuit.lift`: z followed by the bare buses' inputs.
+        """
+        y = state[..., self._bare.places]
+        history = [self._inputs(x, self._bare.inputs(y))]  # the last three w, the newest first
+        done = 0
+        while done < len(drive):
+            # Two careful substeps fill the history, and the last substep is careful again.
+            try_quick = done == 2 and x.ndim == 1 and len(drive) > 4
+            if try_quick and (quick := self._quick(flow, x.copy(), history, drive[2:-1])):
+                x, y, history = quick
+                done = len(drive) - 1
+            x, y, w = self._careful(flow, x, y, history[0], drive[done])
+            history = [w, *history[:2]]
+            done += 1
+        z = x[..., self._z]
+        _, bare_inputs = self._bare.solve(z, y)
+        return x, np.concatenate([z, bare_inputs], axis=-1)
+
+    def _inputs(self, x: Array, bare_inputs: Array) -> Array:
+        """Return the whole of w, given the part of w that belongs to the bare buses."""
+        if not self._first_bare:
+            return bare_inputs
+        return np.concatenate([self._circuit.w(x[..., self._circuit.loaded]), bare_inputs], axis=-1)
 
     def _careful(
         self, flow: Flow, x: Array, y: Array, w: Array, u: Array
     ) -> tuple[Array, Array, Array]:
+        """Take one careful substep under the command u. Return x, y and w at its end."""
         x[..., self._u], x[..., self._w] = u, w
-        ahead = flow(x)
-        y, of_bare = self._bare.solve(ahead[..., self._z], y, _SLACK)
-        x[..., self._w] = (w + self._inputs(ahead, of_bare)) / 2
+        predicted = flow(x)
+        y, bare_inputs = self._bare.solve(predicted[..., self._z], y, _SLACK)
+        x[..., self._w] = (w + self._inputs(predicted, bare_inputs)) / 2
         x = flow(x)
-        return x, y, self._inputs(x, of_bare)
+        return x, y, self._inputs(x, bare_inputs)
 
     def _quick(
         self, flow: Flow, x: Array, history: list[Array], drive: Sequence[Array]
     ) -> tuple[Array, Array, list[Array]] | None:
-        bare, z, stored, inputs = self._bare, self._z, self._stored, self._w
-        w = np.empty((len(drive) + 3, len(history[0])))  # filled from its end
-        w[-3:], given = history, np.empty(z.stop + len(bare.places))
-        for at, u in zip(range(len(drive), 0, -1), drive, strict=True):
-            ahead = _AHEAD @ w[at : at + 3]
-            x[self._u], x[inputs] = u, ahead[0]
+        """Take one quick substep for each command of `drive`.
+
+        Return x, y and the history of w at the end, or None if the result is not accurate enough.
+        """
+        bare, z, first_bare, inputs = self._bare, self._z, self._first_bare, self._w
+        w = np.empty((len(drive) + 3, len(history[0])))  # the newest first, so filled from its end
+        w[-3:] = history
+        z_and_inputs = np.empty(z.stop + len(bare.places))
+        for newest, u in zip(range(len(drive), 0, -1), drive, strict=True):
+            extrapolated = _EXTRAPOLATION @ w[newest : newest + 3]
+            x[self._u], x[inputs] = u, extrapolated[0]
             x = flow(x)
-            given[z], given[z.stop :] = x[z], ahead[1, stored:]
-            w[at - 1] = self._inputs(x, bare.inputs(y := bare.response(given)))
-        # How far one round moved the voltages, in each substep.
-        surprise = np.diff(w[:, stored:], 2, axis=0)
-        moved = bare.response(np.hstack([np.zeros((len(surprise), z.stop)), surprise]))
-        return (x, y, list(w[:3])) if np.abs(moved).max() <= _TRUST * bare.tolerance else None
+            z_and_inputs[z], z_and_inputs[z.stop :] = x[z], extrapolated[1, first_bare:]
+            y = bare.response(z_and_inputs)
+            w[newest - 1] = self._inputs(x, bare.inputs(y))
+        # The second difference of w is the error of each extrapolation. The circuit's response to
+        # that error is how far one iteration moved the voltages.
+        errors = np.diff(w[:, first_bare:], 2, axis=0)
+        corrections = bare.response(np.hstack([np.zeros((len(errors), z.stop)), errors]))
+        if np.abs(corrections).max() <= _MOST_CORRECTION * bare.tolerance:
+            return x, y, list(w[:3])
+        return None

@@ -4,7 +4,7 @@ import zlib
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, BinaryIO
 
 import msgpack
 import numpy as np
@@ -16,34 +16,49 @@ from . import trace
 from .journal import Entry, entry_from_fields
 from .trace import Rows, Signal
 
+_CHUNK = 2**20  # bytes that are read at a time, when looking for the end of the data
+
 
 def damaged(path: Path, what: str) -> BadInputError:
+    """Return the error to raise for a damaged file of a run folder. `what` says what is wrong."""
     return BadInputError(f"{path} is damaged: {what}")
 
 
-def _inflated(data: bytes) -> bytes:
+def _decompress(data: bytes) -> bytes:
+    """Decompress at most MAX_FRAME bytes, so that a damaged file cannot exhaust the memory."""
     return zlib.decompressobj().decompress(data, trace.MAX_FRAME)
 
 
 @lru_cache(maxsize=4)
-def _names(packed: bytes) -> tuple[Signal, ...]:
-    return tuple(Signal(*map(str, name)) for name in msgpack.unpackb(_inflated(packed)))
+def _unpack_signal_names(packed: bytes) -> tuple[Signal, ...]:
+    return tuple(Signal(*map(str, name)) for name in msgpack.unpackb(_decompress(packed)))
 
 
-def _content(fields: Any) -> Rows | Entry | None:
+def _decode_frame(fields: Any) -> Rows | Entry | None:
+    """Return what a frame's body holds, or None for a kind of entry that is not known."""
     if "entry" in fields:
         return entry_from_fields(dict(fields["entry"]))
     shape = Shape(*map(int, fields["shape"]))
     data = np.frombuffer(fields["rows"], "<f8").reshape(-1, trace.row_width(shape))
-    signals = _names(fields["signal_names"]) if "signal_names" in fields else ()
+    signals = _unpack_signal_names(fields["signal_names"]) if "signal_names" in fields else ()
     if signals:
-        values = np.frombuffer(_inflated(fields["signals"]), "<f8")
+        values = np.frombuffer(_decompress(fields["signals"]), "<f8")
         data = np.hstack([data, values.reshape(len(signals), len(data)).T])
     return Rows(int(fields["tick"]), shape, data, signals)
 
 
+def _only_zeros_remain(file: BinaryIO) -> bool:
+    while chunk := file.read(_CHUNK):
+        if chunk.strip(b"\0"):
+            return False
+    return True
+
+
 def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry]]:
-    """Each frame with its offset. A last frame that was cut short is left out, and is no error."""
+    """Yield the offset in bytes and the content of each frame, from the frame at `offset` on.
+
+    A last frame that was cut short is left out, and is no error. Other damage raises BadInputError.
+    """
     with path.open("rb") as file:
         header = file.read(len(trace.HEADER))
         if not trace.HEADER.startswith(header):
@@ -52,20 +67,19 @@ def read_frames(path: Path, offset: int = 0) -> Iterator[tuple[int, Rows | Entry
             raise damaged(path, "it does not start like a trace")
         offset = file.seek(offset or len(trace.HEADER))
         while len(prefix := file.read(trace.PREFIX.size)) == trace.PREFIX.size:
-            length, length_check, check = trace.PREFIX.unpack(prefix)
+            length, length_check, body_check = trace.PREFIX.unpack(prefix)
             fault = f"the frame at byte {offset} is corrupt. A copy cut off at that byte will open"
             if length_check != trace.length_check(length) or length > trace.MAX_FRAME:
-                rest = iter(lambda: file.read(2**20), b"")
-                if any(prefix) or any(chunk.strip(b"\0") for chunk in rest):
+                if any(prefix) or not _only_zeros_remain(file):
                     raise damaged(path, fault)
                 return  # a power cut can leave zeros at the end of a file
             body = file.read(length)
             if len(body) < length:
                 return
-            if zlib.crc32(body) != check:
+            if zlib.crc32(body) != body_check:
                 raise damaged(path, fault)
             try:
-                content = _content(msgpack.unpackb(body))
+                content = _decode_frame(msgpack.unpackb(body))
             except (ValueError, TypeError, LookupError, OverflowError, zlib.error):
                 raise damaged(path, fault) from None
             if content is not None:

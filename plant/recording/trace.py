@@ -1,15 +1,15 @@
 """The trace file: a header, then frames that are only ever appended.
 
     header   b"pnpgrid trace\\n", then the format version as a uint16
-    frame    three uint32: the body's length, the CRC-32 of that, the CRC-32 of the body;
+    frame    three uint32: the body's length, the CRC-32 of the length, the CRC-32 of the body;
              then the body, in msgpack. All numbers are little-endian.
 
 A frame is a journal entry, {"entry": {...}}, or a block of rows, {"tick": first, "shape": [buses,
 DGUs, lines], "rows": float64 bytes}. An entry always precedes the row of its tick.
 
 A block may also have "signal_names", a msgpack list of [kind, DGU, name, peer], and "signals",
-their float64 values one signal after another. Both are compressed with zlib. A later block has the
-signals of an earlier one, in the same order, and perhaps more. NaN stands for no value.
+their float64 values one signal after another. Both are compressed with zlib. A later block has all
+signals of an earlier block, in the same order, and perhaps more. NaN stands for no value.
 """
 
 import struct
@@ -29,77 +29,98 @@ from .journal import Entry
 FORMAT = 1
 MAGIC = b"pnpgrid trace\n"
 HEADER = MAGIC + struct.pack("<H", FORMAT)
-PREFIX = struct.Struct("<III")
-MAX_FRAME = 64 * 2**20
+PREFIX = struct.Struct("<III")  # the three numbers before a frame's body
+MAX_FRAME = 64 * 2**20  # bytes
 
 # Flags recorded for each DGU at each tick.
-EXPECTED = 1  # an agent owed a command for this tick
-LATE = 2  # and it did not come in time
-CERTIFIED = 4  # its own gains are certified for the command's age, in the interval that starts here
+EXPECTED = 1  # the DGU has an agent, whose command was due at this tick
+LATE = 2  # that command did not arrive in time
+CERTIFIED = 4  # the DGU's gains are certified for the command's age, from this tick to the next
 HELD = 8  # this tick's measurement said "held"
-SATURATED = 16
+SATURATED = 16  # the command is at a limit of its range
 
+# What a row holds for each DGU, after the state. `Rows.column` explains the names.
 _PER_DGU = ("V_integral", "u", "source", "v", "flags")
 
-
 # The kinds of signal.
-OWN = "signal"  # a controller's own, beside the command that it came with
+OWN = "signal"  # a value that a controller records, in the rows where its command is in force
 SENSED = "sensed"  # what a biased sensor read
-SENT, HEARD, AGE = "sent", "heard", "age"  # of a message to a peer, and of the newest from it
+SENT = "sent"  # a value in a message to a peer
+HEARD = "heard"  # a value in the newest message from a peer
+AGE = "age"  # the age of the newest message from a peer, in seconds
 
 
 class Signal(NamedTuple):
-    kind: str
-    dgu: str
-    name: str
-    peer: str = ""
+    """The name of an optional column of the trace."""
+
+    kind: str  # OWN, SENSED, SENT, HEARD or AGE
+    dgu: str  # the DGU that recorded, sensed, sent or heard the value
+    name: str  # empty for AGE
+    peer: str = ""  # the other DGU, for SENT, HEARD and AGE
 
 
 def command_faults(flags: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Where a command is not covered by its own DGU's certificate, and where it saturates."""
+    """Return two masks: where a command lacks the flag CERTIFIED, and where it is SATURATED."""
     bits = flags.astype(int)
     return (bits & CERTIFIED) == 0, (bits & SATURATED) > 0
 
 
 def row_width(shape: Shape) -> int:
+    """Return how many numbers a row holds before its signals."""
     return 1 + shape.size + len(_PER_DGU) * shape.dgus
 
 
 @lru_cache(maxsize=4)
 def row_filler(width: int) -> Callable[..., None]:
-    """Call it with a row, 0, and all its numbers: the wall time, the state, each of _PER_DGU for
-    every DGU, and the signals."""
+    """Return a fast function `fill(row, 0, *numbers)` that writes `width` numbers into a row.
+
+    The numbers are the wall time, the state, each of _PER_DGU for every DGU, and the signals.
+    """
     return struct.Struct(f"{width}d").pack_into
 
 
 class Rows(NamedTuple):
-    """Consecutive ticks. A row holds the wall time, the state after that tick's events, and for
-    each DGU ∫V dt and the command that is in force from then on. Any signals follow."""
+    """A block of the trace, with one row for each of some consecutive ticks.
 
-    tick: int
-    shape: Shape
+    A row holds the wall time, the state after that tick's events, each DGU's ∫V dt and the command
+    that is in force from that tick on, and then the signals.
+    """
+
+    tick: int  # of the first row
+    shape: Shape  # of the state
     data: Array
-    signals: tuple[Signal, ...] = ()
+    signals: tuple[Signal, ...] = ()  # the names of the last columns
 
     @property
     def end(self) -> int:
+        """The tick that follows the last row."""
         return self.tick + len(self.data)
 
     @property
     def wall(self) -> Array:
-        """Seconds since the first tick."""
+        """The wall-clock time of each row, in seconds since the run's first tick."""
         return self.data[:, 0]
 
     @property
     def state(self) -> Array:
+        """The voltages (V) and currents (A) of each row, laid out as `shape` says."""
         return self.data[:, 1 : 1 + self.shape.size]
 
     @property
     def signal_values(self) -> Array:
+        """The values of each row's signals, with a column for each of `signals`."""
         return self.data[:, row_width(self.shape) :]
 
     def column(self, name: str) -> Array:
-        """A part of the state (V, I, bus_V, line_I), or V_integral, u, source, v or flags."""
+        """Return one quantity, with a row for each tick and a column for each DGU, bus or line.
+
+        V, I, bus_V, line_I    the parts of the state, in volts and amperes
+        V_integral             ∫V dt since the DGU appeared, in volt-seconds
+        u                      the command in force, in volts
+        source                 the tick of the measurement from which u was computed
+        v                      the state of the agent's integrator, or NaN
+        flags                  the sum of the flags EXPECTED, LATE and so on
+        """
         if name not in _PER_DGU:
             return self.state[:, getattr(self.shape, name)]
         start = 1 + self.shape.size + _PER_DGU.index(name) * self.shape.dgus
@@ -107,16 +128,17 @@ class Rows(NamedTuple):
 
 
 @lru_cache(maxsize=1)
-def _packed(signals: tuple[Signal, ...]) -> bytes:
+def _pack_signal_names(signals: tuple[Signal, ...]) -> bytes:
     return zlib.compress(msgpack.packb(signals))
 
 
 def frame(item: Rows | Entry) -> bytes:
+    """Encode a block of rows or a journal entry as a whole frame, with its prefix."""
     if isinstance(item, Rows):
         data, width = item.data.astype("<f8", copy=False), row_width(item.shape)
         fields = {"tick": item.tick, "shape": list(item.shape), "rows": data[:, :width].tobytes()}
         if item.signals:
-            fields["signal_names"] = _packed(item.signals)
+            fields["signal_names"] = _pack_signal_names(item.signals)
             fields["signals"] = zlib.compress(data[:, width:].T.tobytes(), 1)
         body = msgpack.packb(fields)
     else:
@@ -125,5 +147,5 @@ def frame(item: Rows | Entry) -> bytes:
 
 
 def length_check(length: int) -> int:
-    """Tells a damaged length from a frame that was cut short."""
+    """Return the checksum of a length. It tells a damaged length from a frame that is cut short."""
     return zlib.crc32(length.to_bytes(4, "little"))
