@@ -147,7 +147,8 @@ class Agent:
         self._plant_heard_at = now
 
         # 1. Accept the measurement, or drop it.
-        if tick - 1 == ticks.last and not (measurement.held or ticks.missed or ticks.unconfirmed):
+        follows_on = tick - 1 == ticks.last and ticks.unconfirmed is None
+        if follows_on and not (measurement.held or ticks.missed):
             # The usual case: the next tick, and nothing is amiss. `_accept` would do the same.
             ticks.last = tick
             self._held_since = None

@@ -111,7 +111,7 @@ def _await_plant(agent: Agent, connection: Connection, grid: str, patience: floa
                 raise RunError(problem)
         start = time.monotonic()  # the time spent on the design does not count
         if agent.state == "joining":
-            _layouts.rehearse(agent.join, agent.up, agent.down)
+            _layouts.prepare(agent.join, agent.up, agent.down)
 
 
 def _exchange(agent: Agent, connection: Connection) -> None:

@@ -29,16 +29,18 @@ ROUNDS = 2000
 
 def rate(folder: Path) -> Iterator[str]:
     """six agent processes in lockstep, recording"""
+    old = released(folder)
     with Broker() as broker:
         port, url = broker.address.port, broker.address.url
 
-        def ours() -> float:
+        def turn(env: Environment) -> float:
             values = paper(method="explicit", duration=ROUNDS * 0.004, event=paper()["event"][:1])
-            timing = run(folder, values, "--clock=lockstep", f"--broker={url}")[0]["timing"]
-            return timing["ticks"] / timing["wall_time"]
+            report, _ = run(folder, values, "--clock=lockstep", f"--broker={url}", env=env)
+            return report["timing"]["ticks"] / report["timing"]["wall_time"]
 
         contenders: dict[str, Callable[[], float]] = {
-            "pnpgrid": ours,
+            "pnpgrid": lambda: turn(None),
+            "released": lambda: turn(old),
             "bare sockets": lambda: baseline("echo", "sockets", port, 6, ROUNDS),
             "bare paho": lambda: baseline("echo", "paho", port, 6, ROUNDS),
         }

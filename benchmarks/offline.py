@@ -91,8 +91,8 @@ def _peaks(report: dict[str, Any]) -> list[float]:
 
 
 def scale(folder: Path) -> Iterator[str]:
-    """the whole offline command on random sparse grids, three times; released, once"""
-    old, reports = released(folder), {}
+    """the whole offline command on random sparse grids, three times"""
+    old, reports, released_reports = released(folder), {}, {}
 
     def whole(count: int) -> tuple[float, ...]:
         report, cost = run(folder, _sparse_grid(count), "--clock=offline")
@@ -105,22 +105,26 @@ def scale(folder: Path) -> Iterator[str]:
             cost.megabytes,
         )
 
-    sizes, before = (100, 1000, 10_000), None
-    for count, figures in in_turn({n: partial(whole, n) for n in sizes}, 3).items():
-        seconds, simulation, summary, memory = zip(*figures, strict=True)
+    def as_released(count: int) -> float:
+        released_reports[count], cost = run(folder, _sparse_grid(count), "--clock=offline", env=old)
+        return cost.seconds
+
+    before = None
+    for count in (100, 1000, 10_000):
+        both = {"ours": partial(whole, count), "released": partial(as_released, count)}
+        ours, theirs = in_turn(both, 3).values()
+        seconds, simulation, summary, memory = zip(*ours, strict=True)
+        apart = np.abs(np.array(_peaks(reports[count])) / _peaks(released_reports[count]) - 1).max()
         yield (
             f"{count} DGUs: {spread(seconds)} s in all, {spread(simulation)} s to simulate, "
             f"{spread(summary)} s for the summary, {max(memory):.0f} MB"
             + (f"; {ratios(seconds, before)} times the size before" if before else "")
         )
-        before = seconds
-    for count in sizes[:2]:
-        report, cost = run(folder, _sparse_grid(count), "--clock=offline", env=old)
-        apart = np.abs(np.array(_peaks(reports[count])) / _peaks(report) - 1).max()
         yield (
-            f"released, {count} DGUs: {cost.seconds:.3g} s; every DGU's peaks are within "
-            f"{apart:.2%}"
+            f"  released: {spread(theirs)} s, so ours takes {ratios(seconds, theirs)} times as "
+            f"long; every DGU's peaks are within {apart:.2%}"
         )
+        before = seconds
     error = _error_against_exact(Path(reports[1000]["folder"]), 220)
     yield f"1000 DGUs against the exact step, through the plug-in: {error * 1e6:.2f} µV"
 

@@ -18,7 +18,7 @@ import tomli_w
 from pnpgrid.lab.inputs.scenario.scenario import BUNDLED
 from pnpgrid.lab.running.children import PNPGRID
 
-RELEASED = "a549a32"
+RELEASED = "2646503"
 REPEATS = 5
 _NUMBERS = count()
 

@@ -13,7 +13,9 @@ from .limits import MAX_REPORT
 KINDS = ("mosquitto", "iotcore")
 LOOPBACK = "127.0.0.1"
 # A hint for the user when Mosquitto does not start.
-APPARMOR = "on Ubuntu, AppArmor lets Mosquitto read its configuration only under /etc/mosquitto"
+APPARMOR_HINT = (
+    "on Ubuntu, AppArmor lets Mosquitto read its configuration only under /etc/mosquitto"
+)
 
 # rumqttd, the broker in iotcore, keeps delivered messages in a log for each subscription: by
 # default up to 1 GB each. A subscriber that falls further behind than the log loses messages.

@@ -48,7 +48,7 @@ class Connection:
         will: Callable[[int], Packet] | None = None,
         nudge: str = NUDGE,
         notify: Callable[[bool, str], None] = lambda _connected, _text: None,
-        spare_echoes: bool = False,
+        suppress_echoes: bool = False,
     ) -> None:
         """Start to connect, and return at once.
 
@@ -60,18 +60,18 @@ class Connection:
             nudge: the topic on which nudges are published.
             notify: is called on the owner's thread at every change, with `connected` and a
                 sentence for the user.
-            spare_echoes: ask a broker that speaks MQTT 5 not to send our own messages back.
+            suppress_echoes: ask a broker that speaks MQTT 5 not to send our own messages back.
         """
         self.address = address
         self.number = 0  # of the latest attempt to connect
-        self.trouble = ""  # why the latest attempt failed; empty after a success
+        self.last_error = ""  # why the latest attempt failed; empty after a success
         self.overflow = 0  # how many messages were dropped because the broker did not take them
         self._nodes = deque(address.nodes())  # the first is in use, or is tried next
         self._subscriptions = subscriptions
         self._will = will
         self._nudge_topic = nudge
         self._notify = notify
-        self._try_version_5 = spare_echoes
+        self._try_version_5 = suppress_echoes
         self._version_5_worked = False
         self._session: Session | None = None
         # The background thread hands over a session, or the reason why there is none.
@@ -100,9 +100,9 @@ class Connection:
         deadline = time.monotonic() + patience
         while not self.connected:
             self._finish_attempt(_WAIT_STEP)
-            if self.trouble and time.monotonic() >= deadline:
+            if self.last_error and time.monotonic() >= deadline:
                 self.close()
-                raise RunError(self.trouble)
+                raise RunError(self.last_error)
 
     def send(self, packets: Sequence[Packet]) -> bool:
         """Publish all of the packets at QoS 0, or none. Return whether they were queued.
@@ -213,11 +213,11 @@ class Connection:
         self._attempt_done.clear()
         result, self._attempt_result = self._attempt_result, None
         if isinstance(result, Session):
-            self._session, self.trouble = result, ""
+            self._session, self.last_error = result, ""
             self._notify(True, f"connected to the broker at {self._nodes[0].url}")
         elif result is not None:
-            if result != self.trouble:
-                self.trouble = result
+            if result != self.last_error:
+                self.last_error = result
                 self._notify(False, result)
             self._start_attempt(_RETRY_DELAY)
 

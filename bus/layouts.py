@@ -101,7 +101,7 @@ class Layouts:
         self._sigma_payload: bytes | None = None
         self._sigma: Sigma
 
-    def rehearse(self, join: Join, up: str, down: str) -> None:
+    def prepare(self, join: Join, up: str, down: str) -> None:
         """Build an agent's usual layouts for its two topics, so that its first tick is not slow."""
         measurement = Measurement(
             sender=PLANT,

@@ -9,7 +9,7 @@ from typing import Any
 import structlog
 
 from .errors import BadInputError
-from .relay import LAST_WORDS, Relay
+from .relay import CLOSE_TIMEOUT, Relay
 
 LOG_FORMAT = 1  # the version that every line carries
 
@@ -70,4 +70,4 @@ def unblocked_log(path: Path | None) -> Iterator[Any]:
     try:
         yield _logger(relay.put)
     finally:
-        relay.close(LAST_WORDS)
+        relay.close(CLOSE_TIMEOUT)

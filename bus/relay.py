@@ -10,7 +10,7 @@ from contextlib import contextmanager, redirect_stderr, redirect_stdout, suppres
 from typing import Generic, TextIO, TypeVar
 
 BACKLOG = 10_000  # the most items that wait in a relay
-LAST_WORDS = 2.0  # s that an ending process waits for its output to be delivered
+CLOSE_TIMEOUT = 2.0  # s that an ending process waits for its output to be delivered
 
 _T = TypeVar("_T")
 
@@ -33,20 +33,20 @@ class Relay(Generic[_T]):
         self._thread = threading.Thread(target=self._run, daemon=True, name="relay")
         self._thread.start()
 
-    def put(self, item: _T, *, fleeting: bool = False) -> None:
+    def put(self, item: _T, *, replaceable: bool = False) -> None:
         """Queue an item, and return at once.
 
-        Mark an item as `fleeting` if only the newest of its kind matters, as for a progress line.
-        A fleeting item replaces the last waiting item if that is fleeting too.
+        Mark an item as `replaceable` if only the newest of its kind matters, as for a progress
+        line. A replaceable item replaces the last waiting item if that is replaceable too.
         """
         with self._changed:
-            if fleeting and self._last_is_fleeting and self._waiting:
+            if replaceable and self._last_is_fleeting and self._waiting:
                 self._waiting.pop()
             elif len(self._waiting) >= BACKLOG:
                 self._waiting.popleft()
                 self._lost += 1
             self._waiting.append(item)
-            self._last_is_fleeting = fleeting
+            self._last_is_fleeting = replaceable
             self._changed.notify()
 
     def close(self, patience: float) -> bool:
@@ -116,5 +116,5 @@ def unblocked_printing() -> Iterator[None]:
         with redirect_stdout(out), redirect_stderr(err):
             yield
     finally:
-        out.relay.close(LAST_WORDS)
-        err.relay.close(LAST_WORDS)
+        out.relay.close(CLOSE_TIMEOUT)
+        err.relay.close(CLOSE_TIMEOUT)

@@ -15,7 +15,7 @@ def dots_rewritten(sent: str, seen: str) -> bool:
     return seen != sent and seen == sent.replace(".", "/")
 
 
-def no_dots(what: str, name: str) -> str:
+def dot_advice(what: str, name: str) -> str:
     """Return the advice to choose a name without a dot. `what` says which kind of name it is."""
     return (
         f'the broker turns the dot in the {what} "{name}" into a slash, as RabbitMQ does; '

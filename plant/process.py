@@ -14,7 +14,7 @@ from pnpgrid.bus.codec import DropError, encode
 from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.errors import RunError, one_line
 from pnpgrid.bus.layouts import Layouts
-from pnpgrid.bus.topics import dots_rewritten, no_dots
+from pnpgrid.bus.topics import dot_advice, dots_rewritten
 
 from .core import Plant
 from .grid.wording import list_ids
@@ -55,7 +55,7 @@ class PlantProcess:
             address,
             [plant.topics.everything],
             notify=self._on_connection,
-            spare_echoes="." not in plant.experiment.name,
+            suppress_echoes="." not in plant.experiment.name,
         )
         self._telemetry_sender = TelemetrySender(
             address, plant.incarnation, self._connection, self._warn
@@ -101,8 +101,8 @@ class PlantProcess:
         plant, deadline = self._plant, time.monotonic() + patience
         while not (self._connection.connected or plant.stopping):
             self._connection.poll(0.1)
-            if self._connection.trouble and time.monotonic() > deadline:
-                raise RunError(self._connection.trouble)
+            if self._connection.last_error and time.monotonic() > deadline:
+                raise RunError(self._connection.last_error)
         question = m.Request(m.OPERATOR, plant.incarnation, "anyone", "status", {})
         self._connection.send([(plant.topics.request, encode(question))])
         self._wait(lambda: not self._rival, LISTEN_FIRST)
@@ -144,7 +144,7 @@ class PlantProcess:
         """Work out how each DGU's messages are packed, so that the first tick need not."""
         topics = self._plant.topics
         for dgu, member in self._plant.roster.members.items():
-            self._layouts.rehearse(member.join, topics.up(dgu), topics.down(dgu))
+            self._layouts.prepare(member.join, topics.up(dgu), topics.down(dgu))
 
     def _run_in_real_time(self) -> None:
         """Step at each period's deadline, whether or not the commands have come."""
@@ -228,7 +228,7 @@ class PlantProcess:
     def _dispatch(self, topic: str, message: m.Message, now: float) -> None:
         plant = self._plant
         if not self._announcing and dots_rewritten(plant.topics.request, topic):
-            raise RunError(no_dots("grid's name", plant.experiment.name))
+            raise RunError(dot_advice("grid's name", plant.experiment.name))
         if isinstance(message, m.Request) and topic == plant.topics.request:
             if message.client != plant.incarnation:
                 plant.traffic.see(message.sender, topic)

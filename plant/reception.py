@@ -1,7 +1,7 @@
 """The plant's handling of what agents send: Hello, Join, Command and Leave."""
 
 from pnpgrid.bus import messages as m
-from pnpgrid.bus.topics import Topics, dots_rewritten, no_dots
+from pnpgrid.bus.topics import Topics, dot_advice, dots_rewritten
 
 from .live_grid import LiveGrid
 from .recording.journal import Journal, Refused
@@ -122,7 +122,7 @@ class Reception:
         dgu = message.sender.removeprefix(m.AGENT)
         if not dots_rewritten(self._topics.up(dgu), topic):
             return
-        reason = no_dots("id", dgu)
+        reason = dot_advice("id", dgu)
         self._journal.once(Refused(f"refused an agent of DGU {dgu}: {reason}", dgu=dgu))
         if isinstance(message, m.Join):
             self._send_verdict(dgu, message, "refused", reason)

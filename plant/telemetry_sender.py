@@ -48,7 +48,7 @@ class TelemetrySender:
     def send(self, topic: str, payload: bytes, now: float) -> list[bytes]:
         """Send a payload, in parts if necessary, and return the payloads that were sent."""
         connection, limit = self._connection, self._size_limit
-        if connection.trouble:
+        if connection.last_error:
             # The broker may allow only one connection. No trial may risk the control connection.
             connection, limit = self._control, self._proven_size
         if not (connection.connected and self._control.connected):

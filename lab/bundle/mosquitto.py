@@ -10,7 +10,7 @@ import hashlib
 import os
 from base64 import b64encode
 
-from pnpgrid.bus.broker import APPARMOR
+from pnpgrid.bus.broker import APPARMOR_HINT
 from pnpgrid.bus.limits import MAX_REPORT
 from pnpgrid.bus.topics import NUDGE, Topics
 
@@ -26,7 +26,7 @@ _APPARMOR_ADVICE = (
     'profile="${APPARMOR_PROFILES:-/etc/apparmor.d}"',
     'if [ -f "$profile/mosquitto" ] && ! grep -qsF "$here/" "$profile/local/mosquitto"; then',
     "    cat >&2 <<END",
-    f"If Mosquitto cannot open its files: {APPARMOR}. Add the line",
+    f"If Mosquitto cannot open its files: {APPARMOR_HINT}. Add the line",
     '    "$here/**" r,',
     "to $profile/local/mosquitto, and run: sudo apparmor_parser -r $profile/mosquitto",
     "END",

@@ -89,7 +89,7 @@ def run_flags(parser: ArgumentParser) -> None:
 def run_command(args: Namespace) -> None:
     """Run a scenario with its plant and all its agents, and print a summary."""
     from pnpgrid.lab.inputs.scenario.settings import read_run_settings
-    from pnpgrid.lab.running.console import Console, relayed, result_kept_clean
+    from pnpgrid.lab.running.console import Console, relayed, stdout_to_stderr
     from pnpgrid.lab.running.launcher import Options
     from pnpgrid.lab.running.runner import execute
     from pnpgrid.lab.storage.origin import read_scenario
@@ -114,7 +114,7 @@ def run_command(args: Namespace) -> None:
     options = Options(
         address=address, broker_kind=kind, dashboard=dashboard_flags, spread=args.spread
     )
-    with relayed(Console()) as watcher, result_kept_clean():
+    with relayed(Console()) as watcher, stdout_to_stderr():
         folder = execute(scenario, pace, args.out, watcher, options)
     _summarise_run(folder, band, as_json=args.json)
 
@@ -221,4 +221,4 @@ def broker_command(args: Namespace) -> None:
         print(f"{broker.kind} is listening on {broker.address.url}; Ctrl-C ends it", flush=True)
         while not stopped.is_set():
             if broker.child.wait(0.1) is not None:
-                raise RunError(f"{broker.kind} has ended: {broker.child.last_words()}")
+                raise RunError(f"{broker.kind} has ended: {broker.child.exit_reason()}")

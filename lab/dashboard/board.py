@@ -104,7 +104,7 @@ class Board:
     """
 
     def __init__(self, grid: str, broker: str) -> None:
-        self.trouble = f"connecting to the broker at {broker}"  # empty while connected
+        self.last_error = f"connecting to the broker at {broker}"  # empty while connected
         self.plant = ""  # the id of the plant's incarnation; empty until a plant is heard
         self.after = 0  # the number of the last journal entry
         self._grid = grid
@@ -162,8 +162,8 @@ class Board:
 
     def state(self, now: float) -> tuple[str, str]:
         """Return "live", or what is missing ("broker" or "plant"), and a text that explains it."""
-        if self.trouble:
-            return "broker", self.trouble
+        if self.last_error:
+            return "broker", self.last_error
         if not self.plant:
             return "plant", (
                 f'no plant answers for grid "{self._grid}" at {self._broker}; '

@@ -74,7 +74,7 @@ class PlantClient:
                 if self._client or trouble != last_warnings.get(node):
                     print(f"warning: {trouble}", file=sys.stderr)
                 self._client = None
-                self._board.trouble = last_warnings[node] = trouble
+                self._board.last_error = last_warnings[node] = trouble
             await asyncio.sleep(RETRY)
 
     async def poll_status(self) -> None:
@@ -126,7 +126,7 @@ class PlantClient:
             for code in await client.subscribe(topic):
                 if getattr(code, "is_failure", False):
                     raise SubscriptionError([topic])
-        self._client, self._board.trouble = client, ""
+        self._client, self._board.last_error = client, ""
         joiner = Joiner()
         async for packet in client.messages:
             with suppress(DropError):
@@ -165,5 +165,5 @@ class PlantClient:
                         return reply
         finally:
             del self._waiting[request.id]
-        cause = self._board.trouble or "the plant did not answer"
+        cause = self._board.last_error or "the plant did not answer"
         raise RunError(f"{cause}; the event log will show whether the request was carried out")

@@ -8,7 +8,7 @@ from pathlib import Path
 from pnpgrid.bus.errors import BadInputError
 
 
-def defused(text: str) -> str:
+def escape_formula(text: str) -> str:
     """Return the text of a CSV cell, changed so that no spreadsheet takes it for a formula.
 
     An apostrophe is put before a leading =, +, - or @. The same is done after each semicolon,

@@ -142,7 +142,7 @@ class AwakeCores:
             self._agents.append(agent)
             self._place()
 
-    def follow_broker(self, restarted: int) -> None:
+    def move_restarted_broker(self, restarted: int) -> None:
         """Move a restarted broker, given by its process id, to the old broker's core."""
         if self.spinners:
             self._broker = _threads_of(restarted)
@@ -177,7 +177,7 @@ class AwakeCores:
             _move(self._core_of_thread, self._allowed, os.SCHED_OTHER)
         while self.spinners:
             _, spinner = self.spinners.popitem()
-            spinner.reap()
+            spinner.kill_and_close()
 
     def _take_cores(self, count: int) -> None:
         """Keep `count` more cores awake, and spread the loop over all awake cores."""

@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import IO, Any, Self
 
 from pnpgrid.bus.address import Address
-from pnpgrid.bus.broker import APPARMOR, LOOPBACK, broker_command, choose_kind, claim_port
+from pnpgrid.bus.broker import APPARMOR_HINT, LOOPBACK, broker_command, choose_kind, claim_port
 from pnpgrid.bus.errors import RunError
 
 PNPGRID = (sys.executable, "-P", "-m", "pnpgrid.lab")
@@ -97,7 +97,7 @@ class Child:
             self._process.wait(patience)
         return self.status
 
-    def last_words(self) -> str:
+    def exit_reason(self) -> str:
         """Return why the child ended: a signal, its last error message, or its exit status."""
         status = self.status or 0
         if status < 0:
@@ -116,7 +116,7 @@ class Child:
             signal.SIGCONT
         )  # a suspended process must continue before it can end
 
-    def reap(self, grace: float = 0.0) -> None:
+    def kill_and_close(self, grace: float = 0.0) -> None:
         """Wait up to `grace` seconds for the child to end, then kill it and close its files."""
         self.wait(grace)
         self._process.kill()
@@ -132,7 +132,7 @@ def end_all(children: Sequence[Child]) -> None:
     for child in children:
         child.terminate()
     for child in children:
-        child.reap(max(0.0, deadline - time.monotonic()))
+        child.kill_and_close(max(0.0, deadline - time.monotonic()))
 
 
 class Broker:
@@ -178,8 +178,8 @@ class Broker:
                 with suppress(OSError), socket.create_connection((address.host, address.port), 1):
                     return
                 time.sleep(0.01)
-        cause = "it does not listen" if self.child.status is None else self.child.last_words()
-        self.child.reap()
+        cause = "it does not listen" if self.child.status is None else self.child.exit_reason()
+        self.child.kill_and_close()
         if self.kind == "mosquitto" and "config" in cause:
-            cause = f"{cause.rstrip('.')} ({APPARMOR})"
+            cause = f"{cause.rstrip('.')} ({APPARMOR_HINT})"
         raise RunError(f"{self.kind} did not start on port {address.port}: {cause}")

@@ -10,7 +10,7 @@ from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from pnpgrid.bus.relay import LAST_WORDS, Relay, write_through
+from pnpgrid.bus.relay import CLOSE_TIMEOUT, Relay, write_through
 from pnpgrid.plant.grid.coverage import uncertified_sentence
 from pnpgrid.plant.recording.journal import Entry, Progress, Warned
 from pnpgrid.plant.recording.writer import Watcher
@@ -91,18 +91,18 @@ def relayed(watcher: Watcher) -> Iterator[Watcher]:
     SIGNALLED.clear()
     relay = Relay(watcher, gap)
     try:
-        yield lambda entry: relay.put(entry, fleeting=isinstance(entry, Progress))
+        yield lambda entry: relay.put(entry, replaceable=isinstance(entry, Progress))
     finally:
         with stop_signals(lambda: None):
-            delivered = relay.close(LAST_WORDS)
+            delivered = relay.close(CLOSE_TIMEOUT)
             while not delivered and not SIGNALLED.is_set():
-                delivered = relay.close(LAST_WORDS)
+                delivered = relay.close(CLOSE_TIMEOUT)
         if not delivered:
             _discard_blocked_output()
 
 
 @contextmanager
-def result_kept_clean() -> Iterator[None]:
+def stdout_to_stderr() -> Iterator[None]:
     """Send all standard output to standard error during the block, even that of compiled code."""
     sys.stdout.flush()
     kept = os.dup(_STDOUT)

@@ -33,6 +33,8 @@ from .children import PNPGRID, Broker, Child, end_all, stop_signals
 
 
 class Options(NamedTuple):
+    """How the processes of a run are set up."""
+
     address: Address | None = None  # of the user's broker; without one, a private one is started
     broker_kind: str | None = None  # of that private one
     dashboard: list[str] | None = None  # that command's flags, if it is wanted
@@ -41,6 +43,8 @@ class Options(NamedTuple):
 
 
 class Launcher:
+    """Starts the processes of one run, and starts or kills agents as the plant's journal says."""
+
     def __init__(
         self,
         scenario: Scenario,
@@ -59,58 +63,61 @@ class Launcher:
         self._folder = folder.absolute()
         self._watcher = watcher
         self._agents: dict[str, Child] = {}
-        self._others: list[Child] = []  # the plant, then any dashboard
+        self._plant: Child | None = None
+        self._dashboard: Child | None = None
         self._cores = AwakeCores()
         self._starting: set[str] = set()  # agents that have not joined yet
         self._begun = self._lockstep = False
-        self._stops = 0
+        self._stops = 0  # how often the user has asked to stop
 
     def run(self, pace: Pace, options: Options) -> None:
-        """Follow the run to its end."""
+        """Start the processes, follow the run to its end, and end them all."""
         self._lockstep = pace.clock == "lockstep"
         with stop_signals(self._stop):
             try:
                 plant = self._spawn_plant(pace)
                 if options.dashboard is not None:
-                    self._others.append(self._spawn("dashboard", self._grid, *options.dashboard))
+                    self._dashboard = self._spawn("dashboard", self._grid, *options.dashboard)
                 for dgu in self._configs:
                     self._start(dgu)
-                gather = pace.clock == "realtime" and not options.spread
-                for entry in self._follow(plant):
+                claim_cores = pace.clock == "realtime" and not options.spread
+                for entry in self._read_journal(plant):
                     self._watcher(entry)
-                    self._obey(entry)
-                    if gather and (self._begun or not self._starting):  # before the first tick
-                        gather = False
-                        self._gather(plant, pace.speed)
-                self._conclude(plant)
+                    self._act_on(entry)
+                    if claim_cores and (self._begun or not self._starting):  # before the first tick
+                        claim_cores = False
+                        self._claim_cores(plant, pace.speed)
+                self._check_exit(plant)
             finally:
                 self._cores.release()
-                end_all(self._others[:1])  # the plant first, so that it records no agent's leaving
-                end_all([*self._agents.values(), *self._others[1:]])
+                if self._plant:  # first, so that it records no agent's leaving
+                    end_all([self._plant])
+                dashboards = [self._dashboard] if self._dashboard else []
+                end_all([*self._agents.values(), *dashboards])
 
-    def _gather(self, plant: Child, speed: float) -> None:
+    def _claim_cores(self, plant: Child, speed: float) -> None:
         agents = [child.pid for child in self._agents.values()]
         broker = self._private.child.pid if self._private else None
         self._cores.claim(plant.pid, broker, agents, self._period / speed)
 
     def _stop(self) -> None:
         self._stops += 1
-        if self._others:
-            self._others[0].terminate()
+        if self._plant:
+            self._plant.terminate()
 
     def _spawn(self, *arguments: str, piped: bool = False) -> Child:
         command = [*PNPGRID, *arguments, "--broker", self._address.url]
         return Child(command, self._address.environment(), piped=piped)
 
     def _spawn_plant(self, pace: Pace) -> Child:
-        patience = 20 + 3 * len(self._configs)
+        patience = 20 + 3 * len(self._configs)  # s for the agents to start and design
         plant = self._spawn(
             *("plant", str(self._folder / SCENARIO), "--supervised", "--out", str(self._folder)),
             *("--clock", pace.clock, "--wait", str(patience)),
             *(("--speed", repr(pace.speed)) if pace.clock == "realtime" else ()),
             piped=True,
         )
-        self._others.append(plant)
+        self._plant = plant
         if self._stops:
             plant.terminate()
         return plant
@@ -126,43 +133,43 @@ class Launcher:
     def _kill(self, dgu: str) -> None:
         if child := self._agents.pop(dgu, None):
             self._cores.remove(child.pid)
-            child.reap()
+            child.kill_and_close()
 
-    def _follow(self, plant: Child) -> Iterator[Entry]:
-        """The plant's journal, which it writes to its standard output."""
+    def _read_journal(self, plant: Child) -> Iterator[Entry]:
+        """Yield the entries that the plant writes to its standard output, until it ends."""
         assert plant.stdout is not None
-        rest, selector = b"", selectors.PollSelector()  # select() fails among many open files
+        unfinished_line = b""
+        selector = selectors.PollSelector()  # select() fails among many open files
         selector.register(plant.stdout, selectors.EVENT_READ)
         while self._stops < 2:  # a second Ctrl-C does not wait for the plant's answer
             if selector.select(0.2):
                 data = os.read(plant.stdout.fileno(), 2**16)
                 if not data:
                     return
-                *lines, rest = (rest + data).split(b"\n")
+                *lines, unfinished_line = (unfinished_line + data).split(b"\n")
                 yield from filter(None, (entry_from_fields(json.loads(line)) for line in lines))
-            self._inspect()
+            self._look_for_ended_processes()
             self._cores.review()
 
-    def _inspect(self) -> None:
+    def _look_for_ended_processes(self) -> None:
         for dgu, child in list(self._agents.items()):
             if child.status is not None:
-                text = f"the agent of DGU {dgu} has ended: {child.last_words()}"
+                text = f"the agent of DGU {dgu} has ended: {child.exit_reason()}"
                 self._kill(dgu)
                 if not self._begun or (self._lockstep and dgu in self._starting):
                     raise RunError(text)
                 self._warn(text)
-        for child in self._others[1:]:
-            if child.status is not None:
-                self._warn(f"the dashboard has ended: {child.last_words()}")
-                self._others.remove(child)
-                child.reap()
+        if (dashboard := self._dashboard) and dashboard.status is not None:
+            self._warn(f"the dashboard has ended: {dashboard.exit_reason()}")
+            self._dashboard = None
+            dashboard.kill_and_close()
         if (private := self._private) and private.child.status is not None:
-            self._warn(f"restarting the private broker: {private.child.last_words()}")
-            private.child.reap()
+            self._warn(f"restarting the private broker: {private.child.exit_reason()}")
+            private.child.kill_and_close()
             private.start()
-            self._cores.follow_broker(private.child.pid)
+            self._cores.move_restarted_broker(private.child.pid)
 
-    def _obey(self, entry: Entry) -> None:
+    def _act_on(self, entry: Entry) -> None:
         match entry:
             case Began():
                 self._begun = True
@@ -171,26 +178,26 @@ class Launcher:
                 self._cores.add(self._agents[dgu].pid)
             case Joined(dgu=dgu, agent=join) if dgu not in self._configs:
                 unit = Dgu.newcomer(dgu, join._asdict())
-                self._adopt(replace(unit, droop=join.droop), join.max_age)
+                self._add_config(replace(unit, droop=join.droop), join.max_age)
             case Happened(event=KillAgent(dgu=dgu)):
                 self._kill(dgu)
             case Happened(event=StartAgent(dgu=dgu, unit=new)):
                 if new:
-                    self._adopt(new, None)
+                    self._add_config(new, None)
                 self._start(dgu)
 
-    def _adopt(self, dgu: Dgu, max_age: float | None) -> None:
+    def _add_config(self, dgu: Dgu, max_age: float | None) -> None:
         """Learn how to start the agent of a DGU that the scenario does not list."""
         self._configs[dgu.id] = AgentConfig(
             dgu.id, dgu.hardware, dgu.vref, max_age, droop=dgu.droop
         )
 
-    def _conclude(self, plant: Child) -> None:
+    def _check_exit(self, plant: Child) -> None:
         status = plant.wait()
         if self._stops and not self._begun:
             raise RunError("the run was stopped before it began")
         if status:
-            raise RunError(f"the plant failed: {plant.last_words()}")
+            raise RunError(f"the plant failed: {plant.exit_reason()}")
 
     def _warn(self, text: str) -> None:
         self._watcher(Warned(text))

@@ -247,7 +247,7 @@ class Grid:
                         deadline = time.monotonic() + self._timeout
         url = self._connection.address.url
         raise RunError(
-            self._connection.trouble
+            self._connection.last_error
             or f'no plant answers for grid "{self._topics.grid}" at {url}; '
             "check that it is running, and check the grid's name (--grid)"
         )

@@ -17,7 +17,7 @@ from pnpgrid.lab.inputs.scenario.cases import Cases, as_column
 from pnpgrid.lab.inputs.scenario.own_classes import with_sources
 from pnpgrid.lab.inputs.scenario.scenario import toml_text
 from pnpgrid.lab.inputs.values.text import fingerprint
-from pnpgrid.lab.output.files import defused, replacing
+from pnpgrid.lab.output.files import escape_formula, replacing
 from pnpgrid.lab.storage.run_folder import SCENARIO
 from pnpgrid.lab.storage.sweep_plan import FORMAT, PLAN, read_plan
 
@@ -200,6 +200,6 @@ class Store:
             path.open("w", encoding="utf-8", newline="") as file,
         ):
             for row in chain([self.columns], self.rows()):
-                cells = (defused(cell) if isinstance(cell, str) else cell for cell in row)
+                cells = (escape_formula(cell) if isinstance(cell, str) else cell for cell in row)
                 csv.writer(file, lineterminator="\n").writerow(cells)
         return self.folder / TABLE

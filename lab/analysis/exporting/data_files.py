@@ -9,7 +9,6 @@ import numpy as np
 
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
-from pnpgrid.lab.output.files import defused
 from pnpgrid.lab.output.names import line_names, numbered
 from pnpgrid.plant.grid.state import Array
 
@@ -56,7 +55,7 @@ def write_csv(tables: Iterator[dict[str, Array]], path: Path) -> None:
     with path.open("w", encoding="utf-8", newline="") as file:
         for number, table in enumerate(tables):
             if number == 0:
-                csv.writer(file, lineterminator="\n").writerow(map(defused, table))
+                csv.writer(file, lineterminator="\n").writerow(map(escape_formula, table))
             for row in np.column_stack(list(table.values())):
                 file.write(",".join(map(repr, row.tolist())).replace("nan", "") + "\n")
 

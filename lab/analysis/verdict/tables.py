@@ -17,7 +17,13 @@ from pnpgrid.lab.analysis.measures.results import (
     Response,
 )
 from pnpgrid.lab.output.shown import IN_JSON, MOST_ROWS, Block, TextTable, cut_short
-from pnpgrid.lab.output.wording import counted, loading_words, margin_words, spread_words, volts
+from pnpgrid.lab.output.wording import (
+    counted,
+    loading_words,
+    margin_words,
+    spread_words,
+    volts,
+)
 from pnpgrid.plant.grid.events import Unplug
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import SWITCH

@@ -185,7 +185,7 @@ def status(*numbers):
 @pytest.fixture
 def board():
     board = Board("trio", "mqtt://broker")
-    board.trouble = ""
+    board.last_error = ""
     return board
 
 

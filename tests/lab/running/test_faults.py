@@ -78,7 +78,7 @@ def test_a_second_agent_with_the_same_id_is_refused_by_name(grid):
 @pytest.mark.parametrize("broker", BROKERS, indirect=True)
 def test_the_broker_restarted(grid, broker):
     before = grid.start()
-    broker.child.reap()
+    broker.child.kill_and_close()
     grid.plant.await_output("cannot reach the broker")
     grid.plant.await_output("the last one is held")
     broker.start()
@@ -104,7 +104,7 @@ def test_the_plant_restarted_under_running_agents(grid):
 
 
 def test_agents_started_before_their_broker_and_plant(grid, broker):
-    broker.child.reap()
+    broker.child.kill_and_close()
     for dgu in grid.configs:
         grid.start_agent(dgu)
     grid.agents["1"].await_output("connection refused")
@@ -230,7 +230,7 @@ def test_lockstep_rides_out_a_broker_restart_and_names_a_missing_agent(grid, bro
     for dgu in grid.configs:
         grid.start_agent(dgu)
     stalled = grid.when(is_steady)["t"]
-    broker.child.reap()
+    broker.child.kill_and_close()
     broker.start()
     grid.when(lambda status: status["t"] > stalled + 20 and is_steady(status))
     grid.agents["2"].kill()

@@ -153,7 +153,7 @@ def test_a_restarted_broker_takes_the_place_of_the_old_one(monkeypatch, cores):
     monkeypatch.setattr(affinity, "_threads_of", lambda pid: [pid])
     cores.claim(10, 20, [*range(11, 17)], 0.001)
     core = cores._core_of_thread[20]
-    cores.follow_broker(21)
+    cores.move_restarted_broker(21)
     assert (cores._core_of_thread.get(20), cores._core_of_thread[21]) == (None, core)
 
 

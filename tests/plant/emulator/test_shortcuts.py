@@ -85,7 +85,7 @@ def test_a_large_grids_peaks_are_within_a_hundredth_of_a_fine_waveforms(tmp_path
 @pytest.mark.parametrize("spare", [True, False])
 @pytest.mark.parametrize("broker", BROKERS, indirect=True)
 def test_a_connection_knows_whether_its_own_messages_come_back(broker, spare):
-    own, other = (Connection(broker.address, ["a/#"], spare_echoes=x) for x in (spare, False))
+    own, other = (Connection(broker.address, ["a/#"], suppress_echoes=x) for x in (spare, False))
     heard = {own: [], other: []}
     for connection in heard:
         connection.wait_connected()
@@ -152,7 +152,7 @@ def test_layouts_say_and_read_what_the_codec_does(messages):
 def test_a_known_layout_needs_no_msgpack_and_hides_no_damage(monkeypatch):
     join = m.Join("dgu/1", "p", "a", *[1.0] * 7, gains=[1.0, 2.0, 3.0])
     command = m.Command("dgu/1", "p", "a", 7, 48.5, 0.25)
-    (layouts := Layouts()).rehearse(join, "up", "down")
+    (layouts := Layouts()).prepare(join, "up", "down")
     with monkeypatch.context() as patch:
         patch.setattr("pnpgrid.bus.layouts.codec", None)
         payload = layouts.encode("up", command)
