@@ -15,7 +15,7 @@ from pnpgrid.lab.inputs.values.keys import Flags
 from .common import add_broker, add_grid
 from .parser import Parser
 
-_UNITS = {
+_METAVARS = {  # what the help shows as the value of each kind of quantity
     "resistance": "OHMS",
     "inductance": "HENRY",
     "capacitance": "FARAD",
@@ -25,10 +25,11 @@ _UNITS = {
 
 
 def _add_hardware(parser: ArgumentParser, names: Iterable[str]) -> None:
+    """Add a flag for each of these keys of a DGU's hardware."""
     for name in names:
         key = HARDWARE_KEYS[name]
         flag = "--" + name.replace("_", "-")
-        parser.add_argument(flag, metavar=_UNITS.get(key.kind, "VALUE"), help=key.meaning)
+        parser.add_argument(flag, metavar=_METAVARS.get(key.kind, "VALUE"), help=key.meaning)
 
 
 def add_filter(parser: ArgumentParser) -> None:
@@ -37,22 +38,25 @@ def add_filter(parser: ArgumentParser) -> None:
 
 
 def add_nameplate(parser: ArgumentParser) -> None:
-    """Add a flag for each key of a DGU's hardware, and one for its reference."""
+    """Add a flag for each key of a DGU's hardware, and --vref for its voltage reference."""
     _add_hardware(parser, HARDWARE_KEYS)
     parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
 
 
 def add_gains(parser: ArgumentParser) -> None:
+    """Add --gains, by which the user gives k1, k2 and k3 instead of asking for a design."""
     parser.add_argument(
         "--gains", metavar="K1,K2,K3", help="of u = k1 V + k2 I + k3 v; write --gains=-2,-0.1,13"
     )
 
 
 def add_droop(parser: ArgumentParser) -> None:
+    """Add --droop, the resistance by which the voltage reference falls with the current."""
     parser.add_argument("--droop", metavar="OHMS", help="regulate V to vref less this times I")
 
 
 def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
+    """Add --line-tau, the largest time constant of the lines that the certified power assumes."""
     parser.add_argument(
         "--line-tau",
         metavar="TIME",
@@ -61,6 +65,7 @@ def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
 
 
 def add_recipe(parser: ArgumentParser) -> None:
+    """Add the group of flags that say how the gains are designed."""
     group = parser.add_argument_group("design")
     group.add_argument(
         "--method", metavar="lmi|explicit", help="explicit needs no solver (default: lmi)"
@@ -85,6 +90,7 @@ def add_recipe(parser: ArgumentParser) -> None:
 
 
 def add_agent(parser: ArgumentParser) -> None:
+    """Add all flags of `pnpgrid agent`, and allow them to come from a file named as @FILE."""
     parser.fromfile_prefix_chars = "@"
     parser.epilog = "@FILE reads more arguments from a file, one on each line."
     add_grid(parser)
@@ -122,16 +128,23 @@ def add_agent(parser: ArgumentParser) -> None:
 
 
 def read_agent_flags(args: Namespace) -> tuple[AgentConfig, Flags]:
+    """Return the agent that the flags of `add_agent` describe, and those flags as a table.
+
+    Problems are recorded in the table. Call its `settle` before you use the agent's settings.
+    """
     with suppress(TypeError, ValueError, RecursionError):  # `read_agent` says what is wrong
         args.options = json.loads(args.options)
     flags = Flags(vars(args))
-    config = read_agent(flags, flags.name("id", required=True) or "", Path())
+    dgu_id = flags.name("id", required=True) or ""
+    config = read_agent(flags, dgu_id, folder=Path())
     return replace(config, sigma=flags.quantity("sigma", "number")), flags
 
 
 def agent_from_file(path: str) -> AgentConfig:
-    """The agent that `pnpgrid agent @path` would be."""
-    add_agent(parser := Parser(prog="pnpgrid agent", allow_abbrev=False))
-    config, flags = read_agent_flags(parser.read([f"@{path}"])[0])
+    """Return the settings that `pnpgrid agent @path` would use, or raise BadInputError."""
+    parser = Parser(prog="pnpgrid agent", allow_abbrev=False)
+    add_agent(parser)
+    args, _unknown = parser.read([f"@{path}"])
+    config, flags = read_agent_flags(args)
     flags.problems.settle()
     return config

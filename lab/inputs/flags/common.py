@@ -10,6 +10,10 @@ from pnpgrid.lab.inputs.values.keys import Flags
 
 
 def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}") -> None:
+    """Add the flags for the broker's address and for logging in to it.
+
+    `default` is the help's remark on what happens without --broker.
+    """
     group = parser.add_argument_group(
         "broker",
         "These can also come from PNPGRID_BROKER, PNPGRID_USERNAME and so on. "
@@ -31,6 +35,7 @@ def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}")
 
 
 def add_grid(parser: ArgumentParser) -> None:
+    """Add --grid, which chooses one of the grids that share a broker."""
     parser.add_argument(
         "--grid",
         metavar="NAME",
@@ -40,6 +45,7 @@ def add_grid(parser: ArgumentParser) -> None:
 
 
 def add_scenario(parser: ArgumentParser) -> None:
+    """Add the optional positional argument SCENARIO: a file, or a bundled scenario's name."""
     parser.add_argument(
         "scenario",
         nargs="?",
@@ -50,12 +56,14 @@ def add_scenario(parser: ArgumentParser) -> None:
 
 
 def add_row(parser: ArgumentParser) -> None:
+    """Add --row, which takes the scenario from one row of a sweep."""
     parser.add_argument(
         "--row", metavar="N", help="SCENARIO is a sweep's folder; take the scenario of this row"
     )
 
 
 def add_band(parser: ArgumentParser) -> None:
+    """Add --band, the share of the reference within which a voltage counts as settled."""
     parser.add_argument(
         "--band",
         metavar="SHARE",
@@ -65,11 +73,16 @@ def add_band(parser: ArgumentParser) -> None:
 
 
 def add_json(parser: ArgumentParser) -> None:
+    """Add --json, which asks for output that a program can read."""
     parser.add_argument("--json", action="store_true", help="print one JSON object, in SI units")
 
 
 def read_address(args: Namespace, flags: Flags) -> Address:
-    """A problem is added to those of `flags`, so settle them before using the result."""
+    """Return the broker's address, from the flags of `add_broker` and from the environment.
+
+    A problem is recorded in `flags`, and the result is then a placeholder. So call `flags.settle`
+    before you use the result.
+    """
     keys = ("username", "password_file", "ca", "cert", "key")
     try:
         return resolve(args.broker, **{key: getattr(args, key) for key in keys})
@@ -79,4 +92,5 @@ def read_address(args: Namespace, flags: Flags) -> Address:
 
 
 def read_patience(flags: Flags) -> float | None:
+    """Return --wait in seconds: infinity for "forever", and None if the flag is absent."""
     return inf if flags.is_word("wait", "forever") else flags.quantity("wait", "time", zero=True)

@@ -1,4 +1,9 @@
-"""Reading keys from a table of a file, or from flags, while collecting every problem."""
+"""Reading keys from a table of a file, from flags or from arguments, and collecting every problem.
+
+A reading method does not raise an error for a bad value. It records a problem, and returns None or
+a placeholder. The caller reads all keys, calls `finish` to find unknown keys, and then calls
+`settle`, which raises one error that lists all problems.
+"""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -7,13 +12,14 @@ from pnpgrid.bus.limits import MAX_NAME, RANGES
 
 from .ids import as_name
 from .problems import BadKeyError, Problems, pass_on, show, suggestion, warn
-from .units import QuantityError, parse_quantity, unit_scale, written_unit
+from .units import SI_SCALE, QuantityError, parse_quantity, unit_scale, written_unit
 
-_TRUTH = {
+_TRUTH_WORDS = {
     **dict.fromkeys(("true", "yes", "y", "1", "on", "wahr", "vrai"), True),
     **dict.fromkeys(("false", "no", "n", "0", "off", "falsch", "faux"), False),
 }
-_TOP_LEVEL = (
+# In TOML, a key that stands below a [[table]] belongs to that table. Users often misplace these.
+_TOP_LEVEL_KEYS = (
     "duration",
     "period",
     "sigma",
@@ -25,22 +31,35 @@ _TOP_LEVEL = (
     "junctions",
     "peer",
 )
-_SI = {"resistance": "ohm", "inductance": "H", "capacitance": "F", "voltage": "V", "time": "s"}
+_SI_UNITS = {
+    "resistance": "ohm",
+    "inductance": "H",
+    "capacitance": "F",
+    "voltage": "V",
+    "time": "s",
+}
+_MAX_DIGITS = 24  # of a whole number
 
 
 def key_name(written: str) -> str:
+    """Return a key in its standard spelling: "Max-Age" and "max age" become "max_age"."""
     return written.strip().lower().replace("-", "_").replace(" ", "_")
 
 
 class Table:
-    """Keys may be in any case. A reader that fails notes why and returns None, or a stand-in."""
+    """The keys and values that a user gave in one place, with methods that read and check them.
+
+    Keys may be in upper or lower case. A key whose value is None counts as absent. Unless a method
+    says otherwise, it returns None for a key that is absent or has a bad value. With `required`,
+    an absent key is a problem too.
+    """
 
     def __init__(self, values: Mapping[str, Any], place: str, problems: Problems) -> None:
-        self.place = place
+        self.place = place  # begins each message, such as 'dgu "3"'; empty at the top of a file
         self.problems = problems
-        self.parent: Table | None = None  # where `inherit` looks for what is not set here
+        self.parent: Table | None = None  # where `inherit` looks for a key that is absent here
         self._values: dict[str, Any] = {}
-        self._known: dict[str, None] = {}
+        self._asked_keys: dict[str, None] = {}  # a set that keeps its order
         for written, value in values.items():
             key = key_name(written)
             if key in self._values:
@@ -50,28 +69,33 @@ class Table:
 
     @property
     def values(self) -> dict[str, Any]:
+        """The unchecked values, by the standard spelling of their keys."""
         return self._values
 
     def label(self, key: str) -> str:
+        """Return a key as messages show it to the user."""
         return key
 
     def complain(self, text: str) -> None:
+        """Record a problem at this table's place."""
         self.problems.add(self.place, text)
 
     def reject(self, key: str, text: str) -> None:
+        """Record a problem with the value of a key. `text` completes "key = value ..."."""
         self.complain(f"{self.label(key)} = {show(self._values[key])} {text}")
 
     def get(self, key: str, *, required: bool = False) -> Any:
-        self._known[key] = None
+        """Return a key's unchecked value, and mark the key as one that `finish` accepts."""
+        self._asked_keys[key] = None
         if required and key not in self._values:
             self.complain(f"{self.label(key)} is missing")
         return self._values.get(key)
 
     def inherit(self, key: str) -> "Table":
-        """The table to read `key` from: this one if it has it, else its parent."""
+        """Return the table to read `key` from: this table if it has the key, else its parent."""
         if self.parent is None:
             return self
-        self.parent.get(key)
+        self.parent.get(key)  # the parent may have the key, even if no child uses that value
         return self.parent if self.get(key) is None else self
 
     def quantity(
@@ -85,7 +109,12 @@ class Table:
         usual: tuple[float, float] | None = None,
         length: float | None = None,
     ) -> float | None:
-        """`zero` allows 0, and `signed` any sign. A value outside `usual` draws a warning."""
+        """Read a quantity, and return it in SI units. `kind` is a key of `RANGES`.
+
+        The value must be above zero. `zero` also allows 0, and `signed` allows any sign. A value
+        outside the range `usual` causes a warning. With a `length` in metres, the value may be
+        given per unit of length, and the result is for the whole length.
+        """
         value = self.get(key, required=required)
         if value is None:
             return None
@@ -95,36 +124,53 @@ class Table:
             self.reject(key, str(error))
             return None
         low, high = RANGES[kind]
-        if (number == 0 and zero) or (signed and abs(number) < low):  # as a logger's noise may be
+        # A signed value below the range counts as zero, since it may be the noise of a logger.
+        if (number == 0 and zero) or (signed and abs(number) < low):
             return 0.0
         if number <= 0 and not signed:
             self.reject(key, "must not be negative" if zero else "must be above zero")
-        elif not low <= abs(number) <= high:
-            self.reject(key, f"is out of range: {low:g} to {high:g} {_SI.get(kind, '')}".strip())
-        else:
-            if usual:
-                self._doubt(key, number, kind, usual)
-            return number
-        return None
+            return None
+        if not low <= abs(number) <= high:
+            unit = _SI_UNITS.get(kind, "")
+            self.reject(key, f"is out of range: {low:g} to {high:g} {unit}".strip())
+            return None
+        if usual:
+            self._warn_if_unusual(key, number, kind, usual)
+        return number
 
-    def _doubt(self, key: str, number: float, kind: str, usual: tuple[float, float]) -> None:
-        """The usual slip is a missing prefix, so a unit that is written out earns some trust."""
-        unit, written = _SI[kind], written_unit(self._values[key])
-        prefixed = unit_scale(written, kind) != (0, 1)
-        trust = 1 if not written else 1e3 if prefixed or kind == "voltage" else 10
-        if usual[0] / trust <= number <= usual[1] * trust:
+    def _warn_if_unusual(
+        self, key: str, number: float, kind: str, usual: tuple[float, float]
+    ) -> None:
+        """Warn of a value that is probably in the wrong unit.
+
+        The common mistake is a missing prefix. So the usual range is widened if the user wrote a
+        unit, and widened further if that unit has a prefix.
+        """
+        low, high = usual
+        unit, written = _SI_UNITS[kind], written_unit(self._values[key])
+        has_prefix = unit_scale(written, kind) != SI_SCALE
+        may_lack_prefix = not has_prefix and kind != "voltage"
+        if not written:
+            widening = 1.0
+        elif may_lack_prefix:
+            widening = 10.0
+        else:
+            widening = 1e3
+        if low / widening <= number <= high * widening:
             return
-        large = number > usual[1]
-        slip = large and not prefixed and kind != "voltage"
-        hint = f'for m{unit}, write "{number:g} m{unit}"' if slip else "check its unit"
+        is_large = number > high
+        if is_large and may_lack_prefix:
+            hint = f'for m{unit}, write "{number:g} m{unit}"'
+        else:
+            hint = "check its unit"
         self.problems.warn(
             self.place,
             f"{self.label(key)} = {show(self._values[key])} means {number:g} {unit}, "
-            f"which is unusually {'large' if large else 'small'}; {hint}",
+            f"which is unusually {'large' if is_large else 'small'}; {hint}",
         )
 
     def numbers(self, key: str, count: int, limit: float) -> list[float] | None:
-        """A list of signed numbers, which may be written "1,2,3"."""
+        """Read `count` numbers within ±`limit`, given as a list or as a text such as "1,2,3"."""
         value = self.get(key)
         if value is None:
             return None
@@ -139,16 +185,19 @@ class Table:
         return numbers
 
     def whole(self, key: str, low: int, high: int) -> int | None:
+        """Read a whole number without a sign, from `low` to `high` inclusive."""
         value = self.get(key)
         if value is None:
             return None
         text = str(value).strip()
-        if len(text) < 25 and text.isascii() and text.isdigit() and low <= int(text) <= high:
+        is_digits = len(text) <= _MAX_DIGITS and text.isascii() and text.isdigit()
+        if is_digits and low <= int(text) <= high:
             return int(text)
         self.reject(key, f"should be a whole number from {low} to {high}")
         return None
 
     def choice(self, key: str, choices: Sequence[str], *, required: bool = False) -> str | None:
+        """Read one of the lower-case words in `choices`. The user may write it in any case."""
         value = self.get(key, required=required)
         if value is None:
             return None
@@ -159,16 +208,19 @@ class Table:
         return None
 
     def is_word(self, key: str, word: str) -> bool:
+        """Return whether a key's value is this lower-case word. Another value is no problem."""
         return str(self.get(key)).strip().lower() == word
 
     def truth(self, key: str, *, default: bool) -> bool:
+        """Read true or false, or a word such as "yes" or "off". A bad value gives False."""
         value = self.get(key)
-        answer = default if value is None else _TRUTH.get(str(value).strip().lower())
+        answer = default if value is None else _TRUTH_WORDS.get(str(value).strip().lower())
         if answer is None:
             self.reject(key, "should be true or false")
         return bool(answer)
 
     def name(self, key: str, *, required: bool = False) -> str | None:
+        """Read the id of a node, or the name of a grid."""
         value = self.get(key, required=required)
         name = as_name(value)
         if value is not None and name is None:
@@ -176,6 +228,7 @@ class Table:
         return name
 
     def table(self, key: str, example: str, *, required: bool = False) -> "Table | None":
+        """Read a nested table. If the value is not a table, the message shows `example`."""
         value = self.get(key, required=required)
         if isinstance(value, Mapping):
             return Table(value, f"{self.place}, {key}".removeprefix(", "), self.problems)
@@ -184,18 +237,18 @@ class Table:
         return None
 
     def settle(self) -> None:
-        """Raise BadInputError if there is any problem, and else tell of any warning."""
+        """Raise BadInputError if there is any problem. Otherwise issue the warnings."""
         self.problems.settle()
         pass_on(self.problems.warnings)
 
     def finish(self) -> None:
-        """Complain of every key that no reader has asked for."""
+        """Record a problem for each key that no method was asked to read."""
         for key in self._values:
-            if key not in self._known:
-                advice = suggestion(key, self._known)
-                if self.place and key in _TOP_LEVEL:
+            if key not in self._asked_keys:
+                advice = suggestion(key, self._asked_keys)
+                if self.place and key in _TOP_LEVEL_KEYS:
                     advice = "it belongs at the top of the file, above the first [[table]]"
-                self.problems.kind = BadKeyError
+                self.problems.error_class = BadKeyError
                 self.complain(f"{show(key)} is not a key here; {advice}")
 
 
@@ -206,15 +259,17 @@ class Flags(Table):
         super().__init__(values, "", Problems("the command line"))
 
     def label(self, key: str) -> str:
+        """Return a key as its flag: "max_age" becomes "--max-age"."""
         return "--" + key.replace("_", "-")
 
     def settle(self) -> None:
+        """Raise BadInputError if there is any problem. Otherwise print the warnings."""
         self.problems.settle()
         warn(self.problems.warnings)
 
 
 class Arguments(Table):
-    """The arguments of a Python call, likewise."""
+    """The keyword arguments of a Python call, read like a table."""
 
     def __init__(self, **values: Any) -> None:
         super().__init__(values, "", Problems("the call"))
