@@ -1,236 +1,101 @@
-"""A run's phases, and how each island ended each of them.
+"""The phases of a run, and the ways in which an island can end a phase.
 
-A phase lasts from the black start or an electrical event to the next electrical event. Its end is
-read first, so that one pass can tell from when on each voltage and current stayed near it.
+A phase lasts from the black start or an electrical event to the next electrical event. The steps
+of load profiles do not begin a new phase.
 """
 
 from collections.abc import Iterator, Mapping
-from itertools import compress, groupby
-from math import ceil, sqrt
+from itertools import groupby
+from math import ceil
 from typing import NamedTuple
 
-import numpy as np
-from numpy.typing import NDArray
-
-from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
-from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
 from pnpgrid.plant.grid.events import SetLoad, Trip
 from pnpgrid.plant.grid.network import Network
-from pnpgrid.plant.grid.state import Array
 
-from . import outcome
-from .outcome import Bins, Drift, Swing
-from .tolerances import noise_seen, tolerances
+from .outcome import Drift, Swing
 
-EXCURSION = 0.2  # of the reference
-DWELL = 0.05  # s: the least time in the band that counts as settled, or as at rest
+EXCURSION = 0.2  # of the reference: a voltage that is further from it makes an excursion
+DWELL = 0.05  # s: the least time within a band that counts as settled, or as steady state
 
-_BINS = 64
-_LEAST_SPAN = 0.1  # s without a disturbance, for a swing to count as the grid's own
+_LONGEST_DWELL = 1.0  # s
+_DWELL_SHARE = 0.1  # of a window
+# A swing counts as the grid's own only if nothing has disturbed the grid for both of these.
+_LEAST_QUIET_TIME = 0.1  # s
+_LEAST_QUIET_TICKS = 12
 
 
 def dwell(ticks: int, period: float) -> float:
-    """A waveform that is only passing through the band when its window ends has not settled."""
-    return min(max(0.1 * ticks * period, DWELL), 1.0)
+    """Return how long, in s, a waveform must stay in its band at the end of a window of `ticks`.
+
+    A waveform that is only passing through the band when its window ends has not settled.
+    """
+    return min(max(_DWELL_SHARE * ticks * period, DWELL), _LONGEST_DWELL)
 
 
 class Phase(NamedTuple):
+    """The ticks from `start` up to `end`."""
+
     start: int
     end: int
-    watched_from: int  # the tick of the last disturbance that leaves enough to see
-    driven: frozenset[str]  # the nodes whose load profile still steps after that
-    network: Network  # at its end
-    trips: frozenset[str]  # the DGUs that trip at its start, or end it
+    watched_from: int  # the tick from which swings and drifts are looked for
+    driven: frozenset[str]  # the nodes whose load profile still steps near the end
+    network: Network  # at the end
+    trips: frozenset[str]  # the DGUs that trip at the start or at the end
 
 
 class Ending(NamedTuple):
-    """How one island, or all that is dead, ended a phase. Signals are places in the state."""
+    """How one island ended a phase. All that no DGU feeds has one ending together, without DGUs.
+
+    A signal is given by its index in the state of the whole network.
+    """
 
     dgus: tuple[str, ...]
-    outcome: str
-    rest_tick: int | None  # from which it was at rest; a collapsed island may be, too
-    swings: tuple[Swing, ...] = ()
-    drift: Drift | None = None
-    collapsed: Mapping[str, float] = {}  # the nodes, with their voltages
-    noise: float | None = None  # the largest standard deviation of a voltage, if it has noise
-    restless: frozenset[int] = frozenset()  # the signals that are not at rest
-    noise_band: float = 0.0  # the widest band of a voltage, where noise has widened it
-    driven: bool = False  # a load profile steps in it to the end
-
-
-class Control(NamedTuple):
-    """What drives the converters at the end of a phase."""
-
-    held: Mapping[str, float]  # commands that stay as they are
-    integrating: frozenset[str]  # the DGUs whose law is known to reach the reference
-    off: frozenset[str]  # tripped, and not started again
-    certified: frozenset[str]  # the DGUs whose island is
+    outcome: str  # one of `OUTCOMES`
+    steady_from: int | None = None  # the tick at which steady state began, even if collapsed
+    swings: tuple[Swing, ...] = ()  # if it is oscillating
+    drift: Drift | None = None  # if it has not reached steady state
+    collapsed: Mapping[str, float] = {}  # the nodes that are too low, with their voltages in V
+    noise: float | None = None  # V: the largest standard deviation of a voltage, under noise
+    restless: frozenset[int] = frozenset()  # the signals that are not in steady state
+    noise_band: float = 0.0  # V: the widest band of a voltage, where noise has widened it
+    driven: bool = False  # a load profile steps in the island to the end
 
 
 def phases(record: Record) -> Iterator[Phase]:
-    network, least = record.experiment.network, max(ceil(_LEAST_SPAN / record.period), 12)
-    start, trips, steps, others = 0, frozenset[str](), list[int](), list[int]()
-    stepped: dict[str, int] = {}  # each node's last step
+    """Yield the phases of a run in order. Together they cover all its ticks."""
+    least_quiet = max(ceil(_LEAST_QUIET_TIME / record.period), _LEAST_QUIET_TICKS)
+    network = record.experiment.network
+    start = 0  # of the present phase
+    trips_at_start: frozenset[str] = frozenset()
+    disturbances: list[int] = []  # the ticks of the present phase at which something changed
+    last_load_step: dict[str, int] = {}  # its tick, by node
 
-    def phase(end: int, ending_trips: frozenset[str]) -> Phase:
-        watched = max(t for t in (start, *steps, *others) if t == start or end - t >= least)
-        driven = frozenset(node for node, tick in stepped.items() if tick > watched)
+    def phase_until(end: int, trips_at_end: frozenset[str]) -> Phase:
+        # The last disturbance that leaves enough time to see the grid's own response.
+        watched_from = max([start, *(tick for tick in disturbances if end - tick >= least_quiet)])
+        driven = frozenset(node for node, tick in last_load_step.items() if tick > watched_from)
         return Phase(
-            start, end, start if driven else watched, driven, network, trips | ending_trips
+            start=start,
+            end=end,
+            watched_from=start if driven else watched_from,
+            driven=driven,
+            network=network,
+            trips=trips_at_start | trips_at_end,
         )
 
     for tick, batch in groupby(record.events, lambda event: event.tick):
         events = list(batch)
         if tick and any(event.electrical and event.by != "profile" for event in events):
-            tripping = frozenset(event.dgu for event in events if isinstance(event, Trip))
-            yield phase(tick, tripping)
-            start, trips, steps, others = tick, tripping, [], []
+            trips = frozenset(event.dgu for event in events if isinstance(event, Trip))
+            yield phase_until(tick, trips)
+            start, trips_at_start, disturbances = tick, trips, []
         before = network
         for event in events:
             network = event.apply(network)
-        if nodes := {event.node or "" for event in events if isinstance(event, SetLoad)}:
-            changed = [node for node in nodes if network.node(node).load != before.node(node).load]
-            stepped.update(dict.fromkeys(changed, tick))
-            steps += [tick] * bool(changed)
-        else:
-            others.append(tick)
-    yield phase(record.rows, frozenset())
-
-
-class PhaseWatch:
-    """Follows one phase. States are laid out for the network at its end."""
-
-    def __init__(self, record: Record, phase: Phase, band: float) -> None:
-        self.phase = phase
-        self._period = record.period
-        self._shape = shape = phase.network.shape
-        last = record.row(phase.end - 1)
-        self.final: Array = last.state[0]
-        self._band, self._noise = tolerances(phase.network, self.final, band)
-        if self._noise.any():
-            nodes = len(phase.network.nodes)
-            self._noise[:nodes] = np.minimum(
-                self._noise[:nodes], noise_seen(record, phase.watched_from, phase.end)
-            )
-        self._outside_until = np.full(shape.size, phase.start)
-        self._ripple = np.zeros(shape.size)
-        span = phase.end - phase.watched_from
-        self._in_bin = max(1, span // _BINS)  # ticks; what is left over falls off the beginning
-        self._first = phase.end - min(span // self._in_bin, 2 * _BINS) * self._in_bin
-        count = (phase.end - self._first) // self._in_bin
-        self._low, self._high = np.full((2, count, shape.size), [[[np.inf]], [[-np.inf]]])
-        self._sums, self._squares = np.zeros((2, count, shape.size))
-
-    def add(self, envelope: Envelope) -> None:
-        rows = envelope.rows
-        low, high, state = (
-            rows.shape.grow(x, self._shape)
-            for x in (envelope.low_without_ripple, envelope.high_without_ripple, rows.state)
-        )
-        outside = np.maximum(high - self.final, self.final - low) > self._band + self._noise
-        last = rows.end - outside[::-1].argmax(axis=0)
-        self._outside_until = np.where(outside.any(axis=0), last, self._outside_until)
-        ripple = (envelope.high - envelope.low)[-2:].max(axis=0) * envelope.has_ripple
-        self._ripple = rows.shape.grow(ripple, self._shape)
-
-        skip = max(0, self._first - rows.tick)
-        if skip < len(state):
-            ticks = np.arange(rows.tick + skip, rows.end)
-            at, starts = np.unique((ticks - self._first) // self._in_bin, return_index=True)
-            offset = state[skip:] - self.final
-            self._low[at] = np.minimum(self._low[at], np.minimum.reduceat(low[skip:], starts))
-            self._high[at] = np.maximum(self._high[at], np.maximum.reduceat(high[skip:], starts))
-            self._sums[at] += np.add.reduceat(offset, starts)
-            self._squares[at] += np.add.reduceat(offset**2, starts)
-
-    def endings(self, control: Control) -> list[Ending]:
-        """One for each island, and a last one for the dead nodes if there are any."""
-        network = self.phase.network
-        mean = self.final + self._sums / self._in_bin
-        bins = Bins(self._low, self._high, mean, self._in_bin * self._period)
-        found = [
-            self._ending(island, places.state, bins.of(places.state), control)
-            for island, places in zip(network.islands, network.places, strict=True)
-        ]
-        if len(network.island_of) < len(network.nodes):
-            fed = {signal for places in network.places for signal in places.state}
-            dead = [signal for signal in range(self._shape.size) if signal not in fed]
-            found.append(self._ending(Network(()), dead, bins.of(dead), control))
-        return found
-
-    def _ending(self, island: Network, at: list[int], bins: Bins, control: Control) -> Ending:
-        phase, ids, nodes = self.phase, tuple(island.dgu_index), len(island.nodes)
-        final, band, noise = self.final[at], self._band[at], self._noise[at]
-        since, least = self._outside_until[at], dwell(phase.end - phase.start, self._period)
-        unsteady = (phase.end - since) * self._period < least
-        ending = Ending(ids, outcome.TRIPPED, None, restless=_among(at, unsteady))
-        if (phase.trips | control.off).intersection(ids):
-            return ending
-        driven = not phase.driven.isdisjoint(island.node_index)
-        forced = driven and ids and ids[0] in control.certified  # it has no swing of its own
-        if not forced and (swings := self._swings(island, at, bins, driven=driven)):
-            return ending._replace(outcome=outcome.OSCILLATING, swings=swings, driven=driven)
-
-        rest = equilibrium(island, control.held, final[:nodes]) if ids else None
-        known = rest is not None and control.integrating.union(control.held).issuperset(ids)
-        if rest and known:
-            target = rest.state
-            to_go = outcome.way_to(target, final, bins, band + noise + self._ripple[at])
-        else:
-            target, to_go = None, outcome.creep(bins, band + noise, noise)
-        drift = outcome.furthest(to_go, final, target, bins)
-        if unsteady.any() and (not drift or (target is None and unsteady[:nodes].any())):
-            k = int(since[:nodes].argmax() if unsteady[:nodes].any() else since.argmax())
-            drift = Drift(k, float(final[k]))
-        collapsed = _collapsed(island, final, rest if drift else None, bins, known)
-        return Ending(
-            ids,
-            outcome.COLLAPSED if collapsed else outcome.MOVING if drift else outcome.AT_REST,
-            None if drift else int(since.max()),
-            drift=drift._replace(signal=at[drift.signal]) if drift else None,
-            collapsed=collapsed,
-            noise=self._spread(at[:nodes]) if noise.any() else None,
-            restless=_among(at, unsteady | (to_go > 1)),
-            noise_band=float((band + noise)[:nodes].max()) if noise[:nodes].any() else 0.0,
-            driven=driven,
-        )
-
-    def _swings(
-        self, island: Network, at: list[int], bins: Bins, *, driven: bool
-    ) -> tuple[Swing, ...]:
-        """The largest of a DGU's voltage and of a bus's, or else of a current."""
-        tolerance, noisy = self._band[at] + 2 * self._noise[at], bool(self._noise[at].any())
-        buses, nodes = len(island.buses), len(island.nodes)
-        if driven:  # the loads make it swing, so only a gross swing is its own
-            gross = EXCURSION * min((dgu.vref for dgu in island.dgus), default=np.inf)
-            tolerance, noisy = np.where(np.arange(len(at)) < nodes, gross, np.inf), True
-
-        def among(start: int, stop: int) -> tuple[Swing, ...]:
-            part = bins.of([*range(start, stop)])
-            swing = outcome.oscillation(part, tolerance[start:stop], noisy=noisy)
-            return (swing._replace(signal=at[start + swing.signal]),) if swing else ()
-
-        return among(buses, nodes) + among(0, buses) or among(nodes, len(at))
-
-    def _spread(self, signals: list[int]) -> float:
-        half = len(self._sums) // 2
-        count = (len(self._sums) - half) * self._in_bin
-        mean, square = (x[half:, signals].sum(axis=0) / count for x in (self._sums, self._squares))
-        return sqrt(max(float((square - mean**2).max()), 0.0))
-
-
-def _among(signals: list[int], chosen: NDArray[np.bool_]) -> frozenset[int]:
-    return frozenset(compress(signals, chosen))
-
-
-def _collapsed(
-    island: Network, final: Array, heading: Equilibrium | None, bins: Bins, known: bool
-) -> dict[str, float]:
-    """The nodes that are too low, the lowest first. One that is on its way up has not collapsed."""
-    low = is_collapsed(island, final) if island.dgus else np.zeros(0, bool)
-    if heading and any(low):
-        recovering = ~is_collapsed(island, heading.V)
-        low &= ~(recovering & (known | (outcome.slopes(bins)[: len(low)] > 0)))
-    found = [(node.id, float(final[k])) for k, node in enumerate(island.nodes) if low[k]]
-    return dict(sorted(found, key=lambda item: item[1]))
+        loaded = {event.node or "" for event in events if isinstance(event, SetLoad)}
+        changed = [node for node in loaded if network.node(node).load != before.node(node).load]
+        last_load_step.update(dict.fromkeys(changed, tick))
+        if changed or not loaded:  # setting a load to the value that it has disturbs nothing
+            disturbances.append(tick)
+    yield phase_until(record.rows, frozenset())

@@ -6,145 +6,141 @@ from math import ceil
 import numpy as np
 
 from pnpgrid.lab.analysis.reading.envelope import Envelope
-from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.inputs.values.band import BAND
-from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.recording import trace
 from pnpgrid.plant.recording.trace import Rows
 
 from .extremes import Extremes
-from .guarantee import Guarantee
+from .guarantee import Control, Guarantee
 from .loading import Loading
 from .lyapunov import Lyapunov
-from .phases import Control, Ending, Phase, PhaseWatch, phases
-from .sharing import SharingWatch
+from .outline import Outline, add_envelope
+from .phase_watch import PhaseWatch
+from .phases import Ending, Phase, phases
+from .sharing import SHARING_COLUMNS, SharingWatch
 from .transients import Transients
 
-LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s
-_OF_STATE = ("V", "I", "bus_V", "line_I")
+LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s: the bins of `lags`
 
-
-class Outline:
-    """The lowest and highest value of each column in each of a fixed number of time bins."""
-
-    def __init__(self, rows: int, columns: int, ticks_in_bin: int) -> None:
-        self.ticks_in_bin = ticks_in_bin
-        self.low, self.high = np.full((2, ceil(rows / ticks_in_bin), columns), np.nan)
-
-    def add(self, tick: int, low: Array, high: Array | None = None) -> None:
-        bins, starts = np.unique(
-            (tick + np.arange(len(low))) // self.ticks_in_bin, return_index=True
-        )
-        at = (slice(bins[0], bins[-1] + 1), slice(low.shape[1]))
-        self.low[at] = np.fmin(self.low[at], np.fmin.reduceat(low, starts))
-        self.high[at] = np.fmax(
-            self.high[at], np.fmax.reduceat(low if high is None else high, starts)
-        )
-
-    def in_turn(self) -> Array:
-        """A curve that visits each bin's lowest and highest value, so that no peak is lost."""
-        return np.stack([self.low, self.high], axis=1).reshape(2 * len(self.low), self.low.shape[1])
+_OUTLINE_NUMBERS = 400_000  # bins times entries of the state, so a larger grid gets fewer bins
+_LEAST_BINS, _MOST_BINS = 100, 2000
 
 
 class Statistics:
+    """The measures of a run. Making this object reads the whole trace once.
+
+    `band` is the share of its reference within which a voltage counts as settled.
+    """
+
     def __init__(self, record: Record, band: float = BAND) -> None:
         self.record = record
         self.band = band
-        shape = record.final.shape
-        ticks_in_bin = ceil(record.rows / min(max(400_000 // shape.size, 100), 2000))
-        widths = {"V": shape.dgus, "I": shape.dgus, "u": shape.dgus, "bus_V": shape.buses}
+        # The places in `record.signals` of the signals that the controllers themselves record.
         self.own_signals = [
             k for k, signal in enumerate(record.signals) if signal.kind == trace.OWN
         ]
-        widths["signals"] = len(self.own_signals)
-        self.outlines = {
-            name: Outline(record.rows, width, ticks_in_bin)
-            for name, width in {
-                **widths,
-                "line_I": shape.lines,
-                "sharing": 3,
-            }.items()
-        }
+        self.outlines = self._empty_outlines()
         self.sharing = SharingWatch(record)
         self.transients = Transients(record, band, self.sharing)
         self.extremes = Extremes(record)
         self.guarantee = Guarantee(record)
         self.loading = Loading(record)
-        self.expected, self.late, self.oldest, self.final_age = np.zeros(
-            (4, shape.dgus), int
-        )  # in ticks
-        self.ages: Counter[int] = Counter()  # that commands reached, in ticks, while agents ran
-        self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # of ticks behind their deadline
-        self.overruns, self.worst_lag = 0, 0.0
-        self.last: Rows
-        # The run ends as its last phase does, unless that begins at the very last tick.
-        self.last_phase: tuple[int, Phase]
-        self.endings: list[Ending]
-        self.control: Control
-        self._follow()
 
-    def _follow(self) -> None:
-        record, endings = self.record, []
+        # The commands of each DGU. Ages are in ticks, and count only while the DGU has an agent.
+        dgus = record.final.shape.dgus
+        self.expected = np.zeros(dgus, int)  # how many commands were due
+        self.late = np.zeros(dgus, int)  # how many of those did not come in time
+        self.oldest = np.zeros(dgus, int)  # the greatest age that a command reached
+        self.final_age = np.zeros(dgus, int)  # the age of the last command at the end
+        self.ages: Counter[int] = Counter()  # how often each age was reached, over all DGUs
+
+        # How far the ticks of a real-time run began behind their deadlines.
+        self.lags = np.zeros(len(LAG_EDGES) - 1, int)  # a histogram
+        self.overruns = 0  # ticks that began more than a period late
+        self.worst_lag = 0.0  # s
+
+        # The end of the run. A phase that begins at the very last tick has had no time to act, so
+        # the phase before it counts as the last.
+        self.last: Rows  # the last rows of the trace
+        self.last_phase: tuple[int, Phase]  # with its number
+        self.endings: list[Ending]  # of the islands in the last phase
+        self.control: Control  # at the end of the last phase
+        self._measure()
+
+    def add_lyapunov(self) -> None:
+        """Add the outline "lyapunov". It takes a pass of its own, since only the page shows it."""
+        record, lyapunov = self.record, Lyapunov(self.record)
+        outline = Outline(record.rows, 1, self.outlines["V"].ticks_in_bin)
+        for stretch in record.all_stretches("plotting"):
+            outline.add(stretch.rows.tick, lyapunov.along(stretch)[:, None])
+        self.outlines["lyapunov"] = outline
+
+    def _empty_outlines(self) -> dict[str, Outline]:
+        ticks, shape = self.record.rows, self.record.final.shape
+        bins = min(max(_OUTLINE_NUMBERS // shape.size, _LEAST_BINS), _MOST_BINS)
+        columns = {
+            "V": shape.dgus,
+            "I": shape.dgus,
+            "u": shape.dgus,
+            "bus_V": shape.buses,
+            "signals": len(self.own_signals),
+            "line_I": shape.lines,
+            "sharing": SHARING_COLUMNS,
+        }
+        return {name: Outline(ticks, count, ceil(ticks / bins)) for name, count in columns.items()}
+
+    def _measure(self) -> None:
+        record, last_tick = self.record, self.record.rows - 1
         waveforms = waveforms_of(record)
         stretches = record.all_stretches("analysing")
+        endings = []  # of each phase
         for number, phase in enumerate(phases(record)):
-            watch, last = PhaseWatch(record, phase, self.band), phase.end >= record.rows - 1
-            for stretch in stretches:
-                rows = self.last = stretch.rows
+            watch = PhaseWatch(record, phase, self.band)
+            for stretch in stretches:  # each phase takes its stretches from the same iterator
                 envelope = waveforms.envelope(stretch)
                 watch.add(envelope)
-                self.transients.add(stretch, envelope, number)
-                self.extremes.add(stretch, envelope, watch.final, last_phase=last)
-                self.guarantee.add(stretch, envelope)
-                self.loading.add(stretch.network, envelope)
-                self._outline(envelope)
-                self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, number))
-                self._count_commands(rows)
-                if record.manifest["clock"] == "realtime":
-                    self._count_lags(rows)
-                if rows.end == phase.end:
+                self.extremes.add(stretch, envelope, watch.final, last_phase=phase.end >= last_tick)
+                self._add(stretch, envelope, number)
+                if stretch.rows.end == phase.end:
                     control = self.guarantee.control(stretch)
                     endings.append(watch.endings(control))
                     break
-            if number == 0 or phase.start < record.rows - 1:
-                self.last_phase, self.endings = (number, phase), endings[-1]
-                self.control = control
-        next(stretches, None)  # which ends its bar
+            if number == 0 or phase.start < last_tick:
+                self.last_phase, self.endings, self.control = (number, phase), endings[-1], control
+        next(stretches, None)  # exhausting the iterator closes its progress bar
         self.transients.finish(endings)
 
-    def add_lyapunov(self) -> None:
-        """It takes a pass of its own, since only the page shows it."""
-        record, lyapunov = self.record, Lyapunov(self.record)
-        outline = self.outlines["lyapunov"] = Outline(
-            record.rows, 1, self.outlines["V"].ticks_in_bin
-        )
-        for stretch in record.all_stretches("plotting"):
-            outline.add(stretch.rows.tick, lyapunov.along(stretch)[:, None])
-
-    def _outline(self, envelope: Envelope) -> None:
-        rows = envelope.rows
-        for name in _OF_STATE:
-            part = getattr(rows.shape, name)
-            self.outlines[name].add(rows.tick, envelope.low[:, part], envelope.high[:, part])
-        self.outlines["u"].add(rows.tick, rows.column("u"))
-        if own := [k for k in self.own_signals if k < len(rows.signals)]:
-            self.outlines["signals"].add(rows.tick, rows.signal_values[:, own])
+    def _add(self, stretch: Stretch, envelope: Envelope, phase_number: int) -> None:
+        rows = self.last = stretch.rows
+        self.transients.add(stretch, envelope, phase_number)
+        self.guarantee.add(stretch, envelope)
+        self.loading.add(stretch.network, envelope)
+        add_envelope(self.outlines, rows.tick, envelope)
+        if recorded := [k for k in self.own_signals if k < len(rows.signals)]:
+            self.outlines["signals"].add(rows.tick, rows.signal_values[:, recorded])
+        self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, phase_number))
+        self._count_commands(rows)
+        if self.record.manifest["clock"] == "realtime":
+            self._count_lags(rows)
 
     def _count_commands(self, rows: Rows) -> None:
-        flags, n = rows.column("flags").astype(int), rows.shape.dgus
+        flags, present = rows.column("flags").astype(int), slice(rows.shape.dgus)
         expected = (flags & trace.EXPECTED) > 0
-        self.expected[:n] += expected.sum(axis=0)
-        self.late[:n] += ((flags & trace.LATE) > 0).sum(axis=0)
+        self.expected[present] += expected.sum(axis=0)
+        self.late[present] += ((flags & trace.LATE) > 0).sum(axis=0)
+        # The age that each command reaches by the next tick. "source" is its measurement's tick.
         age = np.arange(rows.tick, rows.end)[:, None] + 1 - rows.column("source").astype(int)
-        self.oldest[:n] = np.maximum(self.oldest[:n], (age * expected).max(axis=0))
-        self.final_age[:n] = age[-1] * expected[-1]
+        age_with_agent = np.where(expected, age, 0)
+        self.oldest[present] = np.maximum(self.oldest[present], age_with_agent.max(axis=0))
+        self.final_age[present] = age_with_agent[-1]
         values, counts = np.unique(age[expected], return_counts=True)
         self.ages.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 
     def _count_lags(self, rows: Rows) -> None:
-        interval = self.record.period / self.record.manifest["speed"]
-        lag = np.maximum(rows.wall - np.arange(rows.tick, rows.end) * interval, 0.0)
+        wall_period = self.record.period / self.record.manifest["speed"]
+        lag = np.maximum(rows.wall - np.arange(rows.tick, rows.end) * wall_period, 0.0)
         self.lags += np.histogram(lag, LAG_EDGES)[0]
-        self.overruns += int((lag > interval).sum())
+        self.overruns += int((lag > wall_period).sum())
         self.worst_lag = max(self.worst_lag, float(lag.max()))

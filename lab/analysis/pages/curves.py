@@ -1,44 +1,54 @@
-"""Any part of a run as curves to draw. None hides a peak, however long that part is."""
+"""Any part of a run as curves to draw. No known peak is hidden, however long that part is."""
 
 from math import ceil
 
 import numpy as np
 
-from pnpgrid.lab.analysis.measures.statistics import Outline
+from pnpgrid.lab.analysis.measures.outline import Outline, add_envelope
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 
-_MOST_POINTS = 20_000
-_MOST_NUMBERS = 2_000_000
+_MOST_POINTS = 20_000  # in a curve
+_MOST_NUMBERS = 2_000_000  # in all curves together
+_MOST_OVERSAMPLING = 8  # times the points that the peaks need, to make a short curve smooth
+_LEAST_BINS = 50
 
 
 def curves(record: Record, start: int, stop: int) -> Samples:
-    """Over these ticks: the waveform itself, or if that is too long, its extremes in turn."""
-    final, stop = record.final, min(stop, record.rows)
-    most = min(_MOST_POINTS, _MOST_NUMBERS // (final.shape.size + len(record.signals)))
+    """Return the waveforms of the ticks from `start` up to `stop`.
+
+    If that takes too many points, the curves alternate between the lowest and the highest value
+    of each time bin instead.
+    """
+    stop = min(stop, record.rows)
     waveforms = waveforms_of(record)
-    points = max(
-        waveforms.points_in_tick(network) for network in (record.experiment.network, final)
-    )
-    if (stop - start) * points <= most:
-        if waveforms.known_between_ticks:
-            points *= min(max(most // 4 // ((stop - start) * points), 1), 8)
-        step = record.period / points
-        return gather(resample(record, step, start, stop, record.time(stop - 1)))
-    shape, in_bin = final.shape, ceil((stop - start) / max(most // 10, 50))
-    widths = shape.dgus, shape.dgus, shape.dgus, shape.buses, shape.lines, len(record.signals)
-    outlines = {
-        n: Outline(stop - start, w, in_bin)
-        for n, w in zip(Samples._fields[1:], widths, strict=True)
+    most = min(_MOST_POINTS, _MOST_NUMBERS // (record.final.shape.size + len(record.signals)))
+    points = max(map(waveforms.points_in_tick, (record.experiment.network, record.final)))
+    needed = (stop - start) * points
+    if needed > most:
+        return _zigzags(record, start, stop, bins=max(most // 10, _LEAST_BINS))
+    if waveforms.known_between_ticks:
+        points *= min(max(most // 4 // needed, 1), _MOST_OVERSAMPLING)
+    return gather(resample(record, record.period / points, start, stop, record.time(stop - 1)))
+
+
+def _zigzags(record: Record, start: int, stop: int, bins: int) -> Samples:
+    shape, ticks_in_bin = record.final.shape, ceil((stop - start) / bins)
+    columns = {
+        "V": shape.dgus,
+        "I": shape.dgus,
+        "u": shape.dgus,
+        "bus_V": shape.buses,
+        "line_I": shape.lines,
+        "signals": len(record.signals),
     }
+    outlines = {name: Outline(stop - start, count, ticks_in_bin) for name, count in columns.items()}
+    waveforms = waveforms_of(record)
     for stretch in record.stretches(start, stop):
-        rows, low, high, *_ = waveforms.envelope(stretch)
-        for name in ("V", "I", "bus_V", "line_I"):
-            part = getattr(rows.shape, name)
-            outlines[name].add(rows.tick - start, low[:, part], high[:, part])
-        outlines["u"].add(rows.tick - start, rows.column("u"))
-        outlines["signals"].add(rows.tick - start, rows.signal_values)
-    parts = [outline.in_turn() for outline in outlines.values()]
-    t = (start + np.arange(len(parts[0])) * in_bin / 2) * record.period
-    return Samples(t, *parts)
+        tick = stretch.rows.tick - start
+        add_envelope(outlines, tick, waveforms.envelope(stretch))
+        outlines["signals"].add(tick, stretch.rows.signal_values)
+    zigzags = {name: outline.zigzag() for name, outline in outlines.items()}
+    t = (start + np.arange(len(zigzags["V"])) * ticks_in_bin / 2) * record.period
+    return Samples(t=t, **zigzags)

@@ -29,7 +29,7 @@ _LETTER = 0.0105  # of a plot's width
 
 
 def outline(stats: Statistics, name: str) -> tuple[Array, Array]:
-    values, in_bin = stats.outlines[name].in_turn(), stats.outlines[name].ticks_in_bin
+    values, in_bin = stats.outlines[name].zigzag(), stats.outlines[name].ticks_in_bin
     return np.arange(len(values)) * in_bin * stats.record.period / 2, values
 
 
