@@ -11,7 +11,12 @@ from matplotlib.lines import Line2D
 
 from pnpgrid.lab.analysis.measures.results import EventResult
 from pnpgrid.lab.analysis.pages.curves import curves
-from pnpgrid.lab.analysis.pages.figures import close_in, finish, outline, transient_length
+from pnpgrid.lab.analysis.pages.figures import (
+    finish_axes,
+    fit_voltage_axis,
+    outline_curves,
+    transient_length,
+)
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import colour, panels, short, style
 from pnpgrid.lab.analysis.verdict.summary import Analysis
@@ -55,14 +60,14 @@ def _whole_runs(
         for number, run in enumerate(runs):
             network = run.stats.record.final
             if (j := network.dgu_index.get(dgu)) is not None:
-                t, values = outline(run.stats, quantity)
+                t, values = outline_curves(run.stats, quantity)
                 panel.plot(t, values[:, j], **_line_style(number, names))
                 if quantity == "V":
-                    close_in(panel, values[:, [j]], np.array([network.dgus[j].vref]))
+                    fit_voltage_axis(panel, values[:, [j]], np.array([network.dgus[j].vref]))
                     limits += panel.get_ylim()
         if limits:
             panel.set_ylim(min(limits), max(limits))
-        finish(panel, runs[0].stats.record, f"DGU {short(dgu)} ({unit})")
+        finish_axes(panel, runs[0].stats.record, f"DGU {short(dgu)} ({unit})")
     axes[-1].set_xlabel("time (s)")
     _legend(figure, names)
     return figure

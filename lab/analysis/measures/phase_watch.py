@@ -103,7 +103,7 @@ class PhaseWatch:
         unsettled = time_inside < dwell(phase.end - phase.start, self._period)
         unsettled_signals = frozenset(compress(signals, unsettled))
         if (phase.trips | control.off).intersection(ids):
-            return Ending(ids, outcome.TRIPPED, restless=unsettled_signals)
+            return Ending(ids, outcome.TRIPPED, unsteady=unsettled_signals)
 
         # A certified island has no oscillation of its own, so under a load profile none is sought.
         driven = not phase.driven.isdisjoint(island.node_index)
@@ -111,7 +111,7 @@ class PhaseWatch:
         swings = () if driven and certified else self._swings(island, signals, bins, driven=driven)
         if swings:
             return Ending(
-                ids, outcome.OSCILLATING, swings=swings, restless=unsettled_signals, driven=driven
+                ids, outcome.OSCILLATING, swings=swings, unsteady=unsettled_signals, driven=driven
             )
 
         # The island is known to head for its equilibrium only if the law of every DGU is known.
@@ -142,7 +142,7 @@ class PhaseWatch:
             drift=drift._replace(signal=signals[drift.signal]) if drift else None,
             collapsed=collapsed,
             noise=self._largest_deviation(signals[:nodes]) if noise.any() else None,
-            restless=unsettled_signals.union(compress(signals, to_go > 1)),
+            unsteady=unsettled_signals.union(compress(signals, to_go > 1)),
             noise_band=float(tolerance[:nodes].max()) if noise[:nodes].any() else 0.0,
             driven=driven,
         )

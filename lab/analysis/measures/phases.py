@@ -57,7 +57,7 @@ class Ending(NamedTuple):
     drift: Drift | None = None  # if it has not reached steady state
     collapsed: Mapping[str, float] = {}  # the nodes that are too low, with their voltages in V
     noise: float | None = None  # V: the largest standard deviation of a voltage, under noise
-    restless: frozenset[int] = frozenset()  # the signals that are not in steady state
+    unsteady: frozenset[int] = frozenset()  # the signals that are not in steady state
     noise_band: float = 0.0  # V: the widest band of a voltage, where noise has widened it
     driven: bool = False  # a load profile steps in the island to the end
 

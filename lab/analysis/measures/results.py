@@ -216,7 +216,7 @@ class LogsResult:
 
 
 @dataclass(frozen=True)
-class UnstableRest:
+class UnstableEquilibrium:
     """An island that ended in steady state, but at an unstable equilibrium."""
 
     dgus: list[str]
@@ -280,7 +280,7 @@ class Report:
     lowest_bus: LowestBus | None
     start: str  # "black" or "equilibrium"
     noise_floor: float | None  # V RMS, of the noisiest voltage; None without sensor noise
-    unstable_rests: list[UnstableRest]
+    unstable_rests: list[UnstableEquilibrium]
     excursions: list[Excursion]  # the largest first
     timing: Timing
     dgus: dict[str, DguResult]

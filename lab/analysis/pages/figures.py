@@ -28,7 +28,7 @@ _ZOOM_TICKS = 1000  # at most
 _LETTER = 0.0105  # of a plot's width
 
 
-def outline(stats: Statistics, name: str) -> tuple[Array, Array]:
+def outline_curves(stats: Statistics, name: str) -> tuple[Array, Array]:
     values, in_bin = stats.outlines[name].zigzag(), stats.outlines[name].ticks_in_bin
     return np.arange(len(values)) * in_bin * stats.record.period / 2, values
 
@@ -50,7 +50,7 @@ def draw(
         axes.plot(t, values[:, j], color=colour(colours[j] if colours else j), label=label, **look)
 
 
-def finish(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
+def finish_axes(axes: Any, record: Record, label: str, *, legend: bool = True) -> None:
     ticks = sorted({event.tick for event in record.listed_events})
     for tick in ticks if len(ticks) <= _MOST_MARKS else ():
         axes.axvline(record.time(tick), color="0.5", linewidth=0.6, linestyle=":", zorder=0)
@@ -93,7 +93,7 @@ def _dgu_labels(record: Record) -> list[str]:
     return list(map(_dgu_label, record.final.dgu_index))
 
 
-def close_in(axes: Any, V: Array, vref: Array) -> None:
+def fit_voltage_axis(axes: Any, V: Array, vref: Array) -> None:
     """Fit the voltage axis to what happens once each DGU has come up from 0 V."""
     risen = np.maximum.accumulate(np.nan_to_num(V) > 0.99 * vref, axis=0) | ~(0.99 * vref < V).any(
         0
@@ -106,22 +106,22 @@ def close_in(axes: Any, V: Array, vref: Array) -> None:
 def voltages(stats: Statistics) -> Figure:
     record = stats.record
     figure, (whole, close) = panels(2, 1, 4.4, sharex=True, height_ratios=(1, 2))
-    t, V = outline(stats, "V")
+    t, V = outline_curves(stats, "V")
     for axes in (whole, close):
         draw(axes, t, V, _dgu_labels(record))
-        finish(axes, record, "voltage (V)", legend=axes is close)
+        finish_axes(axes, record, "voltage (V)", legend=axes is close)
     if record.final.buses:
         buses = [f"bus {short(bus.id)}" for bus in record.final.buses]
         draw(
             whole,
-            *outline(stats, "bus_V"),
+            *outline_curves(stats, "bus_V"),
             buses,
             range(len(record.final.dgus), len(record.final.nodes)),
             linestyle="--",
         )
         if named := whole.get_lines()[-len(buses) :] if len(buses) <= 4 else []:
             whole.legend(handles=named, loc="upper left", bbox_to_anchor=(1.0, 1.0))
-    close_in(close, V, np.array([dgu.vref for dgu in record.final.dgus]))
+    fit_voltage_axis(close, V, np.array([dgu.vref for dgu in record.final.dgus]))
     levels = [
         *V[-1],
         *(
@@ -156,8 +156,8 @@ def currents(stats: Statistics) -> Figure:
     plots = [plot for plot in plots if plot[2]]
     figure, axes = panels(len(plots), 1, 1.9 * len(plots), sharex=True)
     for panel, (name, label, labels) in zip(axes, plots, strict=True):
-        draw(panel, *outline(stats, name), labels)
-        finish(panel, record, label)
+        draw(panel, *outline_curves(stats, name), labels)
+        finish_axes(panel, record, label)
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # rounding is not a signal
     axes[-1].set_xlabel("time (s)")
@@ -165,50 +165,50 @@ def currents(stats: Statistics) -> Figure:
 
 
 def sharing(stats: Statistics) -> Figure:
-    record, (t, I) = stats.record, outline(stats, "I")
+    record, (t, I) = stats.record, outline_curves(stats, "I")
     figure, (loadings, error, mean) = panels(3, 1, 5.0, sharex=True)
     rated = [j for j, dgu in enumerate(record.final.dgus) if dgu.rating]
     ratings = np.array([record.final.dgus[j].rating for j in rated])
     draw(loadings, t, 100 * I[:, rated] / ratings, [_dgu_labels(record)[j] for j in rated], rated)
-    finish(loadings, record, "loading (%)")
+    finish_axes(loadings, record, "loading (%)")
     _label_events(loadings, record)
-    t, values = outline(stats, "sharing")
+    t, values = outline_curves(stats, "sharing")
     error.plot(t, np.log10(np.maximum(100 * values[:, 0], 1e-3)), color=colour(9))
     error.axhline(0, color=BAD, linewidth=0.6, linestyle="--")
     error.yaxis.set_major_locator(MultipleLocator(1))
     error.yaxis.set_major_formatter(lambda power, _: f"{10**power:g}")
-    finish(error, record, "sharing error (%)")
+    finish_axes(error, record, "sharing error (%)")
     mean.plot(t, values[:, 1], color=colour(9), label="mean")
     mean.plot(t, values[:, 2], color=colour(1), linestyle="--", label="reference")
-    close_in(mean, values[:, 1:2], np.nanmin(values[:, 2:], axis=0))
-    finish(mean, record, "weighted voltage (V)")
+    fit_voltage_axis(mean, values[:, 1:2], np.nanmin(values[:, 2:], axis=0))
+    finish_axes(mean, record, "weighted voltage (V)")
     mean.set_xlabel("time (s)")
     return figure
 
 
 def signals(stats: Statistics, names: Sequence[str]) -> Figure:
     """A panel for each name, with a line for each DGU whose controller records it."""
-    record, (t, values) = stats.record, outline(stats, "signals")
+    record, (t, values) = stats.record, outline_curves(stats, "signals")
     figure, axes = panels(len(names), 1, 0.5 + 1.4 * len(names), sharex=True)
     recorded, index = [record.signals[k] for k in stats.own_signals], record.final.dgu_index
     for panel, name in zip(axes, names, strict=True):
         own = sorted((index[s.dgu], k) for k, s in enumerate(recorded) if s.name == name)
         labels = [_dgu_label(recorded[k].dgu) for _, k in own]
         draw(panel, t, values[:, [k for _, k in own]], labels, [j for j, _ in own])
-        finish(panel, record, short(name, 20))
+        finish_axes(panel, record, short(name, 20))
     axes[-1].set_xlabel("time (s)")
     return figure
 
 
 def lyapunov(stats: Statistics) -> Figure | None:
     stats.add_lyapunov()
-    t, values = outline(stats, "lyapunov")
+    t, values = outline_curves(stats, "lyapunov")
     if not (values > 0).any():
         return None
     figure, (axes,) = panels(1, 1, 2.4)
     floor = np.nanmax(values) * 1e-20
     axes.plot(t, np.log10(np.maximum(values[:, 0], floor)), color=colour(0))
-    finish(axes, stats.record, "log₁₀ of the Lyapunov function")
+    finish_axes(axes, stats.record, "log₁₀ of the Lyapunov function")
     axes.set_xlabel("time (s)")
     return figure
 

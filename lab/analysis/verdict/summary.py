@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnpgrid.lab.analysis.measures import results
-from pnpgrid.lab.analysis.measures.fragility import unstable_rests
+from pnpgrid.lab.analysis.measures.instability import unstable_equilibria
 from pnpgrid.lab.analysis.measures.outcome import TRIPPED, worst
 from pnpgrid.lab.analysis.measures.results import Report
 from pnpgrid.lab.analysis.measures.statistics import Statistics
@@ -74,8 +74,8 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         start="equilibrium" if record.experiment.from_equilibrium else "black",
         noise_floor=max(noise, default=None),
         unstable_rests=[
-            results.UnstableRest(dgus=island, growth_rate=rate)
-            for island, rate in unstable_rests(stats)
+            results.UnstableEquilibrium(dgus=island, growth_rate=rate)
+            for island, rate in unstable_equilibria(stats)
         ],
         excursions=stats.extremes.excursions(),
         timing=_timing(stats),
@@ -259,7 +259,7 @@ def _without_ripple(record: Record, V: list[float]) -> list[float]:
 def _buses(stats: Statistics) -> dict[str, results.BusResult]:
     final = stats.last.column("bus_V")[-1].tolist()
     # These are indices into the state vector, which begins with the buses' voltages.
-    unsteady = {index for ending in stats.endings for index in ending.restless}
+    unsteady = {index for ending in stats.endings for index in ending.unsteady}
     return {
         bus.id: results.BusResult(
             final_voltage=V,

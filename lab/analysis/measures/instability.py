@@ -15,7 +15,7 @@ from .statistics import Statistics
 _LEAST_GROWTH = 1e-6  # 1/s: a smaller rate is taken for rounding
 
 
-def unstable_rests(stats: Statistics) -> Iterator[tuple[list[str], float]]:
+def unstable_equilibria(stats: Statistics) -> Iterator[tuple[list[str], float]]:
     """Yield each uncertified island that ended at an unstable equilibrium.
 
     An island is given as its DGUs, with the rate at which a disturbance grows, in 1/s.
