@@ -111,7 +111,7 @@ def test_holding_the_peaks_of_the_current_is_allowed_for():
 def power_search(share, grids=GRIDS, line_share=1.0):
     """Each DGU feeds `share` of its rating, on lines with L/R up to `line_share` times its τ.
 
-    Its inductor is up to 20 % off its nameplate, and it is rated with the true one.
+    Its inductor is up to 20 % off its nameplate, and its certified power is for the true one.
     """
     rng, unstable, tried = np.random.default_rng(8), 0, 0
     while tried < grids:

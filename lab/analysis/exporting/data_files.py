@@ -9,6 +9,7 @@ import numpy as np
 
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
+from pnpgrid.lab.output.files import escape_formula
 from pnpgrid.lab.output.names import line_names, numbered
 from pnpgrid.plant.grid.state import Array
 

@@ -23,7 +23,7 @@ from pnpgrid.plant.telemetry import progress
 
 FILTER = Filter(0.2, 1.8e-3, 2.2e-3)
 K3 = 0.8 / 0.0218
-USUAL = Examination(FILTER, Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)  # rated 266.0 W on resistive lines
+USUAL = Examination(FILTER, Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)  # 266.0 W on resistive lines
 LINK_ONLY = Examination(FILTER, Gains(-0.01, -0.04, 20), 0.008, 0)
 PASSIVE_ONLY = Examination(Filter(0.2, 1.8e-3, 1e-6), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
 G = USUAL.conductance(0.0)
