@@ -1,4 +1,4 @@
-"""A run's failures and warnings. Alike warnings are merged into one, and the worst come first."""
+"""A run's failures and warnings. Similar warnings are merged, and the worst come first."""
 
 from collections.abc import Iterable, Iterator
 
@@ -18,22 +18,25 @@ from .sharing import sharing_warnings
 
 
 def failures(record: Record, report: Report) -> list[str]:
+    """Return a text for each thing that makes the run fail, and `pnpgrid run` exit with 1."""
     texts = [f"at {trip.at:g} s, {trip.text}" for trip in report.trips]
     if not record.complete:
         texts.append(f"the record is incomplete after {report.duration:g} s: {report.ended}")
-    if record.manifest["clock"] == "lockstep":  # its numbers are no longer those of an offline run
+    if record.manifest["clock"] == "lockstep":
+        # Once an agent is lost, the numbers are no longer those of an offline run.
         texts += [entry.text for entry in record.of_kind(journal.Left) if not entry.planned]
     return texts
 
 
 def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
+    """Return each warning once, the worst first. `report` must already have its failures."""
     record = stats.record
     texts = [
         *_of_voltages(stats, report),
         *overload_clauses(report),
         *sharing_warnings(record, report),
         *_of_guarantee(stats, report),
-        *_merged(e for e in _remarkable(record) if e.text not in report.failures),
+        *_merged(e for e in _entries_to_warn_of(record) if e.text not in report.failures),
         *_of_waveforms(record),
         *_of_agents(logs),
         *record.rounding,
@@ -47,12 +50,15 @@ def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
     if collapse := collapse_clause(stats.endings, network):
         yield collapse
     for high in (True, False):
-        found = [e for e in notable_excursions(report) if (e.share > 0) == high]
-        if found:
-            others = likewise(e.node for e in found[1:])
-            node = network.node(found[0].node)
-            bare = "; without capacitance it takes the lines' whole kick, so give it its real c"
-            yield excursion_clause(found[0], report) + others + bare * (high and not node.c)
+        excursions = [e for e in notable_excursions(report) if (e.share > 0) == high]
+        if excursions:
+            worst, *others = excursions
+            text = excursion_clause(worst, report) + likewise(other.node for other in others)
+            if high and not network.node(worst.node).c:
+                text += (
+                    "; without capacitance it takes the lines' whole kick, so give it its real c"
+                )
+            yield text
     dead = [
         bus.id
         for bus in network.buses
@@ -64,37 +70,42 @@ def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
 
 
 def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
-    uncertified_times = stats.guarantee.tracker.uncertified_times
-    for spell in sorted(uncertified_times.values(), key=lambda spell: -max(spell.ticks.values())):
-        times = {
-            dgu: stats.record.time(spell.ticks[dgu]) for dgu in report.dgus if dgu in spell.ticks
-        }
-        others = [node for node in sorted(spell.causes) if node not in spell.longest.nodes]
-        also = f" (elsewhere or at other times, {list_ids(others, 5)})" * bool(others)
-        varied = not others and len(spell.reasons) > 1
-        yield f"{_spent(times)} uncertified, {'longest ' * varied}as {spell.longest.text}{also}"
-    times = {
-        dgu: facts.saturated_time for dgu, facts in report.dgus.items() if facts.saturated_time
+    """Yield a warning for each topic that left DGUs uncertified, the longest first."""
+    by_topic = stats.guarantee.tracker.uncertified_times
+    for uncertified in sorted(by_topic.values(), key=lambda time: -max(time.ticks.values())):
+        ticks, reason = uncertified.ticks, uncertified.longest
+        times = {dgu: stats.record.time(ticks[dgu]) for dgu in report.dgus if dgu in ticks}
+        other_causes = [node for node in sorted(uncertified.causes) if node not in reason.nodes]
+        if other_causes:
+            why = f"as {reason.text} (elsewhere or at other times, {list_ids(other_causes, 5)})"
+        elif len(uncertified.reasons) > 1:
+            why = f"longest as {reason.text}"
+        else:
+            why = f"as {reason.text}"
+        yield f"{_time_spent(times)} uncertified, {why}"
+    # Saturation needs no warning of its own if a warning above names all the saturated DGUs.
+    named = by_topic["saturated"].causes if "saturated" in by_topic else set()
+    saturated = {
+        name: dgu.saturated_time for name, dgu in report.dgus.items() if dgu.saturated_time
     }
-    if times and not set(times) <= (
-        uncertified_times["saturated"].causes if "saturated" in uncertified_times else set()
-    ):
-        yield f"{_spent(times)} saturated, which is outside the guarantee"
+    if not named.issuperset(saturated):
+        yield f"{_time_spent(saturated)} saturated, which is outside the guarantee"
 
 
-def _spent(times: dict[str, float]) -> str:
-    alike = len(set(times.values())) == 1
-    return f"DGU {list_ids(times)} spent {'' if alike else 'up to '}{max(times.values()):g} s"
+def _time_spent(times: dict[str, float]) -> str:
+    """Return words such as "DGU 1 spent 2 s". `times` has the seconds of each DGU."""
+    all_equal = len(set(times.values())) == 1
+    return f"DGU {list_ids(times)} spent {'' if all_equal else 'up to '}{max(times.values()):g} s"
 
 
-def _remarkable(record: Record) -> Iterator[journal.Entry]:
-    """The journal's entries that deserve a warning. Coverage and loading are judged afresh."""
+def _entries_to_warn_of(record: Record) -> Iterator[journal.Entry]:
+    """Yield the journal's entries that deserve a warning."""
     killed = {(event.tick, event.dgu) for event in record.events if isinstance(event, KillAgent)}
     yield from (e for e in record.of_kind(journal.Left) if (e.tick, e.dgu) not in killed)
     for entry in record.entries:
         match entry:
             case journal.Warned(topic=journal.COVERAGE | journal.OVERLOAD):
-                pass
+                pass  # the report judges these again, from the waveforms
             case journal.Denied(outcome="invalid", by="operator"):
                 pass  # a typing mistake, which the operator has been told of
             case journal.Warned() | journal.Refused() | journal.Denied():
@@ -104,17 +115,20 @@ def _remarkable(record: Record) -> Iterator[journal.Entry]:
 
 
 def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
-    """Entries are alike if they share a topic, or differ only in their DGU and their numbers."""
-    alike: dict[str, dict[str, str]] = {}  # the texts, each with its DGU
+    """Yield one text for each group of similar entries.
+
+    Entries are similar if they share a topic, or differ only in their DGU and their numbers.
+    """
+    groups: dict[str, dict[str, str]] = {}  # each group has its texts, and the DGU of each text
     for entry in entries:
         dgu = getattr(entry, "dgu", None) or ""
         words = without_numbers(entry.text.replace(f"DGU {dgu}", "") if dgu else entry.text)
-        alike.setdefault(getattr(entry, "topic", "") or words, {})[entry.text] = dgu
-    for texts in alike.values():
-        (first, _), *others = texts.items()
-        dgus = list_ids(dict.fromkeys(dgu for _, dgu in others if dgu))
-        where = f", for DGU {dgus}" * bool(dgus)
-        yield first + f" (and {len(others)} more like it{where})" * bool(others)
+        groups.setdefault(getattr(entry, "topic", "") or words, {})[entry.text] = dgu
+    for dgu_of in groups.values():
+        first, *others = dgu_of
+        dgus = list_ids(dict.fromkeys(dgu_of[text] for text in others if dgu_of[text]))
+        where = f", for DGU {dgus}" if dgus else ""
+        yield f"{first} (and {len(others)} more like it{where})" if others else first
 
 
 def _of_waveforms(record: Record) -> Iterator[str]:
@@ -126,8 +140,13 @@ def _of_waveforms(record: Record) -> Iterator[str]:
 
 
 def _of_agents(logs: AgentLogs) -> Iterator[str]:
-    own = [(r.who.removeprefix("DGU "), r.text) for r in logs.remarks if r.kind == OWN_WARNING]
-    return _merged(journal.Warned(f"DGU {dgu}: {text}", dgu=dgu) for dgu, text in own)
+    """Return the warnings that the user's own controllers wrote to their agents' logs."""
+    entries = [
+        journal.Warned(f"{remark.who}: {remark.text}", dgu=remark.who.removeprefix("DGU "))
+        for remark in logs.remarks
+        if remark.kind == OWN_WARNING
+    ]
+    return _merged(entries)
 
 
 def _of_messages(report: Report) -> Iterator[str]:
