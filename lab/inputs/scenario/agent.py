@@ -1,4 +1,8 @@
-"""An agent's settings, read from a scenario's DGU or from flags, and written back as either."""
+"""An agent's settings: reading them from a scenario's DGU or from flags, and writing them back.
+
+The readers record each problem in their `Table`, and go on with a placeholder. So a result is valid
+only if the table has no problem.
+"""
 
 import json
 from collections.abc import Mapping
@@ -20,13 +24,14 @@ from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
 from pnpgrid.bus.limits import MAX_GAIN, RANGES
 from pnpgrid.lab.inputs.values.keys import Table
 
-from .own_classes import located
+from .own_classes import with_full_path
 
-_MOST_VOLTS = RANGES["voltage"][1]
+_, _MAX_VOLTAGE = RANGES["voltage"]
+_MAX_WEIGHT = 1e9
 
 
-def _read_key(table: Table, name: str) -> float | None:
-    """Read one key of the hardware. A key that all DGUs may share is never required of one."""
+def _read_hardware_key(table: Table, name: str) -> float | None:
+    """Read one key of the hardware. A key that all DGUs may share is never required."""
     key = HARDWARE_KEYS[name]
     if key.shared:
         return table.inherit(name).quantity(name, key.kind, usual=key.usual)
@@ -34,54 +39,63 @@ def _read_key(table: Table, name: str) -> float | None:
 
 
 def read_filter(table: Table) -> Filter:
-    """Read rt, lt and ct. A value with a problem is noted, and 1 stands in for it."""
-    return Filter(**{name: _read_key(table, name) or 1.0 for name in Filter._fields})
+    """Read rt (Ω), lt (H) and ct (F). The placeholder for a bad or missing value is 1."""
+    return Filter(**{name: _read_hardware_key(table, name) or 1.0 for name in Filter._fields})
 
 
-def _read_hardware(table: Table, filt: Filter, vref: float | None) -> Hardware:
-    """Read the rest of the hardware. The source's voltage is twice the reference by default."""
-    values: dict[str, Any] = filt._asdict()
-    values |= {name: _read_key(table, name) for name in HARDWARE_KEYS if name not in values}
+def _read_hardware(table: Table, output_filter: Filter, vref: float | None) -> Hardware:
+    """Read the hardware beyond the filter. By default, vdc is twice the voltage reference."""
+    values: dict[str, Any] = output_filter._asdict()
+    values |= {
+        name: _read_hardware_key(table, name) for name in HARDWARE_KEYS if name not in values
+    }
     if vref and values["vdc"] and values["vdc"] <= vref:
         table.complain(f"a buck converter needs vdc ({values['vdc']:g} V) above vref ({vref:g} V)")
-    values["vdc"] = values["vdc"] or min(2 * (vref or _MOST_VOLTS), _MOST_VOLTS)
+    values["vdc"] = values["vdc"] or min(2 * (vref or _MAX_VOLTAGE), _MAX_VOLTAGE)
     return Hardware(**values)
 
 
 def read_gains(table: Table) -> Gains | None:
+    """Read k1, k2 and k3 of u = k1 V + k2 I + k3 v. Return None if the user gave none."""
     numbers = table.numbers("gains", 3, MAX_GAIN)
     return Gains(*numbers) if numbers else None
 
 
 def read_max_age(table: Table) -> float | None:
+    """Read the greatest age of a command, in seconds. Return None if the user gave none."""
     return table.quantity("max_age", "time", usual=(1e-6, 4.9))
 
 
 def read_line_tau(table: Table) -> float:
+    """Read the largest time constant L/R of the lines, in seconds. The default is `LINE_TAU`."""
     tau = table.quantity("line_tau", "time", zero=True, usual=(0, 0.099))
     return LINE_TAU if tau is None else tau
 
 
 def read_droop(table: Table) -> float:
+    """Read the droop resistance, in ohms. The default is 0, which means no droop."""
     return table.quantity("droop", "resistance", zero=True, usual=(0, 19)) or 0.0
 
 
 def read_recipe(table: Table) -> Recipe:
+    """Read the keys that say how the gains are designed. Each may come from the parent table."""
     default = Recipe()
-    weights = table.inherit("weights").numbers("weights", 4, 1e9)
+    weights = table.inherit("weights").numbers("weights", 4, _MAX_WEIGHT)
     if weights and min(weights) <= 0:
         table.inherit("weights").reject("weights", "must all be above zero")
     tolerance = table.inherit("tolerance").quantity("tolerance", "number", zero=True)
     if tolerance and tolerance >= 1:
         table.inherit("tolerance").reject("tolerance", 'must be below 1, such as 0.2 or "20 %"')
     recipe = Recipe(
-        table.inherit("method").choice("method", METHODS) or default.method,
-        table.inherit("solver").choice("solver", SOLVERS) or default.solver,
-        Weights(*weights) if weights else default.weights,
-        table.inherit("link_constraints").truth("link_constraints", default=True),
-        default.tolerance if tolerance is None else tolerance,
-        table.inherit("constant_power").quantity("constant_power", "power", zero=True) or None,
-        read_line_tau(table.inherit("line_tau")),
+        method=table.inherit("method").choice("method", METHODS) or default.method,
+        solver=table.inherit("solver").choice("solver", SOLVERS) or default.solver,
+        weights=Weights(*weights) if weights else default.weights,
+        link_constraints=table.inherit("link_constraints").truth("link_constraints", default=True),
+        tolerance=default.tolerance if tolerance is None else tolerance,
+        constant_power=(
+            table.inherit("constant_power").quantity("constant_power", "power", zero=True) or None
+        ),
+        line_tau=read_line_tau(table.inherit("line_tau")),
     )
     if recipe.method == "explicit" and not recipe.link_constraints:
         table.complain("the explicit method always has the link constraints; use the method lmi")
@@ -91,19 +105,22 @@ def read_recipe(table: Table) -> Recipe:
 
 
 def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
-    """`folder` is where a controller's file is looked for. No code is run here."""
-    filt = read_filter(table)
+    """Read all settings of the agent whose DGU has the id `dgu`.
+
+    The file of a controller or a layer is looked for in `folder`. Its code is not run here.
+    """
+    output_filter = read_filter(table)
     if table.inherit("vref").get("vref") is None:
-        table.get("vref", required=True)
+        table.get("vref", required=True)  # so that the problem names this DGU
     vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 4e4))
-    hardware = _read_hardware(table, filt, vref)
-    measure = table.inherit("max_age").is_word("max_age", "auto")
+    hardware = _read_hardware(table, output_filter, vref)
+    measure_age = table.inherit("max_age").is_word("max_age", "auto")
     config = AgentConfig(
-        dgu,
-        hardware,
-        vref or 1.0,
-        max_age=None if measure else read_max_age(table.inherit("max_age")),
-        measure_age=measure,
+        id=dgu,
+        hardware=hardware,
+        vref=vref or 1.0,
+        max_age=None if measure_age else read_max_age(table.inherit("max_age")),
+        measure_age=measure_age,
         recipe=read_recipe(table),
         gains=read_gains(table),
         controller=read_class(table, "controller", folder),
@@ -116,8 +133,15 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     )
     if config.controller and ((table.get("droop") and config.droop) or table.get("layer")):
         table.complain("droop and a layer are for the paper's law, so they exclude a controller")
-    if config.controller:  # what stands at the top is for the DGUs under the paper's law
+    if config.controller:
+        # A droop or a layer at the top of the scenario is only for DGUs under the paper's law.
         config = replace(config, droop=0.0, layer=None)
+    _check_combination(table, config)
+    return config
+
+
+def _check_combination(table: Table, config: AgentConfig) -> None:
+    """Record a problem for settings that exclude each other."""
     if config.controller and (config.gains or config.prefilter or config.compensator):
         table.complain("a controller class excludes gains, a prefilter and a compensator")
     if (config.gains or config.controller) and table.get("constant_power"):
@@ -126,32 +150,40 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
         table.complain("options are for a controller class or a layer, and none is named")
     if config.prefilter and config.gains and config.gains.k3 == 0:
         table.complain("a prefilter needs gains with an integrator: k3 must not be zero")
-    return config
 
 
 def read_class(table: Table, key: str, folder: Path) -> str | None:
+    """Read the key "controller" or "layer". A file's path is taken from `folder`."""
     name = table.get(key)
     if name is None:
         return None
     if not isinstance(name, str) or not name.isprintable():
         table.reject(key, 'should be "FILE.py:Class", "module:Class" or "droop"')
         return None
-    return located(name, folder)
+    return with_full_path(name, folder)
 
 
 def _read_options(table: Table) -> dict[str, Any]:
+    """Read the arguments of the user's class. An agent gets them as JSON."""
     options = table.get("options")
-    try:
-        if options is None or (isinstance(options, Mapping) and json.dumps(options)):
-            return dict(options or {})
-    except TypeError:
-        pass
+    if options is None:
+        return {}
+    if isinstance(options, Mapping) and _can_be_json(options):
+        return dict(options)
     table.reject("options", "should be a table of numbers, texts and lists")
     return {}
 
 
+def _can_be_json(value: object) -> bool:
+    try:
+        json.dumps(value)
+    except TypeError:
+        return False
+    return True
+
+
 def agent_keys(config: AgentConfig) -> dict[str, Any]:
-    """The settings as a scenario's keys, which `read_agent` reads back exactly."""
+    """Return the settings as a scenario's keys, from which `read_agent` restores them exactly."""
     recipe = config.recipe
     keys = {
         "id": config.id,
@@ -178,15 +210,20 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
 
 
 def agent_arguments(config: AgentConfig) -> list[str]:
-    """The settings as arguments of `pnpgrid agent`. None of them holds a line break."""
-    flags = []
+    """Return the settings as arguments of `pnpgrid agent`. No argument holds a line break."""
+    arguments = []
     for key, value in agent_keys(config).items():
         if key == "link_constraints":
-            flags += [] if value else ["--no-link-constraints"]
+            if not value:
+                arguments.append("--no-link-constraints")
             continue
-        text = json.dumps(value) if key == "options" else str(value)
-        if isinstance(value, list):
+        if key == "options":
+            text = json.dumps(value)
+        elif isinstance(value, list):
             text = ",".join(map(repr, value))
+        else:
+            text = str(value)
         flag = f"--{key.replace('_', '-')}"
-        flags += [f"{flag}={text}"] if text[0] in "-@" else [flag, text]
-    return flags
+        # As a separate argument, "-2" would be taken for a flag, and "@a" for a file of arguments.
+        arguments += [f"{flag}={text}"] if text[0] in "-@" else [flag, text]
+    return arguments

@@ -1,4 +1,8 @@
-"""The cases of a sweep: which keys it varies, and the values that each run gives them."""
+"""The cases of a sweep: which keys it varies, and the values that each run gives them.
+
+A *case* is a set of changes to a scenario. An *axis* is a list of alternative cases, such as one
+for each value of a key. A sweep runs every combination of one case from each axis.
+"""
 
 import csv
 import json
@@ -7,7 +11,7 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from itertools import islice
+from itertools import chain, islice, zip_longest
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -18,67 +22,86 @@ from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.text import read_text
 from pnpgrid.lab.inputs.values.units import UNIT_KINDS, QuantityError, parse_quantity, written_unit
 
-MOST_RUNS = 100_000
+MAX_RUNS = 100_000
 
-Case = dict[str, Any]
+Case = dict[str, Any]  # values by keys such as "period" or "dgu.3.lt"
 
-_RANGE = re.compile(r"(.+?)\.\.(.+?)(?::(.+))?")
+_RANGE = re.compile(r"(?P<first>.+?)\.\.(?P<last>.+?)(?::(?P<step>.+))?")
+_INTEGER = re.compile(r"-?\d{1,19}")  # enough digits for any seed
 
 
 def _too_many(count: str) -> BadInputError:
     return BadInputError(
-        f"the sweep would have {count} runs, and the limit is {MOST_RUNS:,}; "
+        f"the sweep would have {count} runs, and the limit is {MAX_RUNS:,}; "
         "take fewer values, or split it"
     )
 
 
 class Cases:
-    """Every combination of one choice from each axis. The last axis changes fastest."""
+    """Every combination of one case from each axis, by row. The last axis changes fastest."""
 
     def __init__(self, axes: Sequence[Sequence[Case]], shown: "Cases | None" = None) -> None:
-        """`shown` has the values as they were given, if these have their files' full paths."""
-        self.axes, self.shown = axes, shown or self
-        self.keys = [key for axis in axes for key in dict.fromkeys(k for c in axis for k in c)]
+        """Raise BadInputError if there are no runs or too many, or if two axes share a key.
+
+        If the files in `axes` were given their full paths, `shown` has the values as the user
+        wrote them.
+        """
+        self.axes = axes
+        self.shown = shown or self
+        self.keys = [key for axis in axes for key in _keys_of(axis)]
         self._count = prod(map(len, axes))
-        if self._count > MOST_RUNS:
+        if self._count > MAX_RUNS:
             raise _too_many(f"{self._count:,}")
         if not (self.keys and self._count):
             raise BadInputError("the sweep has nothing to vary")
-        if twice := [key for key in self.keys if self.keys.count(key) > 1]:
-            raise BadInputError(f"the key {show(twice[0])} is varied twice")
+        if repeated := [key for key in self.keys if self.keys.count(key) > 1]:
+            raise BadInputError(f"the key {show(repeated[0])} is varied twice")
 
     def __len__(self) -> int:
         return self._count
 
     def __getitem__(self, row: int) -> Case:
+        """Return all changes of the run in this row. Rows are counted from 0."""
         chosen = []
         for axis in reversed(self.axes):
-            row, at = divmod(row, len(axis))
-            chosen.append(axis[at])
+            row, index = divmod(row, len(axis))
+            chosen.append(axis[index])
         return {key: value for case in reversed(chosen) for key, value in case.items()}
 
 
-def _bounded(values: Iterable[Any]) -> list[Any]:
-    listed = list(islice(values, MOST_RUNS + 1))
-    if len(listed) > MOST_RUNS:
-        raise _too_many(f"more than {MOST_RUNS:,}")
+def _keys_of(axis: Sequence[Case]) -> list[str]:
+    """Return each key of an axis once, in order of first appearance."""
+    return list(dict.fromkeys(key for case in axis for key in case))
+
+
+def _bounded_list(values: Iterable[Any]) -> list[Any]:
+    """Return the values as a list. Raise BadInputError if there are too many, or endless ones."""
+    listed = list(islice(values, MAX_RUNS + 1))
+    if len(listed) > MAX_RUNS:
+        raise _too_many(f"more than {MAX_RUNS:,}")
     return listed
 
 
-def _axis(key: object, values: object) -> list[Case]:
+def _axis_of_key(key: object, values: object) -> list[Case]:
+    """Return the axis in which one key takes each of these values."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise BadInputError(f"{show(key)} should have a list of values, such as [{show(values)}]")
-    if not (listed := _bounded(sorted(values) if isinstance(values, set) else values)):
+    listed = _bounded_list(sorted(values) if isinstance(values, set) else values)
+    if not listed:
         raise BadInputError(f"{show(key)} has no value")
     return [{str(key).strip(): plain(value)} for value in listed]
 
 
 def from_python(vary: Any) -> Cases:
-    """A dict of lists, whose every combination is run; or a list of cases, each a dict."""
+    """Return the cases that a Python caller asks for, or raise BadInputError.
+
+    For a dict of lists, every combination is run. For a list of dicts or a data frame, each dict or
+    row is one run.
+    """
     if isinstance(vary, Mapping):
-        return Cases([_axis(key, values) for key, values in vary.items()])
+        return Cases([_axis_of_key(key, values) for key, values in vary.items()])
     rows = plain(vary) if hasattr(vary, "iterrows") else vary
-    listed = _bounded(rows) if isinstance(rows, Iterable) else [rows]
+    listed = _bounded_list(rows) if isinstance(rows, Iterable) else [rows]
     if not all(isinstance(case, Mapping) for case in listed):
         raise BadInputError(
             'a sweep takes a dict of lists, such as {"seed": range(30)}, '
@@ -87,80 +110,95 @@ def from_python(vary: Any) -> Cases:
     return Cases([plain(listed)])
 
 
-def _value(text: str) -> Any:
-    """As in a scenario's file, but a text needs no quotes."""
-    with suppress(ValueError, RecursionError):
-        value = tomllib.loads(f"value = {text}")["value"]
-        json.dumps(value, allow_nan=False)
-        return value
-    return None if text.lower() == "none" else text
-
-
-def _split(text: str) -> Iterator[str]:
-    """At the commas that stand outside brackets and quotes."""
-    start, depth, quoted = 0, 0, False
-    for at, letter in enumerate(text):
-        quoted ^= letter == '"'
-        depth += 0 if quoted else (letter in "[{") - (letter in "]}")
-        if letter == "," and not (depth or quoted):
-            yield text[start:at].strip()
-            start = at + 1
-    yield text[start:].strip()
-
-
-def _values(text: str) -> Iterator[Any]:
-    """One value, or a range such as 0..29 or 0ms..20ms:4ms, with both its ends."""
-    match = _RANGE.fullmatch(text)
-    if not match or not all(type(as_column(x)) in (int, float) for x in match.groups("1")):
-        yield _value(text)
-        return
-    first, last, step = (Decimal(repr(as_column(x))) for x in match.groups("1"))
-    if not match[3] and any(written_unit(x) or "." in x for x in match.groups("")):
-        raise BadInputError(f"the range {show(text)} needs its step, as in 0ms..20ms:4ms")
-    if step <= 0 or last < first:
-        raise BadInputError(f"the range {show(text)} should rise, by a step above zero")
-    whole = first == int(first) and step == int(step)
-    for k in range(int((last - first) / step) + 1):
-        yield int(first + k * step) if whole else float(first + k * step)
-
-
-def _listed(path: Path) -> list[Case]:
-    """A CSV file with a column for each key. An empty cell leaves its key as it is."""
-    lines = [line for line in read_text(path, Problems("")).split("\n") if line.strip(" ,;\t")]
-    if len(lines) < 2:
-        raise BadInputError(f"{path} should have a row of keys, and then a row for each case")
-    delimiter = max(",;\t", key=lines[0].count)
-    header, *rows = (
-        [cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter)
-    )
-    for number, row in enumerate(rows, 1):
-        if any(cell and not "".join(header[k : k + 1]) for k, cell in enumerate(row)):
-            raise BadInputError(f"{path}: case {number} has a value in a column without a key")
-    if twice := [key for key in header if key and header.count(key) > 1]:
-        raise BadInputError(f"{path} has two columns for {show(twice[0])}")
-    return [
-        {key: _value(cell) for key, cell in zip(header, row, strict=False) if cell} for row in rows
-    ]
-
-
 def from_flags(varied: Sequence[str], file: Path | None) -> Cases:
-    axes = [_listed(file)] if file else []
+    """Return the cases of the flags --vary KEY=V1,V2 and --cases FILE, or raise BadInputError."""
+    axes = [_axis_of_file(file)] if file else []
     for text in varied:
-        key, _, values = text.partition("=")
-        if not (key.strip() and all(parts := list(_split(values)))):
+        key, _, values_text = text.partition("=")
+        parts = list(_split_at_commas(values_text))
+        if not (key.strip() and all(parts)):
             raise BadInputError(f"--vary {show(text)} should be like period=2ms,4ms or seed=0..29")
-        axes.append(_axis(key, (value for part in parts for value in _values(part))))
+        axes.append(_axis_of_key(key, chain.from_iterable(map(_expand, parts))))
     if not axes:
         raise BadInputError("the sweep has nothing to vary; add --vary KEY=V1,V2 or --cases FILE")
     return Cases(axes)
 
 
+def _parse_value(text: str) -> Any:
+    """Read a value as TOML does, except that a text needs no quotes and "none" is None."""
+    with suppress(ValueError, RecursionError):
+        value = tomllib.loads(f"value = {text}")["value"]
+        json.dumps(value, allow_nan=False)  # raises ValueError for nan and inf, which stay texts
+        return value
+    return None if text.lower() == "none" else text
+
+
+def _split_at_commas(text: str) -> Iterator[str]:
+    """Split a text at the commas that stand outside brackets and quotes."""
+    start, depth, in_quotes = 0, 0, False
+    for index, character in enumerate(text):
+        if character == '"':
+            in_quotes = not in_quotes
+        elif in_quotes:
+            continue
+        elif character in "[{":
+            depth += 1
+        elif character in "]}":
+            depth -= 1
+        elif character == "," and depth == 0:
+            yield text[start:index].strip()
+            start = index + 1
+    yield text[start:].strip()
+
+
+def _expand(text: str) -> Iterator[Any]:
+    """Yield a single value, or each value of a range such as 0..29 or 0ms..20ms:4ms.
+
+    A range includes both its ends, and its values are in SI units.
+    """
+    match = _RANGE.fullmatch(text)
+    numbers = [as_column(part) for part in match.groups(default="1")] if match else []
+    if not match or not all(type(number) in (int, float) for number in numbers):
+        yield _parse_value(text)
+        return
+    # Decimal arithmetic keeps rounding errors out of the values: 3 × 0.1 is exactly 0.3.
+    first, last, step = (Decimal(repr(number)) for number in numbers)
+    needs_step = any(written_unit(end) or "." in end for end in (match["first"], match["last"]))
+    if needs_step and not match["step"]:
+        raise BadInputError(f"the range {show(text)} needs its step, as in 0ms..20ms:4ms")
+    if step <= 0 or last < first:
+        raise BadInputError(f"the range {show(text)} should rise, by a step above zero")
+    is_whole = first == int(first) and step == int(step)
+    for k in range(int((last - first) / step) + 1):
+        yield int(first + k * step) if is_whole else float(first + k * step)
+
+
+def _axis_of_file(path: Path) -> list[Case]:
+    """Read a CSV file with a column for each key. An empty cell leaves its key unchanged."""
+    lines = [line for line in read_text(path, Problems("")).split("\n") if line.strip(" ,;\t")]
+    if len(lines) < 2:
+        raise BadInputError(f"{path} should have a row of keys, and then a row for each case")
+    delimiter = max(",;\t", key=lines[0].count)
+    keys, *rows = ([cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter))
+    for number, row in enumerate(rows, 1):
+        if any(cell and not key for key, cell in zip_longest(keys, row)):
+            raise BadInputError(f"{path}: case {number} has a value in a column without a key")
+    if repeated := [key for key in keys if key and keys.count(key) > 1]:
+        raise BadInputError(f"{path} has two columns for {show(repeated[0])}")
+    return [
+        {key: _parse_value(cell) for key, cell in zip_longest(keys, row) if cell} for row in rows
+    ]
+
+
 def as_column(value: Any) -> Any:
-    """A value as its key's column has it: a quantity in SI units, and a list or a table as JSON."""
+    """Return a varied value as the table of results shows it.
+
+    A quantity becomes a number in SI units, and a list or a table becomes JSON.
+    """
     if isinstance(value, str):
-        if re.fullmatch(r"-?\d{1,19}", value.strip()):
+        if _INTEGER.fullmatch(value.strip()):
             return int(value)
-        for kind in ("number", "time", *UNIT_KINDS):
+        for kind in ("number", "time", *UNIT_KINDS):  # time comes early, so "2 h" is not henries
             with suppress(QuantityError):
                 return parse_quantity(value, kind)
     return json.dumps(value) if isinstance(value, list | dict) else value

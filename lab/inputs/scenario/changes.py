@@ -1,4 +1,9 @@
-"""Changing a scenario's values by keys such as `period`, `dgu.3.lt` and `line.*.r`."""
+"""Changing a scenario's values by keys such as `period`, `dgu.3.lt` and `line.*.r`.
+
+The parts of such a key form a *path* through the scenario's tables and lists. In a list, a part
+chooses entries: a node by its id, a line or a pair of peers by its ends, or all entries by `*`. An
+entry that is not a node may also be chosen by its number, counted from 1.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -11,81 +16,117 @@ from pnpgrid.plant.grid.wording import list_ids
 Values = dict[str, Any]
 
 _LISTS = ("dgu", "bus", "line", "event", "peer")
-_INHERITED_TABLES = ("link", "noise")
+_NODE_NOUNS = {"dgu": "DGU", "bus": "bus"}  # the lists of nodes, and their names in messages
+_INHERITED_TABLES = ("link", "noise")  # a DGU without its own table takes the top-level one
+_TABLES_WITH_FREE_KEYS = ("options", "bias")  # the user chooses their keys, so spelling is kept
+_MAX_DIGITS = 9  # that are read of an entry's number
 
 
-def changed(values: Values, changes: Mapping[str, Any], warn: Callable[[str], None]) -> Values:
-    """A changed copy. A value of None removes its key. Raises BadKeyError."""
+def apply_changes(
+    values: Values, changes: Mapping[str, Any], warn: Callable[[str], None]
+) -> Values:
+    """Return a copy of a scenario's values with these changes. A value of None removes its key.
+
+    Raise BadKeyError if a key's path cannot be followed. The new values are not checked here.
+    """
     for key, value in changes.items():
         path = key.strip().split(".")
         try:
-            values = _change(values, path, value, warn)
+            values = _apply_change(values, path, value, warn)
         except BadKeyError as error:
             raise BadKeyError(f"the key {show(key)} leads nowhere: {error}") from None
     return values
 
 
-def _change(values: Values, path: list[str], value: Any, warn: Callable[[str], None]) -> Any:
-    """A top-level key is a default for nodes. If none would take it, it replaces theirs."""
-    first = key_name(path[0])
-    for kind, noun in (("dgu", "DGU"), ("bus", "bus")) if first not in _LISTS else ():
+def _apply_change(values: Values, path: list[str], value: Any, warn: Callable[[str], None]) -> Any:
+    """Return a copy with one change.
+
+    A top-level key such as `vref` is a default for the nodes that have no value of their own. If
+    all DGUs or all buses have their own, a new default would have no effect on them. Their own
+    values are then changed.
+    """
+    key = key_name(path[0])
+    if key in _LISTS:
+        return _with_value(values, path, value, top=values)
+    for kind, noun in _NODE_NOUNS.items():
         nodes = values.get(kind) or []
-        own = [str(node.get("id")) for node in nodes if first in node]
-        if own and len(own) == len(nodes):
-            values = _set(values, [kind, "*", *path], value, values)
-            return _set(values, path, value, values) if first in values else values
-        if own:
-            warn(
-                f"{noun} {list_ids(own)} keeps its own {first}; {kind}.*.{'.'.join(path)} sets all"
-            )
-    return _set(values, path, value, values)
+        with_own_value = [str(node.get("id")) for node in nodes if key in node]
+        if with_own_value and len(with_own_value) == len(nodes):
+            values = _with_value(values, [kind, "*", *path], value, top=values)
+            return _with_value(values, path, value, top=values) if key in values else values
+        if with_own_value:
+            ids, key_for_all = list_ids(with_own_value), ".".join([kind, "*", *path])
+            warn(f"{noun} {ids} keeps its own {key}; {key_for_all} sets all")
+    return _with_value(values, path, value, top=values)
 
 
-def _set(part: Any, path: list[str], value: Any, top: Values, name: str = "") -> Any:
+def _with_value(part: Any, path: list[str], value: Any, top: Values, name: str = "") -> Any:
+    """Return a copy of a part of a scenario, with `value` at the end of `path`.
+
+    `top` is the whole scenario, and `name` is the key under which `part` stands.
+    """
     if not path:
         return value
     if isinstance(part, list):
-        chosen, rest = _choose(part, path, name)
-        new = [_set(x, rest, value, top, name) if k in chosen else x for k, x in enumerate(part)]
-        return [item for item in new if item is not None]
+        chosen, remaining_path = _choose_entries(part, path, name)
+        entries = [
+            _with_value(entry, remaining_path, value, top, name) if k in chosen else entry
+            for k, entry in enumerate(part)
+        ]
+        return [entry for entry in entries if entry is not None]
     if not isinstance(part, dict):
         raise BadKeyError(f"{name} is {show(part)}, which has no part {show(path[0])}")
-    key = path[0] if name in ("options", "bias") else key_name(path[0])
-    key = next((old for old in part if old == key or key_name(old) == key), key)
+
+    wanted, *remaining_path = path
+    if name not in _TABLES_WITH_FREE_KEYS:
+        wanted = key_name(wanted)
+    # If the table has the key in another spelling, that spelling is kept.
+    key = next((old for old in part if old == wanted or key_name(old) == wanted), wanted)
     inner = part.get(key)
-    if inner is None and len(path) > 1:
+    if inner is None and remaining_path:
         if part is top and key in _LISTS:
             raise BadKeyError(f"the scenario has no {key}")
         inner = top.get(key, {}) if name == "dgu" and key in _INHERITED_TABLES else {}
-    table = {**part, key: _set(inner, path[1:], value, top, key)}
+    table = {**part, key: _with_value(inner, remaining_path, value, top, key)}
     return {key: item for key, item in table.items() if item is not None}
 
 
-def _names(item: Any) -> list[str]:
-    """By which a key may call an entry of a list."""
-    if not isinstance(item, dict) or "do" in item:
+def _entry_names(entry: Any) -> list[str]:
+    """Return the names by which a path may choose an entry: its id, or its ends as in "1-2"."""
+    if not isinstance(entry, dict) or "do" in entry:  # an event has only its number
         return []
-    if "id" in item:
-        return [as_name(item["id"]) or ""]
-    ends = [as_name(end) or "" for end in item.get("between") or (item.get("from"), item.get("to"))]
-    return [dash.join(pair) for dash in "-–" for pair in (ends, ends[::-1])] if all(ends) else []
+    if "id" in entry:
+        return [as_name(entry["id"]) or ""]
+    written_ends = entry.get("between") or (entry.get("from"), entry.get("to"))
+    ends = [as_name(end) or "" for end in written_ends]
+    if not all(ends):
+        return []
+    return [dash.join(pair) for dash in ("-", "–") for pair in (ends, ends[::-1])]
 
 
-def _choose(items: list[Any], path: list[str], name: str) -> tuple[set[int], list[str]]:
-    """The entries that the start of a path means, and the rest of it. An id may hold dots."""
-    if path[0] == "*" and items:
-        return set(range(len(items))), path[1:]
-    names = [_names(item) for item in items]
-    for length in range(len(path), 0, -1):
+def _choose_entries(entries: list[Any], path: list[str], name: str) -> tuple[set[int], list[str]]:
+    """Return the indices of the entries that the start of a path chooses, and the remaining path.
+
+    `name` is the key of the list. Raise BadKeyError if there is no such entry.
+    """
+    first, *remaining_path = path
+    if first == "*" and entries:
+        return set(range(len(entries))), remaining_path
+    names_by_entry = [_entry_names(entry) for entry in entries]
+    for length in range(len(path), 0, -1):  # an id may hold dots, so the longest is tried first
         wanted = as_name(".".join(path[:length]))
-        if chosen := {k for k, own in enumerate(names) if wanted in own}:
+        if chosen := {k for k, names in enumerate(names_by_entry) if wanted in names}:
             return chosen, path[length:]
-    by_id = name in ("dgu", "bus")
-    if not by_id and path[0].isdecimal() and 1 <= int(path[0][:9]) <= len(items):
-        return {int(path[0]) - 1}, path[1:]
-    known = [
-        list_ids(own[0] for own in names if own),
-        f"a number from 1 to {len(items)}" * (not by_id),
-    ]
-    choices = f"; write {', or '.join(filter(None, known))}, or * for all" * bool(items)
-    raise BadKeyError(f"there is no {name} {show(path[0])}{choices}")
+    has_numbers = name not in _NODE_NOUNS
+    if has_numbers and first.isdecimal() and 1 <= int(first[:_MAX_DIGITS]) <= len(entries):
+        return {int(first) - 1}, remaining_path
+
+    message = f"there is no {name} {show(first)}"
+    if entries:
+        choices = []
+        if ids := list_ids(names[0] for names in names_by_entry if names):
+            choices.append(ids)
+        if has_numbers:
+            choices.append(f"a number from 1 to {len(entries)}")
+        message += f"; write {', or '.join(choices)}, or * for all"
+    raise BadKeyError(message)

@@ -1,7 +1,10 @@
-"""Whether each node has the capacitance that its loads need, said once for all of them."""
+"""Checking that each node has the capacitance that its constant currents and powers need.
+
+All nodes with the same shortcoming share one message.
+"""
 
 from collections import defaultdict
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 
 from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.plant.grid.capacitance import CapacitanceError, advisable, farads, largest_tau
@@ -11,50 +14,81 @@ from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Line
 from pnpgrid.plant.grid.wording import list_ids
 
+_MAX_LISTED_NODES = 5  # in a message
+
+_Loads = dict[str, list[Load]]  # every load that a node has during the run, by the node's id
+_Advised = dict[str, float]  # the capacitance that would be enough, in farads, by the node's id
+
 
 def check_capacitance(network: Network, events: Iterable[Event], problems: Problems) -> None:
+    """Check every load of the run against the capacitance of its node.
+
+    Record a problem if the load cannot be simulated, and a warning if it is likely to oscillate.
+    """
     loads = {node.id: [node.load] for node in network.nodes}
     for event in events:
         if isinstance(event, SetLoad) and event.dgu in loads:
             loads[event.dgu].append(event.load)
-    refused: dict[bool, dict[str, float]] = {True: {}, False: {}}
-    for name, own in loads.items():
-        for load in own:
-            try:
-                network.loaded(name, load)
-            except CapacitanceError as error:
-                needs = refused[error.bare]
-                needs[name] = max(needs.get(name, 0.0), error.advised)
-    for bare, needs in refused.items():
-        if needs:
-            text = CapacitanceError.sentence(list_ids(needs, 5), max(needs.values()), bare=bare)
-            problems.add("", text + _how(network, needs))
-    needs = {name: c for name, c in _undamped(network, loads) if name not in refused[False]}
-    if needs:
+
+    has_none, has_too_little = _refused_nodes(network, loads)
+    for refused, bare in ((has_none, True), (has_too_little, False)):
+        if refused:
+            ids = list_ids(refused, _MAX_LISTED_NODES)
+            text = CapacitanceError.sentence(ids, max(refused.values()), bare=bare)
+            problems.add("", text + _hint_for_buses(network, refused))
+
+    undamped = {
+        bus: advised
+        for bus, advised in _undamped_buses(network, loads).items()
+        if bus not in has_too_little
+    }
+    if undamped:
         problems.warn(
             "",
-            f"the constant power at {list_ids(needs, 5)} is likely to oscillate with the lines' "
-            f"inductance, as its capacitance is below L P/(R V²); "
-            f"{farads(max(needs.values()))} would "
-            f"keep it damped{_how(network, needs)}",
+            f"the constant power at {list_ids(undamped, _MAX_LISTED_NODES)} is likely to oscillate "
+            "with the lines' inductance, as its capacitance is below L P/(R V²); "
+            f"{farads(max(undamped.values()))} would keep it damped"
+            f"{_hint_for_buses(network, undamped)}",
         )
 
 
-def _how(network: Network, needs: dict[str, float]) -> str:
-    if any(name in network.dgu_index for name in needs):
+def _refused_nodes(network: Network, loads: _Loads) -> tuple[_Advised, _Advised]:
+    """Return the nodes that cannot be simulated: those with no capacitance, and with too little."""
+    has_none: _Advised = {}
+    has_too_little: _Advised = {}
+    for node, node_loads in loads.items():
+        for load in node_loads:
+            try:
+                network.loaded(node, load)
+            except CapacitanceError as error:
+                refused = has_none if error.bare else has_too_little
+                refused[node] = max(refused.get(node, 0.0), error.advised)
+    return has_none, has_too_little
+
+
+def _hint_for_buses(network: Network, advised: _Advised) -> str:
+    """Return a sentence on how to set the capacitance of all buses, or "" if a node is a DGU."""
+    if any(node in network.dgu_index for node in advised):
         return ""
-    return f'. For all buses that have no c, write c = "{farads(max(needs.values()))}" at the top'
+    return f'. For all buses that have no c, write c = "{farads(max(advised.values()))}" at the top'
 
 
-def _undamped(network: Network, loads: dict[str, list[Load]]) -> Iterator[tuple[str, float]]:
-    """The buses that only inductors reach, and that they would set swinging."""
-    lines: dict[str, list[Line]] = defaultdict(list)
+def _undamped_buses(network: Network, loads: _Loads) -> _Advised:
+    """Return the buses that only inductive lines reach, and whose C is below (L/R) (-dI/dV).
+
+    For a constant power, -dI/dV is P/V². V is the lowest voltage reference of the grid.
+    """
+    lines_at: dict[str, list[Line]] = defaultdict(list)
     for line in network.lines:
         for end in line.between:
-            lines[end].append(line)
+            lines_at[end].append(line)
     V = min((dgu.vref for dgu in network.dgus), default=1.0)
+    undamped = {}
     for bus in network.buses:
-        if bus.c and lines[bus.id] and all(line.l for line in lines[bus.id]):
-            worst = network.with_knee(bus.id, max(loads[bus.id], key=lambda x: x.negative_slope(V)))
-            if bus.c < largest_tau(lines[bus.id]) * worst.negative_slope(V):
-                yield bus.id, advisable(worst, network.line_tau)
+        lines = lines_at[bus.id]
+        if bus.c and lines and all(line.l for line in lines):
+            worst_load = max(loads[bus.id], key=lambda load: load.negative_slope(V))
+            worst_load = network.with_knee(bus.id, worst_load)
+            if bus.c < largest_tau(lines) * worst_load.negative_slope(V):
+                undamped[bus.id] = advisable(worst_load, network.line_tau)
+    return undamped

@@ -1,4 +1,4 @@
-"""The DGUs, buses, lines, profiles and events of a scenario."""
+"""Reading the DGUs, buses, lines, peers, load profiles and events of a scenario."""
 
 from collections import Counter
 from dataclasses import replace
@@ -25,179 +25,154 @@ from .parts import line_values, read_link, read_load, read_noise, read_pair
 from .peers import along_lines, read_peers
 from .rounding import Timed
 
-_USUAL_C = (1e-9, 0.099)
+_USUAL_CAPACITANCE = (1e-9, 0.099)  # F, at a bus
+_MIN_AGE_IN_PERIODS = 1.999999  # two periods, with room for a rounding error
 
 
 class GridReader:
+    """Reads the grid and its events from the top table of a scenario.
+
+    Call `network` first, then `events`, and then `written` if there was no problem. Each problem is
+    recorded in the top table, and the reading goes on with a placeholder.
+    """
+
     def __init__(self, top: Table, folder: Path, period: float | None) -> None:
-        """`period` is None if the scenario's is wrong."""
-        self.agents: dict[str, AgentConfig] = {}
+        """Look for files in `folder`. `period` is in seconds, or None if the scenario's is bad."""
+        self.agents: dict[str, AgentConfig] = {}  # by the id of their DGU; `network` fills it
         self._top = top
-        self._read: dict[str, list[Table]] = {}  # the tables of each list, wherever they stood
         self._folder = folder
         self._period = period
-        self._ids: set[str] = set()
-        self._profiles: dict[str, list[Table]] = {}
-        self._moved_loads: dict[str, dict[str, float]] = {}  # from a file of buses to their DGUs
-        self._playback: dict[str, Playback] = {}
-        self._events_left = limits.MAX_EVENTS
-        self._c = top.quantity("c", "capacitance", zero=True, usual=_USUAL_C) or 0.0
+        self._node_ids: set[str] = set()  # of the DGUs and buses that have been read
+        # The tables under "dgu", "line" and so on, whether they came from the scenario or a file.
+        self._tables_read: dict[str, list[Table]] = {}
+        self._profiles: dict[str, list[Table]] = {}  # the rows of each node's load profile
+        self._playback: dict[str, Playback] = {}  # the speed and scale of each node's profile
+        self._moved_loads: dict[str, dict[str, float]] = {}  # DGUs' loads from a file of buses
+        self._events_left = limits.MAX_EVENTS  # the rows of profiles count too
+        self._default_capacitance = _read_capacitance(top) or 0.0  # F, for a bus without its own
 
     def network(self) -> Network:
-        top, before = self._top, len(self._top.problems.found)
-        tables = self._tables(top, "dgu", limits.MAX_DGUS)
-        if not tables and len(top.problems.found) == before:
-            top.complain("there is no DGU; add a [[dgu]] table with id, rt, lt, ct and vref")
-        self._read = {"dgu": tables, "bus": []}
-        dgus = {dgu.id: dgu for dgu in map(self._dgu, tables)}
-        before = len(top.problems.found)
-        tables = self._tables(top, "bus", limits.MAX_DGUS)
-        readable = bool(dgus) and len(top.problems.found) == before
-        buses = [self._bus(table) for table in self._without_dgus(tables, dgus)]
-        rows = [(table, self._line(table)) for table in self._tables(top, "line", limits.MAX_LINES)]
-        lines = [(table, line) for table, line in rows if line]
-        self._read["line"] = [table for table, _ in rows]
-        if top.truth("junctions", default=False):
-            buses += self._junctions([line for _, line in lines])
-        for table, line in lines if readable else ():
-            for end in set(line.between) - self._ids:
-                hint = ", nor such a bus; junctions = true at the top lets lines create theirs"
-                plain = not (buses or isinstance(top.get("line"), str))
-                known = f"(the DGUs are {list_ids(dgus)})"
-                table.complain(f'there is no DGU "{end}" {known}{"" if plain else hint}')
-        if len(dgus) + len(buses) > limits.MAX_DGUS:
-            self._too_many(top, "bus")
-        network = Network(tuple(dgus.values()), (), tuple(buses))
-        self._wide_profile(network)
-        network = self._finished(network, [w for _, w in lines if self._ids.issuperset(w.between)])
-        return self._with_peers(network) if network.dgus else network
-
-    def written(self) -> dict[str, Any]:
-        """The scenario's values as they were given, with all tables that it names put in place."""
-        values = {key: x for key, x in self._top.values.items() if key != "profile"}
-        values |= {key: [dict(t.values) for t in tables] for key, tables in self._read.items()}
-        for node in (*values["dgu"], *values["bus"]):
-            if rows := self._profiles.get(name := as_name(node["id"]) or ""):
-                node["profile"] = [row.values for row in rows]
-            if name in self._moved_loads:
-                node["load"] = self._moved_loads[name]
-        for part in (values, *values["dgu"]):
-            for key in part.keys() & {"controller", "layer"}:
-                part[key] = read_class(Table(part, "", self._top.problems), key, self._folder)
-        return {key: plain(value) for key, value in values.items() if value != []}
-
-    def _with_peers(self, network: Network) -> Network:
+        """Read the grid as it is at the start of the run. Load profiles are kept for `events`."""
         top = self._top
-        if top.is_word("peer", "lines"):
-            tables = [Table({"between": x}, "peer", top.problems) for x in along_lines(network)]
-        elif isinstance(top.get("peer"), str):
-            top.reject("peer", 'should be "lines", or tables that each start with [[peer]]')
-            tables = []
-        else:
-            tables = self._tables(top, "peer", limits.MAX_LINES)
-        self._read["peer"] = tables
-        network = replace(network, peers=read_peers(top, tables, network))
-        if text := lonely_warning(network):
-            top.problems.warn("", f'{text}; add [[peer]] tables, or peer = "lines"')
-        return network
+        dgus = self._read_dgus()
+        problems_before = len(top.problems.found)
+        bus_tables = self._tables(top, "bus", limits.MAX_DGUS)
+        all_nodes_known = bool(dgus) and len(top.problems.found) == problems_before
+        self._tables_read["bus"] = []
+        buses = [self._read_bus(table) for table in self._move_loads_to_dgus(bus_tables, dgus)]
+
+        line_tables = self._tables_read["line"] = self._tables(top, "line", limits.MAX_LINES)
+        lines = [(table, line) for table in line_tables if (line := _read_line(table))]
+        if top.truth("junctions", default=False):
+            buses += self._create_junctions([line for _, line in lines])
+        if all_nodes_known:
+            for table, line in lines:
+                self._check_line_ends(table, line, dgus, buses)
+        if len(dgus) + len(buses) > limits.MAX_DGUS:
+            _raise_too_many(top, "bus")
+
+        nodes_only = Network(dgus=tuple(dgus.values()), buses=tuple(buses))
+        self._read_wide_profile(nodes_only)
+        if not dgus:
+            return nodes_only
+        valid_lines = [line for _, line in lines if self._node_ids.issuperset(line.between)]
+        self._warn_of_parallel_lines(valid_lines)
+        return self._with_peers(_complete_network(nodes_only, valid_lines))
 
     def events(self, network: Network, period: float, ticks: int | None) -> list[Timed]:
+        """Return the listed events and the steps of the load profiles, in order of their ticks.
+
+        `period` is in seconds. `ticks` is the length of the run, or None if the run has no end.
+        """
         tables = self._tables(self._top, "event", self._events_left)
         if not network.dgus:
             return []
-        events = [
-            event
-            for node, rows in self._profiles.items()
-            for event in read_profile(rows, node, network, period, self._playback[node])
-        ]
-        self._read["event"] = tables
-        listed = [(table, timed) for table in tables if (timed := read_event(table, period, ticks))]
-        listed.sort(key=lambda item: item[1][1].tick)
-        try_events(((table, event) for table, (_, event) in listed), network)
-        return sorted([*events, *(timed for _, timed in listed)], key=lambda timed: timed[1].tick)
+        self._tables_read["event"] = tables
+        steps: list[Timed] = []
+        for node, rows in self._profiles.items():
+            steps += read_profile(rows, node, network, period, self._playback[node])
+        listed = {table: timed for table in tables if (timed := read_event(table, period, ticks))}
+        in_order = sorted(listed.items(), key=lambda item: _tick_of(item[1]))
+        try_events(((table, event) for table, (_, event) in in_order), network)
+        return sorted([*steps, *listed.values()], key=_tick_of)
 
-    def _finished(self, network: Network, lines: list[Line]) -> Network:
-        if not network.dgus:
-            return network
-        seen = set()
-        for line in lines:
-            if (ends := frozenset(line.between)) in seen:
-                text = f"two lines run in parallel between {list_ids(line.between)}"
-                self._top.problems.warn("", text)
-            seen.add(ends)
-        return Network(
-            tuple(replace(dgu, load=network.with_knee(dgu.id, dgu.load)) for dgu in network.dgus),
-            tuple(lines),
-            tuple(replace(bus, load=network.with_knee(bus.id, bus.load)) for bus in network.buses),
-        )
+    def written(self) -> dict[str, Any]:
+        """Return the scenario's values as they were given, but with no need for a table's file.
 
-    def _tables(self, owner: Table, key: str, most: int) -> list[Table]:
-        """An array of tables, or the rows of the file that stands in its place."""
+        The rows of each such file take the place of its name. A class's file gets its full path.
+        """
+        values = {key: value for key, value in self._top.values.items() if key != "profile"}
+        for key, tables in self._tables_read.items():
+            values[key] = [dict(table.values) for table in tables]
+        for node in (*values["dgu"], *values["bus"]):
+            node_id = as_name(node["id"]) or ""
+            if rows := self._profiles.get(node_id):
+                node["profile"] = [row.values for row in rows]
+            if node_id in self._moved_loads:
+                node["load"] = self._moved_loads[node_id]
+        for owner in (values, *values["dgu"]):
+            for key in owner.keys() & {"controller", "layer"}:
+                owner[key] = read_class(Table(owner, "", self._top.problems), key, self._folder)
+        return {key: plain(value) for key, value in values.items() if value != []}
+
+    def _tables(self, owner: Table, key: str, max_count: int) -> list[Table]:
+        """Return the array of tables under a key, or the rows of the file that the key names."""
         value, problems = owner.get(key), owner.problems
         place = f"{owner.place}, {key}".removeprefix(", ")
         tables: list[Table] = []
         if isinstance(value, str) and key == "profile":
-            tables = read_profile_file(self._folder, value, most, problems)
+            tables = read_profile_file(self._folder, value, max_count, problems)
         elif isinstance(value, str) and key != "event":
-            tables = read_sheet(self._folder, value, key, most, problems)
+            tables = read_sheet(self._folder, value, key, max_count, problems)
         elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
-            items = enumerate(value[: most + 1], 1)
+            items = enumerate(value[: max_count + 1], 1)
             tables = [Table(item, f"{place} {number}", problems) for number, item in items]
         elif value is not None:
             owner.complain(f"{key} should be tables that each start with [[{key}]], or a CSV file")
-        if len(tables) > most:
-            self._too_many(owner, key)
+        if len(tables) > max_count:
+            _raise_too_many(owner, key)
         return tables
 
-    def _too_many(self, owner: Table, key: str) -> None:
-        owner.complain(
-            f"{key} has too many entries: the limits are {limits.MAX_DGUS:,} DGUs and buses, "
-            f"{limits.MAX_LINES:,} lines and {limits.MAX_EVENTS:,} events and profile rows"
-        )
-        owner.problems.settle()
-
-    def _node_id(self, table: Table, what: str) -> str:
-        name = table.name("id", required=True)
-        if name and table.place.startswith(f"{what} ") and " row " not in table.place:
-            table.place = f'{what} "{name}"'
-        if name in self._ids:
-            table.complain(f'the id "{name}" is used twice')
-        name = name or table.place
-        self._ids.add(name)
+    def _register_node(self, table: Table, kind: str) -> str:
+        """Read the id and the load profile of a "dgu" or a "bus". Return the id."""
+        node_id = table.name("id", required=True)
+        # Messages name a node by its id, unless the node is a row of a file.
+        if node_id and table.place.startswith(f"{kind} ") and " row " not in table.place:
+            table.place = f'{kind} "{node_id}"'
+        if node_id in self._node_ids:
+            table.complain(f'the id "{node_id}" is used twice')
+        node_id = node_id or table.place
+        self._node_ids.add(node_id)
         table.parent = self._top
         speed = table.inherit("profile_speed").quantity("profile_speed", "number")
         scale = table.inherit("profile_scale").quantity("profile_scale", "number", signed=True)
-        self._playback[name] = Playback(speed or 1.0, 1.0 if scale is None else scale)
+        self._playback[node_id] = Playback(speed or 1.0, scale=1.0 if scale is None else scale)
         if rows := self._tables(table, "profile", self._events_left):
-            self._profiles[name] = rows
+            self._profiles[node_id] = rows
             self._events_left -= len(rows)
-        return name
+        return node_id
 
-    def _wide_profile(self, network: Network) -> None:
-        top, source = self._top, self._top.get("profile")
-        if source is not None and not isinstance(source, str):
-            top.reject("profile", "should be a file with a column for each node")
-        elif source and network.dgus:
-            ids, most = network.node_index, self._events_left
-            for node, rows in read_wide_file(self._folder, source, ids, most, top.problems).items():
-                if self._profiles.setdefault(node, rows) is not rows:
-                    top.complain(f'"{node}" has a profile of its own, and a column in {source}')
-                self._events_left -= len(rows)
-            if self._events_left < 0:
-                self._too_many(top, "profile")
+    def _read_dgus(self) -> dict[str, Dgu]:
+        top = self._top
+        problems_before = len(top.problems.found)
+        tables = self._tables_read["dgu"] = self._tables(top, "dgu", limits.MAX_DGUS)
+        if not tables and len(top.problems.found) == problems_before:
+            top.complain("there is no DGU; add a [[dgu]] table with id, rt, lt, ct and vref")
+        return {dgu.id: dgu for dgu in map(self._read_dgu, tables)}
 
-    def _dgu(self, table: Table) -> Dgu:
-        name, period = self._node_id(table, "dgu"), self._period
-        config = read_agent(table, name, self._folder)
+    def _read_dgu(self, table: Table) -> Dgu:
+        """Return a DGU as the plant sees it, and keep its agent's settings in `agents`."""
+        dgu_id, period = self._register_node(table, "dgu"), self._period
+        config = read_agent(table, dgu_id, self._folder)
         if config.max_age is None and not config.measure_age:
             config = replace(config, max_age=default_max_age(period or 0.0))
-        elif config.max_age and period and config.max_age < 1.999999 * period:
+        elif config.max_age and period and config.max_age < _MIN_AGE_IN_PERIODS * period:
             least = f"{2 * period * 1e3:g} ms"
             table.inherit("max_age").reject("max_age", f"must be at least two periods, {least}")
-        self.agents[name] = config
+        self.agents[dgu_id] = config
         link = read_link(table.inherit("link"))
         dgu = Dgu(
-            name,
+            dgu_id,
             config.hardware,
             config.vref,
             load=read_load(table),
@@ -214,46 +189,144 @@ class GridReader:
         table.finish()
         return dgu
 
-    def _without_dgus(self, tables: list[Table], dgus: dict[str, Dgu]) -> list[Table]:
-        """A file of buses may list the DGUs' nodes too. Their loads then go to those DGUs."""
-        if not isinstance(self._top.get("bus"), str):
-            return tables
-        own = [(table, name) for table in tables if (name := as_name(table.get("id"))) in dgus]
-        for table, name in own:
-            if (load := _bus_load(table)) != Load():
-                if dgus[name].load != Load():
-                    table.complain(f'DGU "{name}" has a load already; give it in one place only')
-                dgus[name] = replace(dgus[name], load=load)
-                self._moved_loads[name] = {key: x for key, x in vars(load).items() if x}
+    def _move_loads_to_dgus(self, bus_tables: list[Table], dgus: dict[str, Dgu]) -> list[Table]:
+        """Handle a file of buses that also lists the nodes of DGUs. Return its other rows.
+
+        The load in a DGU's row becomes the load of that DGU in `dgus`.
+        """
+        file = self._top.get("bus")
+        if not isinstance(file, str):
+            return bus_tables
+        other_rows = []
+        for table in bus_tables:
+            node_id = as_name(table.get("id"))
+            if node_id not in dgus:
+                other_rows.append(table)
+                continue
+            load = _read_bus_load(table)
+            if load != Load():
+                if dgus[node_id].load != Load():
+                    table.complain(f'DGU "{node_id}" has a load already; give it in one place only')
+                dgus[node_id] = replace(dgus[node_id], load=load)
+                self._moved_loads[node_id] = {key: part for key, part in vars(load).items() if part}
             if table.quantity("c", "capacitance", zero=True):
                 text = "c is left out at a DGU's node, whose capacitance is its ct"
-                table.problems.warn(str(self._top.get("bus")), text)
-        return [table for table in tables if as_name(table.get("id")) not in dgus]
+                table.problems.warn(file, text)
+        return other_rows
 
-    def _bus(self, table: Table) -> Bus:
-        name = self._node_id(table, "bus")
-        self._read["bus"].append(table)
-        c = table.quantity("c", "capacitance", zero=True, usual=_USUAL_C)
-        bus = Bus(name, self._c if c is None else c, _bus_load(table))
+    def _read_bus(self, table: Table) -> Bus:
+        bus_id = self._register_node(table, "bus")
+        self._tables_read["bus"].append(table)
+        capacitance = _read_capacitance(table)
+        if capacitance is None:
+            capacitance = self._default_capacitance
+        bus = Bus(bus_id, capacitance, _read_bus_load(table))
         table.finish()
         return bus
 
-    def _line(self, table: Table) -> Line | None:
-        between = read_pair(table)
-        line = line_values(table, between or ("", ""))
-        table.finish()
-        return line if between else None
-
-    def _junctions(self, lines: list[Line]) -> list[Bus]:
-        ends = Counter(end for line in lines for end in line.between if end not in self._ids)
-        if loose := [end for end, count in ends.items() if count == 1]:
-            text = f"only one line reaches the junction {list_ids(loose)}; is that id misspelt?"
+    def _create_junctions(self, lines: list[Line]) -> list[Bus]:
+        """Return a new bus for each end of a line that is not yet a DGU or a bus."""
+        line_counts = Counter(
+            end for line in lines for end in line.between if end not in self._node_ids
+        )
+        if dead_ends := [end for end, count in line_counts.items() if count == 1]:
+            text = f"only one line reaches the junction {list_ids(dead_ends)}; is that id misspelt?"
             self._top.problems.warn("", text)
-        tables = (Table({"id": end}, "a junction", self._top.problems) for end in ends)
-        return [self._bus(table) for table in tables]
+        tables = (Table({"id": end}, "a junction", self._top.problems) for end in line_counts)
+        return [self._read_bus(table) for table in tables]
+
+    def _check_line_ends(
+        self, table: Table, line: Line, dgus: dict[str, Dgu], buses: list[Bus]
+    ) -> None:
+        """Record a problem for each end of a line that is neither a DGU nor a bus."""
+        for end in set(line.between) - self._node_ids:
+            text = f'there is no DGU "{end}" (the DGUs are {list_ids(dgus)})'
+            if buses or isinstance(self._top.get("line"), str):
+                text += ", nor such a bus; junctions = true at the top lets lines create theirs"
+            table.complain(text)
+
+    def _warn_of_parallel_lines(self, lines: list[Line]) -> None:
+        seen = set()
+        for line in lines:
+            ends = frozenset(line.between)
+            if ends in seen:
+                text = f"two lines run in parallel between {list_ids(line.between)}"
+                self._top.problems.warn("", text)
+            seen.add(ends)
+
+    def _read_wide_profile(self, network: Network) -> None:
+        """Read the top-level key `profile`: a file with the load profiles of several nodes."""
+        top, source = self._top, self._top.get("profile")
+        if source is not None and not isinstance(source, str):
+            top.reject("profile", "should be a file with a column for each node")
+        elif source and network.dgus:
+            profiles = read_wide_file(
+                self._folder, source, network.node_index, self._events_left, top.problems
+            )
+            for node, rows in profiles.items():
+                if node in self._profiles:
+                    top.complain(f'"{node}" has a profile of its own, and a column in {source}')
+                else:
+                    self._profiles[node] = rows
+                self._events_left -= len(rows)
+            if self._events_left < 0:
+                _raise_too_many(top, "profile")
+
+    def _with_peers(self, network: Network) -> Network:
+        """Return the network with the pairs of DGUs that may exchange messages."""
+        top = self._top
+        if top.is_word("peer", "lines"):
+            pairs = along_lines(network)
+            tables = [Table({"between": pair}, "peer", top.problems) for pair in pairs]
+        elif isinstance(top.get("peer"), str):
+            top.reject("peer", 'should be "lines", or tables that each start with [[peer]]')
+            tables = []
+        else:
+            tables = self._tables(top, "peer", limits.MAX_LINES)
+        self._tables_read["peer"] = tables
+        network = replace(network, peers=read_peers(top, tables, network))
+        if text := lonely_warning(network):
+            top.problems.warn("", f'{text}; add [[peer]] tables, or peer = "lines"')
+        return network
 
 
-def _bus_load(table: Table) -> Load:
-    """A table of buses may have their generation in a column of its own."""
+def _raise_too_many(owner: Table, key: str) -> None:
+    """Raise BadInputError at once, since an input beyond the limits is not read any further."""
+    owner.complain(
+        f"{key} has too many entries: the limits are {limits.MAX_DGUS:,} DGUs and buses, "
+        f"{limits.MAX_LINES:,} lines and {limits.MAX_EVENTS:,} events and profile rows"
+    )
+    owner.problems.settle()
+
+
+def _read_capacitance(table: Table) -> float | None:
+    return table.quantity("c", "capacitance", zero=True, usual=_USUAL_CAPACITANCE)
+
+
+def _read_bus_load(table: Table) -> Load:
+    """Read a bus's load. Its `generation`, in watts, is subtracted from its constant power."""
     load = read_load(table)
-    return replace(load, p=load.p - (table.quantity("generation", "power", zero=True) or 0.0))
+    generation = table.quantity("generation", "power", zero=True) or 0.0
+    return replace(load, p=load.p - generation)
+
+
+def _read_line(table: Table) -> Line | None:
+    """Return a line, or None if its ends are bad. Its other keys are checked in either case."""
+    between = read_pair(table)
+    line = line_values(table, between or ("", ""))
+    table.finish()
+    return line if between else None
+
+
+def _complete_network(nodes: Network, lines: list[Line]) -> Network:
+    """Return a network of these nodes and lines, in which each load has its default `v_min`."""
+    return Network(
+        dgus=tuple(replace(dgu, load=nodes.with_knee(dgu.id, dgu.load)) for dgu in nodes.dgus),
+        lines=tuple(lines),
+        buses=tuple(replace(bus, load=nodes.with_knee(bus.id, bus.load)) for bus in nodes.buses),
+    )
+
+
+def _tick_of(timed: Timed) -> int:
+    _, event = timed
+    return event.tick

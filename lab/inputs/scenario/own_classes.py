@@ -1,6 +1,7 @@
 """The files of the user's own classes, which are copied into run folders, sweeps and bundles.
 
-They are found by reading the source, and none of it is run.
+A class is named as "FILE.py:Class" or "module:Class". Its files are found by reading its source,
+and none of its code is run. The files of each class are copied to `controllers/N/`.
 """
 
 import ast
@@ -10,7 +11,6 @@ from contextlib import suppress
 from dataclasses import replace
 from importlib.machinery import ModuleSpec, PathFinder
 from importlib.util import find_spec
-from itertools import repeat
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -20,17 +20,27 @@ from pnpgrid.agents.isolation import spec_beside
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.limits import MAX_FILE
 
-KEPT = "controllers"  # the folder of the copies, beside a scenario
-_ENTRY = "pnpgrid-entry.py"  # imports a class that was named by its module
+_COPIES = "controllers"  # the folder of the copies, beside a scenario
+_ENTRY_FILE = "pnpgrid-entry.py"  # in a copy, it imports a class that was named by its module
+_RELATIVE_PATH = re.compile(r"(\w[\w .-]*/)*\w[\w .-]*")
+_MAX_PATH = 256  # characters of a text that are compared with that pattern
+
+
+class _File(NamedTuple):
+    """A file to copy."""
+
+    name: str  # its relative path in the copy
+    path: Path  # of the original
 
 
 def split(name: str) -> tuple[str, str]:
-    """The file or the module, and the class."""
-    source, _, attribute = name.rpartition(":")
-    return source, attribute
+    """Split "FILE.py:Class" or "module:Class" into the part before the colon, and the class."""
+    source, _, class_name = name.rpartition(":")
+    return source, class_name
 
 
 def imports(tree: ast.AST) -> set[str]:
+    """Return the names of the modules that a parsed Python file imports anywhere in its code."""
     modules = set()
     for node in ast.walk(tree):
         if isinstance(node, ast.Import):
@@ -40,117 +50,149 @@ def imports(tree: ast.AST) -> set[str]:
     return modules
 
 
-def located(name: str, folder: Path) -> str:
-    """A class's name, with the full path of a file that is named from this folder.
+def with_full_path(name: str, folder: Path) -> str:
+    """Return a class's name with the full path of its file. A relative path starts at `folder`.
 
-    A folder that has been moved has its copies beside its scenario, and not where that says.
+    After a run folder is moved, its scenario still names the old place of the copies. So a path
+    that ends in `controllers/N/FILE.py` is first looked for in `folder`.
     """
-    source, attribute = split(name)
+    source, class_name = split(name)
     if not source.endswith(".py"):
         return name
     path = folder.absolute() / source
-    beside = folder.absolute().joinpath(*path.parts[-3:])
-    is_copy = len(path.parts) > 3 and path.parts[-3] == KEPT and path.parts[-2].isdigit()
-    return f"{beside if is_copy and beside.is_file() else path}:{attribute}"
+    match path.parts:
+        case [_root, *_, copies, number, file] if copies == _COPIES and number.isdigit():
+            moved = folder.absolute() / copies / number / file
+            if moved.is_file():
+                path = moved
+    return f"{path}:{class_name}"
 
 
-def _of_module(spec: ModuleSpec | None) -> Iterator[tuple[str, Path]]:
-    """Its file, or every Python file of a package, each with its name in a copy."""
+def _module_files(spec: ModuleSpec | None) -> Iterator[_File]:
+    """Yield the file of a module, or every Python file of a package."""
     if spec is None:
         return
-    for place in map(Path, spec.submodule_search_locations or ()):
-        for path in sorted(place.rglob("*.py")):
-            yield f"{spec.name}/{path.relative_to(place).as_posix()}", path
-    if not spec.submodule_search_locations and (spec.origin or "").endswith(".py"):
-        yield f"{spec.name}.py", Path(spec.origin or "")
+    if spec.submodule_search_locations:
+        for folder in map(Path, spec.submodule_search_locations):
+            for path in sorted(folder.rglob("*.py")):
+                yield _File(f"{spec.name}/{path.relative_to(folder).as_posix()}", path)
+    elif spec.origin and spec.origin.endswith(".py"):
+        yield _File(f"{spec.name}.py", Path(spec.origin))
 
 
-def _data(name: str, path: Path, tree: ast.AST) -> Iterator[tuple[str, Path]]:
-    """The files beside a source file that it names in full, such as a matrix of gains."""
+def _data_files(source: _File, tree: ast.AST) -> Iterator[_File]:
+    """Yield the files beside a source file that its strings name, such as a matrix of gains."""
     for node in ast.walk(tree):
         text = node.value if isinstance(node, ast.Constant) else None
-        if isinstance(text, str) and re.fullmatch(r"(\w[\w .-]*/)*\w[\w .-]*", text[:256]):
+        if isinstance(text, str) and _RELATIVE_PATH.fullmatch(text[:_MAX_PATH]):
+            path = source.path.parent / text
             with suppress(OSError):
-                if (file := path.parent / text).is_file() and file.stat().st_size <= MAX_FILE:
-                    yield Path(name).parent.joinpath(text).as_posix(), file
+                if path.is_file() and path.stat().st_size <= MAX_FILE:
+                    yield _File((Path(source.name).parent / text).as_posix(), path)
 
 
-def _files(source: str, attribute: str) -> dict[str, bytes]:
-    """The first is the one to load. There is none for a module that is not Python source."""
-    files, folder, seen = dict[str, bytes](), str(Path(source).parent), set[str]()
+def _read_files(source: str, class_name: str) -> dict[str, bytes]:
+    """Return the contents of all files that a class needs, by their names in a copy.
+
+    The first file is the one to load. The result is empty for a module without Python source.
+    """
+    contents: dict[str, bytes] = {}
+    seen_modules: set[str] = set()
     if source.endswith(".py"):
-        waiting = [(Path(source).name, Path(source))]
+        to_read = [_File(Path(source).name, Path(source))]
+        folder = Path(source).parent
     else:
-        seen.add(top := source.partition(".")[0])
-        waiting = list(_of_module(PathFinder.find_spec(top) or find_spec(top)))
-        if not waiting:
+        package = _top_level(source)
+        seen_modules.add(package)
+        to_read = list(_module_files(PathFinder.find_spec(package) or find_spec(package)))
+        if not to_read:
             return {}
-        folder = str(waiting[0][1].parents[waiting[0][0].count("/")])
-        files[_ENTRY] = f"from {source} import {attribute}\n".encode()
-    while waiting:
-        name, path = waiting.pop()
-        if name in files:
+        first = to_read[0]
+        folder = first.path.parents[first.name.count("/")]  # the folder that holds the package
+        contents[_ENTRY_FILE] = f"from {source} import {class_name}\n".encode()
+    while to_read:
+        file = to_read.pop()
+        if file.name in contents:
             continue
-        files[name] = path.read_bytes()
-        with suppress(SyntaxError, ValueError, RecursionError):  # loading it will say so
-            if name.endswith(".py"):
-                tree = ast.parse(files[name])
-                tops = {module.partition(".")[0] for module in imports(tree)} - seen
-                seen |= tops
-                waiting += _data(name, path, tree)
-                waiting += [f for top in sorted(tops) for f in _of_module(spec_beside(top, folder))]
-    return files
+        contents[file.name] = file.path.read_bytes()
+        if not file.name.endswith(".py"):
+            continue
+        with suppress(SyntaxError, ValueError, RecursionError):  # the agent will report the error
+            tree = ast.parse(contents[file.name])
+            new_modules = set(map(_top_level, imports(tree))) - seen_modules
+            seen_modules |= new_modules
+            to_read += _data_files(file, tree)
+            specs = [spec_beside(module, str(folder)) for module in sorted(new_modules)]
+            to_read += [imported for spec in specs for imported in _module_files(spec)]
+    return contents
 
 
-def _is_ours(name: str) -> bool:
-    return name in BUNDLED or split(name)[0].partition(".")[0] in ("pnpgrid", "")
+def _top_level(module: str) -> str:
+    return module.partition(".")[0]
+
+
+def _needs_copy(name: str) -> bool:
+    """Return False for a class that comes with pnpgrid, or whose name has no file or module."""
+    source, _ = split(name)
+    return name not in BUNDLED and _top_level(source) not in ("pnpgrid", "")
 
 
 class Sources(NamedTuple):
-    """The source of some classes, as it was when it was read."""
+    """The files of some classes, as they were when they were read."""
 
-    entries: dict[str, str]  # for each class's name, that in the copy, relative to it
-    files: dict[str, bytes]
+    entries: dict[str, str]  # for each class's name, the name of its copy, with a relative path
+    files: dict[str, bytes]  # the contents of the copies, by their relative paths
 
     @classmethod
     def read(cls, names: Iterable[str]) -> "Sources":
-        """Raises BadInputError if a file cannot be read."""
-        entries, files = dict[str, str](), dict[str, bytes]()
+        """Read the files of these classes. Raise BadInputError if a file cannot be read."""
+        entries: dict[str, str] = {}
+        files: dict[str, bytes] = {}
+        # Classes that need exactly the same files share a folder.
         folders: dict[tuple[tuple[str, bytes], ...], str] = {}
-        for name in dict.fromkeys(name for name in names if not _is_ours(name)):
-            source, attribute = split(name)
+        for name in dict.fromkeys(filter(_needs_copy, names)):
+            source, class_name = split(name)
             try:
-                own = _files(source, attribute)
+                contents = _read_files(source, class_name)
             except OSError as error:
                 raise BadInputError(f"controller {error.filename}: {error.strerror}") from None
-            if own:
-                folder = folders.setdefault(tuple(own.items()), f"{KEPT}/{len(folders) + 1}")
-                entries[name] = f"{folder}/{next(iter(own))}:{attribute}"
-                files |= {f"{folder}/{path}": content for path, content in own.items()}
+            if not contents:
+                continue
+            folder = folders.setdefault(tuple(contents.items()), f"{_COPIES}/{len(folders) + 1}")
+            file_to_load = next(iter(contents))
+            entries[name] = f"{folder}/{file_to_load}:{class_name}"
+            files |= {f"{folder}/{path}": content for path, content in contents.items()}
         return cls(entries, files)
 
     def write(self, folder: Path) -> dict[str, str]:
-        """Return the name of each class's copy."""
+        """Write the copies into a folder. Return the full name of each class's copy."""
         for name, content in self.files.items():
             (folder / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).write_bytes(content)
-        return self.names_in(folder)
-
-    def names_in(self, folder: Path) -> dict[str, str]:
         return {name: f"{folder.absolute()}/{entry}" for name, entry in self.entries.items()}
 
 
 def _is_class_key(key: object) -> bool:
-    return str(key).rpartition(".")[2].strip().lower() in ("controller", "layer")
+    """Return whether a key such as "layer" or "dgu.3.controller" names a class."""
+    _, _, last_part = str(key).rpartition(".")
+    return last_part.strip().lower() in ("controller", "layer")
 
 
 def classes_in(values: Any, key: object = "") -> Iterator[str]:
-    """The classes that a scenario's values, or changes of them, name."""
+    """Yield the names of the classes in a scenario's values, or in changes to those values.
+
+    `key` is the key under which `values` stands. Options and profiles are not searched.
+    """
     if isinstance(values, str) and _is_class_key(key):
         yield values
-    elif isinstance(values, dict | list) and key not in ("options", "profile"):
-        for own, item in values.items() if isinstance(values, dict) else zip(repeat(""), values):
-            yield from classes_in(item, own)
+    elif key in ("options", "profile"):
+        return
+    elif isinstance(values, dict):
+        for item_key, item in values.items():
+            yield from classes_in(item, item_key)
+    elif isinstance(values, list):
+        for item in values:
+            yield from classes_in(item)
 
 
 def with_sources(
@@ -159,40 +201,55 @@ def with_sources(
     key: object = "",
     beside: Path | None = None,
 ) -> Any:
-    """Those values with their classes renamed, or with their files found from a folder."""
+    """Return a copy of a scenario's values, or of changes to them, with new names for the classes.
+
+    With `beside`, each class's file gets its full path from that folder. Otherwise `names` maps old
+    names to new names. `key` is the key under which `values` stands.
+    """
     if isinstance(values, str) and _is_class_key(key):
-        return located(values, beside) if beside else (names or {}).get(values, values)
+        if beside:
+            return with_full_path(values, beside)
+        return names.get(values, values) if names else values
     if isinstance(values, dict) and key != "options":
-        return {own: with_sources(item, names, own, beside) for own, item in values.items()}
+        return {
+            item_key: with_sources(item, names, item_key, beside)
+            for item_key, item in values.items()
+        }
     if isinstance(values, list) and key != "profile":
-        return [with_sources(item, names, "", beside) for item in values]
+        return [with_sources(item, names, beside=beside) for item in values]
     return values
 
 
-def classes_of(agents: Mapping[str, AgentConfig]) -> list[str]:
-    return [name for config in agents.values() if (name := config.own_class)]
-
-
 def renamed(config: AgentConfig, names: Mapping[str, str]) -> AgentConfig:
-    key = "layer" if config.layer else "controller"
-    name = names.get(config.own_class or "")
-    return replace(config, **{key: name}) if name else config  # type: ignore[arg-type]
+    """Return an agent's settings with the new name that `names` gives its controller or layer."""
+    new_name = names.get(config.own_class or "")
+    if not new_name:
+        return config
+    if config.layer:
+        return replace(config, layer=new_name)
+    return replace(config, controller=new_name)
 
 
 class KeptSources:
-    """A run's copy. Agents run the original, beside all its files, unless that has been edited."""
+    """The files of a run's classes, as they were when the run began.
+
+    An agent runs the original file, since all the user's other files are beside the original. An
+    agent that restarts after the user has edited a file runs the copy instead.
+    """
 
     def __init__(self, agents: Mapping[str, AgentConfig]) -> None:
-        self._names = classes_of(agents)
+        self._names = [config.own_class for config in agents.values() if config.own_class]
         self._sources = Sources.read(self._names)
-        self._copies: dict[str, str] = {}
+        self._copies: dict[str, str] = {}  # for each class's name, the name of its copy
 
     def write(self, folder: Path) -> dict[str, str]:
+        """Write the copies into the run's folder. Return the name of each class's copy."""
         self._copies = self._sources.write(folder)
         return self._copies
 
     def for_restart(self, config: AgentConfig) -> AgentConfig:
-        with suppress(BadInputError):
+        """Return the settings for a restart. They name the copy if any file has changed."""
+        with suppress(BadInputError):  # a file that cannot be read counts as changed
             if not config.own_class or Sources.read(self._names) == self._sources:
                 return config
         return renamed(config, self._copies)

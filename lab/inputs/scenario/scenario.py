@@ -1,4 +1,4 @@
-"""Scenario files. docs/scenarios.md is the reference."""
+"""Loading, checking, changing and saving a scenario. docs/scenarios.md describes its keys."""
 
 import os
 import tomllib
@@ -24,121 +24,154 @@ from pnpgrid.lab.output.shown import Block, Shown, cut_short
 from pnpgrid.lab.output.wording import counted
 from pnpgrid.plant.grid.experiment import Experiment, plant_time
 
-from .changes import changed
+from .changes import apply_changes
 from .damping import check_capacitance
 from .events import to_tick
 from .grid_reader import GridReader
 from .rounding import rounding_warnings
 
-FORMAT = 1
-BUNDLED = Path(__file__).parents[2] / "scenarios"
-DEFAULT_PERIOD = 0.004
+FORMAT = 1  # the newest version of the file format that can be read
+BUNDLED = Path(__file__).parents[2] / "scenarios"  # the scenarios that come with pnpgrid
+DEFAULT_PERIOD = 0.004  # s
 DEFAULT_SIGMA = 10.0
-DEFAULT_SWITCHING = 1e4
-MOST_CYCLES = 10_000  # carrier periods in a tick
+DEFAULT_SWITCHING_FREQUENCY = 1e4  # Hz
+MAX_CYCLES = 10_000  # carrier periods in a tick
 MAX_SEED = 2**63 - 1
 
 
 @dataclass(frozen=True, repr=False)
 class Scenario(Shown):
-    """A checked scenario. Get one from `scenario`; it never changes."""
+    """A checked scenario, which never changes. The function `scenario` returns one."""
 
-    experiment: Experiment  # for the plant
-    agents: Mapping[str, AgentConfig]  # for the agents, each its own
-    written: dict[str, Any] = field(compare=False)  # as given, with its tables put in place
+    experiment: Experiment  # all that the plant is told
+    agents: Mapping[str, AgentConfig]  # all that each agent is told, by its DGU's id
+    # The values as the user gave them, with the rows of each table's file in place of its name.
+    written: dict[str, Any] = field(compare=False)
     warnings: tuple[str, ...] = ()
-    rounding: tuple[str, ...] = ()  # those of them that say what whole ticks have changed
+    rounding: tuple[str, ...] = ()  # the warnings about times that were rounded to whole ticks
 
     def replace(self, changes: Mapping[str, Any]) -> "Scenario":
-        """A changed copy. Keys are a sweep's, such as "period", "dgu.3.lt" or "line.*.r".
+        """Return a changed copy. The keys are as in a sweep: "period", "dgu.3.lt" or "line.*.r".
 
-        A value of None removes its key. Raises BadInputError if the result is no scenario.
+        A value of None removes its key. Raise BadInputError if the result is not a valid scenario.
         """
         result = with_changes(self.written, changes)
         pass_on(text for text in result.warnings if text not in self.warnings)
         return result
 
     def to_dict(self) -> dict[str, Any]:
-        """Its values, shaped like a file. Tables and profiles are included."""
+        """Return a copy of the values, shaped like a file. Tables and profiles are included."""
         values: dict[str, Any] = plain(self.written)
         return values
 
     def save(self, path: str | os.PathLike[str]) -> Path:
-        """Write it as a TOML file, which takes the place of any that is there."""
+        """Write the scenario as a TOML file, and return its path. An existing file is replaced."""
         with replacing(Path(path)) as partial:
             partial.write_text(toml_text(self.written), encoding="utf-8")
         return Path(path)
 
     def _blocks(self) -> Iterator[Block]:
-        e, (buses, dgus, lines) = self.experiment, self.experiment.network.shape
-        parts = {"DGU": dgus, "other node": buses, "line": lines, "peer pair": len(e.network.peers)}
-        length = "without end" if e.ticks is None else f"for {plant_time(e.ticks, e.period):g} s"
-        listed = ", ".join(counted(count, noun) for noun, count in parts.items() if count)
-        yield f'Scenario "{e.name}": {listed}; {length}, at a period of {e.period * 1e3:g} ms.'
-        if events := [event for event in e.events if event.by != "profile"]:
-            rows = [(f"{plant_time(x.tick, e.period):g} s", x.describe()) for x in events]
+        """Yield what is shown of the scenario: a summary, and a table of its events."""
+        experiment = self.experiment
+        network, period = experiment.network, experiment.period
+        counts = {
+            "DGU": len(network.dgus),
+            "other node": len(network.buses),
+            "line": len(network.lines),
+            "peer pair": len(network.peers),
+        }
+        parts = ", ".join(counted(count, noun) for noun, count in counts.items() if count)
+        if experiment.ticks is None:
+            length = "without end"
+        else:
+            length = f"for {plant_time(experiment.ticks, period):g} s"
+        yield (
+            f'Scenario "{experiment.name}": {parts}; {length}, at a period of {period * 1e3:g} ms.'
+        )
+        rows = [
+            (f"{plant_time(event.tick, period):g} s", event.describe())
+            for event in experiment.events
+            if event.by != "profile"
+        ]
+        if rows:
             yield from cut_short([("at", "event"), *rows])
 
 
-def lasting(scenario: Scenario, duration: float | None) -> Scenario:
-    """The same scenario with another duration (None: open-ended), less any later events."""
-    e = scenario.experiment
-    ticks = None if duration is None else to_tick(duration, e.period)
+def with_duration(scenario: Scenario, duration: float | None) -> Scenario:
+    """Return a copy that lasts `duration` seconds, without later events. None means no end."""
+    experiment = scenario.experiment
+    ticks = None if duration is None else to_tick(duration, experiment.period)
     if ticks is not None and not 0 < ticks <= limits.MAX_TICKS:
         raise BadInputError(f"the duration must be 1 to {limits.MAX_TICKS:,} periods")
-    events = tuple(event for event in e.events if ticks is None or event.tick <= ticks)
-    return replace(scenario, experiment=replace(e, ticks=ticks, events=events))
+    events = tuple(event for event in experiment.events if ticks is None or event.tick <= ticks)
+    return replace(scenario, experiment=replace(experiment, ticks=ticks, events=events))
 
 
 def toml_text(values: Any) -> str:
-    def present(x: Any) -> Any:
-        if isinstance(x, dict):
-            return {key: present(item) for key, item in x.items() if item is not None}
-        return list(map(present, x)) if isinstance(x, list) else x
+    """Return a scenario's values as TOML. A key whose value is None is left out."""
+    return tomli_w.dumps(_without_none(values))
 
-    return tomli_w.dumps(present(values))
+
+def _without_none(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _without_none(item) for key, item in value.items() if item is not None}
+    return list(map(_without_none, value)) if isinstance(value, list) else value
 
 
 def from_values(values: Mapping[str, Any], source: str = "the scenario") -> Scenario:
-    """The files that it names are looked for in the working folder."""
+    """Return the scenario that a dict describes, or raise BadInputError with all of its problems.
+
+    The files that it names are looked for in the working folder. `source` names it in the error.
+    """
     return parse_scenario(plain(values), Problems(source), Path("grid"))
 
 
 def with_changes(written: dict[str, Any], changes: Mapping[str, Any]) -> Scenario:
+    """Return the scenario whose values are `written`, after changes as in `Scenario.replace`.
+
+    The result's `warnings` include those about the changes. They are not issued here.
+    """
     if not isinstance(changes, Mapping):
         raise BadInputError('the changes should be a dict, such as {"line.*.r": 0.2}')
-    said: list[str] = []
-    values = changed(written, plain(changes), said.append)
-    for key in [key for key, value in changes.items() if value is None]:
-        _try_key(written, key)
+    warnings: list[str] = []
+    values = apply_changes(written, plain(changes), warnings.append)
+    for key, value in changes.items():
+        if value is None:
+            _check_removed_key(written, key)
     if "duration" in changes and "event" not in changes:
         values = _without_later_events(values)
     result = from_values(values, "the changed scenario")
-    return replace(result, warnings=(*said, *result.warnings))
+    return replace(result, warnings=(*warnings, *result.warnings))
 
 
-def _try_key(written: dict[str, Any], key: str) -> None:
-    """Removing a misspelt key would do nothing. Raises BadKeyError, as setting it would."""
-    if changed(written, {key: None}, lambda _: None) == written:
+def _check_removed_key(written: dict[str, Any], key: str) -> None:
+    """Raise BadKeyError if the key to remove is misspelt, since removing it would do nothing.
+
+    If the scenario lacks the key, the test is to set the key and to read the result.
+    """
+    if apply_changes(written, {key: None}, lambda _: None) == written:
         try:
-            from_values(changed(written, {key: 1}, lambda _: None), "the changed scenario")
+            from_values(apply_changes(written, {key: 1}, lambda _: None), "the changed scenario")
         except BadKeyError:
             raise
         except BadInputError:
-            pass
+            pass  # the key exists, and 1 is not a valid value for it
 
 
 def _without_later_events(values: dict[str, Any]) -> dict[str, Any]:
-    """As with --duration, a shorter run leaves out what would come after its end."""
+    """Return the values without the events after the end of the run, as --duration does."""
     try:
         end = parse_quantity(values.get("duration"), "time") * (1 + 1e-9)
-        events = [e for e in values.get("event", ()) if parse_quantity(e["at"], "time") <= end]
+        events = [
+            event for event in values.get("event", ()) if parse_quantity(event["at"], "time") <= end
+        ]
     except (QuantityError, TypeError, KeyError):
-        return values
+        return values  # the run has no end, or `parse_scenario` will report the problem
     return {**values, "event": events}
 
 
 def bundled_names() -> list[str]:
+    """Return the names of the scenarios that come with pnpgrid, in alphabetical order."""
     return sorted(path.stem for path in BUNDLED.glob("*.toml"))
 
 
@@ -149,9 +182,8 @@ def load_scenario(name: str | Path) -> Scenario:
         path = BUNDLED / f"{name}.toml"
     problems = Problems(str(name))
     try:
-        values = tomllib.loads(
-            read_text(path, problems).replace("\xa0", " ")
-        )  # as pasted from a page
+        # Text that is pasted from a web page may hold no-break spaces, which TOML refuses.
+        values = tomllib.loads(read_text(path, problems).replace("\xa0", " "))
     except BadInputError as error:
         hint = f"; the bundled scenarios are {', '.join(bundled_names())}"
         raise BadInputError(f"{error}{'' if path.suffix else hint}") from None
@@ -164,55 +196,83 @@ def load_scenario(name: str | Path) -> Scenario:
 
 
 def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) -> Scenario:
-    """`path` gives the default name, and the folder of the files that the scenario names."""
+    """Check a file's values and return its scenario, or raise BadInputError with all problems.
+
+    `path` gives the default name, and the folder of the files that the scenario names.
+    """
     top = Table(values, "", problems)
     if (top.whole("format", 1, 10**6) or FORMAT) > FORMAT:
         raise BadInputError(f"{problems.source} is in a newer format; upgrade pnpgrid to read it")
-    given = top.quantity("period", "time", usual=(1e-6, 0.99))
-    period, valid = given or DEFAULT_PERIOD, bool(given) or top.get("period") is None
-    forever = top.is_word("duration", "forever")
-    duration = None if forever else top.quantity("duration", "time")
-    ticks = max(1, to_tick(duration, period)) if duration and valid else None
-    if ticks and ticks > limits.MAX_TICKS:
-        top.reject("duration", f"is more than {limits.MAX_TICKS:,} periods")
+    valid_period = _read_period(top)
+    period = valid_period or DEFAULT_PERIOD
+    ticks = _read_ticks(top, valid_period)
     name, sigma = top.name("name"), top.quantity("sigma", "number")
-    reader = GridReader(top, path.parent, period if valid else None)
-    timed = reader.events(network := reader.network(), period, ticks)
+    reader = GridReader(top, path.parent, valid_period)
+    network = reader.network()
+    timed_events = reader.events(network, period, ticks)
     experiment = Experiment(
         name=name or as_name(path.stem) or "grid",
         sigma=sigma or DEFAULT_SIGMA,
         period=period,
         ticks=ticks,
         network=network,
-        events=tuple(event for _, event in timed),
+        events=tuple(event for _, event in timed_events),
         seed=top.whole("seed", 0, MAX_SEED) or 0,
-        switching_frequency=_switching_frequency(top, period),
+        switching_frequency=_read_switching_frequency(top, period),
         from_equilibrium=top.choice("start", ("black", "equilibrium")) == "equilibrium",
     )
-    if network.dgus:  # or the keys that DGUs inherit would look unknown
+    if network.dgus:  # without a DGU, the keys that DGUs inherit would look unknown
         check_capacitance(network, experiment.events, problems)
         top.finish()
     problems.settle()
     try:
-        _ = experiment.start
+        _ = experiment.start  # this property solves for the initial state
     except BadInputError as error:
         top.complain(f"there is no equilibrium to start from, since {error}")
     problems.settle()
-    rounding = tuple(rounding_warnings(network, timed, period))
+    rounding = tuple(rounding_warnings(network, timed_events, period))
     written = {"name": experiment.name, **reader.written()}
-    return Scenario(experiment, reader.agents, written, (*problems.warnings, *rounding), rounding)
+    return Scenario(
+        experiment=experiment,
+        agents=reader.agents,
+        written=written,
+        warnings=(*problems.warnings, *rounding),
+        rounding=rounding,
+    )
 
 
-def _switching_frequency(top: Table, period: float) -> float | None:
+def _read_period(top: Table) -> float | None:
+    """Return the period of a tick in seconds, or None if the scenario gives a bad one."""
+    if top.get("period") is None:
+        return DEFAULT_PERIOD
+    return top.quantity("period", "time", usual=(1e-6, 0.99))
+
+
+def _read_ticks(top: Table, period: float | None) -> int | None:
+    """Return the duration in ticks, or None if the run has no end or the period is unknown."""
+    if top.is_word("duration", "forever"):
+        return None
+    duration = top.quantity("duration", "time")
+    if not (duration and period):
+        return None
+    ticks = max(1, to_tick(duration, period))
+    if ticks > limits.MAX_TICKS:
+        top.reject("duration", f"is more than {limits.MAX_TICKS:,} periods")
+    return ticks
+
+
+def _read_switching_frequency(top: Table, period: float) -> float | None:
+    """Return the carrier frequency of the switching model in Hz, or None for the averaged model."""
     frequency = top.quantity("switching_frequency", "frequency")
     if top.choice("model", ("averaged", "switching")) != "switching":
         if frequency:
             top.problems.warn("", 'switching_frequency is unused without model = "switching"')
         return None
-    cycles = period * (frequency := frequency or DEFAULT_SWITCHING)
-    if not isclose(cycles, round(cycles), rel_tol=1e-9) or cycles > MOST_CYCLES:
+    frequency = frequency or DEFAULT_SWITCHING_FREQUENCY
+    cycles = period * frequency
+    if not isclose(cycles, round(cycles), rel_tol=1e-9) or cycles > MAX_CYCLES:
         top.complain(
             f"the period holds {cycles:g} periods of the switching_frequency; "
-            f"it must hold a whole number of them, up to {MOST_CYCLES:,}"
+            f"it must hold a whole number of them, up to {MAX_CYCLES:,}"
         )
     return frequency

@@ -1,4 +1,4 @@
-"""A scenario together with the flags that say how to run it."""
+"""Applying the flags that say how to run a scenario: clock, speed, duration, name and seed."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,53 +7,75 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.plant.core import CLOCKS, Pace
 from pnpgrid.plant.grid.capacitance import FASTEST_LIVE_LOAD
+from pnpgrid.plant.grid.experiment import Experiment
 
-from .scenario import MAX_SEED, Scenario, lasting
+from .scenario import MAX_SEED, Scenario, with_duration
 
-SPEEDS = (1e-4, 1e3)
+_MIN_SPEED, _MAX_SPEED = 1e-4, 1e3  # seconds of plant time for each second of real time
 
 
 def read_run_settings(
     load: Callable[[], Scenario], flags: Table, clocks: tuple[str, ...] = CLOCKS
 ) -> tuple[Scenario, Pace]:
-    """Raises BadInputError with the problems of the flags and of the scenario together."""
-    clock = flags.choice("clock", clocks) or "realtime"
-    speed = flags.quantity("speed", "number")
-    if speed and clock != "realtime" and speed != 1:
-        flags.reject("speed", f"is for the realtime clock; {clock} runs as fast as it can")
-    elif speed and not SPEEDS[0] <= speed <= SPEEDS[1]:
-        flags.reject("speed", f"should be from {SPEEDS[0]:g} to {SPEEDS[1]:g}")
-    if clock == "offline" and (flags.get("broker") or flags.get("ui")):
-        flags.complain("the offline clock has no broker, and so no dashboard; choose another clock")
+    """Return the scenario as the flags change it, and the clock and speed at which to run it.
+
+    `load` returns the scenario, and `clocks` are the clocks that the user may choose. One
+    BadInputError lists the problems of both the flags and the scenario.
+    """
+    pace = _read_pace(flags, clocks)
     forever = flags.is_word("duration", "forever")
     duration = None if forever else flags.quantity("duration", "time")
     grid, seed = flags.name("grid"), flags.whole("seed", 0, MAX_SEED)
-    try:
-        scenario = load()
-    except BadInputError as in_file:
-        try:
-            flags.problems.settle()
-        except BadInputError as in_flags:
-            raise BadInputError(f"{in_flags}\n{in_file}") from None
-        raise
+    scenario = _load_or_list_all_problems(load, flags)
+
     if forever or duration:
-        scenario = lasting(scenario, duration)
-    elif (end := scenario.experiment.ticks) and any(
-        e.tick > end for e in scenario.experiment.events
-    ):
-        notice = "a load profile goes on after the end of the run; check the unit of its times"
-        scenario = replace(scenario, warnings=(*scenario.warnings, notice))
-    if clock == "realtime" and scenario.experiment.load_rate * (speed or 1.0) > FASTEST_LIVE_LOAD:
-        advice = (
+        scenario = with_duration(scenario, duration)
+    elif _has_event_after_end(scenario.experiment):  # only a load profile can have such events
+        warning = "a load profile goes on after the end of the run; check the unit of its times"
+        scenario = replace(scenario, warnings=(*scenario.warnings, warning))
+    experiment = scenario.experiment
+    if pace.clock == "realtime" and experiment.load_rate * pace.speed > FASTEST_LIVE_LOAD:
+        warning = (
             "a constant current or power is so large for its node's capacitance that the plant "
             "cannot keep to the clock; use slow motion, or the lockstep or offline clock"
         )
-        scenario = replace(scenario, warnings=(*scenario.warnings, advice))
-    e = scenario.experiment
-    if clock == "offline" and e.ticks is None:
+        scenario = replace(scenario, warnings=(*scenario.warnings, warning))
+    if pace.clock == "offline" and experiment.ticks is None:
         flags.complain("an offline run needs an end; set a duration")
-    if clock == "realtime" and e.switching_frequency:
+    if pace.clock == "realtime" and experiment.switching_frequency:
         flags.complain("the switching model needs the lockstep or the offline clock")
     flags.problems.settle()
-    e = replace(e, name=grid or e.name, seed=e.seed if seed is None else seed)
-    return replace(scenario, experiment=e), Pace(clock, speed or 1.0)
+    experiment = replace(
+        experiment, name=grid or experiment.name, seed=experiment.seed if seed is None else seed
+    )
+    return replace(scenario, experiment=experiment), pace
+
+
+def _read_pace(flags: Table, clocks: tuple[str, ...]) -> Pace:
+    """Read the clock and the speed, and check that the other flags suit that clock."""
+    clock = flags.choice("clock", clocks) or "realtime"
+    speed = flags.quantity("speed", "number") or 1.0
+    if clock != "realtime" and speed != 1:
+        flags.reject("speed", f"is for the realtime clock; {clock} runs as fast as it can")
+    elif not _MIN_SPEED <= speed <= _MAX_SPEED:
+        flags.reject("speed", f"should be from {_MIN_SPEED:g} to {_MAX_SPEED:g}")
+    if clock == "offline" and (flags.get("broker") or flags.get("ui")):
+        flags.complain("the offline clock has no broker, and so no dashboard; choose another clock")
+    return Pace(clock, speed)
+
+
+def _load_or_list_all_problems(load: Callable[[], Scenario], flags: Table) -> Scenario:
+    """Return the scenario. If it has problems, the error also lists the problems of the flags."""
+    try:
+        return load()
+    except BadInputError as in_scenario:
+        try:
+            flags.problems.settle()
+        except BadInputError as in_flags:
+            raise BadInputError(f"{in_flags}\n{in_scenario}") from None
+        raise
+
+
+def _has_event_after_end(experiment: Experiment) -> bool:
+    end = experiment.ticks
+    return any(event.tick > end for event in experiment.events) if end else False
