@@ -1,7 +1,8 @@
-"""The data in a MATPOWER case file, which is a MATLAB program. It is read, and never run.
+"""Reading the data in a MATPOWER case file. The file is a MATLAB program, but it is never run.
 
-The distribution cases hold kW and ohms, and convert them in statements at their end. Those very
-statements are recognised. Any other could change the data in some way, and is refused.
+The distribution cases hold kW and ohms, and convert them in statements at their end. Exactly those
+statements are recognised. Any other statement could change the data in some way, and is refused.
+Within this module, ValueError means that a statement is not understood.
 """
 
 import ast
@@ -16,20 +17,35 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.problems import show
 from pnpgrid.plant.grid.state import Array
 
-PD, QD, GS, BS, BASE_KV = 2, 3, 4, 5, 9  # columns of `bus`, from 0
-BR_R, BR_X = 2, 3  # and of `branch`
+from .matpower_columns import BASE_KV, BR_R, BR_X, PD, QD
 
-_WIDTHS = {"bus": 10, "gen": 9, "branch": 11, "dcline": 3}  # the matrices that matter
-_INDICES = {
+_MIN_COLUMNS = {"bus": 10, "gen": 9, "branch": 11, "dcline": 3}  # of the matrices that are read
+# A file may call these functions to name its columns. It must use the usual names, in this order.
+_COLUMN_NAMES = {
     "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV",
     "idx_brch": "F_BUS T_BUS BR_R BR_X",
 }
-_SCALARS = ("Vbase", "Sbase", "pf")
+_VARIABLES = ("Vbase", "Sbase", "pf")  # those that the conversions use
+_MAX_EXPRESSION = 200  # characters
+
 _TOKEN = re.compile(
-    r"""(?P<skip>^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$|%[^\n]*|\.\.\.[^\n]*\n)"""
-    r"""|(?P<text>(?<![\w)\]}.'])'[^'\n]*'|"[^"\n]*")|[\[\](){};\n]|[^%'"\[\](){};\n.]+|.""",
-    re.MULTILINE | re.DOTALL,
+    r"""
+    (?P<ignored>
+        ^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$  # a block comment
+      | %[^\n]*                                 # a comment
+      | \.\.\.[^\n]*\n                          # three dots, which continue a line
+    )
+    | (?<![\w)\]}.'])'[^'\n]*'                  # a text; directly after a value, ' is a transpose
+    | "[^"\n]*"                                 # a text
+    | [\[\](){};\n]                             # a bracket, or the end of a statement or row
+    | [^%'"\[\](){};\n.]+                       # characters without a special meaning
+    | .
+    """,
+    re.MULTILINE | re.DOTALL | re.VERBOSE,
 )
+_WITHOUT_EFFECT = re.compile(r"function\s+mpc\s*=\s*\w+(\s*\(\s*\))?|define_constants|end")
+_LITERAL = re.compile(r"\[(?P<matrix>[^\[\]]*)\]|\{[^{}]*\}|'[^']*'")  # matrix, cell array or text
+_FIRST_BASE_KV = re.compile(r"mpc\.bus\(\s*1\s*,\s*BASE_KV\s*\)")
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
@@ -42,79 +58,94 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Each with the number of its line, and without comments."""
-    parts, depth, line, first = list[str](), 0, 1, 0
+    """Yield each statement without its comments, after the number of the line where it starts."""
+    tokens: list[str] = []
+    open_brackets, line = 0, 1
+    first_line = None  # of the current statement; None while that statement is blank
     for match in _TOKEN.finditer(text + "\n"):
         token = match[0]
-        if depth <= 0 and token in ";\n":
-            if first:
-                yield first, "".join(parts).strip()
-            parts, first = [], 0
-        elif match["skip"]:
-            parts.append(" ")
+        if open_brackets <= 0 and token in (";", "\n"):
+            if first_line:
+                yield first_line, "".join(tokens).strip()
+            tokens, first_line = [], None
+        elif match["ignored"]:
+            tokens.append(" ")
         else:
-            depth += (token in "[({") - (token in "])}")
-            parts.append(token)
-            first = first or line * bool(token.strip())
+            if token in ("[", "(", "{"):
+                open_brackets += 1
+            elif token in ("]", ")", "}"):
+                open_brackets -= 1
+            tokens.append(token)
+            if first_line is None and token.strip():
+                first_line = line
         line += token.count("\n")
-    if first:
+    if first_line:
         raise BadInputError(
-            f"line {first}: a bracket is never closed, so the file may be cut short"
+            f"line {first_line}: a bracket is never closed, so the file may be cut short"
         )
 
 
-def _arithmetic(node: ast.expr, names: dict[str, float]) -> float:
+def _evaluate(node: ast.expr, variables: dict[str, float]) -> float:
+    """Return the value of a parsed expression of numbers, variables, operators and sqrt."""
     match node:
         case ast.Constant(value=int() | float() as value):
             return float(value)
         case ast.Name(id=name):
-            return names[name]
+            return variables[name]
         case ast.BinOp(left=left, op=op, right=right):
-            return _OPERATORS[type(op)](_arithmetic(left, names), _arithmetic(right, names))
+            return _OPERATORS[type(op)](_evaluate(left, variables), _evaluate(right, variables))
         case ast.UnaryOp(op=op, operand=operand):
-            return _OPERATORS[type(op)](_arithmetic(operand, names))
+            return _OPERATORS[type(op)](_evaluate(operand, variables))
         case ast.Call(func=ast.Name(id="sqrt"), args=[argument], keywords=[]):
-            return math.sqrt(_arithmetic(argument, names))
+            return math.sqrt(_evaluate(argument, variables))
     raise ValueError
 
 
-def _number(text: str, names: dict[str, float]) -> float:
-    """Raises ValueError unless it is plain arithmetic."""
+def _number(text: str, variables: dict[str, float]) -> float:
+    """Return the value of a number or of simple arithmetic. Raise ValueError for anything else."""
     try:
         return float(text)
     except ValueError:
         pass
     try:
-        if len(text) > 200 or text.count("^") > 1:  # MATLAB reads a^b^c from the left
+        # MATLAB reads a^b^c from the left, and Python from the right.
+        if len(text) > _MAX_EXPRESSION or text.count("^") > 1:
             raise ValueError
-        return _arithmetic(ast.parse(text.strip().replace("^", "**"), mode="eval").body, names)
+        expression = ast.parse(text.strip().replace("^", "**"), mode="eval")
+        return _evaluate(expression.body, variables)
     except (SyntaxError, KeyError, ArithmeticError):
         raise ValueError from None
 
 
 def _matrix(name: str, body: str) -> Array:
-    rows = [cells for row in re.split(r"[;\n]", body) if (cells := row.replace(",", " ").split())]
+    """Return the matrix `mpc.name` from the text between its brackets."""
+    all_rows = (row.replace(",", " ").split() for row in re.split(r"[;\n]", body))
+    rows = [cells for cells in all_rows if cells]
     for number, cells in enumerate(rows, 1):
-        if len(cells) != len(rows[0]) or len(cells) < _WIDTHS[name]:
-            wanted = max(len(rows[0]), _WIDTHS[name])
+        if len(cells) != len(rows[0]) or len(cells) < _MIN_COLUMNS[name]:
+            wanted = max(len(rows[0]), _MIN_COLUMNS[name])
             raise BadInputError(f"row {number} of mpc.{name} has {len(cells)} values, not {wanted}")
-    values = [[_number(cell, {}) for cell in cells] for cells in rows]
-    return np.array(values).reshape(len(rows), -1 if rows else _WIDTHS[name])
+    if not rows:
+        return np.empty((0, _MIN_COLUMNS[name]))
+    return np.array([[_number(cell, {}) for cell in cells] for cells in rows])
 
 
-def _tight(statement: str) -> str:
+def _compact(statement: str) -> str:
+    """Return a statement without spaces. A space between two names becomes a comma."""
     return re.sub(r"\s+", "", re.sub(r"(?<=\w)\s+(?=\w)", ",", statement))
 
 
 class CaseFile:
+    """The matrices and numbers of a case file, after the conversions that the file asks for."""
+
     def __init__(self, text: str) -> None:
-        """Raises BadInputError for whatever it does not understand."""
-        self.matrices: dict[str, Array] = {}
+        """Read a file's text. Raise BadInputError for any statement that is not understood."""
+        self.matrices: dict[str, Array] = {}  # "bus", "gen", "branch" and perhaps "dcline"
         self.numbers: dict[str, float] = {}  # baseMVA, and the file's variables
-        self.conversions: list[str] = []  # those that were made, in words
+        self.conversions: list[str] = []  # each conversion that was applied, in words
         for line, statement in _statements(text):
             try:
-                self._take(statement)
+                self._read_statement(statement)
             except BadInputError as error:
                 raise BadInputError(f"line {line}: {error}") from None
             except (ValueError, LookupError, ArithmeticError):
@@ -123,44 +154,48 @@ class CaseFile:
                     "understood, and could change the data. Have MATPOWER write the case out as "
                     "plain numbers: savecase('plain.m', loadcase('NAME'))"
                 ) from None
-        if lacking := {"bus", "gen", "branch", "baseMVA"} - {*self.matrices, *self.numbers}:
+        if missing := {"bus", "gen", "branch", "baseMVA"} - {*self.matrices, *self.numbers}:
             raise BadInputError(
-                f"it has no mpc.{min(lacking)}, as a case of MATPOWER's format 2 has"
+                f"it has no mpc.{min(missing)}, as a case of MATPOWER's format 2 has"
             )
 
-    def _take(self, statement: str) -> None:
+    def _read_statement(self, statement: str) -> None:
         target, _, value = (part.strip() for part in statement.partition("="))
-        field = re.fullmatch(r"mpc\.(\w+)", target)
-        if re.fullmatch(r"function\s+mpc\s*=\s*\w+(\s*\(\s*\))?|define_constants|end", statement):
-            if self.matrices and statement.startswith("function"):
+        if _WITHOUT_EFFECT.fullmatch(statement):
+            if self.matrices and statement.startswith("function"):  # a second function
                 raise ValueError
-        elif value in _INDICES:
-            if not " ".join(re.findall(r"\w+", target)).startswith(_INDICES[value]):
+        elif value in _COLUMN_NAMES:
+            names = " ".join(re.findall(r"\w+", target))
+            if not names.startswith(_COLUMN_NAMES[value]):
                 raise ValueError
-        elif field:
-            self._assign(field[1], value)
-        elif target in _SCALARS:
+        elif re.fullmatch(r"mpc\.\w+", target):
+            self._assign_field(target.removeprefix("mpc."), value)
+        elif target in _VARIABLES:
             self.numbers[target] = self._scalar(value)
         else:
-            self._convert(_tight(statement))
+            self._apply_conversion(_compact(statement))
 
-    def _assign(self, name: str, value: str) -> None:
-        literal = re.fullmatch(r"\[([^\[\]]*)\]|\{[^{}]*\}|'[^']*'", value)
+    def _assign_field(self, name: str, value: str) -> None:
+        """Read `mpc.name = value`. A field that is not needed must still have a literal value."""
         if name == "baseMVA":
             self.numbers[name] = self._scalar(value)
-        elif not literal or name in self.matrices or (name == "version" and value != "'2'"):
+            return
+        literal = _LITERAL.fullmatch(value)
+        if not literal or name in self.matrices or (name == "version" and value != "'2'"):
             raise ValueError
-        elif name in _WIDTHS:
-            self.matrices[name] = _matrix(name, literal[1] or "")
+        if name in _MIN_COLUMNS:
+            self.matrices[name] = _matrix(name, literal["matrix"] or "")
 
     def _scalar(self, text: str) -> float:
-        text = re.sub(
-            r"mpc\.bus\(\s*1\s*,\s*BASE_KV\s*\)", "first_kv", text.replace("mpc.baseMVA", "baseMVA")
-        )
-        first = {"first_kv": self.matrices["bus"][0, BASE_KV]} if "first_kv" in text else {}
-        return _number(text, self.numbers | first)
+        """Evaluate an expression. It may use variables, mpc.baseMVA and mpc.bus(1, BASE_KV)."""
+        text = _FIRST_BASE_KV.sub("first_kv", text.replace("mpc.baseMVA", "baseMVA"))
+        variables = dict(self.numbers)
+        if "first_kv" in text:
+            variables["first_kv"] = self.matrices["bus"][0, BASE_KV]
+        return _number(text, variables)
 
-    def _convert(self, statement: str) -> None:
+    def _apply_conversion(self, statement: str) -> None:
+        """Apply one of the known statements that convert the units of a matrix."""
         bus, numbers = self.matrices["bus"], self.numbers
         match statement.replace("./", "/").replace("/1000", "/1e3"):
             case "mpc.branch(:,[BR_R,BR_X])=mpc.branch(:,[BR_R,BR_X])/(Vbase^2/Sbase)":
@@ -177,6 +212,6 @@ class CaseFile:
                 words = f"its loads are apparent powers, at a power factor of {numbers['pf']:g}"
             case _:
                 raise ValueError
-        if words in self.conversions:
+        if words in self.conversions:  # the same conversion a second time
             raise ValueError
         self.conversions.append(words)
