@@ -1,7 +1,12 @@
-"""`pnpgrid check`: each grid that a scenario passes through. docs/studies.md defines the fields."""
+"""`pnpgrid check`: judge each grid that a scenario passes through.
+
+A *topology* is one distinct set of lines, loads, references, links and live agents. Each island of
+a topology is analysed at its equilibrium. docs/studies.md defines the fields of the result.
+"""
 
 from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import replace
+from typing import NamedTuple
 
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.output.progress import tracked
@@ -9,29 +14,72 @@ from pnpgrid.lab.output.wording import warning_count
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.wording import without_numbers
 
+from .findings import Finding, Rank
 from .forecast import Stage
-from .island import CAVEAT, COLLAPSE, DENIAL, OVERLOAD, TWO_EQUILIBRIA, Finding, check_island
+from .island import check_island
 from .planned_agents import AgentPlanner
 from .results import Check, IslandCheck, TopologyCheck
 from .selection import StageSelection, analysis_key
 
-Dated = tuple[float, Finding]  # with the time from which it holds
+
+class _DatedFinding(NamedTuple):
+    at: float  # s: the time from which the finding holds
+    finding: Finding
+
+
+def check(scenario: Scenario) -> Check:
+    """Analyse a scenario without running it. Raises RunError if a design fails, as a run would."""
+    period, planner = scenario.experiment.period, AgentPlanner(scenario)
+    selection = StageSelection(scenario, planner, with_voltages=False)
+    if selection.has_two_equilibria():  # then the earlier voltages decide which one is reached
+        selection = StageSelection(scenario, planner, with_voltages=True)
+    analysed: dict[Hashable, IslandCheck] = {}
+    topologies: list[TopologyCheck] = []
+    findings: list[_DatedFinding] = []
+    for stage in tracked(selection.stages, len(selection.stages), "checking"):
+        at, islands = plant_time(stage.tick, period), []
+        for island in stage.network.islands:
+            key = analysis_key(island, stage)
+            if key not in analysed:
+                analysed[key], island_findings = check_island(island, stage)
+                findings += [_DatedFinding(at, finding) for finding in island_findings]
+            islands.append(analysed[key])
+        topologies.append(_topology(stage, islands, at))
+    findings += [_DatedFinding(0.0, finding) for finding in _scenario_findings(selection, scenario)]
+    warnings = _merged(findings)
+    unknown = [None] if selection.skipped else []
+    report = Check(
+        name=scenario.experiment.name,
+        verdict="",
+        stable=_all([*(topology.stable for topology in topologies), *unknown]),
+        certified=_all([*(topology.certified for topology in topologies), *unknown]),
+        period=period,
+        dgus=selection.dgus,
+        topologies=topologies,
+        skipped=selection.skipped,
+        denials=selection.denials,
+        warnings=[warning.text for warning in warnings],
+    )
+    return replace(report, verdict=" ".join(filter(None, _verdict(report, warnings))))
 
 
 def _all(answers: Iterable[bool | None]) -> bool | None:
-    """False if one is false; else None if one is unknown."""
+    """Return False if any answer is false, else None if any is unknown, else True."""
     seen = set(answers)
-    return False if False in seen else None if None in seen else True
+    if False in seen:
+        return False
+    return None if None in seen else True
 
 
 def _least(values: Iterable[float | None]) -> float | None:
+    """Return the smallest value, or None if any value is unknown."""
     listed = list(values)
     return None if None in listed else min(value for value in listed if value is not None)
 
 
-def _topology(stage: Stage, islands: list[IslandCheck], period: float) -> TopologyCheck:
+def _topology(stage: Stage, islands: list[IslandCheck], at: float) -> TopologyCheck:
     return TopologyCheck(
-        at=plant_time(stage.tick, period),
+        at=at,
         events=[event.describe() for event in stage.events],
         stable=_all(island.stable for island in islands),
         regulates=_all(island.regulates for island in islands),
@@ -42,97 +90,82 @@ def _topology(stage: Stage, islands: list[IslandCheck], period: float) -> Topolo
     )
 
 
-def _merged(findings: Iterable[Dated]) -> list[tuple[int, str]]:
-    """One warning for each topic, with its rank, and the worst first."""
-    alike: dict[tuple[int, str], dict[str, Dated]] = {}
+def _merged(findings: Iterable[_DatedFinding]) -> list[Finding]:
+    """Return one finding for each rank and topic, the worst rank first.
+
+    The largest of similar findings is kept. Its text gains its time and the number of the others.
+    """
+    groups: dict[tuple[Rank, str], dict[str, _DatedFinding]] = {}  # the inner keys are the texts
     for at, finding in findings:
-        alike.setdefault(finding[:2], {}).setdefault(finding.text, (at, finding))
+        group = groups.setdefault((finding.rank, finding.topic), {})
+        group.setdefault(finding.text, _DatedFinding(at, finding))
     merged = []
-    for (rank, _), texts in sorted(alike.items(), key=lambda item: item[0][0]):
-        at, finding = max(texts.values(), key=lambda dated: dated[1].size)
-        more = f" (and {len(texts) - 1} more like it)" * (len(texts) > 1)
-        merged.append((rank, f"from {at:g} s, " * bool(at) + finding.text + more))
-    return merged
+    for group in groups.values():
+        at, largest = max(group.values(), key=lambda dated: dated.finding.size)
+        since = f"from {at:g} s, " if at else ""
+        more = f" (and {len(group) - 1} more like it)" if len(group) > 1 else ""
+        merged.append(largest._replace(text=since + largest.text + more))
+    return sorted(merged, key=lambda finding: finding.rank)
 
 
-def _of_the_course(course: StageSelection, scenario: Scenario) -> Iterator[Finding]:
-    for d in course.denials:
-        text = f"at {d.at:g} s, the plug of DGU {d.dgu} will be denied, as {d.reason}"
-        yield Finding(DENIAL, without_numbers(d.reason), text)
+def _scenario_findings(selection: StageSelection, scenario: Scenario) -> Iterator[Finding]:
+    """Yield the findings that belong to no single island."""
+    for denial in selection.denials:
+        text = (
+            f"at {denial.at:g} s, the plug of DGU {denial.dgu} will be denied, as {denial.reason}"
+        )
+        yield Finding(Rank.DENIAL, without_numbers(denial.reason), text)
     if scenario.experiment.switching_frequency:
         text = "the converters switch; the analysis and the guarantee are for their mean"
-        yield Finding(CAVEAT, "switching", text)
-    if course.skipped:
+        yield Finding(Rank.CAVEAT, "switching", text)
+    if selection.skipped:
+        analysed = len(selection.stages)
         text = (
-            f"only {len(course.stages)} of {len(course.stages) + course.skipped:,} topologies are "
+            f"only {analysed} of {analysed + selection.skipped:,} topologies are "
             "analysed at this grid's size: first those after events, then those whose loads give "
             "the least damping"
         )
-        yield Finding(CAVEAT, "skipped", text)
+        yield Finding(Rank.CAVEAT, "skipped", text)
 
 
-def _verdict(report: Check, warnings: list[tuple[int, str]]) -> Iterator[str]:
+def _verdict(report: Check, warnings: list[Finding]) -> Iterator[str]:
+    """Yield the sentences of the verdict. The last may be empty."""
+    total = len(report.topologies) + report.skipped
+    yield _stability_sentence(report, total)
+    for warning in warnings:
+        if warning.rank == Rank.COLLAPSE:
+            yield f"But the voltage COLLAPSES: {warning.text}."
+        elif warning.rank in (Rank.TWO_EQUILIBRIA, Rank.OVERLOAD):
+            yield f"{warning.text[0].upper()}{warning.text[1:]}."
+    if count := sum(topology.regulates is False for topology in report.topologies):
+        where = f"In {count} of them, some" if total > 1 else "But some"
+        yield f"{where} DGU does NOT reach its reference: its command is held or saturates."
+    yield _certification_sentence(report, total)
+    yield warning_count(len(report.warnings))
+
+
+def _stability_sentence(report: Check, total: int) -> str:
     verdicts = [topology.stable for topology in report.topologies]
-    total = len(verdicts) + report.skipped
     counts = {
         "UNSTABLE": verdicts.count(False),
         "stable": verdicts.count(True),
         "not analysed": verdicts.count(None) + report.skipped,
     }
-    found = {word: count for word, count in counts.items() if count}
+    words = [word for word, count in counts.items() if count]
     if total == 1:
-        yield f"The scenario's one topology is {next(iter(found))}."
-    elif len(found) == 1:
-        yield f"All {total} topologies are {next(iter(found))}."
-    else:
-        yield f"Of {total} topologies: {', '.join(f'{n} {word}' for word, n in found.items())}."
-    for rank, text in warnings:
-        if rank == COLLAPSE:
-            yield f"But the voltage COLLAPSES: {text}."
-        elif rank in (TWO_EQUILIBRIA, OVERLOAD):
-            yield f"{text[0].upper()}{text[1:]}."
-    if count := sum(topology.regulates is False for topology in report.topologies):
-        where = f"In {count} of them, some" if total > 1 else "But some"
-        yield f"{where} DGU does NOT reach its reference: its command is held or saturates."
-    if count := sum(topology.certified is False for topology in report.topologies):
-        if count == total:
-            yield "It is NOT certified." if total == 1 else "NONE is certified."
-        else:
-            yield f"{count} of them {'is' if count == 1 else 'are'} NOT certified."
-    elif report.certified:
-        yield "It is certified." if total == 1 else "All are certified."
-    else:
-        yield "Whether a run stays certified cannot be told beforehand."
-    yield warning_count(len(report.warnings))
+        return f"The scenario's one topology is {words[0]}."
+    if len(words) == 1:
+        return f"All {total} topologies are {words[0]}."
+    listed = ", ".join(f"{counts[word]} {word}" for word in words)
+    return f"Of {total} topologies: {listed}."
 
 
-def check(scenario: Scenario) -> Check:
-    """Raises RunError if a design fails, as it would in a run."""
-    e, planner = scenario.experiment, AgentPlanner(scenario)
-    course = StageSelection(scenario, planner, with_voltages=False)
-    if course.has_two_equilibria():  # then it matters where the grid has come from
-        course = StageSelection(scenario, planner, with_voltages=True)
-    known: dict[Hashable, IslandCheck] = {}
-    topologies, findings = [], list[Dated]()
-    for stage in tracked(course.stages, len(course.stages), "checking"):
-        keys = [analysis_key(island, stage) for island in stage.network.islands]
-        for key, island in zip(keys, stage.network.islands, strict=True):
-            if key not in known:
-                known[key], own = check_island(island, stage)
-                findings += [(plant_time(stage.tick, e.period), finding) for finding in own]
-        topologies.append(_topology(stage, [known[key] for key in keys], e.period))
-    warnings = _merged([*findings, *((0.0, f) for f in _of_the_course(course, scenario))])
-    unknown = [None] * bool(course.skipped)
-    report = Check(
-        name=e.name,
-        verdict="",
-        stable=_all([*(topology.stable for topology in topologies), *unknown]),
-        certified=_all([*(topology.certified for topology in topologies), *unknown]),
-        period=e.period,
-        dgus=course.dgus,
-        topologies=topologies,
-        skipped=course.skipped,
-        denials=course.denials,
-        warnings=[text for _, text in warnings],
-    )
-    return replace(report, verdict=" ".join(filter(None, _verdict(report, warnings))))
+def _certification_sentence(report: Check, total: int) -> str:
+    uncertified = sum(topology.certified is False for topology in report.topologies)
+    if uncertified == total:
+        return "It is NOT certified." if total == 1 else "NONE is certified."
+    if uncertified:
+        return f"{uncertified} of them {'is' if uncertified == 1 else 'are'} NOT certified."
+    if report.certified:
+        return "It is certified." if total == 1 else "All are certified."
+    return "Whether a run stays certified cannot be told beforehand."

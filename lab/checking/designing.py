@@ -28,17 +28,19 @@ from pnpgrid.lab.inputs.values.units import Quantity
 from pnpgrid.lab.output.shown import Block, Shown
 from pnpgrid.lab.output.wording import milliseconds, watts
 
-_SCOPE = {PASSIVITY: "any resistive or RL lines", LINK_TEST: "any resistive lines"}
+_LINES_COVERED = {PASSIVITY: "any resistive or RL lines", LINK_TEST: "any resistive lines"}
+_DEFAULT_MAX_AGE = 0.02  # s
+_DEFAULT_SIGMA = 10.0
 
 
 @dataclass(frozen=True)
-class Duty:
-    """What gains are judged for."""
+class Conditions:
+    """The operating conditions for which gains are judged."""
 
-    max_age: float
-    line_tau: float
-    vref: float | None
-    droop: float
+    max_age: float  # s: the age of the oldest command
+    line_tau: float  # s: the largest L/R of the lines
+    vref: float | None  # V
+    droop: float  # Ω
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -46,16 +48,16 @@ class Certificate(Shown):
     """What a set of gains is certified for, in SI units."""
 
     gains: Gains  # k1, k2 and k3
-    line_independent: bool  # they meet the paper's condition
-    certified: bool  # they pass a test at the age that was asked about
-    reason: str  # why not
-    max_age: float  # the largest age at which they pass one
-    tests: dict[str, float]  # that age, for each test
-    constant_power: float | None  # the certified power in watts; None without a vref
-    asked: Duty
+    line_independent: bool  # the gains meet the paper's condition
+    certified: bool  # the gains pass a test at the age `asked.max_age`
+    reason: str  # why the gains are not certified, or ""
+    max_age: float  # s: the largest command age at which the gains pass a test
+    tests: dict[str, float]  # s: for each test, the largest age at which the gains pass it, or 0
+    constant_power: float | None  # W: the certified power; None without a vref
+    asked: Conditions
 
     def to_dict(self) -> dict[str, Any]:
-        """What the command prints with --json."""
+        """Return the data that `pnpgrid design` or `pnpgrid certify` prints with --json."""
         data: dict[str, Any] = json.loads(json.dumps(asdict(self)))
         return data
 
@@ -67,27 +69,29 @@ class Certificate(Shown):
         )
 
     def _limits(self) -> Iterator[str]:
-        duty = self.asked
-        if duty.droop:
-            yield f"with a droop of {duty.droop:g} Ω:"
+        """Yield lines of text on the ages and the constant power that are certified."""
+        asked = self.asked
+        if asked.droop:
+            yield f"with a droop of {asked.droop:g} Ω:"
         for test, age in self.tests.items():
             if age:
-                shown = milliseconds(age)
-                yield f"{test}: stable with {_SCOPE[test]}, for commands up to {shown} ms old"
+                lines, shown = _LINES_COVERED[test], milliseconds(age)
+                yield f"{test}: stable with {lines}, for commands up to {shown} ms old"
         if not self.max_age:
             yield "no command age is certified"
         elif not self.certified:
-            yield f"so commands of {duty.max_age * 1e3:g} ms (the max age) are NOT certified"
+            yield f"so commands of {asked.max_age * 1e3:g} ms (the max age) are NOT certified"
         scope = (
-            f"for commands up to {duty.max_age * 1e3:g} ms old and lines with L/R up to "
-            f"{duty.line_tau * 1e3:g} ms"
+            f"for commands up to {asked.max_age * 1e3:g} ms old and lines with L/R up to "
+            f"{asked.line_tau * 1e3:g} ms"
         )
         if self.constant_power is None:
             yield "constant power: give a vref for the certified power in watts"
-        elif power := self.constant_power:
+        elif self.constant_power:
+            less_droop = " less its droop" if asked.droop else ""
             yield (
-                f"constant power: up to {watts(power)} at its own node, at {duty.vref:g} "
-                f"V{' less its droop' * bool(duty.droop)}, {scope}"
+                f"constant power: up to {watts(self.constant_power)} at its own node, at "
+                f"{asked.vref:g} V{less_droop}, {scope}"
             )
             yield (
                 "  that holds near the reference; on a black start's way up, such a load may swing"
@@ -100,58 +104,67 @@ class Certificate(Shown):
 class Design(Certificate):
     """Designed gains, with their certificate and their Lyapunov matrix P."""
 
-    P: list[list[float]]
+    P: list[list[float]]  # 3 by 3, for the state (V, I, v)
 
     def _blocks(self) -> Iterator[Block]:
         yield f"gains: --gains={','.join(map(repr, self.gains))}"
         rows = zip(("V", "I", "v"), self.P, strict=True)
         yield [("P", "V", "I", "v"), *((name, *(f"{x:.6g}" for x in row)) for name, row in rows)]
         age = f"{self.asked.max_age * 1e3:g} ms"
-        lines = [
-            "checked without the solver: P > 0, P11 = sigma Ct, F'P + PF <= 0"
-            + ", for the law without its droop" * bool(self.asked.droop),
-            f"certified for {age}" if self.certified else f"NOT certified: {self.reason}",
-        ]
-        yield "\n".join([*lines, *self._limits()])
+        checked = "checked without the solver: P > 0, P11 = sigma Ct, F'P + PF <= 0"
+        if self.asked.droop:
+            checked += ", for the law without its droop"
+        verdict = f"certified for {age}" if self.certified else f"NOT certified: {self.reason}"
+        yield "\n".join([checked, verdict, *self._limits()])
 
 
-def _read_duty(table: Table) -> Duty:
+def _read_conditions(table: Table) -> Conditions:
     vref = table.quantity("vref", "voltage", usual=(0.5, 1e4))
-    return Duty(read_max_age(table) or 0.02, read_line_tau(table), vref, read_droop(table))
+    return Conditions(
+        max_age=read_max_age(table) or _DEFAULT_MAX_AGE,
+        line_tau=read_line_tau(table),
+        vref=vref,
+        droop=read_droop(table),
+    )
 
 
-def _certificate(filt: Filter, gains: Gains, duty: Duty) -> Certificate:
-    age, tau, vref, droop = duty.max_age, duty.line_tau, duty.vref, duty.droop
-    ages, certified = certified_ages(filt, gains, droop), tests_passed(filt, gains, age, 0.0, droop)
+def _certificate(filt: Filter, gains: Gains, asked: Conditions) -> Certificate:
+    age, vref, droop = asked.max_age, asked.vref, asked.droop
+    ages = certified_ages(filt, gains, droop)
+    certified = bool(tests_passed(filt, gains, age, droop=droop))
+    power = certified_power(filt, gains, age, asked.line_tau, vref, droop) if vref else None
     return Certificate(
         gains=gains,
         line_independent=line_independent(filt, gains),
-        certified=bool(certified),
+        certified=certified,
         reason="" if certified else why_uncertified(filt, gains, age, droop),
         max_age=max(ages.values()),
         tests=ages,
-        constant_power=vref and certified_power(filt, gains, age, tau, vref, droop),
-        asked=duty,
+        constant_power=power,
+        asked=asked,
     )
 
 
 def design_from(table: Table) -> Design:
-    filt, recipe, duty = read_filter(table), read_recipe(table), _read_duty(table)
-    sigma = table.quantity("sigma", "number") or 10.0
+    """Do what `design` does, with the arguments read from a table of flags or keywords."""
+    filt, recipe, asked = read_filter(table), read_recipe(table), _read_conditions(table)
+    sigma = table.quantity("sigma", "number") or _DEFAULT_SIGMA
     if recipe.constant_power and table.get("vref") is None:
         power, vref = table.label("constant_power"), table.label("vref")
         table.complain(f"{power} needs {vref}, since the certified power depends on the voltage")
     table.settle()
-    found = solve(filt, sigma, duty.max_age, recipe, duty.vref or 0.0, duty.droop)
-    return Design(**vars(_certificate(filt, found.gains, duty)), P=[list(row) for row in found.P])
+    solution = solve(filt, sigma, asked.max_age, recipe, asked.vref or 0.0, asked.droop)
+    certificate = _certificate(filt, solution.gains, asked)
+    return Design(**vars(certificate), P=[list(row) for row in solution.P])
 
 
 def certify_from(table: Table) -> Certificate:
-    filt, duty = read_filter(table), _read_duty(table)
+    """Do what `certify` does, with the arguments read from a table of flags or keywords."""
+    filt, asked = read_filter(table), _read_conditions(table)
     table.get("gains", required=True)
-    gains = read_gains(table) or Gains(0, 0, 0)
+    gains = read_gains(table) or Gains(0, 0, 0)  # without gains, `settle` raises an error
     table.settle()
-    return _certificate(filt, gains, duty)
+    return _certificate(filt, gains, asked)
 
 
 def design(
@@ -190,5 +203,8 @@ def certify(
     droop: Quantity = 0,
     line_tau: Quantity = "0.1 ms",
 ) -> Certificate:
-    """Say what the gains (k1, k2, k3) of u = k1 V + k2 I + k3 v are certified for."""
+    """Return what the gains (k1, k2, k3) of u = k1 V + k2 I + k3 v are certified for.
+
+    The other arguments are as for `design`. Raises BadInputError for a wrong argument.
+    """
     return certify_from(Arguments(**locals()))

@@ -1,4 +1,4 @@
-"""The grids that a scenario passes through, foreseen from its events by the plant's own rules."""
+"""The grids that a scenario passes through, predicted from its events by the plant's own rules."""
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby, takewhile
@@ -16,64 +16,127 @@ from pnpgrid.plant.grid.parts import Dgu
 from pnpgrid.plant.grid.state import Array
 
 from .planned_agents import AgentPlanner, PlannedAgent
-from .sharing import SharedRest, shared_rest
+from .sharing import SharedEquilibrium, shared_rest
 
 
 class Stage(NamedTuple):
+    """The grid and its agents after the events of one tick, until the next tick with events."""
+
     tick: int
-    events: tuple[Event, ...]  # that led to it
-    denied: tuple[tuple[Plug, str], ...]  # plugs at this tick, and why
+    events: tuple[Event, ...]  # that took effect at this tick
+    denied: tuple[tuple[Plug, str], ...]  # the plugs denied at this tick, each with its reason
     network: Network
-    agents: Mapping[str, PlannedAgent]  # those that are alive
-    held: Mapping[str, float]  # the command of each DGU that receives no new one
-    V: Array | None  # at which each node comes to rest, if that has been followed
-    period: float
-    at_rest: bool = False  # the run starts from its equilibrium
+    agents: Mapping[str, PlannedAgent]  # the agents that are alive, by DGU id
+    held: Mapping[str, float]  # V: the command of each DGU that receives no new command
+    V: Array | None  # each node's voltage at the equilibrium; None if `walk` did not follow them
+    period: float  # s
+    from_equilibrium: bool = False  # the run starts from its equilibrium, and not from 0 V
 
     @property
     def changes_only_loads(self) -> bool:
+        """Whether all events of this stage are changes of load."""
         return all(isinstance(event, SetLoad) for event in self.events)
 
     def voltages_of(self, part: Network) -> Array | None:
+        """Return the entries of `V` for the nodes of a part of the network, such as an island."""
         index = self.network.node_index
         return None if self.V is None else self.V[[index[node] for node in part.node_index]]
 
-    def rest_of(self, island: Network) -> SharedRest:
-        joins = {dgu: a.join for dgu, a in self.agents.items()} if self.network.peers else {}
+    def equilibrium_of(self, island: Network) -> SharedEquilibrium:
+        """Return the equilibrium that an island reaches in this stage, with any sharing."""
+        joins = {}
+        if self.network.peers:
+            joins = {dgu: agent.join for dgu, agent in self.agents.items()}
         start = self.voltages_of(island)
         return shared_rest(island, self.network, joins, self.held, start, self.period)
 
 
-def lags(dgu: Dgu, period: float) -> tuple[int, int]:
-    return (dgu.link or CLEAR).lags(period)
+class LagRange(NamedTuple):
+    """The ticks from a measurement until its command takes effect. A command on time has 1."""
+
+    shortest: int
+    longest: int
 
 
-def _is_cut_off(dgu: Dgu, agent: PlannedAgent | None, period: float) -> bool:
-    if agent is None or dgu.link is None:
-        return agent is None
-    return dgu.link.loss >= 1 or lags(dgu, period)[0] + 1 > age_limit(agent.max_age, period)
+def link_lags(dgu: Dgu, period: float) -> LagRange:
+    """Return the range of lags that a DGU's link gives its commands."""
+    return LagRange(*(dgu.link or CLEAR).lags(period))
 
 
-def _commands(stage: Stage) -> dict[str, float]:
-    """Those that are in force at the stage's rest."""
+def walk(
+    scenario: Scenario, planner: AgentPlanner | None = None, *, with_voltages: bool = False
+) -> Iterator[Stage]:
+    """Yield a stage for the start, and one for each later tick that has events.
+
+    Each stage is assumed to reach its equilibrium. With `with_voltages`, that equilibrium is sought
+    from the voltages of the stage before. This matters only if there are several equilibria.
+    """
+    experiment, planner = scenario.experiment, planner or AgentPlanner(scenario)
+    agents = {dgu.id: planner.agent(dgu) for dgu in experiment.network.dgus}
+    V = experiment.start.state[: len(experiment.network.nodes)]
+    stage = Stage(
+        tick=0,
+        events=(),
+        denied=(),
+        network=experiment.network,
+        agents=agents,
+        held=experiment.start.commands,
+        V=None,
+        period=experiment.period,
+        from_equilibrium=experiment.from_equilibrium,
+    )
+    end = experiment.ticks
+    events = takewhile(lambda event: end is None or event.tick <= end, experiment.events)
+    events_at = {tick: list(group) for tick, group in groupby(events, lambda event: event.tick)}
+    cut_off: list[str] = []
+    for tick, due in {0: [], **events_at}.items():
+        before, stage = stage, _after_events(stage, due, planner)
+        if tick == 0 or not stage.changes_only_loads:
+            cut_off = [dgu.id for dgu in stage.network.dgus if _is_cut_off(dgu, stage)]
+        if all(dgu in before.held for dgu in cut_off):
+            last_commands = before.held
+        else:
+            last_commands = _steady_commands(before)
+        stage = stage._replace(tick=tick, held={dgu: last_commands[dgu] for dgu in cut_off})
+        if with_voltages:
+            reached = state_at_rest(stage.network, stage.held, V)[: len(V)]
+            V = np.where(np.isnan(reached), V, reached)
+            stage = stage._replace(V=V)
+        yield stage
+
+
+def _is_cut_off(dgu: Dgu, stage: Stage) -> bool:
+    """Tell whether a DGU gets no commands: it has no agent, or all are lost or too old."""
+    agent = stage.agents.get(dgu.id)
+    if agent is None:
+        return True
+    if dgu.link is None:
+        return False
+    least_age = link_lags(dgu, stage.period).shortest + 1  # in ticks
+    return dgu.link.loss >= 1 or least_age > age_limit(agent.max_age, stage.period)
+
+
+def _steady_commands(stage: Stage) -> dict[str, float]:
+    """Return the command that is in force at each DGU at the stage's equilibrium, in volts."""
     commands = {}
     for island in stage.network.islands:
-        rest = stage.rest_of(island).rest
+        point = stage.equilibrium_of(island).rest
         for j, dgu in enumerate(island.dgus):
-            u = float(rest.u[j]) if rest else stage.held.get(dgu.id, dgu.vref)
+            u = float(point.u[j]) if point else stage.held.get(dgu.id, dgu.vref)
             commands[dgu.id] = dgu.converter.command_range.clip(u)
     return commands
 
 
-def _follow(before: Stage, events: Iterable[Event], planner: AgentPlanner) -> Stage:
-    """The network and the agents after the events of one tick."""
+def _after_events(before: Stage, events: Iterable[Event], planner: AgentPlanner) -> Stage:
+    """Return the stage with the network and the agents that the events of one tick leave."""
     network, agents = before.network, before.agents
-    done, denied, starting = [], [], set[str]()
+    done, denied = [], []
+    starting: set[str] = set()
     for event in events:
         if isinstance(event, Plug) and not event.force:
             certificates = {dgu: agent.certificate for dgu, agent in agents.items()}
-            if against := objection(event, network, certificates):
-                denied.append((event, against))
+            if reason := objection(event, network, certificates):
+                denied.append((event, reason))
                 continue
         network = event.apply(network)
         done.append(event)
@@ -82,34 +145,7 @@ def _follow(before: Stage, events: Iterable[Event], planner: AgentPlanner) -> St
             starting.discard(event.dgu)
         elif isinstance(event, StartAgent) and event.dgu not in agents:
             starting.add(event.dgu)
-    if starting:  # they join after this tick, too late for a plug in it
-        agents = {**agents, **{d.id: planner.agent(d) for d in network.dgus if d.id in starting}}
+    if starting:  # these agents join after this tick, too late for a plug at this tick
+        started = {dgu.id: planner.agent(dgu) for dgu in network.dgus if dgu.id in starting}
+        agents = {**agents, **started}
     return before._replace(events=tuple(done), denied=tuple(denied), network=network, agents=agents)
-
-
-def walk(
-    scenario: Scenario, planner: AgentPlanner | None = None, *, with_voltages: bool = False
-) -> Iterator[Stage]:
-    """A stage for the start and for each tick with events. Each is taken to reach its rest."""
-    e, planner = scenario.experiment, planner or AgentPlanner(scenario)
-    agents = {dgu.id: planner.agent(dgu) for dgu in e.network.dgus}
-    V = e.start.state[: len(e.network.nodes)]
-    stage = Stage(
-        0, (), (), e.network, agents, e.start.commands, None, e.period, e.from_equilibrium
-    )
-    events = takewhile(lambda event: e.ticks is None or event.tick <= e.ticks, e.events)
-    batches = {tick: list(batch) for tick, batch in groupby(events, lambda event: event.tick)}
-    for tick, batch in {0: [], **batches}.items():
-        before, stage = stage, _follow(stage, batch, planner)
-        network = stage.network
-        if not (tick and stage.changes_only_loads):
-            cut_off = [
-                d.id for d in network.dgus if _is_cut_off(d, stage.agents.get(d.id), e.period)
-            ]
-        last = before.held if all(dgu in before.held for dgu in cut_off) else _commands(before)
-        stage = stage._replace(tick=tick, held={dgu: last[dgu] for dgu in cut_off})
-        if with_voltages:
-            reached = state_at_rest(network, stage.held, V)[: len(V)]
-            V = np.where(np.isnan(reached), V, reached)
-            stage = stage._replace(V=V)
-        yield stage

@@ -3,7 +3,7 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from itertools import takewhile
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,12 +18,14 @@ from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.grid.wording import list_ids
 
+from .assembly import Law
 from .forecast import Stage, walk
-from .linear_model import Key, Law, Loop, Model, Spectrum, close, held_flow, rightmost_first
-from .sharing import Pair, SharedRest
+from .linear_model import Loop
+from .sharing import Pair, SharedEquilibrium
 from .stability import command_lags, count_states, no_linear_model
+from .systems import Key, Model, Spectrum, close_loop, rightmost_first, zero_order_hold
 
-MOST_STATES = 4000
+MOST_STATES = 4000  # a larger model is refused
 
 
 @dataclass(frozen=True, kw_only=True, repr=False, eq=False)
@@ -37,23 +39,27 @@ class LinearModel(Shown):
     B: Array
     C: Array
     D: Array
-    states: list[str]
-    inputs: list[str]
-    outputs: list[str]
-    dt: float | None
-    operating_point: dict[str, float]  # of each output, and each command u
+    states: list[str]  # the names of the entries of x
+    inputs: list[str]  # of w
+    outputs: list[str]  # of y
+    dt: float | None  # s; None for a continuous model
+    operating_point: dict[str, float]  # V or A: the value of each output, and of each command u
 
     def eigenvalues(self) -> Spectrum:
-        """The least damped first: in 1/s, or if it is sampled, as multipliers of one tick."""
+        """Return the eigenvalues of A, the least damped first.
+
+        They are in 1/s. For a sampled model they are the multipliers of one tick.
+        """
         values = np.linalg.eigvals(self.A).astype(complex)
-        return (
-            values[np.argsort(-np.abs(values), kind="stable")]
-            if self.dt
-            else rightmost_first(values)
-        )
+        if self.dt:
+            return values[np.argsort(-np.abs(values), kind="stable")]
+        return rightmost_first(values)
 
     def to_control(self) -> Any:
-        """A StateSpace of python-control. That allows no dot in a name, so each becomes a colon."""
+        """Return the model as a StateSpace of python-control.
+
+        That library allows no dot in a name, so each dot becomes a colon.
+        """
         control = import_extra("control", "control")
         names = {
             part: numbered(name.replace(".", ":") for name in getattr(self, part))
@@ -66,104 +72,160 @@ class LinearModel(Shown):
         if self.dt:
             yield f"Sampled every {self.dt * 1e3:g} ms. The largest multiplier is {abs(first):.6g}."
         else:
-            swing = f" ± {first.imag:.4g}j" * (abs(first.imag) > 1e-9)
+            swing = f" ± {first.imag:.4g}j" if abs(first.imag) > 1e-9 else ""
             yield f"Continuous. The rightmost eigenvalue is {first.real:+.4g}{swing} 1/s."
         parts = {"states": self.states, "inputs": self.inputs, "outputs": self.outputs}
         rows = ((part, str(len(names)), list_ids(names, 14)) for part, names in parts.items())
         yield [("", "count", "names"), *rows]
 
 
-def _stage_at(scenario: Scenario, at: float) -> Stage:
-    e = scenario.experiment
-    tick = to_tick(at, e.period)
-    if e.ticks is not None and tick > e.ticks:
-        raise BadInputError(
-            f"at = {at:g} s is after the end of the run, at {e.ticks * e.period:g} s"
-        )
-
-    def last(*, with_voltages: bool) -> Stage:
-        *_, stage = takewhile(lambda s: s.tick <= tick, walk(scenario, with_voltages=with_voltages))
-        return stage
-
-    stage = last(with_voltages=False)
-    several = any(lower_equilibrium(island, stage.held) for island in stage.network.islands)
-    return last(with_voltages=True) if several else stage
+class _OperatingPoint(NamedTuple):
+    state: Array  # the grid's state vector
+    u: Array  # V: each DGU's command
+    pairs: list[Pair]  # the peers that share
 
 
-def _fed(network: Network) -> Network:
-    """Without the buses that no DGU feeds, and the lines that carry nothing."""
-    fed = network.island_of
-    lines = (line for line in network.live_lines if line.between[0] in fed)
-    return Network(network.dgus, tuple(lines), tuple(b for b in network.buses if b.id in fed))
-
-
-def _rest(network: Network, stage: Stage, *, closed: bool) -> tuple[Array, Array, list[Pair]]:
-    """The state, the commands, and the pairs that share."""
-    state, u, pairs = np.zeros(network.shape.size), np.zeros(len(network.dgus)), list[Pair]()
-    for island, places in zip(network.islands, network.places, strict=True):
-        found = stage.rest_of(island)
-        if not closed and found.obstacle:
-            found = SharedRest(equilibrium(island, stage.held, stage.voltages_of(island)))
-        obstacle = no_linear_model(island, stage, found)
-        if found.rest is None or (closed and obstacle):
-            advice = '. With loop="open" you get the circuit alone' * closed
-            raise BadInputError(f"the grid cannot be linearised, as {obstacle}{advice}")
-        state[places.state], u[places.dgus] = found.rest.state, found.rest.u
-        pairs += found.pairs
-    return state, u, pairs
-
-
-def _named(keys: Sequence[Key], of_state: Sequence[str]) -> list[str]:
-    return numbered(
-        of_state[int(key[1])] if key[0] == "state" else "_".join(map(str, key)) for key in keys
-    )
-
-
-def _closed(
-    model: Model, laws: Sequence[str], lags: Sequence[int] | None
-) -> tuple[list[Array], list[Key]]:
-    """A, B, C and D with the commands as further outputs, and the states."""
-    (A, B, C), E, F, outputs, states, _ = model
-    of_states, of_inputs = np.split(outputs, [len(A)], axis=1)
-    if lags is None:
-        return [A + B @ C, E + B @ F, np.vstack([of_states, C]), np.vstack([of_inputs, F])], states
-    ends, size = len(A) + np.cumsum(lags, dtype=int), len(A) + sum(lags)
-    inputs = np.pad(E, ((0, sum(lags)), (0, 0)))
-    inputs[ends - np.array(lags, int)] = F
-    seen = np.vstack([np.pad(of_states, ((0, 0), (0, sum(lags)))), np.eye(size)[ends - 1]])
-    queues = [("command", d, k + 1) for d, lag in zip(laws, lags, strict=True) for k in range(lag)]
-    matrices = [close(model.system, lags), inputs, seen, np.vstack([of_inputs, np.zeros_like(F)])]
-    return matrices, [*states, *queues]
+class _Matrices(NamedTuple):
+    A: Array
+    B: Array
+    C: Array
+    D: Array
 
 
 def linearise(scenario: Scenario, at: float, *, closed: bool, sampled: bool) -> LinearModel:
+    """Return the linear model of the grid that is in force at the time `at`, in seconds.
+
+    A `closed` loop has the controllers, and gives their commands as further outputs. An open loop
+    is the circuit alone, and takes the commands as inputs. Raises BadInputError if there is no
+    linear model, or if it is too large.
+    """
     stage = _stage_at(scenario, at)
-    network, dt = _fed(stage.network), stage.period if sampled else None
-    state, u, pairs = _rest(network, stage, closed=closed)
-    joins = {d: stage.agents[d].join for d in network.dgu_index if closed and d not in stage.held}
-    lags = command_lags(network, {d: join.max_age for d, join in joins.items()}, stage.period)[1]
-    if (size := count_states(network, len(joins), lags if dt else (), pairs)) > MOST_STATES:
+    network = _energised_part(stage.network)
+    dt = stage.period if sampled else None
+    state, u, pairs = _operating_point(network, stage, closed=closed)
+    joins = {}
+    if closed:
+        joins = {dgu: stage.agents[dgu].join for dgu in network.dgu_index if dgu not in stage.held}
+    lags = command_lags(network, joins, stage.period).longest if sampled else ()
+    size = count_states(network, len(joins), lags, pairs)
+    if size > MOST_STATES:
         raise BadInputError(f"the model would have {size:,} states; the limit is {MOST_STATES:,}")
+
     laws = {dgu: Law.of(join) for dgu, join in joins.items()}
     loop = Loop(network, laws, state[: len(network.nodes)], pairs if closed else (), driven=True)
-    model, outputs = loop.model(dt if closed else None), state_names(network)
-    commands, inputs = [f"u_{dgu}" for dgu in network.dgu_index], _named(model.inputs, outputs)
-    point = dict(zip([*outputs, *commands], [*state.tolist(), *u.tolist()], strict=True))
-    if closed:
-        (A, B, C, D), states = _closed(model, list(laws), lags if dt else None)
+    model = loop.model(dt if closed else None)
+    grid_names = state_names(network)
+    command_names = [f"u_{dgu}" for dgu in network.dgu_index]
+    states, inputs = list(model.states), _names(model.inputs, grid_names)
+    if not closed:
+        matrices = _open_loop(loop, model, dt)
+        inputs = command_names + inputs
+    elif sampled:
+        matrices = _sampled_closed_loop(model, lags)
+        for dgu, lag in zip(laws, lags, strict=True):
+            states += [("command", dgu, k) for k in range(1, lag + 1)]
     else:
-        A, B, C = loop.circuit.A, np.hstack([loop.circuit.B, model.E]), loop.circuit.lift
-        D = np.pad(loop.circuit.feed, ((0, 0), (len(commands), 0)))
-        A, B = np.split(held_flow(A, B, dt), [len(A)], axis=1) if dt else (A, B)
-        states, inputs = model.states, commands + inputs
+        matrices = _continuous_closed_loop(model)
+    values = [*state.tolist(), *u.tolist()]
     return LinearModel(
-        A=A,
-        B=B,
-        C=C,
-        D=D,
-        states=_named(states, outputs),
+        **matrices._asdict(),
+        states=_names(states, grid_names),
         inputs=inputs,
-        outputs=outputs + [f"u_{dgu}" for dgu in laws],
+        outputs=grid_names + [f"u_{dgu}" for dgu in laws],
         dt=dt,
-        operating_point=point,
+        operating_point=dict(zip(grid_names + command_names, values, strict=True)),
+    )
+
+
+def _stage_at(scenario: Scenario, at: float) -> Stage:
+    """Return the stage that is in force at a time, after the events of that time."""
+    period, ticks = scenario.experiment.period, scenario.experiment.ticks
+    tick = to_tick(at, period)
+    if ticks is not None and tick > ticks:
+        raise BadInputError(f"at = {at:g} s is after the end of the run, at {ticks * period:g} s")
+
+    def last_stage(*, with_voltages: bool) -> Stage:
+        stages = walk(scenario, with_voltages=with_voltages)
+        *_, last = takewhile(lambda stage: stage.tick <= tick, stages)
+        return last
+
+    stage = last_stage(with_voltages=False)
+    if any(lower_equilibrium(island, stage.held) for island in stage.network.islands):
+        return last_stage(with_voltages=True)  # earlier voltages decide between the equilibria
+    return stage
+
+
+def _energised_part(network: Network) -> Network:
+    """Return the network without the buses that no DGU feeds, and the lines that carry nothing."""
+    fed = network.island_of
+    return Network(
+        dgus=network.dgus,
+        lines=tuple(line for line in network.live_lines if line.between[0] in fed),
+        buses=tuple(bus for bus in network.buses if bus.id in fed),
+    )
+
+
+def _operating_point(network: Network, stage: Stage, *, closed: bool) -> _OperatingPoint:
+    """Return the equilibrium of all islands. Raises BadInputError if one cannot be linearised."""
+    state, u = np.zeros(network.shape.size), np.zeros(len(network.dgus))
+    pairs: list[Pair] = []
+    for island, places in zip(network.islands, network.places, strict=True):
+        shared = stage.equilibrium_of(island)
+        if not closed and shared.obstacle:  # the circuit alone needs no model of a second layer
+            shared = SharedEquilibrium(equilibrium(island, stage.held, stage.voltages_of(island)))
+        obstacle = no_linear_model(island, stage, shared)
+        if shared.rest is None or (closed and obstacle):
+            advice = '. With loop="open" you get the circuit alone' if closed else ""
+            raise BadInputError(f"the grid cannot be linearised, as {obstacle}{advice}")
+        state[places.state], u[places.dgus] = shared.rest.state, shared.rest.u
+        pairs += shared.pairs
+    return _OperatingPoint(state, u, pairs)
+
+
+def _names(keys: Sequence[Key], grid_names: Sequence[str]) -> list[str]:
+    """Return a distinct name for each key. `grid_names` names the grid's state vector."""
+    names = []
+    for kind, *owner in keys:
+        if kind == "state":
+            names.append(grid_names[int(owner[0])])
+        else:
+            names.append("_".join(map(str, [kind, *owner])))
+    return numbered(names)
+
+
+def _open_loop(loop: Loop, model: Model, dt: float | None) -> _Matrices:
+    """Return the circuit alone. Its inputs are the commands, followed by the load currents."""
+    circuit = loop.circuit
+    A, B = circuit.A, np.hstack([circuit.B, model.E])
+    if dt:
+        A, B = np.split(zero_order_hold(A, B, dt), [len(A)], axis=1)
+    D = np.pad(circuit.feed, ((0, 0), (len(loop.network.dgus), 0)))
+    return _Matrices(A, B, circuit.lift, D)
+
+
+def _continuous_closed_loop(model: Model) -> _Matrices:
+    """Close the loop with u = c."""
+    A, B, C = model.system
+    grid_from_states, grid_from_inputs = np.split(model.outputs, [len(A)], axis=1)
+    return _Matrices(
+        A=A + B @ C,
+        B=model.E + B @ model.F,
+        C=np.vstack([grid_from_states, C]),
+        D=np.vstack([grid_from_inputs, model.F]),
+    )
+
+
+def _sampled_closed_loop(model: Model, lags: Sequence[int]) -> _Matrices:
+    """Close the loop through the queues of `close_loop`. The commands in force are outputs."""
+    n, queued = len(model.states), sum(lags)
+    grid_from_states, grid_from_inputs = np.split(model.outputs, [n], axis=1)
+    queue_ends = n + np.cumsum(lags, dtype=int)
+    newest, oldest = queue_ends - np.array(lags, int), queue_ends - 1
+    B = np.pad(model.E, ((0, queued), (0, 0)))
+    B[newest] = model.F
+    return _Matrices(
+        A=close_loop(model.system, lags),
+        B=B,
+        C=np.vstack([np.pad(grid_from_states, ((0, 0), (0, queued))), np.eye(n + queued)[oldest]]),
+        D=np.vstack([grid_from_inputs, np.zeros_like(model.F)]),
     )

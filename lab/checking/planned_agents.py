@@ -13,45 +13,74 @@ from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.plant.grid.certificate import Certificate, Unexamined, judge
 from pnpgrid.plant.grid.parts import Dgu
 
-MOST_DESIGNS = 250  # different LMIs that are solved for one scenario
+MOST_DESIGNS = 250  # if a scenario has more different LMIs, those known to be passive are skipped
 
 
 class PlannedAgent(NamedTuple):
+    """An agent as it will be once it has joined."""
+
     config: AgentConfig
-    max_age: float
-    gains: Gains | None  # None for the user's class, and for a design that was left out
+    max_age: float  # s: its age limit for commands
+    gains: Gains | None  # None for the user's class, and for a design that was skipped
     certificate: Certificate
-    join: m.Join  # as far as it is known beforehand
+    join: m.Join  # its declaration to the plant, as far as that is known beforehand
 
 
 class AgentPlanner:
+    """Designs the gains of a scenario's agents, and judges them as the plant will."""
+
     def __init__(self, scenario: Scenario) -> None:
         self._scenario = scenario
-        problems = {
-            (c.filter, c.max_age, c.recipe) for c in scenario.agents.values() if c.needs_solver
+        lmis = {
+            (config.filter, config.max_age, config.recipe)
+            for config in scenario.agents.values()
+            if config.needs_solver
         }
-        self._too_many = len(problems) > MOST_DESIGNS
+        self._too_many_lmis = len(lmis) > MOST_DESIGNS
 
     def agent(self, dgu: Dgu) -> PlannedAgent:
-        """The agent that starts on this DGU now. Raises RunError if its design fails."""
-        c, e = self._scenario.agents[dgu.id], self._scenario.experiment
-        max_age = c.max_age or default_max_age(e.period)
-        if c.measure_age:  # what it finds on a broker without delay
-            delay = dgu.link.longest_delay if dgu.link else 0.0
-            max_age = choose_max_age(m.Sigma("", "", e.sigma, e.period, "offline", 1, 0, delay), 0)
-        gains = c.gains
-        if not (gains or c.controller):
-            by_construction = (
-                c.recipe.link_constraints and not c.compensator and c.droop < c.filter.rt
-            )
-            if self._too_many and c.recipe.method == "lmi" and by_construction:
-                passive = Unexamined("", frozenset({PASSIVITY}), max_age)
+        """Return the agent that would start on this DGU. Raises RunError if its design fails."""
+        config, sigma = self._scenario.agents[dgu.id], self._scenario.experiment.sigma
+        max_age, gains = self._max_age(config, dgu), config.gains
+        if not (gains or config.controller):
+            if self._skips_design(config):
                 return PlannedAgent(
-                    c, max_age, None, passive, c.declaration(e.sigma, max_age, None)
+                    config=config,
+                    max_age=max_age,
+                    gains=None,
+                    certificate=Unexamined("", tests=frozenset({PASSIVITY}), max_age=max_age),
+                    join=config.declaration(sigma, max_age, None),
                 )
-            gains = self._design(c, max_age)
-        join = c.declaration(e.sigma, max_age, gains)._replace(vref=dgu.vref)
-        return PlannedAgent(c, max_age, gains, judge(join, dgu, e.sigma, examine), join)
+            gains = self._design(config, max_age)
+        join = config.declaration(sigma, max_age, gains)._replace(vref=dgu.vref)
+        certificate = judge(join, dgu, sigma, examine)
+        return PlannedAgent(config, max_age, gains, certificate, join)
+
+    def _max_age(self, config: AgentConfig, dgu: Dgu) -> float:
+        """Return the age limit. An agent that measures it is assumed to see no broker delay."""
+        experiment = self._scenario.experiment
+        if not config.measure_age:
+            return config.max_age or default_max_age(experiment.period)
+        announcement = m.Sigma(
+            sender="",
+            plant="",
+            sigma=experiment.sigma,
+            period=experiment.period,
+            clock="offline",
+            speed=1,
+            echo=0,
+            link_delay=dgu.link.longest_delay if dgu.link else 0.0,
+        )
+        return choose_max_age(announcement, 0)
+
+    def _skips_design(self, config: AgentConfig) -> bool:
+        """Tell whether there are too many LMIs, and this one's result is known to be passive."""
+        known_to_be_passive = (
+            config.recipe.link_constraints
+            and not config.compensator
+            and config.droop < config.filter.rt
+        )
+        return self._too_many_lmis and config.recipe.method == "lmi" and known_to_be_passive
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
         vref = config.vref if config.recipe.constant_power else 0.0

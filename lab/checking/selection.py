@@ -1,7 +1,8 @@
-"""Which of a scenario's stages `check` analyses. There may be one for each row of a profile."""
+"""Which of a scenario's stages `check` analyses. Each row of a profile may make a stage."""
 
 import heapq
 from collections.abc import Hashable
+from typing import NamedTuple
 
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.plant.grid.equilibrium import lower_equilibrium
@@ -14,86 +15,115 @@ from .results import DguCheck, ForeseenDenial
 
 MOST_TOPOLOGIES = 200
 
-_WORK = 80_000  # topologies times DGUs squared; at least _FEWEST are analysed all the same
-_FEWEST = 20
+_MOST_WORK = 80_000  # the number of topologies times the square of the number of DGUs
+_FEWEST_TOPOLOGIES = 20  # this many are analysed even beyond _MOST_WORK
 
 
-def _control(network: Network, stage: Stage) -> Hashable:
-    own = [(stage.held.get(dgu), stage.agents.get(dgu)) for dgu in network.dgu_index]
-    return tuple((u, agent and (agent.gains, agent.max_age)) for u, agent in own)
+def analysis_key(island: Network, stage: Stage) -> Hashable:
+    """Return a key that is equal for islands whose analysis is the same."""
+    network, sharing_key = stage.network, None
+    if any(dgu.sharing for dgu in island.dgus):  # then DGUs in other islands matter too
+        switches = tuple((dgu.plugged, dgu.sharing) for dgu in network.dgus)
+        sharing_key = network.peers, _control_key(network, stage), switches
+    return island, _control_key(island, stage), _equilibrium_key(island, stage), sharing_key
 
 
-def _which_equilibrium(network: Network, stage: Stage) -> Hashable:
+def _control_key(network: Network, stage: Stage) -> Hashable:
+    """Return each DGU's held command, gains and age limit."""
+    key = []
+    for dgu in network.dgu_index:
+        agent = stage.agents.get(dgu)
+        law = (agent.gains, agent.max_age) if agent else None
+        key.append((stage.held.get(dgu), law))
+    return tuple(key)
+
+
+def _equilibrium_key(network: Network, stage: Stage) -> Hashable:
+    """Return the rounded voltages, which tell several equilibria of one network apart."""
     V = stage.voltages_of(network)
     return None if V is None else tuple(f"{volts:.5g}" for volts in V)
 
 
-def analysis_key(island: Network, stage: Stage) -> Hashable:
-    """Islands with the same key have the same analysis."""
-    whole, of_peers = stage.network, None
-    if any(dgu.sharing for dgu in island.dgus):  # then DGUs in other islands matter too
-        of_peers = (
-            whole.peers,
-            _control(whole, stage),
-            tuple((d.plugged, d.sharing) for d in whole.dgus),
-        )
-    return island, _control(island, stage), _which_equilibrium(island, stage), of_peers
-
-
 class _Digest:
-    """A stage's hash and its loads' damping, as sums that a change of load updates at once."""
+    """A stage's hash, and the damping that its loads give.
+
+    Both are sums over the nodes. So a change of load updates them without a pass over the grid.
+    """
 
     def __init__(self, stage: Stage) -> None:
         network = self._network = stage.network
         self._V = min(dgu.vref for dgu in network.dgus)
-        self._sum = hash((network.lines, network.peers, _control(network, stage)))
-        self._sum += sum(map(hash, network.nodes))
-        self.damping = sum(load.slope(self._V) for load in network.loads)
+        self._hash = hash((network.lines, network.peers, _control_key(network, stage)))
+        self._hash += sum(map(hash, network.nodes))
+        self.damping = sum(load.slope(self._V) for load in network.loads)  # Σ dI/dV, in S
 
     def follow_loads(self, stage: Stage) -> None:
+        """Move on to the next stage, whose events change only loads."""
         for name in {event.node or "" for event in stage.events}:
             old, new = self._network.node(name), stage.network.node(name)
-            self._sum += hash(new) - hash(old)
+            self._hash += hash(new) - hash(old)
             self.damping += new.load.slope(self._V) - old.load.slope(self._V)
         self._network = stage.network
 
     def key(self, stage: Stage) -> tuple[int, int]:
-        return self._sum, hash(_which_equilibrium(stage.network, stage))
+        """Return a key that is equal for stages with the same topology and equilibrium."""
+        return self._hash, hash(_equilibrium_key(stage.network, stage))
+
+
+class _Candidate(NamedTuple):
+    """A stage with its priority. Candidates compare field by field, and the least is dropped."""
+
+    is_listed: bool  # it is the start, or it follows an event that is not a row of a profile
+    minus_damping: float
+    minus_tick: int
+    stage: Stage
 
 
 class StageSelection:
-    """The stages that are analysed, and what is known of all of them.
+    """The distinct stages to analyse, with the agents and the denied plugs of the whole scenario.
 
-    If there are too many: those of the scenario's events, then the least damped by their loads.
+    If there are too many stages, those that follow the scenario's own events are chosen first.
+    Then come the stages whose loads give the least damping. `with_voltages` is as for `walk`.
     """
 
     def __init__(self, scenario: Scenario, planner: AgentPlanner, *, with_voltages: bool) -> None:
-        e, seen = scenario.experiment, set[Hashable]()
-        most = max(_FEWEST, min(MOST_TOPOLOGIES, _WORK // len(e.network.dgus) ** 2))
-        chosen: list[tuple[bool, float, int, Stage]] = []  # a heap, with the next to go on top
-        self.dgus: dict[str, DguCheck] = {}
+        experiment = scenario.experiment
+        affordable = _MOST_WORK // len(experiment.network.dgus) ** 2
+        most = max(_FEWEST_TOPOLOGIES, min(MOST_TOPOLOGIES, affordable))
+        self.dgus: dict[str, DguCheck] = {}  # by id
         self.denials: list[ForeseenDenial] = []
-        digest, agents = None, None
+        chosen: list[_Candidate] = []  # a heap
+        seen: set[Hashable] = set()
+        digest, noted_agents = None, None
         for stage in walk(scenario, planner, with_voltages=with_voltages):
             if digest and stage.changes_only_loads:
                 digest.follow_loads(stage)
             else:
                 digest = _Digest(stage)
-            at = plant_time(stage.tick, e.period)
+            at = plant_time(stage.tick, experiment.period)
             self.denials += [ForeseenDenial(at, plug.dgu, why) for plug, why in stage.denied]
-            if (key := digest.key(stage)) in seen:
+            key = digest.key(stage)
+            if key in seen:
                 continue
             seen.add(key)
-            if stage.agents is not agents:
+            if stage.agents is not noted_agents:
                 self._note_agents(stage)
-                agents = stage.agents
-            listed = stage.tick == 0 or any(event.by != "profile" for event in stage.events)
-            push = heapq.heappush if len(chosen) < most else heapq.heappushpop
-            push(chosen, (listed, -round(digest.damping, 9), -stage.tick, stage))
-        self.stages = sorted((item[-1] for item in chosen), key=lambda stage: stage.tick)
-        self.skipped = len(seen) - len(self.stages)
+                noted_agents = stage.agents
+            candidate = _Candidate(
+                is_listed=stage.tick == 0 or any(event.by != "profile" for event in stage.events),
+                minus_damping=-round(digest.damping, 9),
+                minus_tick=-stage.tick,
+                stage=stage,
+            )
+            if len(chosen) < most:
+                heapq.heappush(chosen, candidate)
+            else:
+                heapq.heappushpop(chosen, candidate)
+        self.stages = sorted((item.stage for item in chosen), key=lambda stage: stage.tick)
+        self.skipped = len(seen) - len(self.stages)  # distinct stages that are not analysed
 
     def has_two_equilibria(self) -> bool:
+        """Tell whether any island of a chosen stage has more than one equilibrium."""
         return any(
             lower_equilibrium(island, stage.held)
             for stage in self.stages
@@ -101,6 +131,9 @@ class StageSelection:
         )
 
     def _note_agents(self, stage: Stage) -> None:
-        for dgu, a in stage.agents.items():
-            gains = list(a.gains) if a.gains else None
-            self.dgus[dgu] = DguCheck(gains, a.max_age, sorted(a.certificate.tests))
+        for dgu, agent in stage.agents.items():
+            self.dgus[dgu] = DguCheck(
+                gains=list(agent.gains) if agent.gains else None,
+                max_age=agent.max_age,
+                tests=sorted(agent.certificate.tests),
+            )

@@ -1,4 +1,7 @@
-"""Which pairs of peers share in an island, and where that brings it to rest."""
+"""Which pairs of peers share current in an island, and the equilibrium that they bring it to.
+
+docs/theory.md states the sharing law, with its gain κ, its lead and its state x.
+"""
 
 from collections.abc import Iterable, Mapping
 from math import ceil
@@ -12,69 +15,57 @@ from pnpgrid.lab.output.wording import percent
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium
 from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import PeerPair
 from pnpgrid.plant.grid.sharing import connected
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.grid.wording import list_ids
 
-MOST_SHARING = 300  # DGUs in an island
+MOST_SHARING = 300  # sharing is not analysed in an island with more DGUs
+
 _MOST_ROUNDS = 50
+_DIFFERENCE_STEP = 1e-5  # as a share of the reference, for the Jacobian
+_CONVERGED = 1e-10  # the last step of the shifts, as a share of the reference
 
 
 class Pair(NamedTuple):
-    a: str  # the end that keeps x
-    b: str
-    kappa: float
-    lead: float
-    lag: int  # the age of their messages in ticks; under jitter, the longest
-    lags: tuple[int, int]  # the shortest; and the longest, with the mean wait that loss adds
+    """Two peers that share current. Each lag is the age of their messages, in ticks."""
+
+    a: str  # the id of the DGU that keeps the state x
+    b: str  # the id of the other DGU
+    kappa: float  # the gain κ, in V·A/s
+    lead: float  # s
+    lag: int  # the lag that the linear model uses; at first, the longest that jitter gives
+    shortest_lag: int
+    longest_lag: int  # the longest that jitter gives, plus the mean wait that loss adds
+
+    @property
+    def name(self) -> str:
+        """The pair as it is written in a sentence."""
+        return f"{self.a}–{self.b}"
 
 
-class SharedRest(NamedTuple):
-    rest: Equilibrium | None
-    pairs: tuple[Pair, ...] = ()
+class SharedEquilibrium(NamedTuple):
+    """An island's equilibrium with any sharing, or why it cannot be given."""
+
+    rest: Equilibrium | None  # None if there is an obstacle, or if no equilibrium was found
+    pairs: tuple[Pair, ...] = ()  # the pairs that share
     obstacle: str = ""  # why a second layer leaves the island without a linear model
-    fails: bool = False  # that is because sharing cannot work
+    fails: bool = False  # the obstacle is that sharing cannot work, and not a limit of the analysis
 
 
-def _terms(network: Network, dgu: str, join: Join | None) -> Terms | None:
-    """None if it takes no part."""
-    unit = network.dgu(dgu)
-    if not (join and join.rating and join.sharing_gain and unit.sharing and unit.plugged):
-        return None
-    peers = len(network.peers_of[dgu])
-    return Terms.of(join.rt, join.rating, join.max_age, join.sharing_gain, peers)
+def with_shortest_lags(pairs: Iterable[Pair]) -> list[Pair]:
+    """Return the pairs with every message as early as its link can make it."""
+    return [pair._replace(lag=pair.shortest_lag) for pair in pairs]
 
 
-def _pairs(
-    island: Network, network: Network, joins: Mapping[str, Join], period: float
-) -> list[Pair]:
-    """Those that are at work, and have an end in the island."""
-    pairs = []
-    own = (pair for dgu in island.dgu_index for pair in network.peers_of.get(dgu, {}).values())
-    for pair in dict.fromkeys(own):
-        (a, b), link = sorted(pair.between), pair.link or CLEAR
-        first, second = (_terms(network, end, joins.get(end)) for end in (a, b))
-        least, most = (lag + 1 for lag in link.lags(period))
-        if (
-            first
-            and second
-            and link.loss < 1
-            and least * period <= SILENCE * min(first.lead, second.lead)
-        ):
-            waited = min(
-                most + round(link.loss / (1 - link.loss)), ceil(SILENCE * first.lead / period)
-            )
-            pairs.append(Pair(a, b, *first.agreed(second), most, (least, max(waited, most))))
-    return pairs
+def with_longest_lags(pairs: Iterable[Pair]) -> list[Pair]:
+    """Return the pairs with every message as late as jitter and loss make it."""
+    return [pair._replace(lag=pair.longest_lag) for pair in pairs]
 
 
-def at_end(pairs: Iterable[Pair], end: int) -> list[Pair]:
-    """With every message as early (0) or as late (1) as its link makes it."""
-    return [pair._replace(lag=pair.lags[end]) for pair in pairs]
-
-
-def _named(pairs: list[Pair]) -> str:
-    return list_ids((f"{pair.a}–{pair.b}" for pair in pairs), 5)
+def ids_in(pairs: Iterable[Pair]) -> list[str]:
+    """Return the id of each DGU in the pairs once, in the order of first appearance."""
+    return list(dict.fromkeys(dgu for pair in pairs for dgu in (pair.a, pair.b)))
 
 
 def shared_rest(
@@ -84,73 +75,133 @@ def shared_rest(
     held: Mapping[str, float],
     start: Array | None,
     period: float,
-) -> SharedRest:
-    """`network` is the whole grid, and `joins` has the declarations of its live agents."""
-    if own := [dgu.id for dgu in island.dgus if dgu.layer and dgu.id not in held]:
-        text = f"DGU {list_ids(own)} runs the user's own layer, which has no linear model; run it"
-        return SharedRest(None, obstacle=text)
+) -> SharedEquilibrium:
+    """Return the equilibrium of an island, with the shifts that sharing adds to its references.
+
+    `network` is the whole grid, and `joins` has the declarations of its live agents. `held` and
+    `start` are as for `equilibrium`.
+    """
+    if ids := [dgu.id for dgu in island.dgus if dgu.layer and dgu.id not in held]:
+        text = f"DGU {list_ids(ids)} runs the user's own layer, which has no linear model; run it"
+        return SharedEquilibrium(None, obstacle=text)
     pairs = []
     if any(dgu.sharing for dgu in island.dgus):
-        pairs = _pairs(island, network, {d: j for d, j in joins.items() if d not in held}, period)
+        regulating = {dgu: join for dgu, join in joins.items() if dgu not in held}
+        pairs = _working_pairs(island, network, regulating, period)
     if not pairs:
-        return SharedRest(equilibrium(island, held, start))
-    if apart := [pair for pair in pairs if not island.dgu_index.keys() >= {pair.a, pair.b}]:
+        return SharedEquilibrium(equilibrium(island, held, start))
+    inside = island.dgu_index
+    if apart := [pair.name for pair in pairs if pair.a not in inside or pair.b not in inside]:
         text = (
-            f"the peers {_named(apart)} are in different islands, which cannot share, so their "
-            f"references will drift apart by up to {percent(LIMIT)} each"
+            f"the peers {list_ids(apart, 5)} are in different islands, which cannot share, so "
+            f"their references will drift apart by up to {percent(LIMIT)} each"
         )
-        return SharedRest(None, obstacle=text, fails=True)
-    if faulty := [pair for pair in pairs if network.peers_of[pair.a][pair.b].tampering]:
+        return SharedEquilibrium(None, obstacle=text, fails=True)
+    if faulty := [pair.name for pair in pairs if network.peers_of[pair.a][pair.b].tampering]:
         text = (
-            f"what the peers {_named(faulty)} hear is tampered with, which is not modelled; run it"
+            f"what the peers {list_ids(faulty, 5)} hear is tampered with, which is not modelled; "
+            "run it"
         )
-        return SharedRest(None, obstacle=text)
+        return SharedEquilibrium(None, obstacle=text)
     if len(island.dgus) > MOST_SHARING:
-        return SharedRest(None, obstacle=f"sharing is analysed for at most {MOST_SHARING} DGUs")
-    rest, shifts = _equalised(island, pairs, held, start)
-    if rest and shifts[worst := max(shifts, key=shifts.__getitem__)] > LIMIT:
-        text = (
-            f"sharing cannot equalise the loadings: that would shift the reference of DGU {worst} "
-            f"by {shifts[worst] * 100:.3g} %, beyond the limit of {percent(LIMIT)}"
-        )
-        return SharedRest(None, obstacle=text, fails=True)
-    return SharedRest(rest, tuple(pairs))
+        text = f"sharing is analysed for at most {MOST_SHARING} DGUs"
+        return SharedEquilibrium(None, obstacle=text)
+    point, shifts = _equalise_loadings(island, pairs, held, start)
+    if point:
+        worst = max(shifts, key=lambda dgu: shifts[dgu])
+        if shifts[worst] > LIMIT:
+            text = (
+                f"sharing cannot equalise the loadings: that would shift the reference of DGU "
+                f"{worst} by {shifts[worst] * 100:.3g} %, beyond the limit of {percent(LIMIT)}"
+            )
+            return SharedEquilibrium(None, obstacle=text, fails=True)
+    return SharedEquilibrium(point, tuple(pairs))
 
 
-def _equalised(
+def _terms(network: Network, name: str, join: Join | None) -> Terms | None:
+    """Return a DGU's sharing parameters, or None if the DGU takes no part in sharing."""
+    dgu = network.dgu(name)
+    if not (join and join.rating and join.sharing_gain and dgu.sharing and dgu.plugged):
+        return None
+    peer_count = len(network.peers_of[name])
+    return Terms.of(join.rt, join.rating, join.max_age, join.sharing_gain, peer_count)
+
+
+def _working_pairs(
+    island: Network, network: Network, joins: Mapping[str, Join], period: float
+) -> list[Pair]:
+    """Return the pairs that share, and that have at least one DGU in the island."""
+    declared = dict.fromkeys(
+        peers for dgu in island.dgu_index for peers in network.peers_of.get(dgu, {}).values()
+    )
+    pairs = (_working_pair(peers, network, joins, period) for peers in declared)
+    return [pair for pair in pairs if pair]
+
+
+def _working_pair(
+    peers: PeerPair, network: Network, joins: Mapping[str, Join], period: float
+) -> Pair | None:
+    """Return None if a DGU takes no part, or if all messages are lost or too old to be used."""
+    a, b = sorted(peers.between)
+    terms_a, terms_b = _terms(network, a, joins.get(a)), _terms(network, b, joins.get(b))
+    link = peers.link or CLEAR
+    shortest, longest = (lag + 1 for lag in link.lags(period))
+    if terms_a is None or terms_b is None or link.loss >= 1:
+        return None
+    if shortest * period > SILENCE * min(terms_a.lead, terms_b.lead):
+        return None
+    mean_wait = round(link.loss / (1 - link.loss))  # ticks until a message gets through
+    oldest_used = ceil(SILENCE * terms_a.lead / period)
+    with_loss = min(longest + mean_wait, oldest_used)
+    kappa, lead = terms_a.agreed(terms_b)
+    return Pair(
+        a, b, kappa, lead, lag=longest, shortest_lag=shortest, longest_lag=max(with_loss, longest)
+    )
+
+
+def _equalise_loadings(
     island: Network, pairs: list[Pair], held: Mapping[str, float], start: Array | None
 ) -> tuple[Equilibrium | None, dict[str, float]]:
-    """Newton's method for equal loadings, with Σ rating × shift = 0 in each group of peers.
+    """Return the equilibrium with equal loadings, and each |shift| as a share of its reference.
 
-    It also gives the size of each shift, as a share of its reference.
+    The unknowns are the shifts of the references. In each connected group of peers, the first
+    DGU's equation is Σ rating × shift = 0. Each other DGU must have the loading of the first.
+    Newton's method solves this with a constant Jacobian. The equilibrium is None if that fails.
     """
-    ids = list(dict.fromkeys(end for pair in pairs for end in pair[:2]))
-    at, dgus = {dgu: k for k, dgu in enumerate(ids)}, [island.dgu(dgu) for dgu in ids]
-    group = np.array(connected(len(ids), ((at[pair.a], at[pair.b]) for pair in pairs)))
-    first, places = (
-        np.unique(group, return_index=True)[1][group],
-        [island.dgu_index[d] for d in ids],
-    )
-    ratings, vrefs, bias = np.array(
-        [(d.rating, d.vref, d.bias.i if d.bias else 0) for d in dgus], float
-    ).T
+    ids = ids_in(pairs)
+    index = {dgu: k for k, dgu in enumerate(ids)}
+    group = np.array(connected(len(ids), ((index[pair.a], index[pair.b]) for pair in pairs)))
+    _, first_in_group = np.unique(group, return_index=True)
+    first = first_in_group[group]  # for each DGU, the index of the first DGU in its group
+    in_island = [island.dgu_index[dgu] for dgu in ids]
+    dgus = [island.dgu(dgu) for dgu in ids]
+    ratings = np.array([dgu.rating for dgu in dgus], float)
+    vrefs = np.array([dgu.vref for dgu in dgus], float)
+    current_bias = np.array([dgu.bias.i if dgu.bias else 0 for dgu in dgus], float)
 
-    def rest_at(shifts: Array) -> Equilibrium | None:
+    def equilibrium_with(shifts: Array) -> Equilibrium | None:
         return equilibrium(island, held, start, dict(zip(ids, shifts.tolist(), strict=True)))
 
-    def miss(shifts: Array) -> Array:
-        y = ((rest.I[places] if (rest := rest_at(shifts)) else np.nan) + bias) / ratings
+    def residual(shifts: Array) -> Array:
+        point = equilibrium_with(shifts)
+        I = point.I[in_island] if point else np.nan
+        loadings = (I + current_bias) / ratings
         balance = np.bincount(group, ratings * shifts)[group] / ratings
-        missed: Array = np.where(first == np.arange(len(ids)), balance, y - y[first])
-        return missed
+        errors: Array = np.where(first == np.arange(len(ids)), balance, loadings - loadings[first])
+        return errors
 
-    shifts, nudges = np.zeros(len(ids)), np.diag(1e-5 * vrefs)
-    error = miss(shifts)
-    slope = np.column_stack([miss(nudge) - error for nudge in nudges]) / nudges.diagonal()
-    for _ in range(_MOST_ROUNDS if np.isfinite(slope).all() else 0):
-        shifts = shifts - (step := np.linalg.solve(slope, error))
-        if not np.abs(step / vrefs).max() > 1e-10:
-            return rest_at(shifts), dict(zip(ids, np.abs(shifts / vrefs).tolist(), strict=True))
-        if not np.isfinite(error := miss(shifts)).all():
+    shifts, probes = np.zeros(len(ids)), np.diag(_DIFFERENCE_STEP * vrefs)
+    error = residual(shifts)
+    jacobian = np.column_stack([residual(probe) - error for probe in probes]) / probes.diagonal()
+    if not np.isfinite(jacobian).all():
+        return None, {}
+    for _ in range(_MOST_ROUNDS):
+        step = np.linalg.solve(jacobian, error)
+        shifts = shifts - step
+        if not np.abs(step / vrefs).max() > _CONVERGED:
+            shares = np.abs(shifts / vrefs).tolist()
+            return equilibrium_with(shifts), dict(zip(ids, shares, strict=True))
+        error = residual(shifts)
+        if not np.isfinite(error).all():
             break
     return None, {}

@@ -14,7 +14,7 @@ from pnpgrid.agents.design import design
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import colour, panels
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
-from pnpgrid.lab.checking.linear_model import pairs
+from pnpgrid.lab.checking.systems import real_and_imaginary
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 
 from .common import Study, dgu_matrices, own_poles, show_gains, show_poles, stability, star_poles
@@ -43,10 +43,10 @@ def _numbers(name: str, gains: list[Gains]) -> dict[str, Any]:
     return {
         "gains": [list(k) for k in gains],
         "line_independent": [line_independent(*unit) for unit in units],
-        "decoupled": [pairs(own_poles(*unit, 1 / PAIR_LINE)) for unit in units],
-        "islanded": [pairs(own_poles(*unit)) for unit in units],
-        "coupled": pairs(star_poles(PAIR, gains, [PAIR_LINE])),
-        "printed_coupled": pairs(np.array(COUPLED.get(name, ()), complex)),
+        "decoupled": [real_and_imaginary(own_poles(*unit, 1 / PAIR_LINE)) for unit in units],
+        "islanded": [real_and_imaginary(own_poles(*unit)) for unit in units],
+        "coupled": real_and_imaginary(star_poles(PAIR, gains, [PAIR_LINE])),
+        "printed_coupled": real_and_imaginary(np.array(COUPLED.get(name, ()), complex)),
     }
 
 
@@ -144,7 +144,9 @@ def study(scenarios: Path) -> Study:
     numbers["runs"], waves = _runs(scenarios)
     scenario = load_scenario("appendix-a").experiment.network
     lqr = [Gains(*k) for k in numbers["lqr"]["gains"]]
-    numbers["lqr"]["coupled_with_load"] = pairs(star_poles(PAIR, lqr, [PAIR_LINE], scenario.loads))
+    numbers["lqr"]["coupled_with_load"] = real_and_imaginary(
+        star_poles(PAIR, lqr, [PAIR_LINE], scenario.loads)
+    )
 
     def show(page: Page) -> None:
         page.heading("2. Appendix A: stable decoupled, unstable coupled")

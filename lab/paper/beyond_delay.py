@@ -12,9 +12,11 @@ from pnpgrid.agents.certificate import certified_ages
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import BAD, GOOD, colour, panels
+from pnpgrid.lab.checking.assembly import Law
 from pnpgrid.lab.checking.delay_margin import longest_stable_lag
 from pnpgrid.lab.checking.forecast import walk
-from pnpgrid.lab.checking.linear_model import Law, Loop, close, multipliers
+from pnpgrid.lab.checking.linear_model import Loop
+from pnpgrid.lab.checking.systems import close_loop, multipliers
 from pnpgrid.lab.inputs.scenario.scenario import BUNDLED, load_scenario
 from pnpgrid.lab.inputs.values.band import BAND
 from pnpgrid.lab.output.wording import milliseconds
@@ -39,9 +41,10 @@ def step_response(
     """The peak deviation and the settling time at the ticks, after a change of linear loads."""
     vref = np.array([dgu.vref for dgu in after.dgus])
     loop, lags = Loop(after, laws, vref), [lag] * len(laws)
-    tick = close(loop.sampled(period), lags)
+    tick = close_loop(loop.sampled(period), lags)
     tick = sparse.csr_array(tick) if len(tick) > 100 else tick
-    x = loop.at_rest(state_at_rest(before), lags) - loop.at_rest(state_at_rest(after), lags)
+    x = loop.steady_state(state_at_rest(before), lags)
+    x -= loop.steady_state(state_at_rest(after), lags)
     states = np.empty((round(WATCHED / period), loop.voltages.shape[1]))
     for row in states:
         row[:] = x[: len(row)]

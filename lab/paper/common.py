@@ -8,7 +8,9 @@ import numpy as np
 from pnpgrid.agents.config import Filter, Gains
 from pnpgrid.bus.hardware import Hardware
 from pnpgrid.lab.analysis.pages.page import Page
-from pnpgrid.lab.checking.linear_model import Law, Loop, Spectrum, rightmost_first
+from pnpgrid.lab.checking.assembly import Law
+from pnpgrid.lab.checking.linear_model import Loop
+from pnpgrid.lab.checking.systems import Spectrum, rightmost_first
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu, Line

@@ -9,9 +9,11 @@ from support.floquet import growth_rate, random_grid, spread
 
 from pnpgrid.agents.config import Gains
 from pnpgrid.bus.hardware import Hardware
+from pnpgrid.lab.checking.assembly import Law
 from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.checking.delay_margin import longest_stable_lag
-from pnpgrid.lab.checking.linear_model import Law, Loop, multipliers
+from pnpgrid.lab.checking.linear_model import Loop
+from pnpgrid.lab.checking.systems import multipliers
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.plant.grid.load import Load
