@@ -16,15 +16,17 @@ from . import appendix_a, appendix_b1, appendix_b2, beyond_delay, section_4
 from .common import Study
 from .printed import CREDIT
 
-FORMAT = 1
+FORMAT = 1  # the version of results.json
 _PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel")
 
 
-def _claim(out: Path | None) -> Path:
+def _make_folder(out: Path | None) -> Path:
+    """Create the output folder, which must be new or empty. By default it is under runs/."""
     folder = out or Path("runs") / f"reproduce-{datetime.now().astimezone():%Y%m%d-%H%M%S-%f}"
     try:
         require_unused(folder)
-        (folder / "scenarios").mkdir(parents=True)  # of two that race for a folder, one fails here
+        # If two processes want the same folder at the same time, the second fails here.
+        (folder / "scenarios").mkdir(parents=True)
     except OSError as error:
         raise BadInputError(
             f"cannot make the folder {folder}: {error.strerror}; choose another --out"
@@ -33,8 +35,12 @@ def _claim(out: Path | None) -> Path:
 
 
 def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[Study]]:
-    """Return the page and its parts. `say` is told of the progress."""
-    folder = _claim(out)
+    """Run all studies and write their results into the folder `out`.
+
+    Return the path of the page, and the studies. `say` is called with a line of progress before
+    each study. Raises BadInputError if the folder is in use or cannot be made.
+    """
+    folder = _make_folder(out)
     studies: dict[str, tuple[str, Callable[[], Study]]] = {
         "section_4": ("section 4, five runs", lambda: section_4.study(folder / "scenarios")),
         "appendix_a": ("appendix A", lambda: appendix_a.study(folder / "scenarios")),
@@ -47,9 +53,10 @@ def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[
         say(f"{number} of {len(studies)}: {title}")
         parts[key] = study()
     findings = [" ".join([part.question, *part.findings]) for part in parts.values()]
-    versions = {"python": platform.python_version(), **{p: version(p) for p in _PACKAGES}}
+    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
     results = {"format": FORMAT, "versions": versions, "findings": findings}
-    text = json.dumps(results | {k: p.numbers for k, p in parts.items()}, indent=2, allow_nan=False)
+    numbers = {key: part.numbers for key, part in parts.items()}
+    text = json.dumps(results | numbers, indent=2, allow_nan=False)
     (folder / "results.json").write_text(text + "\n", encoding="utf-8")
     with style():
         page = Page("The paper's results, computed afresh", folder)

@@ -1,5 +1,6 @@
 """The paper's section 4: a plug-in, a load step and an unplugging, for three sets of gains."""
 
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -24,12 +25,14 @@ LABELS = {
     "laboratory_fast": "Laboratory gains, 0.1 ms",
     "laboratory": "Laboratory gains, 4 ms",
 }
-_BEFORE, _AFTER, _STEP = 0.008, 0.12, 5e-5  # s, of the waveforms that are drawn
+_BEFORE, _AFTER = 0.008, 0.12  # s that are drawn before and after an event
+_STEP = 5e-5  # s between the points that are drawn
 
-Waves = dict[str, list[Samples]]
+Waves = dict[str, list[Samples]]  # for each case in LABELS, the waveforms around each event
 
 
 def _cases() -> dict[str, dict[str, Any]]:
+    """Return the scenario of each run in LABELS."""
     quick = {"period": 1e-4, "max_age": 2e-4}
     cases = {
         "link": bundled("paper"),
@@ -40,7 +43,7 @@ def _cases() -> dict[str, dict[str, Any]]:
         "laboratory_fast": bundled("paper", **quick),
         "laboratory": bundled("paper", duration=4, event=[]),
     }
-    for at, event in enumerate(cases["fast_lmi"]["event"], 1):  # it needs no 4 s between them
+    for at, event in enumerate(cases["fast_lmi"]["event"], 1):  # it settles fast, so 1 s is enough
         event["at"] = at
     for name in ("fast_lmi", "laboratory_fast"):
         cases[name]["event"][0]["force"] = True
@@ -51,6 +54,7 @@ def _cases() -> dict[str, dict[str, Any]]:
 
 
 def _around(record: Record, at: float) -> Samples:
+    """Return the waveforms around an event, with t in ms from the event and V as V - Vref."""
     start, stop = (round((at + offset) / record.period) for offset in (-_BEFORE, _AFTER))
     samples = gather(resample(record, _STEP, start, stop))
     vref = [dgu.vref for dgu in record.final.dgus]
@@ -58,6 +62,7 @@ def _around(record: Record, at: float) -> Samples:
 
 
 def _numbers(report: Report) -> dict[str, Any]:
+    """Return one run's entry in results.json."""
     keys = ("at", "do", "dgu", "peak_deviation", "worst_dgu", "settling_time")
     dgus = report.dgus
     return {
@@ -81,17 +86,17 @@ def _numbers(report: Report) -> dict[str, Any]:
 
 
 def _models_figure(waves: Waves) -> Figure:
+    """Draw the voltages that the paper plots, for the averaged and the switching model."""
     figure, axes = panels(3, 3, 5.2, sharex=True)
     for row, dgus in enumerate(PLOTTED):
         for panel, dgu in zip(axes[3 * row :], dgus, strict=False):
-            for i, (name, label) in enumerate(
-                (("link_switching", "switching"), ("link", "averaged"))
-            ):
+            for name, label, shade in (("link_switching", "switching", 1), ("link", "averaged", 0)):
                 wave = waves[name][row]
-                look = {"color": colour(1 - i), "linewidth": 0.8, "label": label}
-                panel.plot(wave.t, wave.V[:, int(dgu) - 1], **look)
+                V = wave.V[:, int(dgu) - 1]
+                panel.plot(wave.t, V, color=colour(shade), linewidth=0.8, label=label)
             panel.set_title(f"{EVENTS[row].capitalize()}, DGU {dgu}")
         axes[3 * row].set_ylabel("V − Vref (V)")
+    # The last panel has the legend, so the panel above it needs the labels of the time axis.
     axes[-1].axis("off")
     axes[-1].legend(*axes[0].get_legend_handles_labels(), loc="center")
     axes[5].tick_params(labelbottom=True)
@@ -100,6 +105,7 @@ def _models_figure(waves: Waves) -> Figure:
 
 
 def _gains_figure(waves: Waves, numbers: dict[str, Any]) -> Figure:
+    """Draw each event for three sets of gains, at the DGU that the link design disturbs most."""
     figure, axes = panels(1, 3, 2.6)
     for i, (panel, event) in enumerate(zip(axes, numbers["link"]["events"], strict=True)):
         dgu = event["worst_dgu"]
@@ -112,95 +118,108 @@ def _gains_figure(waves: Waves, numbers: dict[str, Any]) -> Figure:
     return figure
 
 
+def _event_cell(event: dict[str, Any]) -> str:
+    time = event["settling_time"]
+    settling = "not settled" if time is None else f"{time:.2f} s"
+    return f"{event['peak_deviation']:.2f} V, {settling}"
+
+
 def _row(name: str, case: dict[str, Any]) -> tuple[str, ...]:
-    cells = [
-        f"{event['peak_deviation']:.2f} V, "
-        + ("not settled" if event["settling_time"] is None else f"{event['settling_time']:.2f} s")
-        for event in case["events"]
-    ]
-    if case["first_trip"] is not None:
+    if case["first_trip"] is None:
+        cells = [_event_cell(event) for event in case["events"]]
+    else:
         cells = [f"trips at {case['first_trip']:.2f} s"]
-    certified = "yes" if case["model"] == "averaged" else "its mean"
-    certified = certified if case["certified"] else "no"
-    return (LABELS[name], *[*cells, "", "", ""][:3], certified)
+    cells += [""] * (len(EVENTS) - len(cells))
+    if not case["certified"]:
+        certified = "no"
+    elif case["model"] == "averaged":
+        certified = "yes"
+    else:
+        certified = "its mean"
+    return LABELS[name], *cells, certified
+
+
+def _peaks(case: dict[str, Any]) -> list[float]:
+    """Return the peak deviation after each of EVENTS, in volts."""
+    return [event["peak_deviation"] for event in case["events"]]
 
 
 def findings(numbers: dict[str, Any]) -> list[str]:
+    """Return the answer of this study in sentences, from its entry in results.json."""
     link, laboratory = numbers["link"], numbers["laboratory"]
-    peaks, switched = (
-        [event["peak_deviation"] for event in numbers[name]["events"]]
-        for name in ("link", "link_switching")
-    )
-    gap = max(abs(a - b) for a, b in zip(peaks, switched, strict=True))
+    plug_in, load_step, unplug = _peaks(link)
+    both_models = zip(_peaks(link), _peaks(numbers["link_switching"]), strict=True)
+    gap = max(abs(averaged - switching) for averaged, switching in both_models)
     designs, trip = link["most_designs"], laboratory["first_trip"]
     negation = "" if link["certified"] else "NOT "
+    ending = f"ends {laboratory['outcome']}" if trip is None else f"trips at {trip:.2f} s"
     return [
         (
-            f"With pnpgrid's design the worst voltage deviates by {peaks[0]:.2f} V at the plug-in, "
-            f"{peaks[1]:.2f} V at the load step and {peaks[2]:.2f} V at the unplugging."
+            f"With pnpgrid's design the worst voltage deviates by {plug_in:.2f} V at the plug-in, "
+            f"{load_step:.2f} V at the load step and {unplug:.2f} V at the unplugging."
         ),
-        (f"That run ends {link['outcome']}, and is {negation}certified throughout."),
+        f"That run ends {link['outcome']}, and is {negation}certified throughout.",
         "No controller is retuned." if designs == 1 else f"A DGU designs {designs} times.",
         f"Switching converters change those peaks by at most {gap * 1e3:.1f} mV.",
-        f"With the laboratory's gains at the same period of {laboratory['period'] * 1e3:g} ms, the "
-        + (
-            f"grid ends {laboratory['outcome']}."
-            if trip is None
-            else f"grid trips at {trip:.2f} s."
+        (
+            f"With the laboratory's gains at the same period of {laboratory['period'] * 1e3:g} ms, "
+            f"the grid {ending}."
         ),
     ]
 
 
 def study(scenarios: Path) -> Study:
+    """Run the paper's experiment for each case. The runs' scenarios are saved in `scenarios`."""
     numbers: dict[str, Any] = {}
     waves: Waves = {}
     for name, values in _cases().items():
-        with trial(values, scenarios / f"section-4-{name.replace('_', '-')}.toml") as run:
-            numbers[name] = _numbers(run[1])
-            waves[name] = [_around(run[0], event["at"]) for event in numbers[name]["events"]]
-    link = numbers["link"]
-    peaks = [event["peak_deviation"] for event in link["events"]]
-
-    def show(page: Page) -> None:
-        page.heading("1. Section 4: plug-in, load step and unplug")
-        page.text(
-            "The paper shows plots from PSCAD, and prints no gains and no numbers for these "
-            "transients. So its statements stand beside our numbers, and the match is qualitative."
-        )
-        page.table(
-            [
-                ("the paper reports", "recomputed, with the link design"),
-                ("little deviation when DGU 6 plugs in", f"{peaks[0]:.2f} V of 48 V"),
-                ("a brief deviation when its load doubles", f"{peaks[1]:.2f} V"),
-                ("a small deviation when DGU 3 leaves", f"{peaks[2]:.2f} V"),
-                ("no controller is retuned", f"most designs by one DGU: {link['most_designs']}"),
-            ]
-        )
-        page.text(
-            "Each cell has the peak deviation of the worst connected DGU, between ticks too, and "
-            f"the time to settle within {BAND:.1%}. Runs are offline, from a black start. The LMI "
-            "without link constraints has the weights 10, 10, 0.1, 1 and its events 1 s apart. "
-            "At 0.1 ms the plug-in is forced, and DGUs are examined for an age of 0.2 ms."
-        )
-        header = ("gains and period", *EVENTS, "certified")
-        page.table([header, *(_row(name, case) for name, case in numbers.items())])
-        reasons = [
-            (LABELS[name], case["reason"]) for name, case in numbers.items() if case["reason"]
-        ]
-        page.table([("gains and period", "why it ends uncertified"), *reasons], folded="Reasons")
-        page.text(
-            "With the laboratory's gains the black start is still "
-            f"{numbers['laboratory_fast']['black_start_error']:.2f} V from rest at the plug-in, "
-            "so that cell also depends on the start and its anti-windup."
-        )
-        caption = "The voltages that the paper plots, with the link design. The band is ripple."
-        page.figure(_models_figure(waves), "section-4", caption)
-        caption = "The three sets of gains, at the DGU that the link design disturbs most."
-        page.figure(_gains_figure(waves, numbers), "section-4-gains", caption)
+        path = scenarios / f"section-4-{name.replace('_', '-')}.toml"
+        with trial(values, path) as (record, report):
+            numbers[name] = _numbers(report)
+            waves[name] = [_around(record, event["at"]) for event in numbers[name]["events"]]
 
     return Study(
         numbers,
         "Section 4: do DGUs plug in and out with only small deviations?",
         findings(numbers),
-        show,
+        partial(_show, numbers=numbers, waves=waves),
     )
+
+
+def _show(page: Page, numbers: dict[str, Any], waves: Waves) -> None:
+    """Write this part of the page."""
+    link = numbers["link"]
+    plug_in, load_step, unplug = _peaks(link)
+    page.heading("1. Section 4: plug-in, load step and unplug")
+    page.text(
+        "The paper shows plots from PSCAD, and prints no gains and no numbers for these "
+        "transients. So its statements stand beside our numbers, and the match is qualitative."
+    )
+    page.table(
+        [
+            ("the paper reports", "recomputed, with the link design"),
+            ("little deviation when DGU 6 plugs in", f"{plug_in:.2f} V of 48 V"),
+            ("a brief deviation when its load doubles", f"{load_step:.2f} V"),
+            ("a small deviation when DGU 3 leaves", f"{unplug:.2f} V"),
+            ("no controller is retuned", f"most designs by one DGU: {link['most_designs']}"),
+        ]
+    )
+    page.text(
+        "Each cell has the peak deviation of the worst connected DGU, between ticks too, and "
+        f"the time to settle within {BAND:.1%}. Runs are offline, from a black start. The LMI "
+        "without link constraints has the weights 10, 10, 0.1, 1 and its events 1 s apart. "
+        "At 0.1 ms the plug-in is forced, and DGUs are examined for an age of 0.2 ms."
+    )
+    header = ("gains and period", *EVENTS, "certified")
+    page.table([header, *(_row(name, case) for name, case in numbers.items())])
+    reasons = [(LABELS[name], case["reason"]) for name, case in numbers.items() if case["reason"]]
+    page.table([("gains and period", "why it ends uncertified"), *reasons], folded="Reasons")
+    page.text(
+        "With the laboratory's gains the black start is still "
+        f"{numbers['laboratory_fast']['black_start_error']:.2f} V from rest at the plug-in, "
+        "so that cell also depends on the start and its anti-windup."
+    )
+    caption = "The voltages that the paper plots, with the link design. The band is ripple."
+    page.figure(_models_figure(waves), "section-4", caption)
+    caption = "The three sets of gains, at the DGU that the link design disturbs most."
+    page.figure(_gains_figure(waves, numbers), "section-4-gains", caption)

@@ -19,12 +19,17 @@ from pnpgrid.plant.core import Pace
 
 
 def bundled(name: str, **changes: Any) -> dict[str, Any]:
+    """Return the contents of a bundled scenario file, with these top-level keys replaced."""
     return {**tomllib.loads((BUNDLED / f"{name}.toml").read_text(encoding="utf-8")), **changes}
 
 
 @contextmanager
 def trial(values: dict[str, Any], path: Path) -> Iterator[tuple[Record, Report]]:
-    """Save a scenario as `path` and run it. Its record lasts as long as the block."""
+    """Save a scenario as `path`, run it offline, and give its record and its report.
+
+    The record can be read only inside the `with` block, since the run's folder is then deleted.
+    Raises RunError if the run is incomplete.
+    """
     path.write_text(tomli_w.dumps(values), encoding="utf-8")
     with TemporaryDirectory(prefix="trace-", dir=path.parent) as scratch:
         folder = execute(load_scenario(path), Pace("offline"), Path(scratch))
