@@ -120,7 +120,7 @@ def _steady_commands(stage: Stage) -> dict[str, float]:
     """Return the command that is in force at each DGU at the stage's equilibrium, in volts."""
     commands = {}
     for island in stage.network.islands:
-        point = stage.equilibrium_of(island).rest
+        point = stage.equilibrium_of(island).point
         for j, dgu in enumerate(island.dgus):
             u = float(point.u[j]) if point else stage.held.get(dgu.id, dgu.vref)
             commands[dgu.id] = dgu.converter.command_range.clip(u)

@@ -28,7 +28,7 @@ from .stability import dynamics
 def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Finding]]:
     """Analyse one island of a stage. Return the result, and the findings behind its warnings."""
     shared = stage.equilibrium_of(island)
-    point = shared.rest
+    point = shared.point
     V = point.V if point else None
     modes = dynamics(island, stage, shared)
     collapsed = _collapsed(island, point)
@@ -142,12 +142,12 @@ def _other_equilibria(
     island: Network, stage: Stage, shared: SharedEquilibrium
 ) -> list[Equilibrium]:
     """Return the highest and the lowest equilibrium, except the one that the island reaches."""
-    reached, lowest = shared.rest, lower_equilibrium(island, stage.held)
+    reached, lowest = shared.point, lower_equilibrium(island, stage.held)
     if reached is None or lowest is None:
         return []
     if shared.pairs:  # sharing moves both equilibria
-        highest = stage._replace(V=None).equilibrium_of(island).rest
-        lowest = stage._replace(V=np.zeros(len(stage.network.nodes))).equilibrium_of(island).rest
+        highest = stage._replace(V=None).equilibrium_of(island).point
+        lowest = stage._replace(V=np.zeros(len(stage.network.nodes))).equilibrium_of(island).point
     else:
         highest = equilibrium(island, stage.held)
     return [

@@ -174,10 +174,10 @@ def _operating_point(network: Network, stage: Stage, *, closed: bool) -> _Operat
         if not closed and shared.obstacle:  # the circuit alone needs no model of a second layer
             shared = SharedEquilibrium(equilibrium(island, stage.held, stage.voltages_of(island)))
         obstacle = no_linear_model(island, stage, shared)
-        if shared.rest is None or (closed and obstacle):
+        if shared.point is None or (closed and obstacle):
             advice = '. With loop="open" you get the circuit alone' if closed else ""
             raise BadInputError(f"the grid cannot be linearised, as {obstacle}{advice}")
-        state[places.state], u[places.dgus] = shared.rest.state, shared.rest.u
+        state[places.state], u[places.dgus] = shared.point.state, shared.point.u
         pairs += shared.pairs
     return _OperatingPoint(state, u, pairs)
 

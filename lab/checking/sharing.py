@@ -47,7 +47,7 @@ class Pair(NamedTuple):
 class SharedEquilibrium(NamedTuple):
     """An island's equilibrium with any sharing, or why it cannot be given."""
 
-    rest: Equilibrium | None  # None if there is an obstacle, or if no equilibrium was found
+    point: Equilibrium | None  # None if there is an obstacle, or if no equilibrium was found
     pairs: tuple[Pair, ...] = ()  # the pairs that share
     obstacle: str = ""  # why a second layer leaves the island without a linear model
     fails: bool = False  # the obstacle is that sharing cannot work, and not a limit of the analysis

@@ -90,7 +90,7 @@ def no_linear_model(island: Network, stage: Stage, shared: SharedEquilibrium) ->
         return f"the scenario has more than {MOST_DESIGNS} different LMIs, too many to solve here"
     if shared.obstacle:
         return shared.obstacle
-    if shared.rest is None:
+    if shared.point is None:
         return "no equilibrium was found: the constant power is on the brink of a voltage collapse"
     return ""
 
@@ -103,16 +103,16 @@ def dynamics(island: Network, stage: Stage, shared: SharedEquilibrium) -> Dynami
     result = Dynamics(age=plant_time(max(lags.longest) + 1, period) if joins else None)
     obstacle = _too_many_states(island, joins, lags, shared.pairs)
     obstacle = obstacle or no_linear_model(island, stage, shared)
-    if obstacle or shared.rest is None:
+    if obstacle or shared.point is None:
         return replace(result, not_analysed=obstacle)
 
     laws = {dgu: Law.of(join) for dgu, join in joins.items()}
-    loop = Loop(island, laws, shared.rest.V, shared.pairs)
+    loop = Loop(island, laws, shared.point.V, shared.pairs)
     with np.errstate(all="ignore"):
         system = loop.sampled(period)
     if not np.isfinite(system.A).all():
         return replace(result, stable=False, not_analysed="it overflows within one period")
-    if _depends_on_peer_delays(loop, shared.rest.V, lags, period):
+    if _depends_on_peer_delays(loop, shared.point.V, lags, period):
         return replace(result, not_analysed=_DEPENDS_ON_CHANCE)
     sampled = _sampled_modes(_worst_multipliers(system, lags), period)
     continuous = _continuous_modes(loop.eigenvalues())
