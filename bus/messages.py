@@ -6,8 +6,12 @@ Three fields have the same meaning in every message that has them:
     plant     the incarnation of the plant
     agent     the incarnation of the agent
 
-An incarnation is a random id that changes whenever its process starts. Time is always the plant's
-time: the tick times the period.
+An incarnation is a random id that changes whenever its process starts. A tick is a sampling
+instant. Time is always the plant's time, which is tick × period.
+
+The paper's law is u = k1 V + k2 I + k3 v, where v = ∫(Vref - V) dt. A second layer is a controller
+on top of that law, which shifts Vref. A DGU's peers are the DGUs with which the scenario lets it
+exchange messages. docs/theory.md defines σ̄ and κ.
 """
 
 import os
@@ -60,10 +64,12 @@ class Join(NamedTuple):
     vref: float  # V: the voltage reference
     vdc: float  # V: the source voltage
     sigma: float  # the σ̄ that the agent uses
-    max_age: float  # s: the age limit; the plant takes up no command that is older
+    max_age: float  # s: the age limit; the plant discards a command that arrives older
     gains: list[float] | None  # k1, k2 (Ω), k3 (1/s); None if the law is not the paper's
     tolerance: float = 0.2  # how far the true Lt may be from `lt`, as a fraction
-    method: str = "unknown"  # the law's origin, such as "lmi", "explicit", "gains" or "class NAME"
+    # Where the law comes from: a design method ("lmi" or "explicit"), the user's own "gains", or
+    # the user's "class NAME".
+    method: str = "unknown"
     prefilter: float | None = None  # s: the pre-filter's time constant; None if there is none
     compensator: float | None = None  # s: the same for the load compensator
     designs: int = 0  # how many times the agent has designed gains
@@ -73,7 +79,7 @@ class Join(NamedTuple):
     connection: int = 0  # rises whenever the agent connects to the broker again
     droop: float = 0.0  # Ω: the DGU regulates to Vref - droop × I
     rating: float | None = None  # A: the current that the DGU may carry
-    sharing_gain: float | None = None  # times the usual κ; None without the built-in sharing
+    sharing_gain: float | None = None  # a factor on the gain κ; None without built-in sharing
     layer: str | None = None  # the name of the user's own second layer
 
 
@@ -100,11 +106,11 @@ class Measurement(NamedTuple):
     V_integral: float  # V·s: a running counter of ∫V dt
     I_load: float  # A: the current of the DGU's own load, positive when the load consumes
     u: float  # V: the command that was in force up to this tick
-    held: bool  # u is older than the age limit, and the next command must start from u
-    vref: float | None  # V: the operator's reference; None while the agent's own counts
+    held: bool  # u is past the age limit; the agent must set v so that its next command equals u
+    vref: float | None  # V: the operator's reference; None if the agent is to use its own
     I_integral: float | None = None  # A·s: a running counter of ∫I dt; an older plant sends none
-    # Only for a DGU with declared peers:
-    peers: dict[str, dict[str, float]] | None = None  # the newest message from each, by its id
+    # Only for a DGU that has peers:
+    peers: dict[str, dict[str, float]] | None = None  # each peer's newest message, by its id
     peer_ages: dict[str, float] | None = None  # s: the age of each message that has arrived
     plugged: bool | None = None  # whether the DGU's own breaker is closed
     sharing: bool | None = None  # whether the operator has switched its sharing on
@@ -158,7 +164,8 @@ class Reply(NamedTuple):
     id: str  # the id of the request
     outcome: str  # "pending", "done", "denied" or "invalid"
     text: str  # a sentence for the user
-    data: dict[str, Any] | None = None  # the status, or else `t`: the time of the outcome in s
+    # For "status", the status. For any other request, {"t": the time of the outcome in s}.
+    data: dict[str, Any] | None = None
 
 
 class Telemetry(NamedTuple):
@@ -205,6 +212,6 @@ class Part(NamedTuple):
     data: bytes  # this part's piece of the encoded message
 
 
-_ForOperators = Request | Reply | Telemetry | Part
-Message = Hello | Sigma | Join | Verdict | Measurement | Command | Leave | _ForOperators
+_OperatorMessage = Request | Reply | Telemetry | Part  # between an operator and the plant
+Message = Hello | Sigma | Join | Verdict | Measurement | Command | Leave | _OperatorMessage
 Post = tuple[str, Message]  # a topic, and the message to publish there

@@ -1,4 +1,7 @@
-"""The dashboard's MQTT client. It fills the board, and sends requests to the plant."""
+"""The dashboard's MQTT client. It sends requests to the plant, and receives telemetry and status.
+
+It stores what it receives in the `Board`, which is the recent history that all browsers share.
+"""
 
 import asyncio
 import logging
@@ -27,14 +30,15 @@ from .board import Board
 
 POLL = 0.5  # s between status requests
 RETRY = 0.5  # s between attempts to connect
-MOST_WAITING = 32  # requests
-_STATUS_PATIENCE = 2.0  # s
+MOST_WAITING = 32  # requests that wait for their replies
+_LEAST_POLL_PAUSE = POLL / 5  # s between the end of one status request and the start of the next
+_STATUS_TIMEOUT = 2.0  # s to wait for the reply to a status request
+_CONNECTION_CHECK = 0.05  # s between checks, while a request waits for a connection
 _MOST_QUEUED = 4096  # messages from the broker
 _MOST_QUEUED_REPLIES = 8  # to one request
 
-_SILENT_LOGGER = logging.Logger(
-    __name__, logging.CRITICAL
-)  # every failure also arrives as an exception
+# aiomqtt's log is not needed, because every failure also arrives as an exception.
+_SILENT_LOGGER = logging.Logger(__name__, logging.CRITICAL)
 
 
 def _explain(error: Exception, address: Address) -> str:
@@ -56,22 +60,27 @@ class PlantClient:
         self._address = address
         self._topics = Topics(grid)
         self._board = board
-        self._name = m.new_incarnation()
+        self._name = m.new_incarnation()  # a random name, for the topic of this client's replies
         self._client: aiomqtt.Client | None = None  # None while not connected
         self._waiting: dict[str, asyncio.Queue[m.Reply]] = {}  # replies, by the request's id
         self._status_outdated = asyncio.Event()  # set when an operator's request ends
 
     async def stay_connected(self) -> None:
-        """Receive messages until cancelled. After a failure, try the broker's next node."""
+        """Receive messages until cancelled, and connect again after each failure.
+
+        The broker may be a cluster of several nodes, which are then tried in turn. A node that
+        fails again and again for the same reason causes only one warning.
+        """
         last_warnings: dict[Address, str] = {}
         for node in cycle(self._address.nodes()):
             try:
                 async with self._new_client(node) as client:
                     await self._listen(client)
             except (aiomqtt.MqttError, OSError) as error:
+                was_connected = self._client is not None
                 lost = f"lost the broker at {node.url}"
-                trouble = lost if self._client else _explain(error, node)
-                if self._client or trouble != last_warnings.get(node):
+                trouble = lost if was_connected else _explain(error, node)
+                if was_connected or trouble != last_warnings.get(node):
                     print(f"warning: {trouble}", file=sys.stderr)
                 self._client = None
                 self._board.last_error = last_warnings[node] = trouble
@@ -81,16 +90,17 @@ class PlantClient:
         """Fetch the status every POLL seconds, and sooner after a request, until cancelled."""
         board = self._board
         while True:
-            after, asked = board.after, time.monotonic()
+            after = board.after  # the number of the last journal entry that the board has
+            asked_at = time.monotonic()
             self._status_outdated.clear()
             with suppress(RunError):
                 # This request is not repeated. The plant would answer each repeat in full, which
                 # would make a slow plant slower.
-                reply = await self._ask("status", {"after": after}, _STATUS_PATIENCE, repeat=inf)
-                board.take_status(reply.plant, reply.data, after, asked)
-            await asyncio.sleep(POLL / 5)
+                reply = await self._ask("status", {"after": after}, _STATUS_TIMEOUT, repeat=inf)
+                board.take_status(reply.plant, reply.data, after, asked_at)
+            await asyncio.sleep(_LEAST_POLL_PAUSE)
             with suppress(TimeoutError):
-                async with asyncio.timeout(asked + POLL - time.monotonic()):
+                async with asyncio.timeout(asked_at + POLL - time.monotonic()):
                     await self._status_outdated.wait()
 
     async def request(self, do: str, args: dict[str, Any]) -> m.Reply:
@@ -137,13 +147,18 @@ class PlantClient:
                     with suppress(asyncio.QueueFull):  # a repeated request gets the reply again
                         self._waiting[message.id].put_nowait(message)
 
+    async def _send(self, client: aiomqtt.Client, payload: bytes) -> None:
+        """Publish a request. A failure counts as a lost message. The caller must limit the time."""
+        with suppress(aiomqtt.MqttError):
+            await client.publish(self._topics.request, payload, timeout=inf)
+
     async def _ask(self, do: str, args: dict[str, Any], patience: float, repeat: float) -> m.Reply:
         """Send a request every `repeat` seconds, and return its final reply.
 
-        Raises RunError after `patience` seconds without a reply. Each "pending" reply restarts that
-        time.
+        `do` names the action. Raises RunError after `patience` seconds without a reply. Each
+        "pending" reply restarts that time.
         """
-        request = m.Request(m.OPERATOR, self._name, m.new_incarnation(), do, args)
+        request = m.Request(m.OPERATOR, client=self._name, id=m.new_incarnation(), do=do, args=args)
         payload, plant = encode(request), self._board.plant
         if len(payload) > MAX_MESSAGE:
             raise BadInputError("the request is too long; wire the lines in several requests")
@@ -154,12 +169,11 @@ class PlantClient:
             # and would carry it out.
             while (time_left := deadline - time.monotonic()) > 0 and plant == self._board.plant:
                 if self._client is None:
-                    await asyncio.sleep(0.05)
+                    await asyncio.sleep(_CONNECTION_CHECK)
                     continue
-                with suppress(TimeoutError):
+                with suppress(TimeoutError):  # after a timeout, the loop repeats or gives up
                     async with asyncio.timeout(min(time_left, repeat)):
-                        with suppress(aiomqtt.MqttError):
-                            await self._client.publish(self._topics.request, payload, timeout=inf)
+                        await self._send(self._client, payload)
                         while (reply := await replies.get()).outcome == "pending":
                             deadline = time.monotonic() + patience
                         return reply

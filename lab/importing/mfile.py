@@ -1,7 +1,10 @@
 """Reading the data in a MATPOWER case file. The file is a MATLAB program, but it is never run.
 
-The distribution cases hold kW and ohms, and convert them in statements at their end. Exactly those
-statements are recognised. Any other statement could change the data in some way, and is refused.
+A case file fills the fields of a structure `mpc`, such as the matrices `mpc.bus` and `mpc.branch`.
+MATPOWER's cases of distribution grids are written in kW and ohms. Statements at the end of such a
+file convert the numbers to MW and per unit. Those statements are recognised, and are applied here.
+Any other computation could change the data in an unknown way, and is refused.
+
 Within this module, ValueError means that a statement is not understood.
 """
 
@@ -35,16 +38,17 @@ _TOKEN = re.compile(
       | %[^\n]*                                 # a comment
       | \.\.\.[^\n]*\n                          # three dots, which continue a line
     )
-    | (?<![\w)\]}.'])'[^'\n]*'                  # a text; directly after a value, ' is a transpose
-    | "[^"\n]*"                                 # a text
+    | (?<![\w)\]}.'])'[^'\n]*'                  # a string; directly after a value, ' is a transpose
+    | "[^"\n]*"                                 # a string
     | [\[\](){};\n]                             # a bracket, or the end of a statement or row
     | [^%'"\[\](){};\n.]+                       # characters without a special meaning
-    | .
+    | .                                         # any other single character
     """,
     re.MULTILINE | re.DOTALL | re.VERBOSE,
 )
 _WITHOUT_EFFECT = re.compile(r"function\s+mpc\s*=\s*\w+(\s*\(\s*\))?|define_constants|end")
-_LITERAL = re.compile(r"\[(?P<matrix>[^\[\]]*)\]|\{[^{}]*\}|'[^']*'")  # matrix, cell array or text
+# A [matrix], a {cell array} or a 'string'.
+_LITERAL = re.compile(r"\[(?P<matrix>[^\[\]]*)\]|\{[^{}]*\}|'[^']*'")
 _FIRST_BASE_KV = re.compile(r"mpc\.bus\(\s*1\s*,\s*BASE_KV\s*\)")
 _OPERATORS: dict[type, Callable[..., float]] = {
     ast.Add: operator.add,
@@ -58,7 +62,7 @@ _OPERATORS: dict[type, Callable[..., float]] = {
 
 
 def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Yield each statement without its comments, after the number of the line where it starts."""
+    """Yield (the number of its first line, its text without comments) for each statement."""
     tokens: list[str] = []
     open_brackets, line = 0, 1
     first_line = None  # of the current statement; None while that statement is blank
@@ -108,7 +112,8 @@ def _number(text: str, variables: dict[str, float]) -> float:
     except ValueError:
         pass
     try:
-        # MATLAB reads a^b^c from the left, and Python from the right.
+        # Python's parser reads the arithmetic. But a^b^c is refused, because MATLAB reads it from
+        # the left and Python from the right.
         if len(text) > _MAX_EXPRESSION or text.count("^") > 1:
             raise ValueError
         expression = ast.parse(text.strip().replace("^", "**"), mode="eval")
@@ -160,11 +165,12 @@ class CaseFile:
             )
 
     def _read_statement(self, statement: str) -> None:
+        """Take the data from one statement, or check that the statement cannot change any data."""
         target, _, value = (part.strip() for part in statement.partition("="))
         if _WITHOUT_EFFECT.fullmatch(statement):
             if self.matrices and statement.startswith("function"):  # a second function
                 raise ValueError
-        elif value in _COLUMN_NAMES:
+        elif value in _COLUMN_NAMES:  # such as [F_BUS, T_BUS, BR_R, BR_X] = idx_brch
             names = " ".join(re.findall(r"\w+", target))
             if not names.startswith(_COLUMN_NAMES[value]):
                 raise ValueError
@@ -181,13 +187,16 @@ class CaseFile:
             self.numbers[name] = self._scalar(value)
             return
         literal = _LITERAL.fullmatch(value)
-        if not literal or name in self.matrices or (name == "version" and value != "'2'"):
+        is_assigned_twice = name in self.matrices
+        is_other_version = name == "version" and value != "'2'"
+        if not literal or is_assigned_twice or is_other_version:
             raise ValueError
         if name in _MIN_COLUMNS:
             self.matrices[name] = _matrix(name, literal["matrix"] or "")
 
     def _scalar(self, text: str) -> float:
         """Evaluate an expression. It may use variables, mpc.baseMVA and mpc.bus(1, BASE_KV)."""
+        # `_number` knows only plain variables, so those two fields are given plain names.
         text = _FIRST_BASE_KV.sub("first_kv", text.replace("mpc.baseMVA", "baseMVA"))
         variables = dict(self.numbers)
         if "first_kv" in text:
@@ -195,7 +204,11 @@ class CaseFile:
         return _number(text, variables)
 
     def _apply_conversion(self, statement: str) -> None:
-        """Apply one of the known statements that convert the units of a matrix."""
+        """Apply one of the known statements that convert the units of a matrix.
+
+        BR_R and BR_X are the columns of a branch's resistance and reactance. PD and QD are those of
+        a bus's active and reactive load. `pf` is the power factor.
+        """
         bus, numbers = self.matrices["bus"], self.numbers
         match statement.replace("./", "/").replace("/1000", "/1e3"):
             case "mpc.branch(:,[BR_R,BR_X])=mpc.branch(:,[BR_R,BR_X])/(Vbase^2/Sbase)":

@@ -1,4 +1,9 @@
-"""The file in a sweep's folder that lists its cases. docs/sweeps.md describes the folder."""
+"""Reading sweep.json, the file in a sweep's folder that lists the sweep's cases.
+
+A sweep runs one scenario many times with different values. A case is a set of changes to the
+scenario, and an axis is a list of alternative cases. docs/sweeps.md describes the folder, and
+lab/sweeping/store.py writes it.
+"""
 
 import json
 from pathlib import Path
@@ -9,15 +14,15 @@ import msgspec
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.scenario.cases import Case, Cases
 
-FORMAT = 1
+FORMAT = 1  # the version of the file's format
 PLAN = "sweep.json"
 
 
 class _Plan(msgspec.Struct):
     """The keys of sweep.json, besides its format."""
 
-    axes: list[list[Case]]  # a case of the sweep is one choice from each axis
-    identity: dict[str, Any]  # what must stay the same if the sweep is continued
+    axes: list[list[Case]]  # each run combines one case from each axis
+    identity: dict[str, Any]  # fingerprints of the inputs; a continued sweep must match them
 
 
 def read_plan(folder: Path) -> dict[str, Any]:
@@ -29,9 +34,11 @@ def read_plan(folder: Path) -> dict[str, Any]:
         plan: dict[str, Any] = json.loads((folder / PLAN).read_bytes())
         if plan["format"] > FORMAT:
             raise BadInputError(f"{folder} is in a newer format; upgrade pnpgrid to read it")
-        Cases(msgspec.convert(plan, _Plan).axes)  # raises BadInputError if the axes make no sweep
+        # These two calls are made only for their checks: of the types, and then of the axes.
+        axes = msgspec.convert(plan, _Plan).axes
+        Cases(axes)
     except BadInputError:
-        raise
+        raise  # it is also a ValueError, so the last clause would replace its message
     except OSError as error:
         raise BadInputError(f"{folder} is no sweep's folder: {PLAN}: {error.strerror}") from None
     except (msgspec.ValidationError, ValueError, TypeError, LookupError, RecursionError):

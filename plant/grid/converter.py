@@ -8,6 +8,9 @@ is the command u, in volts. Averaged over a switching period, it obeys
 
 A kind of converter states those two functions, and the command that belongs to a duty cycle.
 `Converter` derives the steady state, the linear model and the range of commands from them.
+
+Rt, Lt and Ct are the resistance, inductance and capacitance of the filter. Vdc is the source's
+voltage at no load, `source.voltage(0.0)`.
 """
 
 from abc import ABC, abstractmethod
@@ -43,7 +46,7 @@ class CommandRange(NamedTuple):
         """Return the nearest command within the range."""
         return min(max(u, self.low), self.high)
 
-    def holds(self, u: float) -> bool:
+    def contains(self, u: float) -> bool:
         """Tell whether the converter can follow this command."""
         return self.low <= u <= self.high
 
@@ -63,8 +66,8 @@ class Slopes(NamedTuple):
 class Linearised(NamedTuple):
     """A converter's linear model at one operating point."""
 
-    node_current: Slopes  # A per volt or per ampere
-    inductor_voltage: Slopes  # V per volt or per ampere
+    node_current: Slopes  # in A/V, A/A and A/V
+    inductor_voltage: Slopes  # in V/V, V/A and V/V
 
 
 class SteadyState(NamedTuple):
@@ -85,7 +88,7 @@ class Converter(ABC):
     """One kind of converter, on its source. I is positive from the source towards the grid."""
 
     kind: ClassVar[str]  # its name; a certificate's test applies only to the kinds that it names
-    states: ClassVar[tuple[str, ...]]  # the names of the quantities that it stores
+    states: ClassVar[tuple[str, ...]]  # the names of its state variables
     linear: ClassVar[bool]  # both equations are linear in V, I and u
     duty_range = 0.0, 1.0  # the lowest and the highest duty cycle
 
@@ -132,7 +135,7 @@ class Converter(ABC):
         return self._differentiate(V, I, u)
 
     def as_linear_circuit(self) -> Linearised:
-        """Return the linear model that holds everywhere. Raises BadInputError if there is none."""
+        """Return the linear model that is exact at every point, or else raise BadInputError."""
         if not self.linear or self.states != DGU_STATES or self.source.states:
             raise BadInputError(
                 f"the emulator cannot step a {self.kind} converter on a {self.source.kind} source: "
@@ -150,6 +153,7 @@ class Converter(ABC):
             node, inductor = self.linearised(V, I, u)
             current_error = self.node_current(V, I, u) - delivered
             voltage_error = self.inductor_voltage(V, I, u)
+            # Cramer's rule gives the two steps that cancel both errors in the linear model.
             determinant = node.I * inductor.u - node.u * inductor.I
             I_step = (inductor.u * current_error - node.u * voltage_error) / determinant
             u_step = (node.I * voltage_error - inductor.I * current_error) / determinant
@@ -159,7 +163,11 @@ class Converter(ABC):
         return SteadyState(nan, nan)
 
     def under_held_command(self, u: float) -> Thevenin:
-        """Return the converter's Thévenin equivalent in steady state, for a constant command u."""
+        """Return the converter's Thévenin equivalent in steady state, for a constant command u.
+
+        In steady state the inductor's voltage is zero. With the slopes at V = I = 0, that equation
+        is solved for V, which gives V = voltage - resistance × node current.
+        """
         node, inductor = self.linearised(0.0, 0.0, u)
         voltage = -self.inductor_voltage(0.0, 0.0, u) / inductor.V
         return Thevenin(voltage, resistance=inductor.I / inductor.V / node.I)
@@ -169,7 +177,11 @@ class Converter(ABC):
         return self._differentiate(0.0, 0.0, 0.0)
 
     def _differentiate(self, V: float, I: float, u: float) -> Linearised:
-        """Take complex steps: f'(x) = Im f(x + jh) / h has no rounding error from a difference."""
+        """Return the slopes of both equations, by the complex-step method.
+
+        For a tiny h, f'(x) = Im f(x + jh) / h. Unlike a finite difference, this subtracts no
+        nearly equal numbers, so it loses no digits.
+        """
         step = _COMPLEX_STEP * 1j
 
         def slopes(equation: Callable[[complex, complex, complex], complex]) -> Slopes:
@@ -211,14 +223,18 @@ def converter_of(hardware: Hardware) -> Converter:
 def switched_output(u: Array, vdc: Array, start: float, end: float) -> Array:
     """Return the mean output of switching buck bridges between two times, in volts.
 
-    The times are counted in carrier periods from a tick. Each pulse is centred in its carrier
-    period, so a tick falls on the mean of the current's ripple.
+    `u` and `vdc` have an entry for each bridge. The times are counted in periods of the PWM
+    carrier, from a tick. Each pulse is centred in its carrier period, so at a tick the rippling
+    current equals its mean.
     """
     duty = u / vdc
+    pulse_start = (1 - duty) / 2  # within each carrier period
 
-    def time_on(t: float) -> Array:  # carrier periods spent at Vdc since the tick
-        whole, part = divmod(t, 1.0)
-        total: Array = whole * duty + np.minimum(np.maximum(part - (1 - duty) / 2, 0.0), duty)
+    def time_on(t: float) -> Array:
+        """Return the time that each bridge spends at Vdc between the tick and t."""
+        whole_periods, fraction = divmod(t, 1.0)
+        in_last_period = np.minimum(np.maximum(fraction - pulse_start, 0.0), duty)
+        total: Array = whole_periods * duty + in_last_period
         return total
 
     mean: Array = vdc * (time_on(end) - time_on(start)) / (end - start)

@@ -194,7 +194,7 @@ def converter_models(network: Network, V: Array) -> list[Linearised]:
 def unreachable_commands(island: Network, point: Equilibrium) -> dict[str, float]:
     """Return the DGUs that would saturate at this equilibrium, with the commands that they need."""
     commands = zip(island.dgus, point.u.tolist(), strict=True)
-    return {dgu.id: u for dgu, u in commands if not dgu.converter.command_range.holds(u)}
+    return {dgu.id: u for dgu, u in commands if not dgu.converter.command_range.contains(u)}
 
 
 def with_references(island: Network, references: Iterable[float]) -> Network:

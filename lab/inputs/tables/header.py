@@ -2,6 +2,10 @@
 
 The header is the row that holds the headings. Notes may stand above the header, and a row of units
 may stand below it.
+
+A heading's spelling is its letters and digits in lower case, so "bus_i" has the spelling "busi". A
+column has several accepted spellings, and the one with the lowest rank is preferred. Mistakes are
+collected in `Problems`, so that the user sees all of them at once.
 """
 
 import re
@@ -29,10 +33,11 @@ from .headings import (
 # Columns with these headings are ignored without a warning.
 _REMARKS = ("name", "note", "notes", "comment", "comments", "description", "remark", "remarks")
 _MATPOWER_HEADINGS = ("busi", "fbus", "tbus", "basekv")
-_MAX_MATPOWER_COLUMNS = 100  # cells of a row that are searched for those
-_MAX_SCORED_COLUMNS = 5000
+_MAX_MATPOWER_COLUMNS = 100  # cells of a row that are searched for MATPOWER's headings
+_MAX_SCORED_COLUMNS = 5000  # cells of a row that count for its score as a header
 _MAX_LISTED_COLUMNS = 12  # in the warning of unused columns
-_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]")
+_LEADING_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]")  # a unit may follow it
+_PARALLEL = "parallel"  # the column that counts a line's parallel cables, and so has no unit
 
 HeadingReader = Callable[[str], Heading | None]
 
@@ -41,7 +46,7 @@ HeadingReader = Callable[[str], Heading | None]
 class Vocabulary:
     """The headings that one table may have."""
 
-    subject: str  # what the table lists: "dgu", "bus", "line" or "profile"
+    subject: str  # what the table lists: "dgu", "bus", "line" or "profile" (a load over time)
     read_special: HeadingReader | None = None  # is tried before the subject's usual columns
 
     def meaning(self, text: str) -> Heading | None:
@@ -79,7 +84,8 @@ class Header(NamedTuple):
         """
         filled = [k for k in self.headings if k < len(cells) and cells[k]]
         quantities = [cells[k] for k in filled if self.headings[k].column.numeric]
-        return len(filled) > 1 and bool(quantities) and all(map(_NUMBER.match, quantities))
+        all_are_numbers = all(map(_LEADING_NUMBER.match, quantities))
+        return len(filled) > 1 and bool(quantities) and all_are_numbers
 
     def is_unit_row(self, cells: list[str]) -> bool:
         """Return whether a row holds nothing but the units of the known columns."""
@@ -88,6 +94,7 @@ class Header(NamedTuple):
             for k, cell in enumerate(cells)
             if k in self.headings and cell not in EMPTY
         ]
+        # `per_length` takes "ohm" from "ohm/km". A unit of the wrong kind has no scale.
         return bool(filled) and all(
             column.numeric and unit_scale(per_length(text).unit, column.kind)
             for column, text in filled
@@ -107,7 +114,10 @@ def _is_matpower_header(cells: list[str]) -> bool:
 
 
 def find_header(sheet: Sheet, vocabulary: Vocabulary) -> int:
-    """Return the index of the first row that names the most columns, or raise BadInputError."""
+    """Return the index of the row that names the most columns. If rows tie, the first one wins.
+
+    Raises BadInputError if no row names enough columns, or if the table is one of MATPOWER's.
+    """
     scores = [vocabulary.header_score(row.cells) for row in sheet.rows[:HEADER_WITHIN]]
     best_score = max(scores, default=0)
     if scores and _is_matpower_header(sheet.rows[scores.index(best_score)].cells):
@@ -125,20 +135,22 @@ def find_header(sheet: Sheet, vocabulary: Vocabulary) -> int:
 def read_header(texts: list[str], vocabulary: Vocabulary, place: str, problems: Problems) -> Header:
     """Understand the cells of a header row. Record repeated, misspelt and unused headings."""
     headings = {k: heading for k, text in enumerate(texts) if (heading := vocabulary.meaning(text))}
-    # pandapower's table of buses begins with an index without a heading. Its lines name the buses
-    # by that index, so the index is preferred to any other column of ids.
+    # pandapower's table of buses is recognised by its heading "vn_kv". Its first column is an index
+    # without a heading. The table of lines names the buses by that index, so the index is preferred
+    # to any other column of ids.
     if vocabulary.subject == "bus" and not texts[0] and "vnkv" in map(spelling_of, texts):
         headings[0] = Heading(ID, unit="", rank=-1)
 
+    # If several columns have the same meaning, keep only the one with the lowest rank.
     index_by_key: dict[str, int] = {}
     for k in sorted(headings, key=lambda k: headings[k].rank):
         key = headings[k].column.key
-        first = index_by_key.setdefault(key, k)
-        if first == k:
+        kept = index_by_key.setdefault(key, k)
+        if kept == k:
             continue
-        # Several columns may look like ids, such as "bus" and "name". The preferred one is used.
-        if key != ID.key or headings[first].rank == headings[k].rank:
-            both = f"{show(texts[first])} and {show(texts[k])}"
+        # Several columns may look like ids, such as "bus" and "name". That alone is no mistake.
+        if key != ID.key or headings[kept].rank == headings[k].rank:
+            both = f"{show(texts[kept])} and {show(texts[k])}"
             problems.add(place, f"two columns mean the same: {both}")
         del headings[k]
     header = Header(place, texts, dict(sorted(headings.items())))
@@ -158,7 +170,7 @@ def _check_unused_columns(header: Header, subject: str, problems: Problems) -> N
         if len(spelling) > 2  # a shorter spelling is similar to too many other words
     }
     for text in unused:
-        name = spelling_of(possible_splits(text)[0].name)
+        name = spelling_of(possible_splits(text)[0].name)  # the heading without its unit
         if advice := REFUSED_HEADINGS.get(subject, {}).get(spelling_of(text)):
             problems.add(header.place, f"the column {show(text)} cannot be left out; {advice}")
         elif similar := get_close_matches(name, absent_columns, n=1, cutoff=0.8):
@@ -194,11 +206,11 @@ def check_columns_without_units(
     advice = "write its unit in its heading, in brackets"
     for k, heading in header.headings.items():
         column = heading.column
-        if heading.unit or not column.numeric or column.key in (TIME.key, "parallel"):
+        if heading.unit or not column.numeric or column.key in (TIME.key, _PARALLEL):
             continue
         cells = (row.cells[k] for row in body if k < len(row.cells))
         if all(written_unit(cell) for cell in cells if cell not in EMPTY):
-            continue
+            continue  # each cell states its own unit
         name, spelling = show(header.texts[k]), spelling_of(header.texts[k])
         if stated := unit_in_notes(notes_text, column.kind):
             problems.add(
