@@ -135,7 +135,10 @@ def test_a_run_folder_of_the_first_release_opens_replays_and_runs_again(call):
 @pytest.mark.parametrize("name", STORED_RUNS)
 def test_a_run_folder_opens_whole_and_replays(call, figures, name):
     report = json.loads(call("report", folder := copy_of(name), "--json").out)
-    assert_contains(report, figures[name]["report"], rel=1e-3, abs=1e-6)
+    released = dict(figures[name]["report"])
+    # The release summed the losses at the ticks. The integral of the waveform corrects that.
+    assert report["energy_lost"] == pytest.approx(released.pop("energy_lost"), rel=0.1)
+    assert_contains(report, released, rel=1e-3, abs=1e-6)
     assert (report["logs"]["missing"], report["logs"]["unreadable_lines"]) == ([], 0)
     replay = json.loads(call("replay", folder, "--json").out)
     assert (replay["confirmed"], replay["complete"]) == (True, True)

@@ -59,7 +59,7 @@ class DguResult:
     plugged: bool  # at the end
     vref: float  # V, at the end
     final_voltage: float  # V
-    final_current: float  # A
+    final_current: float  # A, without switching ripple
     final_error: float  # V - Vref at the end
     offset: float  # the same, without switching ripple
     settled: bool  # its voltage ends within the band around its reference
@@ -94,7 +94,7 @@ class LineResult:
     """One line over the whole run."""
 
     between: list[str]  # the ids of its two ends
-    final_current: float  # A, from the first end to the second
+    final_current: float  # A, from the first end to the second, without switching ripple
     peak_current: float  # A, in either direction
     losses: float  # W, at the end
     rating: float | None  # A

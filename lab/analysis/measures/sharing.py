@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.sharing import SHARED, Balance
@@ -51,9 +52,9 @@ class SharingWatch:
         self._balance: Balance  # of that network
         self._phases: dict[int, _PhaseSharing] = {}  # by their number
         self._noisy = any(dgu.noise for dgu in record.final.dgus)
-        self._tail = np.zeros((0, 0))  # the last states of the present phase
+        self._tail = np.zeros((0, 0))  # the last states of the present phase, without ripple
 
-    def add(self, stretch: Stretch, phase_number: int) -> Array:
+    def add(self, stretch: Stretch, envelope: Envelope, phase_number: int) -> Array:
         """Take the next stretch, and return a row for each of its ticks.
 
         A row has the sharing error, the mean voltage and the mean reference. They are NaN if no
@@ -66,17 +67,18 @@ class SharingWatch:
         phase = self._phases.setdefault(phase_number, _PhaseSharing(rows.tick))
         if not balance.applies:
             return np.full((len(rows.data), SHARING_COLUMNS), nan)
-        self._extend_tail(phase, rows)
+        states = envelope.without_ripple
+        self._extend_tail(phase, rows, states)
         final = self._final_state()
         phase.end = rows.end
         phase.error = float(balance.error(final))
         phase.mean_voltage = float(balance.mean_voltage(final))
-        error = balance.error(rows.state)
-        unequal = np.flatnonzero(error > SHARED)
+        error = balance.error(states)
+        unequal = np.flatnonzero((error > SHARED) | envelope.unequal)
         if unequal.size:
             phase.equal_from = rows.tick + int(unequal[-1]) + 1
         reference = np.full(len(error), balance.mean_reference())
-        return np.column_stack([error, balance.mean_voltage(rows.state), reference])
+        return np.column_stack([error, balance.mean_voltage(states), reference])
 
     def of_window(self, phase_number: int, start: int) -> WindowSharing:
         """Return the figures of the window from the tick `start` to the end of its phase."""
@@ -114,11 +116,11 @@ class SharingWatch:
             peers=peer_results(self._record, last),
         )
 
-    def _extend_tail(self, phase: _PhaseSharing, rows: Rows) -> None:
+    def _extend_tail(self, phase: _PhaseSharing, rows: Rows, states: Array) -> None:
         # The tail starts afresh with each phase, and when a DGU joins.
         continues = phase.end > 0 and self._tail.shape[1] == rows.shape.size
         length = min(ceil((rows.end - phase.start) / 4), ceil(_LONGEST_TAIL / self._record.period))
-        parts = [self._tail, rows.state] if continues else [rows.state]
+        parts = [self._tail, states] if continues else [states]
         self._tail = np.concatenate(parts)[-length:]
 
     def _final_state(self) -> Array:

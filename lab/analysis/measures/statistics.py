@@ -5,7 +5,7 @@ from math import ceil
 
 import numpy as np
 
-from pnpgrid.lab.analysis.reading.envelope import Envelope
+from pnpgrid.lab.analysis.reading.envelope import Envelope, Final
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.inputs.values.band import BAND
@@ -64,6 +64,7 @@ class Statistics:
         # The end of the run. A phase that begins at the very last tick has had no time to act, so
         # the phase before it counts as the last.
         self.last: Rows  # the last rows of the trace
+        self.final: Final  # the last state and losses, without switching ripple
         self.last_phase: tuple[int, Phase]  # with its number
         self.endings: list[Ending]  # of the islands in the last phase
         self.control: Control  # at the end of the last phase
@@ -111,16 +112,17 @@ class Statistics:
                 self.last_phase, self.endings, self.control = (number, phase), endings[-1], control
         next(stretches, None)  # exhausting the iterator closes its progress bar
         self.transients.finish(endings)
+        self.final = waveforms.final
 
     def _add(self, stretch: Stretch, envelope: Envelope, phase_number: int) -> None:
         rows = self.last = stretch.rows
         self.transients.add(stretch, envelope, phase_number)
         self.guarantee.add(stretch, envelope)
-        self.loading.add(stretch.network, envelope)
+        self.loading.add(envelope)
         add_envelope(self.outlines, rows.tick, envelope)
         if recorded := [k for k in self.own_signals if k < len(rows.signals)]:
             self.outlines["signals"].add(rows.tick, rows.signal_values[:, recorded])
-        self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, phase_number))
+        self.outlines["sharing"].add(rows.tick, self.sharing.add(stretch, envelope, phase_number))
         self._count_commands(rows)
         if self.record.manifest["clock"] == "realtime":
             self._count_lags(rows)

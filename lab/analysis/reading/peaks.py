@@ -22,7 +22,24 @@ _REFINEMENT = 3  # how many times more points each further attempt has
 _ACCEPTED_SHARE = 0.004  # the error that is accepted, as a share of a signal's span in the tick
 _LEAST_VOLTAGE_SPAN = 0.025  # V: a smaller span counts as this much
 _LEAST_CURRENT_SPAN = 0.1  # A
-_BLOCK = 2**19  # numbers that are held at a time
+_FILLED_POINTS = 8  # for each point, where `fill_in` follows the parabolas
+BLOCK = 2**19  # numbers that are held at a time
+
+
+class Range(NamedTuple):
+    """The lowest and the highest value of each entry of the state, with a row for each tick."""
+
+    low: Array
+    high: Array
+
+    @classmethod
+    def of(cls, points: Array) -> "Range":
+        """Return the extremes of `points` along their first axis."""
+        return cls(points.min(axis=0), points.max(axis=0))
+
+
+# It is given some ticks, their points, the points' spacing in periods, and their extremes.
+Take = Callable[[Ticks, Array, float, Range], None]
 
 
 class _Estimate(NamedTuple):
@@ -60,21 +77,34 @@ def too_sudden(start: Array, span: Array, shape: Shape) -> bool:
     return bool((np.abs(np.diff(start, 2, axis=0)) > _accepted_error(span, shape)).any())
 
 
-def find_extremes(
-    state: Array, shape: Shape, simulate: Simulate, full_points: int, low: Array, high: Array
-) -> Ticks:
-    """Fill in `low` and `high` for each tick that needs fewer than half of `full_points`.
+def fill_in(points: Array) -> Array:
+    """Return closer points, on the parabolas that join the evenly spaced rows of `points`."""
+    bend = np.diff(points, 2, axis=0)
+    bend = np.concatenate([bend[:1], (bend[:-1] + bend[1:]) / 2, bend[-1:]])  # of each interval
+    part = (np.arange(_FILLED_POINTS) / _FILLED_POINTS)[:, None, None]
+    filled = points[:-1] + part * np.diff(points, axis=0) - part * (1 - part) / 2 * bend
+    return np.concatenate([filled.swapaxes(0, 1).reshape(-1, points.shape[1]), points[-1:]])
 
-    `state`, `low` and `high` have a row for each tick. Return the ticks that are not filled in.
+
+def fit_ticks(
+    state: Array, ticks: Ticks, shape: Shape, simulate: Simulate, full_points: int, take: Take
+) -> Ticks:
+    """Hand to `take` each of the `ticks` that needs fewer than half of `full_points`.
+
+    `state` has a row for each tick. Return the other ticks.
     """
-    remaining, points = np.arange(len(state)), _FIRST_POINTS
-    while len(remaining) and 2 * points < full_points:
+    remaining, count = ticks, _FIRST_POINTS
+    while len(remaining) and 2 * count < full_points:
         inaccurate = []
-        in_block = max(1, _BLOCK // (points * shape.size))
-        for ticks in np.split(remaining, range(in_block, len(remaining), in_block)):
-            found = _estimate_extremes(np.stack([state[ticks], *simulate(ticks, points)]))
-            good = (found.error <= _accepted_error(found.high - found.low, shape)).all(axis=1)
-            low[ticks[good]], high[ticks[good]] = found.low[good], found.high[good]
-            inaccurate.append(ticks[~good])
-        remaining, points = np.concatenate(inaccurate), points * _REFINEMENT
+        in_block = max(1, BLOCK // (count * shape.size))
+        for block in np.split(remaining, range(in_block, len(remaining), in_block)):
+            points = np.stack([state[block], *simulate(block, count)])
+            low, high, error = _estimate_extremes(points)
+            good = (error <= _accepted_error(high - low, shape)).all(axis=1)
+            if good.all():
+                take(block, points, 1 / count, Range(low, high))
+            elif good.any():
+                take(block[good], points[:, good], 1 / count, Range(low[good], high[good]))
+            inaccurate.append(block[~good])
+        remaining, count = np.concatenate(inaccurate), count * _REFINEMENT
     return remaining

@@ -7,12 +7,12 @@ again, from the recorded state and command of the first tick.
     point      one of the evenly spaced times at which the state is simulated within a tick
     stretch    consecutive ticks with the same network; only the first tick can have events
     calm       a tick is calm if it has no event
-    envelope   the lowest and the highest value of each voltage and current within each tick
+    envelope   the range of each voltage and current within each tick, with means and totals
 """
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from itertools import islice
-from typing import NamedTuple
 
 import numpy as np
 
@@ -20,11 +20,12 @@ from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 
-from .envelope import Envelope
-from .peaks import Ticks, find_extremes, too_sudden
+from .envelope import Envelope, Final
+from .peaks import BLOCK, Range, Ticks, fit_ticks, too_sudden
 from .record import Record, Stretch
 from .resolution import carrier_periods, points_for_bus_ringing, points_for_peaks
 from .substeps import Substepper
+from .tally import Tally, final_sample
 
 _SMALL_STATE = 60  # a grid with at most this many voltages and currents is simulated at all points
 _FIRST_SWING_POINTS = 1000  # how many points are simulated of a bus's fast ringing after an event
@@ -32,14 +33,7 @@ _OPENING_POINTS = 32  # the first points after an event are the tick's "opening"
 # A refinement simulates the opening again, with closer points.
 _REFINEMENT = 8  # how many times closer the points are in each refinement
 _MOST_REFINEMENTS = 8
-
-
-class _Point(NamedTuple):
-    """The states at the fraction `number / per_tick` of the way through some ticks."""
-
-    number: int  # from 1
-    per_tick: int  # how many points a whole tick has
-    state: Array  # a row for each tick
+_LEAST_IN_PIECE = 8  # points that are tallied together, however many ticks they are of
 
 
 class RebuiltWaveforms:
@@ -51,10 +45,9 @@ class RebuiltWaveforms:
         self._record = record
         self._carrier_periods = carrier_periods(record)
         self._exact = Substepper(record, rough=False)
-        self._rough = Substepper(record, rough=True)  # faster, and accurate enough for extremes
-        # A cache: the latest network, and how many points a calm tick of that network needs.
-        self._network: Network | None = None
-        self._calm_points = 0
+        self._rough = Substepper(record, rough=True)  # faster, and accurate enough for envelopes
+        self._tally = Tally(record.experiment.network, record.period)  # of the latest network
+        self._calm_points = 0  # in a tick of that network that has no event; 0 until it is needed
 
     def points_in_tick(self, network: Network, events: Sequence[Event] = ()) -> int:
         """Return how many points resolve the fastest ringing in a tick that has these events."""
@@ -66,104 +59,126 @@ class RebuiltWaveforms:
         yield from islice(self._exact.states(network, state, u, points), points - 1)
 
     def envelope(self, stretch: Stretch) -> Envelope:
-        """Return the extremes of the simulated waveform within each tick of a stretch."""
-        rows, has_ripple = stretch.rows, bool(self._carrier_periods)
-        low, high = rows.state.copy(), rows.state.copy()
-        envelope = Envelope(
-            rows=rows,
-            low=low,
-            high=high,
-            low_without_ripple=low.copy() if has_ripple else low,
-            high_without_ripple=high.copy() if has_ripple else high,
-            has_ripple=has_ripple,
-        )
-        tick_count = self._record.steps_in(rows)  # no period follows the run's last row
-        first_calm = 1 if stretch.events else 0
-        if tick_count > first_calm:
-            self._add_calm_ticks(envelope, stretch.network, slice(first_calm, tick_count))
-        if tick_count and stretch.events:
-            self._add_event_tick(envelope, stretch)
+        """Return what the simulated waveform does within each tick of a stretch."""
+        envelope = self._simulate_ticks(stretch)
+        if envelope.has_ripple and stretch.rows.end == self._record.rows:
+            envelope.without_ripple[-1] = self.final.state  # no tick follows the last row
         return envelope
 
-    def _add_calm_ticks(self, envelope: Envelope, network: Network, calm: slice) -> None:
-        """Fill in the envelope for the rows `calm`, whose ticks have no event."""
-        rows = envelope.rows
-        if network is not self._network:
-            self._network, self._calm_points = network, self.points_in_tick(network)
-        points = self._calm_points
+    @cached_property
+    def final(self) -> Final:
+        """The last row or, with switching converters, the means over the last tick.
 
-        def simulate(ticks: slice | Ticks, per_tick: int) -> Iterator[Array]:
+        What is new in the last row keeps its sample: a DGU, a line, or a line's opening or closing.
+        """
+        record = self._record
+        sample = final_sample(record)
+        if not self._carrier_periods or record.rows < 2:
+            return sample
+        last_tick = next(record.stretches(record.rows - 2, record.rows - 1))
+        envelope, before = self._simulate_ticks(last_tick), last_tick.network
+        shape = record.final.shape
+        state = before.shape.grow(envelope.without_ripple[0], shape, np.nan)
+        losses = np.full(shape.lines, np.nan)
+        losses[: len(before.lines)] = envelope.energy_lost / record.period
+        switched = np.flatnonzero(np.not_equal(before.live, record.final.live[: len(before.live)]))
+        state[shape.line_I][switched] = losses[switched] = np.nan
+        return Final(
+            state=np.where(np.isnan(state), sample.state, state),
+            losses=np.where(np.isnan(losses), sample.losses, losses),
+        )
+
+    def _simulate_ticks(self, stretch: Stretch) -> Envelope:
+        network, rows, events = stretch
+        if network is not self._tally.network:
+            self._tally, self._calm_points = Tally(network, self._record.period), 0
+        envelope = self._tally.begin(rows, has_ripple=bool(self._carrier_periods))
+        tick_count = self._record.steps_in(rows)  # no period follows the run's last row
+        first_calm = 1 if events else 0
+        if tick_count > first_calm:
+            self._add_calm_ticks(stretch, np.arange(first_calm, tick_count))
+        if tick_count and events:
+            self._add_event_tick(stretch)
+        return envelope
+
+    def _add_calm_ticks(self, stretch: Stretch, ticks: Ticks) -> None:
+        """Tally these rows, whose ticks have no event."""
+        network, rows, _ = stretch
+        per_tick = self._calm_points = self._calm_points or self.points_in_tick(network)
+
+        def simulate(ticks: Ticks, per_tick: int) -> Iterator[Array]:
             state, u = rows.state[ticks], rows.column("u")[ticks]
             return self._rough.states(network, state, u, per_tick, calm=True)
 
-        if rows.shape.size <= _SMALL_STATE or envelope.has_ripple:
-            self._include(envelope, calm, _numbered(simulate(calm, points), points))
-            return
-        # In a large grid, first find the extremes of as many ticks as possible from few points.
-        # `find_extremes` counts its ticks from `calm.start`, and returns those that need more.
-        remaining = calm.start + find_extremes(
-            rows.state[calm],
-            rows.shape,
-            lambda ticks, per_tick: simulate(calm.start + ticks, per_tick),
-            points,
-            low=envelope.low[calm],
-            high=envelope.high[calm],
-        )
-        if len(remaining):
-            self._include(envelope, remaining, _numbered(simulate(remaining, points), points))
+        if rows.shape.size > _SMALL_STATE and not self._carrier_periods:
+            # In a large grid, first deal with as many ticks as possible from few points.
+            ticks = fit_ticks(rows.state, ticks, rows.shape, simulate, per_tick, self._tally.add)
+        if len(ticks):
+            states = self._averaging(ticks, simulate(ticks, per_tick), per_tick)
+            self._add(ticks, rows.state[ticks], states, per_tick)
 
-    def _add_event_tick(self, envelope: Envelope, stretch: Stretch) -> None:
-        """Fill in the envelope for the first tick of a stretch, which has its events."""
+    def _add_event_tick(self, stretch: Stretch) -> None:
+        """Tally the first tick of a stretch, which has its events."""
         network, rows, events = stretch
-        first = slice(0, 1)
+        first, tally = np.arange(1), self._tally
         state, u = rows.state[first], rows.column("u")[first]
 
-        def simulate(per_tick: int, count: int) -> Iterator[_Point]:
+        def simulate(per_tick: int, count: int) -> Iterator[Array]:
             """Divide the tick into `per_tick` points, and yield only the first `count` of them."""
-            states = self._rough.states(network, state, u, per_tick)
-            return islice(_numbered(states, per_tick), count)
+            return islice(self._rough.states(network, state, u, per_tick), count)
 
-        per_tick = count = self.points_in_tick(network, events)
+        per_tick = self.points_in_tick(network, events)
+        simulated = self._averaging(first, simulate(per_tick, per_tick), per_tick)
         if not any(event.electrical for event in events):  # no event disturbs the circuit
-            self._include(envelope, first, simulate(per_tick, count))
+            self._add(first, state, simulated, per_tick)
             return
         # A bus may ring so fast that a whole tick would need too many points. Then only the start
         # of the ringing is simulated, because the first swing is the largest.
         ringing_points = points_for_bus_ringing(self._record, network)
         if ringing_points > per_tick:
-            self._include(envelope, first, simulate(ringing_points, _FIRST_SWING_POINTS))
+            for piece in _pieces(state, simulate(ringing_points, _FIRST_SWING_POINTS)):
+                tally.widen(first, Range.of(piece))
         # Capacitors exchange charge through a short line in a pulse of a few microseconds. So the
         # opening is simulated again with closer points, until its first three states are smooth.
-        for _ in range(_MOST_REFINEMENTS):
-            simulated = simulate(per_tick, count)
-            opening = list(islice(simulated, _OPENING_POINTS))
-            self._include(envelope, first, simulated)  # the points after the opening
-            opening_states = np.stack([state, *(point.state for point in opening)])
+        for refinements in range(_MOST_REFINEMENTS):
+            opening = np.stack([state, *islice(simulated, _OPENING_POINTS)])
+            self._add(first, opening[-1], simulated, per_tick)  # the points after the opening
             # Each quantity's range, peak to peak, sets the scale for what counts as smooth.
-            opening_span = np.ptp(opening_states, axis=0)
-            span = np.maximum(envelope.high[first] - envelope.low[first], opening_span)
-            if not too_sudden(opening_states[:3], span, rows.shape):
+            known_span = tally.envelope.high[first] - tally.envelope.low[first]
+            span = np.maximum(known_span, np.ptp(opening, axis=0))
+            is_last = refinements == _MOST_REFINEMENTS - 1
+            if is_last or not too_sudden(opening[:3], span, rows.shape):
                 break
-            per_tick, count = per_tick * _REFINEMENT, _OPENING_POINTS * _REFINEMENT
-        self._include(envelope, first, opening)  # only the finest opening is used
+            per_tick *= _REFINEMENT
+            simulated = simulate(per_tick, (len(opening) - 1) * _REFINEMENT)
+        tally.add(first, opening, 1 / per_tick)  # only the finest opening is used
 
-    def _include(self, envelope: Envelope, ticks: slice | Ticks, points: Iterable[_Point]) -> None:
-        """Widen the envelope of these ticks so that it includes these points."""
-        low, high = envelope.low[ticks], envelope.high[ticks]
-        for point in points:
-            np.minimum(low, point.state, out=low)
-            np.maximum(high, point.state, out=high)
-            if envelope.has_ripple and self._starts_carrier_period(point):
-                smooth_low, smooth_high = envelope.low_without_ripple, envelope.high_without_ripple
-                smooth_low[ticks] = np.minimum(smooth_low[ticks], point.state)
-                smooth_high[ticks] = np.maximum(smooth_high[ticks], point.state)
-        # If `ticks` is an array, `low` and `high` are copies, so they must be written back.
-        envelope.low[ticks], envelope.high[ticks] = low, high
+    def _add(self, ticks: Ticks, start: Array, states: Iterator[Array], per_tick: int) -> None:
+        """Tally the waveform from `start` through `states`, of which a tick has `per_tick`."""
+        for piece in _pieces(start, states):
+            self._tally.add(ticks, piece, 1 / per_tick)
 
-    def _starts_carrier_period(self, point: _Point) -> bool:
-        """Tell whether a point starts a PWM period. Such points show no switching ripple."""
-        return (point.number * self._carrier_periods) % point.per_tick == 0
+    def _averaging(self, ticks: Ticks, states: Iterator[Array], per_tick: int) -> Iterator[Array]:
+        """Pass on all states of these ticks, and tally their mean over each carrier period."""
+        if not self._carrier_periods:
+            yield from states
+            return
+        in_carrier = per_tick // self._carrier_periods
+        carrier_sum, tick_mean = np.zeros((2, len(ticks), self._tally.network.shape.size))
+        for number, state in enumerate(states, 1):
+            carrier_sum += state
+            if number % in_carrier == 0:
+                mean = carrier_sum / in_carrier
+                self._tally.add_carrier_period(ticks, mean, state, 1 / self._carrier_periods)
+                tick_mean += mean / self._carrier_periods
+                carrier_sum[:] = 0.0
+            yield state
+        self._tally.envelope.without_ripple[ticks] = tick_mean
 
 
-def _numbered(states: Iterable[Array], per_tick: int) -> Iterator[_Point]:
-    return (_Point(number, per_tick, state) for number, state in enumerate(states, 1))
+def _pieces(start: Array, states: Iterator[Array]) -> Iterator[Array]:
+    """Stack the states in pieces of a bounded size. Each begins where the one before has ended."""
+    in_piece = max(_LEAST_IN_PIECE, BLOCK // start.size)
+    while following := list(islice(states, in_piece)):
+        yield np.stack([start, *following])
+        start = following[-1]

@@ -17,7 +17,7 @@ _LARGE_STATE = 250
 class Substepper:
     """Steps through the ticks of one run, and keeps the steppers of the latest circuit.
 
-    A `rough` substepper is faster for large grids. It is accurate enough only for extremes.
+    A `rough` substepper is faster for large grids. It is accurate enough only for envelopes.
     """
 
     def __init__(self, record: Record, *, rough: bool) -> None:

@@ -8,14 +8,17 @@ lab/storage/run_folder.py and a class in `_SOURCES` below.
 from collections.abc import Callable, Iterator, Sequence
 from typing import Protocol
 
+import numpy as np
+
 from pnpgrid.lab.storage.run_folder import WaveformSource
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 
-from .envelope import Envelope
+from .envelope import Envelope, Final
 from .rebuilding import RebuiltWaveforms
 from .record import Record, Stretch
+from .tally import Tally, final_sample
 
 
 class Waveforms(Protocol):
@@ -23,8 +26,12 @@ class Waveforms(Protocol):
 
     known_between_ticks: bool
 
+    @property
+    def final(self) -> Final:
+        """The state and the losses at the end of the run, without switching ripple."""
+
     def envelope(self, stretch: Stretch) -> Envelope:
-        """Return the lowest and the highest values within each tick of a stretch."""
+        """Return the extremes, the means and the totals within the ticks of a stretch."""
 
     def points_in_tick(self, network: Network, events: Sequence[Event] = ()) -> int:
         """Return how many evenly spaced points show the peaks of a tick that has these events."""
@@ -42,17 +49,24 @@ class TicksOnly:
 
     known_between_ticks = False
 
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._tally = Tally(record.experiment.network, record.period)  # of the latest network
+
+    @property
+    def final(self) -> Final:
+        """The last row."""
+        return final_sample(self._record)
+
     def envelope(self, stretch: Stretch) -> Envelope:
-        """Return each tick's sample as both the lowest and the highest value of that tick."""
-        state = stretch.rows.state
-        return Envelope(
-            rows=stretch.rows,
-            low=state,
-            high=state,
-            low_without_ripple=state,
-            high_without_ripple=state,
-            has_ripple=False,
-        )
+        """Return the envelope of a waveform that stays at each sample until the next tick."""
+        network, rows, _ = stretch
+        if network is not self._tally.network:
+            self._tally = Tally(network, self._record.period)
+        envelope = self._tally.begin(rows, has_ripple=False)
+        ticks = np.arange(self._record.steps_in(rows))
+        self._tally.add(ticks, np.stack([rows.state[ticks]] * 2), step=1.0)
+        return envelope
 
     def points_in_tick(self, network: Network, events: Sequence[Event] = ()) -> int:
         """Return 1, since a tick has only its sample."""
@@ -67,7 +81,7 @@ class TicksOnly:
 
 _SOURCES: dict[WaveformSource, Callable[[Record], Waveforms]] = {
     "emulator": RebuiltWaveforms,
-    "ticks": lambda _: TicksOnly(),
+    "ticks": TicksOnly,
 }
 
 

@@ -149,8 +149,8 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
         for dgu, power in certified_powers(island, guarantee.certificates).items()
     }
     V = stats.last.column("V")[-1].tolist()
-    I = stats.last.column("I")[-1].tolist()
-    mean_V = _without_ripple(record, V)
+    I, mean_V = stats.final.state[shape.I].tolist(), stats.final.state[shape.V].tolist()
+    overload_times = stats.loading.overload_times[shape.I].tolist()
     signals = _controller_signals(stats)
     dgus = {}
     for j, dgu in enumerate(record.final.dgus):
@@ -195,7 +195,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             rating=dgu.rating,
             loading=loading(I[j], dgu.rating),
             peak_loading=loading(peak_current, dgu.rating),
-            overload_time=record.time(int(stats.loading.overloaded[shape.I][j])),
+            overload_time=overload_times[j],
             signals=signals[dgu.id],
             droop=dgu.droop,
             sharing=dgu.sharing,
@@ -241,21 +241,6 @@ def _controller_signals(stats: Statistics) -> dict[str, dict[str, results.Signal
     return by_dgu
 
 
-def _without_ripple(record: Record, V: list[float]) -> list[float]:
-    """Return the DGUs' final voltages `V`, with the switching ripple removed.
-
-    The last sample of a switching converter is one point of its ripple, so the mean over the last
-    tick replaces that sample. A DGU that joined at the last tick keeps its sample.
-    """
-    if not record.experiment.switching_frequency or record.rows < 2:
-        return V
-    before = record.row(record.rows - 2).column("V_integral")[0]
-    last = record.row(record.rows - 1).column("V_integral")[0]
-    count = len(before)
-    means = (last[:count] - before) / record.period
-    return [*means.tolist(), *V[count:]]
-
-
 def _buses(stats: Statistics) -> dict[str, results.BusResult]:
     final = stats.last.column("bus_V")[-1].tolist()
     # These are indices into the state vector, which begins with the buses' voltages.
@@ -274,20 +259,20 @@ def _buses(stats: Statistics) -> dict[str, results.BusResult]:
 def _lines(stats: Statistics) -> list[results.LineResult]:
     network, extremes = stats.record.final, stats.extremes
     peaks = np.maximum(extremes.high, -extremes.low)[network.shape.line_I].tolist()
-    final = stats.last.column("line_I")[-1].tolist()
-    overloaded = stats.loading.overloaded[network.shape.line_I].tolist()
+    final = stats.final.state[network.shape.line_I].tolist()
+    overloaded = stats.loading.overload_times[network.shape.line_I].tolist()
     return [
         results.LineResult(
             between=list(line.between),
             final_current=I,
             peak_current=peak,
-            losses=line.r * I * I,
+            losses=float(stats.final.losses[k]),
             rating=line.rating,
             loading=loading(I, line.rating),
             peak_loading=loading(peak, line.rating),
-            overload_time=stats.record.time(ticks),
+            overload_time=overloaded[k],
         )
-        for line, I, peak, ticks in zip(network.lines, final, peaks, overloaded, strict=True)
+        for k, (line, I, peak) in enumerate(zip(network.lines, final, peaks, strict=True))
     ]
 
 

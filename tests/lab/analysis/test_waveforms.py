@@ -91,10 +91,22 @@ def test_with_ticks_alone_the_extremes_are_those_of_the_samples(sampled, no_emul
     assert report["events"][0]["v_min"] == x["V"].min()
 
 
+def test_with_ticks_alone_a_sample_stands_for_its_tick(tmp_path, no_emulator):
+    lines = [line(1, 2, 0.2, rating=2), line(2, 3, 0.3)]
+    values = trio(duration=0.2, line=lines, model="switching", event=[load(0.12, r=2)])
+    run = lab.load(copy_with(simulate(tmp_path, values).folder, "sampled", waveforms="ticks"))
+    report, currents = run.report(), run.arrays()["line_I"]
+    losses = currents**2 @ [0.2, 0.3]
+    assert report["losses"] == pytest.approx(losses[-1])
+    assert report["energy_lost"] == pytest.approx(losses[:-1].sum() * 0.004)
+    beyond = (abs(currents[:-1, 0]) > 2).sum() * 0.004
+    assert 0 < report["lines"][0]["overload_time"] == pytest.approx(beyond)
+
+
 def test_the_report_warns_of_the_peaks_that_it_misses(emulated, sampled):
     whole, report = emulated.report(), sampled.report()
     assert whole["v_min"] < report["v_min"] - 0.01
-    assert (report["outcome"], report["energy_lost"]) == (whole["outcome"], whole["energy_lost"])
+    assert report["outcome"] == whole["outcome"]
     (added,) = set(report["warnings"]) - set(whole["warnings"])
     assert added.startswith("peaks between ticks are not known")
 
