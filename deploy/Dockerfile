@@ -1,8 +1,8 @@
 # From a checkout:
 #
-#   docker build -f deploy/Dockerfile -t pnpgrid:0.1.0 .
-#   docker build -f deploy/Dockerfile --build-arg PART=agent -t pnpgrid-agent:0.1.0 .
-#   docker build -f deploy/Dockerfile --build-arg PART=solver -t pnpgrid-agent:0.1.0-solver .
+#   docker build -f deploy/Dockerfile -t pnpgrid:0.2.0 .
+#   docker build -f deploy/Dockerfile --build-arg PART=agent -t pnpgrid-agent:0.2.0 .
+#   docker build -f deploy/Dockerfile --build-arg PART=solver -t pnpgrid-agent:0.2.0-solver .
 #
 # The first runs anything: the broker, the plant, an agent or an operator. The second runs an agent
 # with the explicit design, and the third also one with the LMI.

@@ -55,6 +55,30 @@ def slots(value):
             yield from slots(value[key])
 
 
+CHANGED_KEYS = (
+    *("dgu", "bus", "line", "event", "peer", "droop", "vref", "profile", "duration", "link.loss"),
+    *("dgu.1", "dgu.1.id", "dgu.*.load.r", "dgu.2.link.delay", "dgu.2.profile", "link"),
+    *(
+        "line.1",
+        "line.1.between",
+        "line.1.from",
+        "line.77.r",
+        "line.1-2.r",
+        "event.1",
+        "event.1.at",
+    ),
+)
+
+
+@settings(max_examples=600)
+@given(st.dictionaries(st.sampled_from(CHANGED_KEYS), values | st.none(), min_size=2, max_size=3))
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_changes_to_a_scenario(changes):
+    scenario = lab.scenario(trio(event=[{"at": 1, "do": "unplug", "dgu": 3}]))
+    with suppress(BadInputError):
+        resolved_text(scenario.replace(changes))
+
+
 @settings(max_examples=400)
 @given(st.data(), values)
 def test_scenario_values(data, value):

@@ -188,27 +188,26 @@ def test_run_folders_give_their_pages(call):
 
 
 @pytest.mark.slow
-def test_a_sweep_goes_on_from_its_folder_and_gives_its_table_and_page(call):
+def test_a_sweep_gives_its_table_and_page_again_but_takes_no_row_of_another_release(call):
     folder = copy_of("sweep")
     stored = pandas.read_csv(folder / "results.csv")
     (folder / "results.csv").unlink()
-    rows = (folder / "rows.jsonl").read_text(encoding="utf-8").splitlines(keepends=True)
-    kept = "".join(row for row in rows if json.loads(row)["row"] != 4)
-    (folder / "rows.jsonl").write_text(kept, encoding="utf-8")
-
+    rows = (folder / "rows.jsonl").read_text(encoding="utf-8")
     vary = "--vary=dgu.2.options.gain=5,10", "--vary=link.delay=0ms,4ms,-4ms"
-    call("sweep", SCENARIOS / "own-classes.toml", *vary, "--jobs=1", "--out", folder)
+    command = "sweep", SCENARIOS / "own-classes.toml", *vary, "--jobs=1", "--out", folder
 
-    added = (folder / "rows.jsonl").read_text(encoding="utf-8").removeprefix(kept)
-    assert json.loads(added)["row"] == 4
+    assert "these rows are from pnpgrid 0.1.0" in call(*command).out
+    assert (folder / "rows.jsonl").read_text(encoding="utf-8") == rows
     table = pandas.read_csv(folder / "results.csv")
     assert [column for column in table if column in stored] == list(stored)
-    pandas.testing.assert_frame_equal(
-        table.drop(index=4)[stored.columns], stored.drop(index=4), check_dtype=False
-    )
-    columns = ["peak_deviation", "v_min", "v_max", "peak_current", "losses", "late_fraction"]
-    assert list(table.loc[4, columns]) == pytest.approx(list(stored.loc[4, columns]), rel=1e-3)
+    pandas.testing.assert_frame_equal(table[stored.columns], stored, check_dtype=False)
     assert re.search("<svg|<img", (folder / "sweep.html").read_text(encoding="utf-8"))
+
+    (folder / "rows.jsonl").write_text(rows[:-20], encoding="utf-8")
+    refusal = call(*command, status=2).err
+    assert "has 5 of its 6 rows, from pnpgrid 0.1.0" in refusal
+    assert "Choose another folder" in refusal
+    assert (folder / "rows.jsonl").read_text(encoding="utf-8") == rows[:-20]
 
 
 def test_a_row_of_a_sweep_is_run_and_checked(call):

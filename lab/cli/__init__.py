@@ -52,7 +52,7 @@ COMMANDS = {
 
 def _overview() -> argparse.ArgumentParser:
     """Return the parser that handles --help, --version and an unknown command."""
-    from importlib.metadata import version
+    from pnpgrid.lab.storage.release import RELEASE
 
     parser = argparse.ArgumentParser(
         prog="pnpgrid",
@@ -60,7 +60,7 @@ def _overview() -> argparse.ArgumentParser:
         epilog="Start with `pnpgrid run`. Exit status: 0 done, 1 failed or denied, 2 bad input, "
         f"{CRASHED} crashed.",
     )
-    parser.add_argument("--version", action="version", version=f"pnpgrid {version('pnpgrid')}")
+    parser.add_argument("--version", action="version", version=RELEASE)
     commands = parser.add_subparsers(metavar="COMMAND", required=True)
     for name, (_, summary) in COMMANDS.items():
         commands.add_parser(name, help=summary)

@@ -5,7 +5,6 @@ import re
 import shlex
 from argparse import ArgumentParser, Namespace
 from contextlib import suppress
-from importlib.metadata import version
 from ipaddress import ip_address
 from pathlib import Path
 
@@ -22,6 +21,7 @@ from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.inputs.values.keys import Flags
 from pnpgrid.lab.inputs.values.problems import show, warn
 from pnpgrid.lab.requirements import PARTS
+from pnpgrid.lab.storage.release import VERSION
 
 from .output import print_table
 
@@ -127,8 +127,7 @@ def _read_images(args: Namespace, flags: Flags) -> tuple[str, str | None]:
             flags.reject(key, "should name an image, such as lab-pc.local:5000/pnpgrid:1")
     if args.image is not None:
         return args.image, args.agent_image
-    tag = version("pnpgrid").replace("+", "-")
-    return f"pnpgrid:{tag}", args.agent_image or f"pnpgrid-agent:{tag}"
+    return f"pnpgrid:{VERSION}", args.agent_image or f"pnpgrid-agent:{VERSION}"
 
 
 def _owner() -> str:

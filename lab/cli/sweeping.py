@@ -29,6 +29,11 @@ def sweep_flags(parser: ArgumentParser) -> None:
     parser.add_argument(
         "--cases", metavar="FILE.csv", type=Path, help="a column for each key, a row for each case"
     )
+    parser.add_argument(
+        "--metrics",
+        metavar="FILE.py:f",
+        help="your function f(run), which returns a dict; each of its items becomes a column",
+    )
     parser.add_argument("--out", metavar="DIR", type=Path, help="for results.csv and the page")
     parser.add_argument(
         "--jobs", metavar="N", help="processes on this machine (default: one a core)"
@@ -45,6 +50,7 @@ def sweep_flags(parser: ArgumentParser) -> None:
 def sweep_command(args: Namespace) -> None:
     """Run or resume a sweep, write its table and its page, and print a summary."""
     from pnpgrid.lab.inputs.scenario.cases import from_flags
+    from pnpgrid.lab.inputs.scenario.key_kinds import KeyKinds
     from pnpgrid.lab.storage.origin import read_scenario
     from pnpgrid.lab.sweeping.sweep import publish, read_settings, run_sweep, try_keys
 
@@ -52,7 +58,9 @@ def sweep_command(args: Namespace) -> None:
     flags.get("out", required=True)
     settings = read_settings(flags)
     flags.settle()
-    cases, base = from_flags(args.vary, args.cases), read_scenario(args.scenario)
+    base = read_scenario(args.scenario)
+    kinds = KeyKinds(base.written)
+    cases = from_flags(args.vary, args.cases, kinds)
     warn([*base.warnings, *try_keys(base, cases)])
     how_to_resume = (
         f"the finished runs are kept in {args.out}, and the same command goes on from them"
@@ -60,7 +68,7 @@ def sweep_command(args: Namespace) -> None:
     # SIGTERM then interrupts the sweep as Ctrl-C does.
     old_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
-        with run_sweep(base, cases, args.out, settings) as store:
+        with run_sweep(base, cases, kinds, args.out, settings) as store:
             table, page, summary = publish(store, base, cases)
     except KeyboardInterrupt:
         raise RunError(f"interrupted; {how_to_resume}") from None

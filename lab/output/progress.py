@@ -29,6 +29,13 @@ def bar(total: int, done: int, label: str | None, **look: Any) -> Any:
     return tqdm(total=total, initial=done, desc=label, **timing | look)
 
 
+def say(text: str) -> None:
+    """Print a line on standard error at once, above any bar."""
+    from tqdm import tqdm  # noqa: PLC0415
+
+    tqdm.write(text, file=sys.stderr)
+
+
 def tracked(
     items: Iterable[_Item], total: int, label: str, size: Callable[[_Item], int] = lambda _item: 1
 ) -> Iterator[_Item]:

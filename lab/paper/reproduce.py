@@ -1,15 +1,14 @@
 """`pnpgrid reproduce`: the paper's results computed afresh, as one page and as JSON."""
 
 import json
-import platform
 from collections.abc import Callable
 from datetime import datetime
-from importlib.metadata import version
 from pathlib import Path
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import style
+from pnpgrid.lab.storage import release
 from pnpgrid.lab.storage.run_folder import require_unused
 
 from . import appendix_a, appendix_b1, appendix_b2, beyond_delay, section_4
@@ -17,7 +16,7 @@ from .common import Study
 from .printed import CREDIT
 
 FORMAT = 1  # the version of results.json
-_PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel")
+_PACKAGES = ("numpy", "scipy", "cvxpy", "scs", "clarabel")
 
 
 def _make_folder(out: Path | None) -> Path:
@@ -53,8 +52,13 @@ def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[
         say(f"{number} of {len(studies)}: {title}")
         parts[key] = study()
     findings = [" ".join([part.question, *part.findings]) for part in parts.values()]
-    versions = {"python": platform.python_version()} | {name: version(name) for name in _PACKAGES}
-    results = {"format": FORMAT, "versions": versions, "findings": findings}
+    versions = release.versions(_PACKAGES)
+    results = {
+        "format": FORMAT,
+        "versions": versions,
+        "source": release.SOURCE,
+        "findings": findings,
+    }
     numbers = {key: part.numbers for key, part in parts.items()}
     text = json.dumps(results | numbers, indent=2, allow_nan=False)
     (folder / "results.json").write_text(text + "\n", encoding="utf-8")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.inputs.scenario.case_files import with_copies
 from pnpgrid.lab.inputs.scenario.cases import Cases
 from pnpgrid.lab.inputs.scenario.own_classes import with_sources
 from pnpgrid.lab.inputs.scenario.scenario import (
@@ -25,13 +26,15 @@ Origin = Scenario | Mapping[str, Any] | str | os.PathLike[str]
 
 def _of_row(folder: Path, row: int | str) -> Scenario:
     """Return a sweep's base scenario with the changes of one of its rows."""
-    cases = Cases(read_plan(folder)["axes"])
+    plan = read_plan(folder)
+    cases = Cases(plan["axes"])
     arguments = Arguments(row=row)
     arguments.problems.source = f"the choice from {folder}"
     case = cases[arguments.whole("row", 0, len(cases) - 1) or 0]
     arguments.settle()
     base = load_scenario(folder / SCENARIO).written
-    return with_changes(base, with_sources(case, beside=folder.absolute()))
+    case = with_copies(with_sources(case, beside=folder.absolute()), plan["copies"], folder)
+    return with_changes(base, case)
 
 
 def read_scenario(source: Origin, row: int | str | None = None) -> Scenario:

@@ -5,7 +5,6 @@ import platform
 from dataclasses import replace
 from datetime import UTC, datetime
 from functools import cache
-from importlib.metadata import PackageNotFoundError, version
 from itertools import count
 from pathlib import Path
 from typing import Any, Literal, get_args
@@ -23,10 +22,12 @@ from pnpgrid.plant.core import Pace
 from pnpgrid.plant.recording.reader import damaged
 from pnpgrid.plant.recording.writer import LOGS
 
+from .release import SOURCE, versions
+
 FORMAT = 1
 MANIFEST = "run.json"
 SCENARIO = "scenario.toml"
-_PACKAGES = ("pnpgrid", "numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
+_PACKAGES = ("numpy", "scipy", "cvxpy", "scs", "clarabel", "paho-mqtt", "msgpack")
 _LONGEST_NAME = 100  # characters of a user's name within a file's name
 
 # What is known between the ticks of a trace. With "emulator", the analysis simulates each tick
@@ -58,13 +59,7 @@ def agent_log(folder: Path, dgu: str) -> Path:
 
 @cache
 def _versions() -> dict[str, str | None]:
-    versions: dict[str, str | None] = {"python": platform.python_version()}
-    for package in _PACKAGES:
-        try:
-            versions[package] = version(package)
-        except PackageNotFoundError:
-            versions[package] = None
-    return versions
+    return versions(_PACKAGES)
 
 
 def require_unused(out: Path | None) -> None:
@@ -109,6 +104,7 @@ def create_folder(
         "broker": broker,
         "seed": scenario.experiment.seed,
         "versions": _versions(),
+        "source": SOURCE,
         "platform": platform.platform(),
         "rounding": scenario.rounding,
         "shortcuts": True,  # a replay must round as the run did

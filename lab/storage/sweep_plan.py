@@ -23,6 +23,9 @@ class _Plan(msgspec.Struct):
 
     axes: list[list[Case]]  # each run combines one case from each axis
     identity: dict[str, Any]  # fingerprints of the inputs; a continued sweep must match them
+    # Folders of pnpgrid 0.1.0 lack the next two.
+    files: dict[str, str] = {}  # the fingerprint of each input file, by the name that the user gave
+    copies: dict[str, str] = {}  # the path of each table's copy within the folder, likewise
 
 
 def read_plan(folder: Path) -> dict[str, Any]:
@@ -43,4 +46,4 @@ def read_plan(folder: Path) -> dict[str, Any]:
         raise BadInputError(f"{folder} is no sweep's folder: {PLAN}: {error.strerror}") from None
     except (msgspec.ValidationError, ValueError, TypeError, LookupError, RecursionError):
         raise BadInputError(f"{folder / PLAN} is damaged") from None
-    return plan
+    return {"files": {}, "copies": {}, **plan}

@@ -13,7 +13,6 @@ import zipfile
 import zlib
 from collections.abc import Iterator
 from functools import lru_cache
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,15 +20,20 @@ from pnpgrid.bus.errors import BadInputError, DiskError, RunError, one_line
 from pnpgrid.lab.analysis.measures.outcome import COLLAPSED, TRIPPED, worst
 from pnpgrid.lab.analysis.measures.results import Report, Response
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.run import Run
 from pnpgrid.lab.analysis.verdict.sentences import starved_clauses
 from pnpgrid.lab.analysis.verdict.summary import analyse
+from pnpgrid.lab.inputs.scenario.case_files import CaseFiles, with_copies
 from pnpgrid.lab.inputs.scenario.cases import Case
 from pnpgrid.lab.inputs.scenario.own_classes import Sources, with_sources
 from pnpgrid.lab.inputs.scenario.scenario import with_changes
 from pnpgrid.lab.running.launcher import Options
 from pnpgrid.lab.running.runner import execute
+from pnpgrid.lab.storage.release import RELEASE
 from pnpgrid.plant.core import Pace
 from pnpgrid.plant.recording.journal import Left
+
+from .metrics import Metrics, MetricsError
 
 # Two outcomes that only a sweep has. The others come from the analysis of a run.
 REFUSED = "refused"  # the scenario of the case is wrong
@@ -37,7 +41,7 @@ FAILED = "failed"  # a design, a controller or a worker's process failed
 
 _MOST_REASONS = 3  # in one row of the table
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
-_NOT_COPIED = "; only a file whose name stands in the controller's source is copied with it"
+_NOT_COPIED = "; only a file whose name stands in the source is copied with it"
 
 # The columns that each run adds to the table. docs/sweeps.md defines them.
 FIGURES = (
@@ -46,6 +50,9 @@ FIGURES = (
     *("certified_throughout", "uncertified_time", "late_fraction", "trips", "denials", "warnings"),
     *("reason", "verdict"),
 )
+ROW = "row"  # the last column: the row's number
+METRICS = "metrics"  # among a result's figures: the dict of the user's own metrics
+METRICS_ERROR = "metrics_error"  # or in its place, why there is none
 
 
 class Study(NamedTuple):
@@ -53,28 +60,28 @@ class Study(NamedTuple):
 
     written: dict[str, Any]  # the base scenario, as its file gives it
     sources: Sources  # the source files of the user's controller classes
+    files: CaseFiles  # the tables and profiles that the cases name
+    keys: list[str]  # those that are varied
     band: float  # the settling band, as a fraction of the voltage reference
     keep_traces: bool  # whether each result includes its run folder
-    release: str = ""  # the version of pnpgrid that packed the study
+    metrics: Metrics | None
 
     def packed(self) -> bytes:
-        """Return the study as compressed bytes for the workers, with this release's version."""
-        return zlib.compress(pickle.dumps(self._replace(release=version("pnpgrid"))), 1)
+        """Return the study as compressed bytes for the workers."""
+        return zlib.compress(pickle.dumps(self), 1)
 
 
 class Result(NamedTuple):
     """What a worker sends back for one run."""
 
-    figures: dict[str, Any]  # by the names in FIGURES, in SI units
+    figures: dict[str, Any]  # by the names in FIGURES, in SI units; and METRICS or METRICS_ERROR
     folder: bytes | None = None  # the run folder as a ZIP archive, if traces are kept
 
 
 @lru_cache(maxsize=1)
 def _unpack_study(packed: bytes) -> Study:
-    """Undo `Study.packed`. Raise RunError if this worker has another release of pnpgrid."""
+    """Undo `Study.packed`."""
     study: Study = pickle.loads(zlib.decompress(packed))
-    if study.release != version("pnpgrid"):
-        raise RunError(f"a worker has pnpgrid {version('pnpgrid')}, and the sweep {study.release}")
     return study
 
 
@@ -150,10 +157,14 @@ def _zip_folder(folder: Path) -> bytes:
     return data.getvalue()
 
 
-def _run(study: Study, case: Case, work_folder: Path) -> Result:
+def _run(study: Study, case: Case, tables: dict[str, bytes], work_folder: Path) -> Result:
     """Run the case offline in `work_folder`, and analyse the run."""
     names = study.sources.write(work_folder)
-    scenario = with_changes(with_sources(study.written, names), with_sources(case, names))
+    for name, content in tables.items():
+        (work_folder / name).parent.mkdir(parents=True, exist_ok=True)
+        (work_folder / name).write_bytes(content)
+    changes = with_copies(with_sources(case, names), study.files.copies, work_folder)
+    scenario = with_changes(with_sources(study.written, names), changes)
     if scenario.experiment.ticks is None:
         raise BadInputError("a run of a sweep needs an end; set a duration")
     folder = execute(
@@ -161,6 +172,15 @@ def _run(study: Study, case: Case, work_folder: Path) -> Result:
     )
     stats, _, report = analyse(folder, study.band)
     figures = _figures(stats.record, report)
+    if metrics := study.metrics:
+        try:
+            figures[METRICS] = metrics.measure(
+                Run(folder), work_folder, {*study.keys, *FIGURES, ROW}
+            )
+        except MetricsError as error:
+            text = f"the metrics function {metrics.name} {error}"
+            figures[METRICS_ERROR] = _reason_for_user(text, work_folder)
+            figures["reason"] = "; ".join(filter(None, [figures["reason"], text]))
     return Result(figures, _zip_folder(folder) if study.keep_traces else None)
 
 
@@ -172,16 +192,25 @@ def _reason_for_user(reason: str, work_folder: Path) -> str:
     return text
 
 
-def run_case(packed: bytes, case: Case, scratch: str | None = None) -> Result:
+def run_case(
+    release: str, packed: bytes, case: Case, tables: dict[str, bytes], scratch: str | None
+) -> Result:
     """Run one case of the packed study, in a temporary folder under `scratch`.
+
+    `release` is the sweep's RELEASE, and `tables` has the files that the case names.
 
     An error of the case is returned as a REFUSED or FAILED result. Only an error of the worker
     itself is raised, such as a full disk or another release of pnpgrid.
     """
+    if release != RELEASE:
+        raise RunError(
+            f"a worker has {RELEASE}, and the sweep has {release}. Give both the same source, "
+            "and restart whichever was started before its source changed"
+        )
     study = _unpack_study(packed)
     work_folder = Path(tempfile.mkdtemp(prefix="pnpgrid-", dir=scratch))
     try:
-        result = _run(study, case, work_folder)
+        result = _run(study, case, tables, work_folder)
     except (DiskError, OSError):
         raise
     except BadInputError as error:

@@ -102,7 +102,7 @@ def write_page(store: Store, name: str, keys: Sequence[str]) -> tuple[Path, str]
     """Write sweep.html for the scenario `name`. Return its path, and a summary for the terminal."""
     overview = _Overview(store, keys)
     summary = overview.summary()
-    details = [*overview.common_reasons(), *store.idle_keys()]
+    details = [*overview.common_reasons(), *store.warnings()]
     page = Page(f"pnpgrid sweep: {name}", store.folder)
     page.verdict(summary, good=None, details=details)
     with style():

@@ -7,27 +7,33 @@ import json
 import shutil
 import zipfile
 from collections.abc import Iterator
-from importlib.metadata import version
+from contextlib import suppress
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
-from pnpgrid.lab.inputs.scenario.cases import Cases, as_column
+from pnpgrid.lab.inputs.scenario.case_files import fingerprint_of_file
+from pnpgrid.lab.inputs.scenario.cases import Cases
+from pnpgrid.lab.inputs.scenario.key_kinds import Column
 from pnpgrid.lab.inputs.scenario.own_classes import with_sources
 from pnpgrid.lab.inputs.scenario.scenario import toml_text
 from pnpgrid.lab.inputs.values.text import fingerprint
 from pnpgrid.lab.output.files import escape_formula, replacing
+from pnpgrid.lab.output.wording import counted
+from pnpgrid.lab.storage.release import RELEASE
 from pnpgrid.lab.storage.run_folder import SCENARIO
 from pnpgrid.lab.storage.sweep_plan import FORMAT, PLAN, read_plan
+from pnpgrid.plant.grid.wording import list_ids
 
-from .job import FAILED, FIGURES, REFUSED, Result, Study
+from .job import FAILED, FIGURES, METRICS, METRICS_ERROR, REFUSED, ROW, Result, Study
 
 ROWS = "rows.jsonl"  # one line for each finished run, in the order of finishing
 TABLE = "results.csv"
 RUNS = "runs"  # the folder of the kept run folders
 
 _FINGERPRINT_LENGTH = 16  # characters
+_RELEASE, _METRICS = "release of pnpgrid", "metrics function"  # two parts of a sweep's identity
 
 
 def _identity(study: Study, cases: Cases) -> dict[str, str]:
@@ -42,12 +48,27 @@ def _identity(study: Study, cases: Cases) -> dict[str, str]:
         "controller's source": {name: data.hex() for name, data in sources.files.items()},
         "band": study.band,
         "choice of keeping traces": study.keep_traces,
-        "release of pnpgrid": version("pnpgrid"),
     }
-    return {
+    if study.metrics:
+        parts[_METRICS] = study.metrics.fingerprint
+    identity = {
         name: fingerprint(json.dumps(part, default=str))[:_FINGERPRINT_LENGTH]
         for name, part in parts.items()
     }
+    return {**identity, _RELEASE: RELEASE}
+
+
+def _differences(plan: dict[str, Any], identity: dict[str, str]) -> list[str]:
+    """Return the name of each input that differs from a stored plan's, apart from the release.
+
+    A file that did not exist when the sweep began, such as a controller's own log, is no input.
+    """
+    stored = plan["identity"]
+    names = [name for name in {**identity, _METRICS: ""} if stored.get(name) != identity.get(name)]
+    edited = [name for name, old in plan["files"].items() if fingerprint_of_file(name) != old]
+    if edited:
+        names.append(f"content of {list_ids(edited)}")
+    return [name for name in names if name != _RELEASE]
 
 
 class _Run(NamedTuple):
@@ -74,21 +95,27 @@ def _has_no_effect(runs: list[_Run], k: int) -> bool:
 class Store:
     """The open folder of a sweep. It is locked against other sweeps until `close` is called."""
 
-    def __init__(self, folder: Path, study: Study, cases: Cases) -> None:
+    def __init__(self, folder: Path, study: Study, cases: Cases, keys: dict[str, Column]) -> None:
         """Create the folder, or resume the same sweep in it.
 
         Raises BadInputError if the folder holds anything else, is in use, or cannot be written.
         """
         self.folder, self._cases = folder, cases
         self._offsets: dict[int, int] = {}  # for each finished row, its first byte in ROWS
+        # For each of the user's metrics, the first row that has it, and its place in that row.
+        self._metric_names: dict[str, tuple[int, int]] = {}
+        self.keys = keys  # how the table shows each varied key
+        self.made_by = RELEASE  # the release of pnpgrid that makes the rows
         identity = _identity(study, cases)
         try:
             self._open_and_lock()
             try:
                 if (folder / PLAN).exists():
-                    self._resume(identity)
+                    self._resume(study, identity)
                 else:
                     self._write_plan(study, identity)
+                if self.missing():
+                    study.files.copy_into(folder)
             except BaseException:
                 self.close()
                 raise
@@ -114,35 +141,70 @@ class Store:
             pass  # some clusters' file systems have no locks
 
     def _write_plan(self, study: Study, identity: dict[str, str]) -> None:
-        """Write the scenario, the controllers' sources and the cases of a new sweep."""
+        """Write the scenario, the user's source files and the cases of a new sweep."""
         self._file.truncate(0)
+        self._offsets.clear()
+        self._metric_names.clear()
+        self.made_by = RELEASE
         names = study.sources.write(self.folder)
+        if study.metrics:
+            study.metrics.write(self.folder)
         text = toml_text(with_sources(study.written, names))
         (self.folder / SCENARIO).write_text(text, encoding="utf-8")
-        axes = with_sources(self._cases.axes, names)
+        plan = {
+            "format": FORMAT,
+            "identity": identity,
+            "axes": with_sources(self._cases.axes, names),
+            "files": study.files.fingerprints,
+            "copies": study.files.copies,
+        }
         with replacing(self.folder / PLAN) as path:
-            plan = {"format": FORMAT, "identity": identity, "axes": axes}
             path.write_text(json.dumps(plan, default=str) + "\n", encoding="utf-8")
 
-    def _resume(self, identity: dict[str, str]) -> None:
+    def _resume(self, study: Study, identity: dict[str, str]) -> None:
         """Check that the folder holds this same sweep, and find the rows that are finished."""
-        stored = read_plan(self.folder)["identity"]
-        if changed := [name for name in identity if stored.get(name) != identity[name]]:
+        plan = read_plan(self.folder)
+        changed = _differences(plan, identity)
+        ends_in_line_break = self._find_rows()
+        # A metrics function that has not worked for any run may be corrected.
+        if changed == [_METRICS] and _METRICS in plan["identity"] and not self._metric_names:
+            self._write_plan(study, identity)
+            return
+        if changed:
             raise BadInputError(
                 f"{self.folder} holds a sweep with another {' and '.join(changed)}, and is never "
                 "overwritten; choose another folder"
             )
-        offset = self._file.seek(0)
-        for line in self._file:
-            try:
-                row = json.loads(line)["row"]
-            except (ValueError, TypeError, KeyError):
-                row = None  # the line is incomplete, so its run is made again
-            if type(row) is int and 0 <= row < len(self._cases):
-                self._offsets[row] = offset
-            offset += len(line)
-        if offset and not line.endswith(b"\n"):
+        stored = str(plan["identity"].get(_RELEASE))
+        self.made_by = stored if stored.startswith("pnpgrid ") else "pnpgrid 0.1.0"  # kept a hash
+        if not self.missing():
+            return
+        if self.made_by != RELEASE:
+            raise BadInputError(
+                f"{self.folder} has {len(self._offsets)} of its {len(self._cases)} rows, from "
+                f"{self.made_by}. This is {RELEASE}, and a table never mixes two releases. Choose "
+                "another folder to make all rows again, or finish it with the release that began it"
+            )
+        if not ends_in_line_break:
             self._file.write(b"\n")  # so that the next row begins on a line of its own
+
+    def _find_rows(self) -> bool:
+        """Note each finished row in the file. Return False if the file ends within a line."""
+        offset, line = self._file.seek(0), b"\n"
+        for line in self._file:
+            # The run of an incomplete line is made again.
+            with suppress(ValueError, TypeError, KeyError):
+                figures = json.loads(line)
+                if type(figures[ROW]) is int and 0 <= figures[ROW] < len(self._cases):
+                    self._note(figures[ROW], figures, offset)
+            offset += len(line)
+        return line.endswith(b"\n")
+
+    def _note(self, row: int, figures: dict[str, Any], offset: int) -> None:
+        for place, name in enumerate(figures.get(METRICS, ())):
+            first = self._metric_names.setdefault(name, (row, place))
+            self._metric_names[name] = min(first, (row, place))
+        self._offsets[row] = offset
 
     def close(self) -> None:
         """Close the file of rows, which releases the lock."""
@@ -159,37 +221,66 @@ class Store:
             shutil.rmtree(folder, ignore_errors=True)
             zipfile.ZipFile(io.BytesIO(result.folder)).extractall(folder)
         offset = self._file.seek(0, io.SEEK_END)
-        self._file.write(json.dumps({"row": row, **result.figures}).encode() + b"\n")
+        self._file.write(json.dumps({ROW: row, **result.figures}).encode() + b"\n")
         self._file.flush()
-        self._offsets[row] = offset
+        self._note(row, result.figures, offset)
+
+    @property
+    def metric_names(self) -> list[str]:
+        """The names of the user's metrics, in the order in which the rows first have them."""
+        return sorted(self._metric_names, key=self._metric_names.__getitem__)
 
     @property
     def columns(self) -> list[str]:
-        """Return the table's header: the varied keys, the figures, and the row's number."""
-        return [*self._cases.keys, *FIGURES, "row"]
+        """The table's header: the varied keys, the figures, the metrics, and the row's number."""
+        return [*self.keys, *FIGURES, *self.metric_names, ROW]
 
-    def rows(self) -> Iterator[list[Any]]:
-        """Yield the table's rows in the order of the cases. All runs must be finished."""
+    def _stored(self) -> Iterator[dict[str, Any]]:
+        """Yield the figures of each row, in the order of the cases. All runs must be finished."""
         for row in range(len(self._cases)):
             self._file.seek(self._offsets[row])
-            figures, case = json.loads(self._file.readline()), self._cases.shown[row]
-            keys = (as_column(case.get(key)) for key in self._cases.keys)
-            yield [*keys, *map(figures.get, FIGURES), row]
+            yield json.loads(self._file.readline())
 
-    def idle_keys(self) -> list[str]:
+    def rows(self) -> Iterator[list[Any]]:
+        """Yield the table's rows. A figure that a row lacks is None."""
+        names = self.metric_names
+        for row, figures in enumerate(self._stored()):
+            case, metrics = self._cases.shown[row], figures.get(METRICS, {})
+            keys = (column.cell(case.get(key)) for key, column in self.keys.items())
+            yield [*keys, *map(figures.get, FIGURES), *map(metrics.get, names), row]
+
+    def metrics_errors(self) -> dict[int, str]:
+        """Return why the user's metrics function failed, for each row in which it did."""
+        return {row[ROW]: row[METRICS_ERROR] for row in self._stored() if METRICS_ERROR in row}
+
+    def warnings(self) -> list[str]:
+        """Return what the user should know before reading the table."""
+        texts = self._idle_keys()
+        if errors := self.metrics_errors():
+            row, error = next(iter(errors.items()))
+            texts.append(
+                f"the metrics are empty in {counted(len(errors), 'row')}; in row {row}, {error}"
+            )
+        if self.made_by != RELEASE:
+            texts.append(
+                f"these rows are from {self.made_by}, and this is {RELEASE}; "
+                "choose another folder to make them again"
+            )
+        return texts
+
+    def _idle_keys(self) -> list[str]:
         """Return a warning for each key that changed no figure.
 
         Without the warning, the user might conclude that the grid is robust against that key.
         """
-        keys, runs = self._cases.keys, []
+        count, runs = len(self.keys), []
         for row in self.rows():
-            key_values = row[: len(keys)]
-            figures = dict(zip(FIGURES, row[len(keys) : -1], strict=True))
-            if figures["outcome"] not in (REFUSED, FAILED):
-                runs.append(_Run(key_values, hash(tuple(figures.values()))))
+            key_values, figures = row[:count], row[count:-1]
+            if figures[FIGURES.index("outcome")] not in (REFUSED, FAILED):
+                runs.append(_Run(key_values, hash(repr(figures))))
         return [
             f"{key} changed no figure in any digit; does the scenario use it?"
-            for k, key in enumerate(keys)
+            for k, key in enumerate(self.keys)
             if _has_no_effect(runs, k)
         ]
 

@@ -2,23 +2,29 @@
 
 import os
 import tempfile
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.analysis.run import Run
+from pnpgrid.lab.inputs.scenario.case_files import CaseFiles
 from pnpgrid.lab.inputs.scenario.cases import Cases, from_python
+from pnpgrid.lab.inputs.scenario.key_kinds import KeyKinds
 from pnpgrid.lab.inputs.scenario.own_classes import Sources, classes_in, with_sources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario, with_changes
 from pnpgrid.lab.inputs.values.band import read_band
 from pnpgrid.lab.inputs.values.keys import Arguments, Table
 from pnpgrid.lab.inputs.values.problems import BadKeyError, pass_on
 from pnpgrid.lab.inputs.values.units import Quantity
-from pnpgrid.lab.output.progress import bar
+from pnpgrid.lab.output.progress import bar, say
 from pnpgrid.lab.storage.origin import Origin, read_scenario
+from pnpgrid.lab.storage.release import RELEASE
 
-from .job import FIGURES, Study
+from .job import FIGURES, METRICS_ERROR, Result, Study, run_case
+from .metrics import Metrics, read_metrics
 from .store import Store
 from .workers import open_workers, run_cases
 
@@ -35,6 +41,7 @@ class Settings(NamedTuple):
     executor: Any  # the user's own executor or Dask client, or None
     keep_traces: bool  # whether to keep the folder of each run
     progress: bool  # whether to show a progress bar
+    metrics: Metrics | None  # the user's function for further columns
 
 
 def read_settings(table: Table) -> Settings:
@@ -44,6 +51,12 @@ def read_settings(table: Table) -> Settings:
         table.complain(f"{' and '.join(map(table.label, chosen))} exclude each other")
     if table.get("keep_traces") and not table.get("out"):
         table.complain(f"{table.label('keep_traces')} needs {table.label('out')}, to keep them in")
+    metrics = None
+    if table.get("metrics") is not None:
+        try:
+            metrics = read_metrics(table.get("metrics"))
+        except BadInputError as error:
+            table.complain(str(error))
     return Settings(
         band=read_band(table),
         jobs=table.whole("jobs", 1, MOST_JOBS),
@@ -51,6 +64,7 @@ def read_settings(table: Table) -> Settings:
         executor=table.get("executor"),
         keep_traces=bool(table.get("keep_traces")),
         progress=table.truth("progress", default=True),
+        metrics=metrics,
     )
 
 
@@ -94,34 +108,57 @@ def _readable_sources(values: Any) -> Sources:
 
 
 @contextmanager
-def run_sweep(base: Scenario, cases: Cases, folder: Path, settings: Settings) -> Iterator[Store]:
-    """Make every run that `folder` lacks, and yield the complete store while it is locked."""
+def run_sweep(
+    base: Scenario, cases: Cases, kinds: KeyKinds, folder: Path, settings: Settings
+) -> Iterator[Store]:
+    """Make every run that `folder` lacks, and yield the complete store while it is locked.
+
+    Afterwards, raise BadInputError if the user's metrics function failed for every run.
+    """
+    keys = cases.columns(kinds)
     cases = Cases(with_sources(cases.axes, beside=Path.cwd()), shown=cases)
     study = Study(
         written=base.written,
         sources=_readable_sources([base.written, cases.axes]),
+        files=CaseFiles.find(base.written, cases.axes),
+        keys=cases.keys,
         band=settings.band,
         keep_traces=settings.keep_traces,
+        metrics=settings.metrics,
     )
-    with closing(Store(folder, study, cases)) as store:
+    with closing(Store(folder, study, cases, keys)) as store:
         if missing := store.missing():
             _run_missing(store, study, cases, missing, settings)
         yield store
+        if (errors := store.metrics_errors()) and not store.metric_names:
+            raise BadInputError(
+                f"no run has metrics, since {next(iter(errors.values()))}. "
+                "Correct the function, and repeat the sweep"
+            )
 
 
 def _run_missing(
     store: Store, study: Study, cases: Cases, missing: list[int], settings: Settings
 ) -> None:
     """Run the rows in `missing`, and save each result as it arrives."""
-    done = len(cases) - len(missing)
+    packed, done = study.packed(), len(cases) - len(missing)
+
+    def call_of(row: int) -> Callable[[], Result]:
+        tables = study.files.contents(cases[row], store.folder)
+        return partial(run_case, RELEASE, packed, cases[row], tables, pool.scratch)
+
+    has_warned = False
     with (
         open_workers(settings.executor, settings.scheduler, settings.jobs, len(missing)) as pool,
         bar(len(cases), done, None, unit="run", disable=not settings.progress) as progress,
-        closing(run_cases(pool, study.packed(), cases, missing)) as results,
+        closing(run_cases(pool, call_of, missing)) as results,
     ):
         for row, result in results:
             store.add(row, result)
             progress.update()
+            if METRICS_ERROR in result.figures and not has_warned:
+                has_warned = True  # at once, so that the user need not wait for a long sweep
+                say(f"warning: in row {row}, {result.figures[METRICS_ERROR]}")
 
 
 class Published(NamedTuple):
@@ -152,18 +189,28 @@ def sweep(
     keep_traces: bool = False,
     band: Quantity | None = None,
     progress: bool = True,
+    metrics: Callable[[Run], Mapping[str, Any]] | str | None = None,
 ) -> Any:
     """Run a scenario offline for each case, and return a pandas DataFrame with a row for each.
 
     `vary` has a list of values for each key, and every combination is run; or it lists the cases.
     The runs go to all local cores, to `jobs` of them, or to an `executor`: any of
-    concurrent.futures, or a Dask client. With `out`, that folder gets run_cases.csv and a page of
+    concurrent.futures, or a Dask client. With `out`, that folder gets results.csv and a page of
     plots, and the same call resumes a sweep that was interrupted.
+
+    `metrics` is a function, or its name as "FILE.py:function". It gets each `Run` and returns a
+    dict, and each item of that dict becomes a column.
     """
     import pandas  # noqa: PLC0415 (slow to load, and the command does not need it)
 
     table = Arguments(
-        out=out, jobs=jobs, executor=executor, keep_traces=keep_traces, band=band, progress=progress
+        out=out,
+        jobs=jobs,
+        executor=executor,
+        keep_traces=keep_traces,
+        band=band,
+        progress=progress,
+        metrics=metrics,
     )
     settings = read_settings(table)
     table.settle()
@@ -173,12 +220,12 @@ def sweep(
     pass_on([*base_warnings, *try_keys(base, cases)])
     with (
         tempfile.TemporaryDirectory() as scratch,
-        run_sweep(base, cases, Path(out or scratch), settings) as store,
+        run_sweep(base, cases, KeyKinds(base.written), Path(out or scratch), settings) as store,
     ):
         if out:
             publish(store, base, cases)
-        pass_on(store.idle_keys())
+        pass_on(store.warnings())
         frame = pandas.DataFrame(store.rows(), columns=store.columns)
     # A column of None alone would have the type object, so make it a column of NaN.
-    empty = [name for name in FIGURES if frame[name].isna().all()]
+    empty = [name for name in (*FIGURES, *store.metric_names) if frame[name].isna().all()]
     return frame.astype(dict.fromkeys(empty, float))

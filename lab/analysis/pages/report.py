@@ -56,6 +56,8 @@ def _log(page: Page, record: Record, logs: AgentLogs) -> None:
     page.table([("at", "who", "kind", ""), *timeline], folded=f"{len(timeline)} entries")
     manifest = record.manifest
     versions = ", ".join(f"{name} {version}" for name, version in manifest["versions"].items())
+    if source := manifest.get("source"):
+        versions += f"; the fingerprint of pnpgrid's source is {source}"
     page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
 
 

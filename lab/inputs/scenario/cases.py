@@ -11,7 +11,7 @@ import tomllib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
-from itertools import chain, islice, zip_longest
+from itertools import islice, zip_longest
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -20,14 +20,15 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.plain import plain
 from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.text import read_text
-from pnpgrid.lab.inputs.values.units import UNIT_KINDS, QuantityError, parse_quantity, written_unit
+from pnpgrid.lab.inputs.values.units import EXAMPLES, written_unit
+
+from .key_kinds import Column, KeyKinds
 
 MAX_RUNS = 100_000
 
 Case = dict[str, Any]  # values by keys such as "period" or "dgu.3.lt"
 
 _RANGE = re.compile(r"(?P<first>.+?)\.\.(?P<last>.+?)(?::(?P<step>.+))?")
-_INTEGER = re.compile(r"-?\d{1,19}")  # enough digits for any seed
 
 
 def _too_many(count: str) -> BadInputError:
@@ -68,6 +69,14 @@ class Cases:
             chosen.append(axis[index])
         return {key: value for case in reversed(chosen) for key, value in case.items()}
 
+    def columns(self, kinds: KeyKinds) -> dict[str, Column]:
+        """Return how the table of results shows each key, in the order of `keys`."""
+        return {
+            key: Column.of((case.get(key) for case in axis), kinds.of(key))
+            for axis in self.axes
+            for key in _keys_of(axis)
+        }
+
 
 def _keys_of(axis: Sequence[Case]) -> list[str]:
     """Return each key of an axis once, in order of first appearance."""
@@ -82,11 +91,19 @@ def _bounded_list(values: Iterable[Any]) -> list[Any]:
     return listed
 
 
+def _sorted(values: set[Any]) -> list[Any]:
+    """Return a set's values in an order that is the same in every process."""
+    try:
+        return sorted(values)
+    except TypeError:  # as with numbers and texts
+        return sorted(values, key=repr)
+
+
 def _axis_of_key(key: object, values: object) -> list[Case]:
     """Return the axis in which one key takes each of these values."""
     if isinstance(values, str | Mapping) or not isinstance(values, Iterable):
         raise BadInputError(f"{show(key)} should have a list of values, such as [{show(values)}]")
-    listed = _bounded_list(sorted(values) if isinstance(values, set) else values)
+    listed = _bounded_list(_sorted(values) if isinstance(values, set) else values)
     if not listed:
         raise BadInputError(f"{show(key)} has no value")
     return [{str(key).strip(): plain(value)} for value in listed]
@@ -110,7 +127,7 @@ def from_python(vary: Any) -> Cases:
     return Cases([plain(listed)])
 
 
-def from_flags(varied: Sequence[str], file: Path | None) -> Cases:
+def from_flags(varied: Sequence[str], file: Path | None, kinds: KeyKinds) -> Cases:
     """Return the cases of the flags --vary KEY=V1,V2 and --cases FILE, or raise BadInputError."""
     axes = [_axis_of_file(file)] if file else []
     for text in varied:
@@ -118,7 +135,8 @@ def from_flags(varied: Sequence[str], file: Path | None) -> Cases:
         parts = list(_split_at_commas(values_text))
         if not (key.strip() and all(parts)):
             raise BadInputError(f"--vary {show(text)} should be like period=2ms,4ms or seed=0..29")
-        axes.append(_axis_of_key(key, chain.from_iterable(map(_expand, parts))))
+        values = (value for part in parts for value in _expand(part, key.strip(), kinds))
+        axes.append(_axis_of_key(key, values))
     if not axes:
         raise BadInputError("the sweep has nothing to vary; add --vary KEY=V1,V2 or --cases FILE")
     return Cases(axes)
@@ -126,9 +144,9 @@ def from_flags(varied: Sequence[str], file: Path | None) -> Cases:
 
 def _parse_value(text: str) -> Any:
     """Read a value as TOML does, except that a text needs no quotes and "none" is None."""
-    with suppress(ValueError, RecursionError):
+    with suppress(ValueError, TypeError, RecursionError):
         value = tomllib.loads(f"value = {text}")["value"]
-        json.dumps(value, allow_nan=False)  # raises ValueError for nan and inf, which stay texts
+        json.dumps(value, allow_nan=False)  # raises for nan, inf and dates, which stay texts
         return value
     return None if text.lower() == "none" else text
 
@@ -151,16 +169,24 @@ def _split_at_commas(text: str) -> Iterator[str]:
     yield text[start:].strip()
 
 
-def _expand(text: str) -> Iterator[Any]:
+def _expand(text: str, key: str, kinds: KeyKinds) -> Iterator[Any]:
     """Yield a single value, or each value of a range such as 0..29 or 0ms..20ms:4ms.
 
-    A range includes both its ends, and its values are in SI units.
+    A range includes both its ends, and its values are in SI units. `key` is the key that takes
+    them.
     """
     match = _RANGE.fullmatch(text)
-    numbers = [as_column(part) for part in match.groups(default="1")] if match else []
-    if not match or not all(type(number) in (int, float) for number in numbers):
+    if not match or not all(map(_is_quantity, match.groups(default="1"))):
         yield _parse_value(text)
         return
+    parts = match.groups(default="1")
+    column = Column.of(parts, kinds.of(key))
+    numbers = [column.cell(part) for part in parts]
+    if any(isinstance(number, str) for number in numbers):
+        unit = f"in {column.unit}, or without a unit" if column.unit else "without a unit"
+        raise BadInputError(
+            f"the units of the range {show(text)} do not suit {key}; write it {unit}"
+        )
     # Decimal arithmetic keeps rounding errors out of the values: 3 × 0.1 is exactly 0.3.
     first, last, step = (Decimal(repr(number)) for number in numbers)
     needs_step = any(written_unit(end) or "." in end for end in (match["first"], match["last"]))
@@ -170,7 +196,14 @@ def _expand(text: str) -> Iterator[Any]:
         raise BadInputError(f"the range {show(text)} should rise, by a step above zero")
     is_whole = first == int(first) and step == int(step)
     for k in range(int((last - first) / step) + 1):
-        yield int(first + k * step) if is_whole else float(first + k * step)
+        number = int(first + k * step) if is_whole else float(first + k * step)
+        # Beside a resistance for each km, a length must have its unit.
+        yield f"{number} m" if column.unit == "m" and any(map(written_unit, parts)) else number
+
+
+def _is_quantity(text: str) -> bool:
+    """Return whether a text is a number, with or without a unit of any kind."""
+    return any(Column.of([text], kind).numbers for kind in EXAMPLES)
 
 
 def _axis_of_file(path: Path) -> list[Case]:
@@ -188,17 +221,3 @@ def _axis_of_file(path: Path) -> list[Case]:
     return [
         {key: _parse_value(cell) for key, cell in zip_longest(keys, row) if cell} for row in rows
     ]
-
-
-def as_column(value: Any) -> Any:
-    """Return a varied value as the table of results shows it.
-
-    A quantity becomes a number in SI units, and a list or a table becomes JSON.
-    """
-    if isinstance(value, str):
-        if _INTEGER.fullmatch(value.strip()):
-            return int(value)
-        for kind in ("number", "time", *UNIT_KINDS):  # time comes early, so "2 h" is not henries
-            with suppress(QuantityError):
-                return parse_quantity(value, kind)
-    return json.dumps(value) if isinstance(value, list | dict) else value

@@ -6,11 +6,14 @@ entry that is not a node may also be chosen by its number, counted from 1.
 """
 
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any
 
+from pnpgrid.bus.limits import MAX_EVENTS
+from pnpgrid.lab.inputs.tables.profiles import read_wide_file
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import key_name
-from pnpgrid.lab.inputs.values.problems import BadKeyError, show
+from pnpgrid.lab.inputs.values.problems import BadKeyError, Problems, show
 from pnpgrid.plant.grid.wording import list_ids
 
 Values = dict[str, Any]
@@ -48,8 +51,10 @@ def _apply_change(values: Values, path: list[str], value: Any, warn: Callable[[s
     key = key_name(path[0])
     if key in _LISTS:
         return _with_value(values, path, value, top=values)
+    if key == "profile" and len(path) == 1 and (columns := _nodes_in_wide_file(values, value)):
+        return _with_wide_profile(values, value, columns, warn)
     for kind, noun in _NODE_NOUNS.items():
-        nodes = values.get(kind) or []
+        nodes = _nodes(values, kind)
         with_own_value = [str(node.get("id")) for node in nodes if key in node]
         if with_own_value and len(with_own_value) == len(nodes):
             values = _with_value(values, [kind, "*", *path], value, top=values)
@@ -58,6 +63,37 @@ def _apply_change(values: Values, path: list[str], value: Any, warn: Callable[[s
             ids, key_for_all = list_ids(with_own_value), ".".join([kind, "*", *path])
             warn(f"{noun} {ids} keeps its own {key}; {key_for_all} sets all")
     return _with_value(values, path, value, top=values)
+
+
+def _nodes(values: Values, kind: str) -> list[Values]:
+    """Return the tables under "dgu" or "bus". An earlier change may have left something else."""
+    nodes = values.get(kind)
+    return [node for node in nodes if isinstance(node, dict)] if isinstance(nodes, list) else []
+
+
+def _nodes_in_wide_file(values: Values, source: Any) -> set[str]:
+    """Return the nodes for which a profile's file has a column. Any other value gives none."""
+    if not isinstance(source, str):
+        return set()
+    ids = {as_name(node.get("id")) or "" for kind in _NODE_NOUNS for node in _nodes(values, kind)}
+    return set(read_wide_file(Path(), source, ids, MAX_EVENTS, Problems("the changed scenario")))
+
+
+def _with_wide_profile(
+    values: Values, source: str, columns: set[str], warn: Callable[[str], None]
+) -> Values:
+    """Return a copy in which the file `source` replaces the profiles of the nodes in `columns`."""
+    changed = {**values, "profile": source}
+    for kind, noun in _NODE_NOUNS.items():
+        nodes = _nodes(values, kind)
+        if nodes and nodes == values[kind]:
+            changed[kind] = [
+                {**node, "profile": None} if as_name(node.get("id")) in columns else node
+                for node in nodes
+            ]
+        if kept := [str(node.get("id")) for node in _nodes(changed, kind) if node.get("profile")]:
+            warn(f"{noun} {list_ids(kept)} keeps its profile, as {source} has no column for it")
+    return changed
 
 
 def _with_value(part: Any, path: list[str], value: Any, top: Values, name: str = "") -> Any:
@@ -97,9 +133,9 @@ def _entry_names(entry: Any) -> list[str]:
         return []
     if "id" in entry:
         return [as_name(entry["id"]) or ""]
-    written_ends = entry.get("between") or (entry.get("from"), entry.get("to"))
-    ends = [as_name(end) or "" for end in written_ends]
-    if not all(ends):
+    written_ends = entry.get("between") or [entry.get("from"), entry.get("to")]
+    ends = [as_name(end) or "" for end in written_ends] if isinstance(written_ends, list) else []
+    if not (ends and all(ends)):
         return []
     return [dash.join(pair) for dash in ("-", "–") for pair in (ends, ends[::-1])]
 

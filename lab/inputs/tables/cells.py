@@ -48,6 +48,14 @@ class Sheet(NamedTuple):
         return f"{self.name} row {row.number}"
 
 
+def file_and_sheet(source: str) -> tuple[str, str | None]:
+    """Split FILE or FILE.xlsx#SHEET into the file's name, and the sheet's title if there is one."""
+    file, hash_sign, sheet_title = source.partition("#")
+    if hash_sign and file.lower().endswith(_WORKBOOK_SUFFIXES):
+        return file, sheet_title
+    return source, None
+
+
 def read_cells(
     folder: Path, source: str, subject: str, header_score: HeaderScore, problems: Problems
 ) -> Sheet:
@@ -56,9 +64,9 @@ def read_cells(
     `subject` is what the table lists, such as "line". It chooses a workbook's sheet if `source`
     names none. A CSV file is split at the delimiter that gives the best `header_score`.
     """
-    file, hash_sign, sheet_title = source.partition("#")
+    file, sheet_title = file_and_sheet(source)
     if file.lower().endswith(_WORKBOOK_SUFFIXES):
-        return _read_workbook(folder / file, sheet_title if hash_sign else None, subject)
+        return _read_workbook(folder / file, sheet_title, subject)
     path = folder / source
     text = read_text(path, problems)
 

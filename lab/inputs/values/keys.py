@@ -115,6 +115,7 @@ class Table:
         outside the range `usual` causes a warning. With a `length` in metres, the value may be
         given per unit of length, and the result is for the whole length.
         """
+        self.problems.kinds[key] = kind
         value = self.get(key, required=required)
         if value is None:
             return None

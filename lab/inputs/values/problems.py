@@ -43,6 +43,7 @@ class Problems:
         self.source = source  # names the input, such as "lab.toml" or "the command line"
         self.found: dict[str, None] = {}  # the problems, as a set that keeps its order
         self.warnings: dict[str, None] = {}  # likewise
+        self.kinds: dict[str, str] = {}  # the kind of each key that was read as a quantity
         self.error_class = BadInputError  # what `settle` raises
 
     def add(self, place: str, text: str) -> None:

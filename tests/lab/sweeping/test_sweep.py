@@ -4,7 +4,6 @@ import json
 import os
 import signal
 import tempfile
-from concurrent.futures import ThreadPoolExecutor
 from itertools import count
 from pathlib import Path
 
@@ -12,41 +11,13 @@ import numpy as np
 import pandas as pd
 import psutil
 import pytest
-from support import PNPGRID, load, pnpgrid, trio, wait_for, write
+from support import PNPGRID, pnpgrid, wait_for
+from support.sweeps import base, done, sweep, with_own_files
 
 from pnpgrid import lab
 from pnpgrid.bus.broker import LOOPBACK, claim_port
-from pnpgrid.lab.inputs.scenario.cases import as_column, from_flags
 
 SEEDS = int(os.environ.get("PNPGRID_TEST_SEEDS", "30"))
-LAW = """
-import os
-from gains import GAIN
-class Law:
-    def __init__(self, dgu, fate=""): self.fate, self.u = fate, 0
-    def command(self, now):
-        if self.fate and now.t > 0.1: eval(self.fate)
-        self.u += GAIN * (now.vref - now.V)
-        return self.u
-"""
-
-
-def base(**changes):
-    return trio(**{"duration": 0.8, "event": [load(0.4, r=5)], "link": {"loss": 0.2}, **changes})
-
-
-def with_own_files():
-    Path("law.py").write_text(LAW)
-    Path("gains.py").write_text("GAIN = 0.08")
-    Path("lines.csv").write_text("from,to,R (mohm)\n1,2,200\n2,3,300\n")
-    values = base(line="lines.csv", duration=0.2, event=[load(0.1, r=5)])
-    values["dgu"][2]["controller"] = "law.py:Law"
-    return write(Path("own.toml"), values)
-
-
-def sweep(source, vary, **options):
-    with ThreadPoolExecutor(2) as threads:
-        return lab.sweep(source, vary, executor=threads, progress=False, **options)
 
 
 @pytest.mark.slow
@@ -98,20 +69,6 @@ def test_what_would_spoil_every_run_is_refused_at_once(vary, words):
     assert not Path("out").exists()
 
 
-@pytest.mark.parametrize(
-    ("text", "values"),
-    [
-        ("2ms, 4 ms,0.008", [0.002, 0.004, 0.008]),
-        ("0..2,7", [0, 1, 2, 7]),
-        ("0ms..0.3ms:0.1ms", [0, 1e-4, 2e-4, 3e-4]),
-        ("5%,true,lmi,../a.py:B", [0.05, True, "lmi", "../a.py:B"]),
-        ('[0,-1,2],{ r = 1, p = "2 W" }', ["[0, -1, 2]", '{"r": 1, "p": "2 W"}']),
-    ],
-)
-def test_the_values_of_a_flag(text, values):
-    assert [as_column(case["key"]) for case in from_flags([f"key={text}"], None).axes[0]] == values
-
-
 @pytest.mark.slow
 def test_the_command_writes_a_table_and_a_page_and_any_row_runs_again(tmp_path, call):
     Path("cases.csv").write_text("name;line.*.r\n=1+1;0,5\nb;\n")
@@ -159,11 +116,6 @@ def test_a_run_that_kills_its_worker_fails_alone_and_leaves_no_files(tmp_path, m
     assert [outcome == "failed" for outcome in table["outcome"]] == list(map(bool, fates))
     assert "ended its worker" in table["reason"][2]
     assert not list(tmp_path.glob("pnpgrid-*"))
-
-
-def done(folder):
-    rows = Path(folder, "rows.jsonl")
-    return rows.read_bytes().count(b"\n") if rows.exists() else 0
 
 
 def test_the_table_is_the_same_whoever_ran_it_and_whatever_befell_them(tmp_path, spawn):
