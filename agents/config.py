@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.hardware import Hardware
-from pnpgrid.bus.messages import Join
+from pnpgrid.bus.messages import LAW_REVISION, Join
 
 METHODS = ("lmi", "explicit")  # the ways to design gains
 SOLVERS = ("scs", "clarabel")  # for the LMI
@@ -122,7 +122,16 @@ class AgentConfig:
             droop=self.droop,
             sharing_gain=self.sharing_gain if self.can_share else None,
             layer=layer_class,
+            law_revision=LAW_REVISION,
         )
+
+    @property
+    def lacking_in_first_law(self) -> list[str]:
+        """Return what of these settings revision 1 of the law cannot do, in words."""
+        lacking = []
+        if self.prefilter and (self.droop or self.layer or self.can_share):
+            lacking.append("a start of the pre-filter that allows for droop and sharing")
+        return lacking
 
     @property
     def needs_solver(self) -> bool:

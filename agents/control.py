@@ -61,7 +61,9 @@ class PaperControl:
             prefilter = Prefilter(filt, gains, declared.prefilter)
         if declared.compensator:
             compensator = Compensator(filt, gains, declared.compensator)
-        self._law = PaperLaw(gains, declared.vdc, declared.droop, prefilter, compensator)
+        self._law = PaperLaw(
+            gains, declared.vdc, declared.droop, prefilter, compensator, declared.law_revision
+        )
         self._layer = layer
         self._sharing = None
         if declared.sharing_gain and not layer:

@@ -52,7 +52,7 @@ class Agent:
         ended        nothing                 none; `ending` says why it ended
 
     With `measure_age`, the agent stays "seeking" until it has timed enough round trips. When it
-    joins another plant, it keeps its controller and does not design again.
+    joins another plant, it keeps its gains or its class, and does not design again.
 
     The agent does no I/O. Its owner (process.py, or the offline clock) subscribes to
     `subscriptions`, passes each message to `receive`, calls `poll` at the time `due`, and publishes
@@ -230,7 +230,7 @@ class Agent:
                     self.due = min(self.due, now + probe.SPACING)
                 if not self._probe.is_complete:
                     return
-            self._build_controller(grid)
+            self._design_and_declare(grid)
             self._start_joining(grid, now)
         elif grid.plant == self._grid.plant:
             self._plant_heard_at = now
@@ -238,8 +238,8 @@ class Agent:
             self._start_joining(grid, now)
             self.note("new_plant", "a new plant has started; joining it with the same controller")
 
-    def _build_controller(self, grid: m.Sigma) -> None:
-        """Build the controller and the Join that describes it. Raises RunError or BadInputError."""
+    def _design_and_declare(self, grid: m.Sigma) -> None:
+        """Prepare the gains or the user's class, and the Join. Raises RunError or BadInputError."""
         config, user_class = self.config, self._user_class
         if config.measure_age:
             max_age = self._probe.conclude(grid, self.note)
@@ -263,12 +263,20 @@ class Agent:
             pid=os.getpid(),
             subscriptions=self.subscriptions,
         )
-        plate = nameplate(config.id, self.join, grid.period)
         if user_class:
-            user_class.build(plate, config.options)
+            user_class.build(nameplate(config.id, self.join, grid.period), config.options)
+
+    def _start_law(self, grid: m.Sigma) -> None:
+        """Start the newest revision of the law that this plant can record, for its replay."""
+        config, user_class = self.config, self._user_class
+        revision = m.LAW_REVISION if grid.law_revision >= m.LAW_REVISION else 1
+        self.join = self.join._replace(law_revision=revision)
+        if revision == 1 and (lacking := " or ".join(config.lacking_in_first_law)):
+            self.note(OWN_WARNING, f"this plant is too old for {lacking}; upgrade the plant")
         if user_class and config.controller:
             self._control = UserControl(user_class).step
         else:
+            plate = nameplate(config.id, self.join, grid.period)
             self._control = PaperControl(plate, self.join, layer=user_class).step
 
     def _design_gains(self, grid: m.Sigma, max_age: float) -> Gains:
@@ -290,6 +298,7 @@ class Agent:
         self._plant_heard_at = now
         self._ticks = TickSequence(max_age_ticks=max(2, round(self.join.max_age / grid.period)))
         self._recent_commands.clear()
+        self._start_law(grid)
 
     def _on_verdict(self, verdict: m.Verdict) -> None:
         if verdict.outcome != "accepted":

@@ -18,13 +18,19 @@ The paper has no limits on u. This law adds saturation with anti-windup, and a b
 
 from math import isnan
 
+from pnpgrid.bus.messages import LAW_REVISION
+
 from .config import Gains
 from .sample import Sample
 from .shaping import Compensator, Prefilter
 
 
 class PaperLaw:
-    """Equations (1) and (2), sampled. `vdc` is the largest command in V, and `droop` is r in Ω."""
+    """Equations (1) and (2), sampled. `vdc` is the largest command in V, and `droop` is r in Ω.
+
+    Revision 1 of the law starts its pre-filter at V, which disturbs a DGU under droop or a shift.
+    It is kept for older plants and for the replay of their runs.
+    """
 
     def __init__(
         self,
@@ -33,6 +39,7 @@ class PaperLaw:
         droop: float = 0.0,
         prefilter: Prefilter | None = None,
         compensator: Compensator | None = None,
+        revision: int = LAW_REVISION,
     ) -> None:
         self.v = 0.0
         self._k1, self._k2, self._k3 = gains
@@ -40,6 +47,7 @@ class PaperLaw:
         self._droop = droop
         self._prefilter = prefilter
         self._compensator = compensator
+        self._revision = revision
         self._last_sample: Sample | None = None
         self._last_shift = 0.0
 
@@ -56,7 +64,7 @@ class PaperLaw:
         u_direct = k1 * now.V + k2 * now.I
         u_direct += (1.0 - k1) * shift  # option
         if last is None or now.restart:
-            return self._start_bumpless(now, u_direct)
+            return self._start_bumpless(now, shift, u_direct)
         dt = now.t - last.t
         if self._compensator:  # option
             u_direct += self._compensator.advance(now.I_load, dt)
@@ -82,10 +90,12 @@ class PaperLaw:
             self._set_v_to_give(u, u_direct)
         return u
 
-    def _start_bumpless(self, now: Sample, u_direct: float) -> float:
+    def _start_bumpless(self, now: Sample, shift: float, u_direct: float) -> float:
         """Set every state so that the law returns the command in force, and return that command."""
         if self._prefilter:
-            self._prefilter.reset(now.V)
+            # In steady state, equation (1) needs this reference for the present V, I and shift.
+            reference = now.V + self._droop * now.I - shift
+            self._prefilter.reset(reference if self._revision > 1 else now.V)
         if self._compensator:
             u_direct += self._compensator.reset(now.I_load)
         self._set_v_to_give(now.u, u_direct)

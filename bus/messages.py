@@ -26,6 +26,9 @@ AGENT = "dgu/"  # followed by the DGU's id
 PASSIVITY = "passivity"
 LINK_TEST = "link test"
 
+# The newest revision of the built-in control law. docs/protocol.md says how the revisions differ.
+LAW_REVISION = 2
+
 
 def new_incarnation() -> str:
     """Return a new random id of twelve hexadecimal digits."""
@@ -50,6 +53,7 @@ class Sigma(NamedTuple):
     speed: float  # seconds of plant time for each second of wall time
     echo: int | None = None  # from the `Hello` that this message answers, if any
     link_delay: float = 0.0  # s: the worst delay that the plant emulates on that agent's link
+    law_revision: int = 1  # the newest revision of the built-in law that the plant can record
 
 
 class Join(NamedTuple):
@@ -81,6 +85,7 @@ class Join(NamedTuple):
     rating: float | None = None  # A: the current that the DGU may carry
     sharing_gain: float | None = None  # a factor on the gain κ; None without built-in sharing
     layer: str | None = None  # the name of the user's own second layer
+    law_revision: int = 1  # the revision of the built-in law that the agent runs
 
 
 class Verdict(NamedTuple):

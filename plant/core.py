@@ -106,6 +106,7 @@ class Plant:
             period=experiment.period,
             clock=pace.clock,
             speed=pace.speed,
+            law_revision=m.LAW_REVISION,
         )
         self.journal = journal = Journal(experiment.period, recording.entry)
         self.grid = grid = LiveGrid(experiment.start.network, backend)

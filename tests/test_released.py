@@ -317,7 +317,9 @@ def large_ring(count=150):
 @needs("git")
 @pytest.mark.filterwarnings("ignore::UserWarning")  # a link's delay is rounded to ticks
 @pytest.mark.parametrize("name", TRACED)
-def test_an_offline_trace_is_the_released_one_bit_for_bit(released_runs, name):
+def test_an_offline_trace_is_the_released_one_bit_for_bit(released_runs, name, monkeypatch):
+    if name == "noisy":  # it has holds under droop and a pre-filter, which revision 2 corrects
+        monkeypatch.setattr("pnpgrid.bus.messages.LAW_REVISION", 1)
     scenario, released = released_runs[name]
     present = lab.run(scenario, clock="offline", out="present").folder
     rows, signals = numbers_by_tick(present)
@@ -410,6 +412,17 @@ def test_those_of_the_second_release_do_so_with_droop_and_sharing(tmp_path, run_
     assert report["events"] == offline.report()["events"]
     assert [dgu["droop"] for dgu in report["dgus"].values()] == [0.1] * 3
     assert abs(report["dgus"]["2"]["signals"]["shift"]["final"]) > 0.01
+
+
+@needs("git")
+@pytest.mark.parametrize("old", OLD_PARTS)
+def test_a_mixed_run_replays_with_the_law_that_each_agent_ran(call, run_mixed, old):
+    values = trio(duration=0.3, start="equilibrium", droop=0.1, prefilter="20 ms")
+    mixed, _, agents = run_mixed(values, SECOND, OLD_PARTS[old], ["--droop=0.1", "--prefilter=.02"])
+    replay = json.loads(call("replay", mixed.folder, "--json").out)
+    assert (replay["confirmed"], replay["not_recomputed"]) == (True, [])
+    assert np.ptp(mixed.arrays()["V"][:, 1]) > 0.01  # the released law starts with a dip
+    assert ("too old for a start of the pre-filter" in agents["1"].output) == (old == "plant")
 
 
 # Bundles

@@ -16,7 +16,7 @@ import numpy as np
 
 from pnpgrid.agents.control import PaperControl, nameplate
 from pnpgrid.agents.sample import Sample, heard_from
-from pnpgrid.bus.messages import Join
+from pnpgrid.bus.messages import LAW_REVISION, Join
 from pnpgrid.lab.output.names import state_names
 from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.grid.events import Trip
@@ -53,6 +53,12 @@ def _heard(signals: Sequence[Signal], values: list[float]) -> dict[str, _Heard]:
             else:
                 message[name] = value
     return found
+
+
+def _runs_known_law(join: Join) -> bool:
+    """Tell whether an agent ran the built-in law alone, in a revision that this release has."""
+    built_in = join.method in _BUILT_IN_METHODS and bool(join.gains) and not join.layer
+    return built_in and join.law_revision <= LAW_REVISION
 
 
 class _Controller:
@@ -142,11 +148,7 @@ class _Replay:
             if isinstance(entry, Gap):
                 if controller := self._controllers.get(dgu):
                     controller.missed += entry.missed
-            elif (
-                entry.agent.method in _BUILT_IN_METHODS
-                and entry.agent.gains
-                and not entry.agent.layer
-            ):
+            elif _runs_known_law(entry.agent):
                 self._controllers[dgu] = _Controller(dgu, entry.agent, self._record.period)
             else:
                 self._controllers[dgu] = None

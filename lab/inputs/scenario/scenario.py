@@ -23,6 +23,7 @@ from pnpgrid.lab.output.files import replacing
 from pnpgrid.lab.output.shown import Block, Shown, cut_short
 from pnpgrid.lab.output.wording import counted
 from pnpgrid.plant.grid.experiment import Experiment, plant_time
+from pnpgrid.plant.grid.wording import list_ids
 
 from .changes import apply_changes
 from .damping import check_capacitance
@@ -230,6 +231,8 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
     except BadInputError as error:
         top.complain(f"there is no equilibrium to start from, since {error}")
     problems.settle()
+    if experiment.from_equilibrium:
+        _warn_of_missing_integrators(reader.agents, problems)
     rounding = tuple(rounding_warnings(network, timed_events, period))
     written = {"name": experiment.name, **reader.written()}
     return Scenario(
@@ -239,6 +242,13 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
         warnings=(*problems.warnings, *rounding),
         rounding=rounding,
     )
+
+
+def _warn_of_missing_integrators(agents: Mapping[str, AgentConfig], problems: Problems) -> None:
+    """Warn of given gains with k3 = 0. Such a law has no equilibrium at its reference."""
+    if ids := [dgu for dgu, agent in agents.items() if agent.gains and not agent.gains.k3]:
+        text = f"the gains of DGU {list_ids(ids)} have k3 = 0, so it cannot stay at the equilibrium"
+        problems.warn("", f"{text} from which the run starts")
 
 
 def _read_period(top: Table) -> float | None:
