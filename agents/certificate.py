@@ -22,6 +22,8 @@ from .link_test import largest_age, largest_conductance, passes_link_test
 
 Matrix = Sequence[Sequence[float]]  # 3×3, as a list of rows
 
+EXAMINED_KINDS = {("buck", "ideal")}  # the converters and sources for which the tests are proved
+
 _ROUNDING = 1e-9  # the relative error that is put down to floating-point arithmetic
 _TYPING_ERROR = 1e-6  # relative: how closely k2 must match -k3 Lt, since users type rounded gains
 _HELD_PEAKS = 4 / pi  # the fundamental of a unit sine that is sampled at its peaks and held
@@ -198,7 +200,7 @@ class Examination:
     ) -> None:
         self._filter = filt
         self._gains = gains
-        self._max_age = max_age
+        self.max_age = max_age
         self._droop = droop
         self.tests = tests_passed(filt, gains, max_age, lt_error, droop)
         self.reason = "" if self.tests else why_uncertified(filt, gains, max_age, droop)
@@ -206,12 +208,12 @@ class Examination:
 
     def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
         """Return whether the gains pass the link test at `age`, by default at their age limit."""
-        h = age or self._max_age
+        h = age or self.max_age
         return passes_link_test(self._filter, self._gains, h, tau, g, self._droop)
 
-    def conductance(self, tau: float) -> float:
-        """Return the largest g that passes the link test at the age limit. It may be negative."""
-        return largest_conductance(self._filter, self._gains, self._max_age, tau, self._droop)
+    def conductance(self, tau: float, age: float | None = None) -> float:
+        """Return the largest g that passes, by default at the age limit. It may be negative."""
+        return largest_conductance(self._filter, self._gains, age or self.max_age, tau, self._droop)
 
     def passive_age(self) -> float:
         """Return the largest age that passes PASSIVITY with no error in Lt, or 0 if none does."""
@@ -230,7 +232,7 @@ def examine(join: Join, hardware: Hardware, *, converter: str, source: str) -> E
     Both tests are proved for the paper's law with a buck converter on an ideal source, and for
     nothing else.
     """
-    if (converter, source) != ("buck", "ideal") or join.gains is None:
+    if (converter, source) not in EXAMINED_KINDS or join.gains is None:
         return None
     return Examination(
         filt=Filter.of(hardware),

@@ -25,6 +25,8 @@ from functools import lru_cache
 from math import inf, sqrt
 from typing import NamedTuple
 
+from pnpgrid.bus.messages import THETA
+
 from .config import Filter, Gains
 from .polynomials import (
     Polynomial,
@@ -39,7 +41,6 @@ from .polynomials import (
     with_degree,
 )
 
-THETA = 1e-4  # s: θ. It is the same for every DGU, or their inequalities would not add up
 _MARGIN = 1e-10  # relative; it makes a case fail that only rounding would let pass
 _CACHE_SIZE = 2**14  # answers; the plant asks again after each change of its network
 _CUBIC, _QUINTIC = 3, 5  # the degree of q, without and with droop

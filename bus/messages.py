@@ -25,6 +25,9 @@ AGENT = "dgu/"  # followed by the DGU's id
 # The two tests that certify gains (docs/theory.md).
 PASSIVITY = "passivity"
 LINK_TEST = "link test"
+THETA = (
+    1e-4  # s: θ in the link test. All DGUs need the same, or their inequalities would not add up
+)
 
 # The newest revision of the built-in control law. docs/protocol.md says how the revisions differ.
 LAW_REVISION = 2

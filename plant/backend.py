@@ -30,6 +30,9 @@ class Step(NamedTuple):
     V_integral: list[float]  # V s: each DGU's ∫V dt, up to the end of the period
     applied: list[float]  # V: the command that each converter really followed
     limited: Collection[int]  # the indices of the DGUs that could not follow their command
+    # V: each node's lowest voltage within the period, as far as it is known. It matters only at a
+    # constant power. None means that only the voltages at the ticks are known.
+    lowest: Array | None = None
 
 
 class Backend(Protocol):

@@ -1,17 +1,21 @@
-"""Whether the running grid is certified. It feeds a tracker, and warns when an island is not."""
+"""Whether the running grid is certified, and its verdict for `status`.
 
-from collections import deque
-from concurrent.futures import Executor
+A tick only collects what it saw. In real time, two other threads do all the work: one follows the
+ticks with a tracker, and one does the slow analysis. On the other clocks, the caller does it.
+"""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import Executor, Future
+from contextlib import suppress
+from queue import SimpleQueue
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .grid.coverage import (
-    Certificates,
-    CertifiedPower,
-    because,
-    certified_powers,
-    uncertified_sentence,
-)
+from .assessment import Assessment, Assessor, Snapshot, quick_assessment
+from .grid.condition import Model
+from .grid.coverage import Certificates, because, uncertified_sentence
 from .grid.network import Network
 from .grid.state import Array
 from .grid.tracking import CertifiedStatus, CoverageTracker
@@ -21,11 +25,36 @@ from .recording.trace import command_faults
 from .roster import Roster
 
 _BATCH = 64  # ticks that the tracker takes at once, unless someone asks sooner
+_PATIENCE = 0.5  # s for which a status waits for the slow analysis
+_LONGEST_BACKLOG = 5.0  # s; a change of the grid that is older is not judged, to catch up
+
+_Result = TypeVar("_Result")
 
 
-def _certified_powers(network: Network, certificates: Certificates) -> dict[str, CertifiedPower]:
-    islands = (certified_powers(island, certificates) for island in network.islands)
-    return {dgu: power for powers in islands for dgu, power in powers.items()}
+class Workers(NamedTuple):
+    """The threads that keep work off the tick. Each executor has one thread."""
+
+    tracking: Executor
+    analysis: Executor
+
+
+class Verdict(NamedTuple):
+    """What a status says beyond the measured values."""
+
+    statuses: dict[str, CertifiedStatus]  # by DGU id
+    uncertified_ticks: dict[str, int]  # so far, by DGU id
+    assessment: Assessment
+
+
+class _Batch(NamedTuple):
+    """Consecutive ticks with the same network and the same agents."""
+
+    network: Network
+    certificates: Certificates
+    flags: list[list[int]]
+    states: list[Array]
+    lowest: list[Array]  # each node's lowest known voltage in the tick
+    submitted: float = 0.0  # s, on the monotonic clock
 
 
 class Certification:
@@ -37,77 +66,156 @@ class Certification:
         roster: Roster,
         journal: Journal,
         period: float,
-        worker: Executor | None,
+        model: Model,
+        workers: Workers | None,
     ) -> None:
         self._grid = grid
         self._roster = roster
         self._journal = journal
-        self._worker = worker
+        self._workers = workers
+        self._batch = _Batch(Network(()), {}, [], [], [])  # being collected
+        self._version = -1  # of the roster, for that batch
+        self._batch_size = _BATCH if workers else 4 * _BATCH
+        self._has_ticked = False
+        # Filled by the tracking thread, for the tick's thread:
+        self._warnings: SimpleQueue[tuple[Warned, str] | Exception] = SimpleQueue()
+        self._latest: dict[str, CertifiedStatus] = {}
+        # Used only by the tracking thread:
         self._tracker = CoverageTracker(period)
-        self._network: Network | None = None  # as last reviewed
-        self._version = -1  # of the roster, likewise
-        self._prepared: deque[object] = deque(maxlen=4)
-        self._flags: list[list[int]] = []
-        self._states: list[Array] = []
-        self._unannounced = False
-        # In real time the work must come in small pieces.
-        self._batch = _BATCH if worker else 4 * _BATCH
+        self._newest = self._batch  # the last batch that was handed over
+        self._reviewed: _Batch | None = None
+        self._announced: _Batch | None = None
+        self._uncertified_ticks = np.zeros(0, int)
+        self._assessor = Assessor(model)
+        self._analysis: Future[Assessment] | None = None
 
-    def observe(self, flags: list[int]) -> None:
-        """Take one tick, once its events have happened and its commands are chosen."""
-        grid = self._grid
-        if grid.network is not self._network or self._roster.version != self._version:
-            self._review()
-        if self._unannounced:
-            self._announce()
-        self._flags.append(flags)
-        self._states.append(grid.state)
-        if len(self._flags) >= self._batch:
-            self._catch_up()
+    def observe(self, flags: list[int], lowest: Array | None) -> None:
+        """Take one tick, once its commands are chosen. `lowest` is as in the backend's `Step`."""
+        changed = self._follow_changes()
+        batch, state = self._batch, self._grid.state
+        batch.flags.append(flags)
+        batch.states.append(state)
+        batch.lowest.append(state if lowest is None else lowest)
+        if changed or not self._has_ticked or len(batch.flags) >= self._batch_size:
+            self._has_ticked = True
+            self._hand_over()
+        while not self._warnings.empty():
+            item = self._warnings.get()
+            if isinstance(item, Exception):
+                raise item
+            self._journal.once(*item)
+
+    def begin(self) -> None:
+        """Judge the first network now, so that the first ticks have an answer."""
+        self._follow_changes()
+        self._hand_over()
+        self._run(self._publish).result()
 
     def statuses(self) -> dict[str, CertifiedStatus]:
-        """Return for each DGU whether it is certified now, and why not."""
-        self._review()
-        self._catch_up()
-        return {dgu: self._tracker.standing(dgu) for dgu in self._grid.network.dgu_index}
+        """Return for each DGU whether it is certified. In real time that may be a little old."""
+        self._follow_changes()
+        self._hand_over()
+        self._run(self._publish)
+        return self._latest
 
-    def certified_powers(self) -> dict[str, CertifiedPower]:
-        """Return for each DGU how much constant power its certificate covers."""
-        return _certified_powers(self._grid.network, self._roster.certificates())
+    def with_verdict(
+        self, snapshot: Snapshot, use: Callable[[Verdict], _Result]
+    ) -> Future[_Result]:
+        """Call `use` with the present verdict. In real time another thread does so."""
+        self._follow_changes()
+        self._hand_over()
+        return self._run(lambda: use(self._verdict(snapshot)))
 
-    def prepare(self, network: Network) -> None:
-        """In real time, compute a network's certified powers on another thread. They are cached."""
-        key = self._roster.version, network.live_lines
-        if self._worker and key not in self._prepared:
-            self._prepared.append(key)
-            certificates = self._roster.certificates()
-            self._worker.submit(_certified_powers, network, certificates)
-
-    def _review(self) -> None:
-        """Tell the tracker if the network or an agent has changed."""
+    def _follow_changes(self) -> bool:
+        """Begin a new batch if the network or an agent has changed. Tell whether any has."""
         network, version = self._grid.network, self._roster.version
-        if network is not self._network or version != self._version:
-            self._catch_up()
-            self._network, self._version, self._unannounced = network, version, True
-            self._tracker.review(network, self._roster.certificates())
+        if network is self._batch.network and version == self._version:
+            return False
+        if self._batch.flags:
+            self._hand_over()
+        certificates = self._batch.certificates
+        if version != self._version:
+            certificates = self._roster.certificates()
+        self._batch, self._version = _Batch(network, certificates, [], [], []), version
+        return True
 
-    def _catch_up(self) -> None:
-        """Give the tracker the ticks that have been collected."""
-        if self._flags and self._network:
-            states = np.array(self._states)
-            V = states[:, : len(self._network.nodes)]
-            self._tracker.observe(*command_faults(np.array(self._flags)), states, V)
-            self._flags, self._states = [], []
+    def _hand_over(self) -> None:
+        batch = self._batch._replace(submitted=time.monotonic())
+        self._batch = batch._replace(flags=[], states=[], lowest=[])
+        self._run(lambda: self._track(batch))
 
-    def _announce(self) -> None:
+    def _run(self, job: Callable[[], _Result]) -> Future[_Result]:
+        if self._workers:
+            future = self._workers.tracking.submit(job)
+            future.add_done_callback(self._pass_on_error)
+            return future
+        future = Future()
+        future.set_result(job())
+        return future
+
+    def _pass_on_error(self, future: Future[_Result]) -> None:
+        if not future.cancelled() and isinstance(error := future.exception(), Exception):
+            self._warnings.put(error)
+
+    # The methods below run on the tracking thread.
+
+    def _track(self, batch: _Batch) -> None:
+        network = batch.network
+        new_dgus = len(network.dgus) - len(self._uncertified_ticks)
+        self._uncertified_ticks = np.pad(self._uncertified_ticks, (0, new_dgus))
+        self._newest = batch
+        is_behind = self._workers and time.monotonic() - batch.submitted > _LONGEST_BACKLOG
+        if is_behind and not _same_grid(batch, self._reviewed):
+            self._uncertified_ticks += len(batch.flags)  # what is not judged is not certified
+            return
+        self._review(batch)
+        if batch.flags:
+            if not _same_grid(batch, self._announced):
+                self._announce(batch)
+            nodes = len(network.nodes)
+            lowest = np.array([voltages[:nodes] for voltages in batch.lowest])
+            stale, saturated = command_faults(np.array(batch.flags))
+            uncertified = self._tracker.observe(stale, saturated, np.array(batch.states), lowest)
+            self._uncertified_ticks += uncertified.sum(axis=0)
+
+    def _review(self, batch: _Batch) -> None:
+        if not _same_grid(batch, self._reviewed):
+            self._tracker.review(batch.network, batch.certificates)
+            self._reviewed = batch
+
+    def _announce(self, batch: _Batch) -> None:
         """Warn of each island that is not certified."""
-        self._unannounced = False
-        for island, covered in zip(
-            self._grid.network.islands, self._tracker.coverages, strict=True
-        ):
+        self._announced = batch
+        for island, covered in zip(batch.network.islands, self._tracker.coverages, strict=True):
             if covered.reasons:  # once, however often a load profile takes it in and out
                 text = uncertified_sentence(island.dgu_index, because(covered.reasons))
                 key = list(island.dgu_index), [(r.topic, sorted(r.nodes)) for r in covered.reasons]
                 causes = (*covered.reasons[0].nodes, *island.dgu_index)
                 dgu = next(node for node in causes if node in island.dgu_index)
-                self._journal.once(Warned(text, dgu=dgu, topic=COVERAGE), str(hash(str(key))))
+                self._warnings.put((Warned(text, dgu=dgu, topic=COVERAGE), str(hash(str(key)))))
+
+    def _publish(self) -> dict[str, CertifiedStatus]:
+        self._review(self._newest)
+        self._latest = {dgu: self._tracker.standing(dgu) for dgu in self._newest.network.dgu_index}
+        return self._latest
+
+    def _verdict(self, snapshot: Snapshot) -> Verdict:
+        statuses = self._publish()
+        ticks = dict(zip(statuses, self._uncertified_ticks.tolist(), strict=True))
+        if not self._workers:
+            return Verdict(statuses, ticks, self._assessor.assess(snapshot, statuses))
+        if self._analysis is None or self._analysis.done():
+            self._analysis = self._workers.analysis.submit(
+                self._assessor.assess, snapshot, statuses
+            )
+            with suppress(TimeoutError):
+                return Verdict(statuses, ticks, self._analysis.result(_PATIENCE))
+        return Verdict(statuses, ticks, quick_assessment(snapshot, statuses))
+
+
+def _same_grid(batch: _Batch, other: _Batch | None) -> bool:
+    return (
+        other is not None
+        and batch.network is other.network
+        and batch.certificates is other.certificates
+    )

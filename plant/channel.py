@@ -67,11 +67,16 @@ class Channel:
         self.swings = 0  # how many have followed each other closely
         self._range = commands  # what the converter can follow
         self._usable = commands  # the part of that range which the agent uses
-        self._started = u > commands.low  # the 0 V of a black start is no saturation
+        self.started = u > commands.low  # the 0 V of a black start is no saturation
         self._swing_distance = _SWING * commands.high  # V
         self._left_rail = False  # `u` has been further than that from the last rail
         self._last_rail = 0.0  # V
         self._last_swing_tick = 0
+
+    @property
+    def is_saturated(self) -> bool:
+        """Whether the command in force is at a limit of its converter."""
+        return self.started and self._usable.is_at_limit(self.u)
 
     def attach(self, first: int, join: Join, *, certified: bool) -> None:
         """Take commands from the agent of `join`, whose first measurement is that of tick `first`.
@@ -97,7 +102,7 @@ class Channel:
     def switch_off(self) -> None:
         """Set the command to 0 V, as after a trip. That 0 V does not count as saturation."""
         self.u, self.v = 0.0, nan
-        self.certified = self._started = self._left_rail = False
+        self.certified = self.started = self._left_rail = False
         self.swings = self._usual_flags = 0
 
     def offer(self, command: Command, measured: int) -> str:
@@ -142,7 +147,7 @@ class Channel:
                 self.u = self._range.clip(best.u)
                 self.v = nan if best.v is None else best.v
                 self.source, self.holding, self.signals = best.tick, False, best.signals
-                self._started |= self.u > self._range.low
+                self.started |= self.u > self._range.low
                 if best.missed:
                     self._note_gaps(best.missed)
 
@@ -193,7 +198,7 @@ class Channel:
             quiet = tick - self._last_swing_tick > max(1 / self._period, 10 * self.limit)
             self.swings = 1 if quiet else self.swings + 1
             self._left_rail, self._last_rail, self._last_swing_tick = False, rail, tick
-        return SATURATED if self._started else 0
+        return SATURATED if self.started else 0
 
     def _impair(self, command: Command, tick: int, link: Impairment) -> None:
         """Send a command over the emulated link, which loses it or delays it."""

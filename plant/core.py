@@ -5,7 +5,6 @@ A measurement depends on nothing that `step` decides at the same tick. So lockst
 ticks in flight, and every clock gives the same numbers when every command is on time.
 """
 
-from concurrent.futures import Executor
 from typing import NamedTuple, Protocol
 
 from pnpgrid.bus import messages as m
@@ -13,9 +12,10 @@ from pnpgrid.bus.hot_path import quick_constructor
 from pnpgrid.bus.topics import Topics
 
 from .backend import Backend
-from .certification import Certification
+from .certification import Certification, Workers
 from .channel import Channel
 from .grid.certificate import Examiner
+from .grid.condition import Model
 from .grid.experiment import Experiment, plant_time
 from .grid.link import Impairment
 from .grid.network import Network
@@ -79,8 +79,9 @@ class Recording(Protocol):
 class Plant:
     """The grid's side of every control loop: it measures, takes commands, steps and records.
 
-    `backend` plays the electrical grid. `examine` says which tests an agent's gains pass.
-    `supervised` means that the host can start agents. `worker` takes slow work off the tick.
+    `backend` plays the electrical grid. `examine` says which tests an agent's gains pass, and
+    `model` whether an uncertified island is stable. `supervised` means that the host can start
+    agents. `workers` take the certification off the tick.
     """
 
     def __init__(
@@ -90,9 +91,10 @@ class Plant:
         backend: Backend,
         recording: Recording,
         examine: Examiner,
+        model: Model,
         *,
         supervised: bool = False,
-        worker: Executor | None = None,
+        workers: Workers | None = None,
     ) -> None:
         self.experiment = experiment
         self.pace = pace
@@ -111,12 +113,11 @@ class Plant:
         self.journal = journal = Journal(experiment.period, recording.entry)
         self.grid = grid = LiveGrid(experiment.start.network, backend)
         self.roster = roster = Roster(experiment, journal, examine)
-        self.certification = Certification(grid, roster, journal, experiment.period, worker)
+        self.certification = Certification(grid, roster, journal, experiment.period, model, workers)
         self.operations = Operations(
             experiment,
             grid,
             roster,
-            self.certification,
             journal,
             supervised=supervised,
             speed=pace.speed if pace.clock == "realtime" else 0.0,
@@ -162,7 +163,7 @@ class Plant:
     def begin(self) -> None:
         """Note the start of the run. Call it once the first agents have joined."""
         if self.pace.clock == "realtime":
-            self.certification.certified_powers()  # now, so that no tick has to wait for them
+            self.certification.begin()
         self.journal.add(Began("the run begins", plant=self.incarnation))
 
     def measure(self) -> list[tuple[str, m.Measurement]]:
@@ -230,7 +231,7 @@ class Plant:
             for j in step.limited:
                 flags[j] |= SATURATED
         self.commands = u
-        self.certification.observe(flags)
+        self.certification.observe(flags, step.lowest if step else None)
 
         signals = self.signals.values
         row = self._recording.row(tick, grid.shape, self.signals.settle())
@@ -319,6 +320,10 @@ class Plant:
 
     def _select_unusual(self, dgu: str, channel: Channel, link: Impairment | None) -> int:
         """Choose a command that is late, held or saturated, or carries more. Return its flags."""
+        if not channel.started and channel.first is not None and not channel.holding:
+            # A command of 0 V is no saturation in a black start, unless the voltage is too high.
+            network = self.grid.network
+            channel.started = self.grid.values[network.node_index[dgu]] > network.dgu(dgu).vref
         flags = channel.select(self.tick, link)
         if not flags & EXPECTED:
             self.expected -= 1  # `step` counts one for each DGU

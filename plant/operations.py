@@ -13,7 +13,6 @@ from typing import NamedTuple
 
 from pnpgrid.bus.errors import BadInputError, RunError
 
-from .certification import Certification
 from .grid.admission import objection
 from .grid.capacitance import FASTEST_LIVE_LOAD
 from .grid.events import (
@@ -60,7 +59,6 @@ class Operations:
         experiment: Experiment,
         grid: LiveGrid,
         roster: Roster,
-        certification: Certification,
         journal: Journal,
         *,
         supervised: bool,
@@ -76,7 +74,6 @@ class Operations:
         self._orders: deque[Order] = deque()
         self._grid = grid
         self._roster = roster
-        self._certification = certification
         self._journal = journal
         self._supervised = supervised
         self._period = experiment.period
@@ -133,17 +130,12 @@ class Operations:
         network = self._grid.network
         self._prepared_network, self._prepared_version = network, self._roster.version
         self._next = self._script[0].tick if self._script else inf
-        self._certification.prepare(network)
         for event in self._script:
             if event.tick != self._script[0].tick:
                 break
             with suppress(BadInputError):
                 network = event.apply(network)
-        self._prepare(network)
-
-    def _prepare(self, network: Network) -> bool:
-        self._certification.prepare(network)
-        return self._grid.prepare(network)
+        self._grid.prepare(network)
 
     def _attempt(self, order: Order, tick: int, *, at_once: bool = False) -> bool:
         """Carry out or deny an order. Return False if it must wait for the backend."""
@@ -156,7 +148,7 @@ class Operations:
                 order.answer("done", f"{event.describe()}: already so")
                 return True
             self._permit(event, after)
-            ready = at_once or self._prepare(after)
+            ready = at_once or self._grid.prepare(after)
             if (
                 isinstance(event, Plug)
                 and not event.force

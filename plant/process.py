@@ -224,6 +224,8 @@ class PlantProcess:
                 self._rival |= topic == plant.topics.reply(plant.incarnation)  # a long status
         if plant.outbox:
             self._send([])
+        if self._requests.statuses:
+            self._requests.send_finished()
 
     def _dispatch(self, topic: str, message: m.Message, now: float) -> None:
         plant = self._plant

@@ -1,6 +1,8 @@
 """The operators' requests and their replies."""
 
+from collections import deque
 from collections.abc import Callable
+from concurrent.futures import Future
 from functools import partial
 from typing import Any
 
@@ -14,9 +16,11 @@ from .core import Plant
 from .grid.actions import ACTIONS, event_from_fields
 from .operations import Order
 from .recording.journal import Stopped
-from .telemetry import status
+from .status import Status
+from .status_reply import with_status
 
 _MOST_REMEMBERED = 4096  # replies
+_MOST_STATUSES = 32  # that are worked out at once
 
 
 class Requests:
@@ -30,6 +34,7 @@ class Requests:
         self._plant = plant
         self._report = report
         self._replies: dict[tuple[str, str], m.Reply] = {}  # by client and request id
+        self.statuses: deque[Future[tuple[str, m.Reply]]] = deque()  # that are being worked out
 
     def receive(self, request: m.Request) -> None:
         """Answer a request at once, or submit its action, which is answered when it is decided."""
@@ -37,11 +42,8 @@ class Requests:
         if not (is_name(request.client) and is_name(request.id)):
             plant.traffic.dropped["malformed"] += 1
         elif request.do == "status":
-            after = request.args.get("after")
-            data = msgspec.to_builtins(status(plant, after if isinstance(after, int) else 0))
-            self._report(
-                plant.topics.reply(request.client), self._reply(request, "done", data=data)
-            )
+            self._begin_status(request)
+            self.send_finished()
         elif reply := self._replies.get((request.client, request.id)):
             self._post(request, reply)
         elif request.do == "stop":
@@ -52,6 +54,22 @@ class Requests:
             self._answer(request, "invalid", f"requests are status, stop, {', '.join(ACTIONS)}")
         else:
             self._submit(request)
+
+    def send_finished(self) -> None:
+        """Send each status reply that is ready. Call it often while `statuses` has any."""
+        while self.statuses and self.statuses[0].done():
+            self._report(*self.statuses.popleft().result())
+
+    def _begin_status(self, request: m.Request) -> None:
+        if len(self.statuses) >= _MOST_STATUSES:
+            return  # the operator repeats its request
+        plant, after = self._plant, request.args.get("after")
+        topic, reply = plant.topics.reply(request.client), self._reply(request, "done", data={})
+
+        def as_reply(status: Status) -> tuple[str, m.Reply]:
+            return topic, reply._replace(data=msgspec.to_builtins(status))
+
+        self.statuses.append(with_status(plant, after if isinstance(after, int) else 0, as_reply))
 
     def _submit(self, request: m.Request) -> None:
         try:

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from .grid.findings import Finding
 from .grid.link import Impairment
 from .grid.load import Load
 from .grid.parts import Bias
@@ -49,6 +50,7 @@ class DguStatus:
     layer: str | None = None
     sharing: bool = False
     bias: Bias | None = None
+    uncertified_time: float | None = None  # s, so far
 
 
 @dataclass(frozen=True)
@@ -130,3 +132,9 @@ class Status(MessageCounts):
     peers: list[PeerStatus] = field(default_factory=list)
     sharing_error: float | None = None
     mean_voltage: float | None = None
+    # The verdict. An older plant sends none:
+    findings: list[Finding] = field(default_factory=list)
+    stability: str | None = None
+    healthy: bool | None = None
+    unserved: list[str] = field(default_factory=list)
+    load_margin: float | None = None

@@ -23,7 +23,7 @@ from pnpgrid.lab.inputs.scenario.resolved import resolved_text
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario, parse_scenario
 from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.lab.output.plain_data import as_data
-from pnpgrid.plant.telemetry import status
+from pnpgrid.plant.status_reply import status
 
 pytestmark = pytest.mark.slow
 

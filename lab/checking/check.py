@@ -5,62 +5,111 @@ a topology is analysed at its equilibrium. docs/studies.md defines the fields of
 """
 
 from collections.abc import Hashable, Iterable, Iterator
-from dataclasses import replace
 from typing import NamedTuple
 
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.output.progress import tracked
-from pnpgrid.lab.output.wording import warning_count
+from pnpgrid.plant.grid.condition import of_unserved, unserved_nodes
 from pnpgrid.plant.grid.experiment import plant_time
+from pnpgrid.plant.grid.findings import (
+    CERTIFIED,
+    STABILITIES,
+    STABLE,
+    UNKNOWN,
+    UNSTABLE,
+    Finding,
+    finding,
+    is_healthy,
+    verdict,
+    worst_first,
+    worst_stability,
+)
 from pnpgrid.plant.grid.wording import without_numbers
 
-from .findings import Finding, Rank
+from .findings import Concern
 from .forecast import Stage
-from .island import check_island
+from .island import check_island, switched_off
 from .planned_agents import AgentPlanner
 from .results import Check, IslandCheck, TopologyCheck
 from .selection import StageSelection, analysis_key
 
+# `warnings` has the texts of all other kinds of finding. These have fields of their own.
+_NOT_IN_WARNINGS = "unstable", "unknown", "stable", "certified", "load margin"
 
-class _DatedFinding(NamedTuple):
+
+class _Dated(NamedTuple):
     at: float  # s: the time from which the finding holds
-    finding: Finding
+    concern: Concern
+
+
+class StageChecker:
+    """Checks stages. An island that several stages have in common is analysed once."""
+
+    def __init__(self) -> None:
+        self._analysed: dict[Hashable, tuple[IslandCheck, list[Concern]]] = {}
+
+    def check(self, stage: Stage) -> tuple[TopologyCheck, list[Concern]]:
+        """Return the result for a stage's topology, and its findings."""
+        network, islands = stage.network, []
+        unserved = unserved_nodes(network, switched_off(stage))
+        concerns = [Concern(each, size=len(unserved)) for each in of_unserved(network, unserved)]
+        for island in network.islands:
+            key = analysis_key(island, stage)
+            if key not in self._analysed:
+                self._analysed[key] = check_island(island, stage)
+            result, of_island = self._analysed[key]
+            islands.append(result)
+            concerns += of_island
+        stability = worst_stability(island.stability for island in islands)
+        topology = TopologyCheck(
+            at=plant_time(stage.tick, stage.period),
+            events=[event.describe() for event in stage.events],
+            stability=stability,
+            healthy=is_healthy((concern.finding for concern in concerns), stability),
+            unserved=unserved,
+            load_margin=_least_margin(islands),
+            stable=_all(island.stable for island in islands),
+            regulates=_all(island.regulates for island in islands),
+            certified=_all(island.certified for island in islands),
+            delay_margin=_least(island.delay_margin for island in islands),
+            certified_age=min(island.certified_age for island in islands),
+            islands=islands,
+        )
+        return topology, concerns
 
 
 def check(scenario: Scenario) -> Check:
     """Analyse a scenario without running it. Raises RunError if a design fails, as a run would."""
-    period, planner = scenario.experiment.period, AgentPlanner(scenario)
+    planner, checker = AgentPlanner(scenario), StageChecker()
     selection = StageSelection(scenario, planner, with_voltages=False)
     if selection.has_two_equilibria():  # then the earlier voltages decide which one is reached
         selection = StageSelection(scenario, planner, with_voltages=True)
-    analysed: dict[Hashable, IslandCheck] = {}
-    topologies: list[TopologyCheck] = []
-    findings: list[_DatedFinding] = []
+    topologies = []
+    dated = [_Dated(0.0, concern) for concern in _of_scenario(selection, scenario)]
     for stage in tracked(selection.stages, len(selection.stages), "checking"):
-        at, islands = plant_time(stage.tick, period), []
-        for island in stage.network.islands:
-            key = analysis_key(island, stage)
-            if key not in analysed:
-                analysed[key], island_findings = check_island(island, stage)
-                findings += [_DatedFinding(at, finding) for finding in island_findings]
-            islands.append(analysed[key])
-        topologies.append(_topology(stage, islands, at))
-    findings += [_DatedFinding(0.0, finding) for finding in _scenario_findings(selection, scenario)]
-    warnings = _merged(findings)
+        topology, concerns = checker.check(stage)
+        topologies.append(topology)
+        dated += [_Dated(topology.at, concern) for concern in concerns]
+    stabilities = [topology.stability for topology in topologies] + [UNKNOWN] * selection.skipped
+    stability = worst_stability(stabilities)
+    findings = worst_first([*_merged(dated), _count_of(stabilities)])
     unknown = [None] if selection.skipped else []
-    report = Check(
+    return Check(
         name=scenario.experiment.name,
-        verdict="",
+        verdict=verdict(findings),
+        findings=findings,
+        stability=stability,
+        healthy=is_healthy(findings, stability),
+        load_margin=_least_margin(topologies),
         stable=_all([*(topology.stable for topology in topologies), *unknown]),
         certified=_all([*(topology.certified for topology in topologies), *unknown]),
-        period=period,
+        period=scenario.experiment.period,
         dgus=selection.dgus,
         topologies=topologies,
         skipped=selection.skipped,
         denials=selection.denials,
-        warnings=[warning.text for warning in warnings],
+        warnings=[found.text for found in findings if found.kind not in _NOT_IN_WARNINGS],
     )
-    return replace(report, verdict=" ".join(filter(None, _verdict(report, warnings))))
 
 
 def _all(answers: Iterable[bool | None]) -> bool | None:
@@ -77,47 +126,46 @@ def _least(values: Iterable[float | None]) -> float | None:
     return None if None in listed else min(value for value in listed if value is not None)
 
 
-def _topology(stage: Stage, islands: list[IslandCheck], at: float) -> TopologyCheck:
-    return TopologyCheck(
-        at=at,
-        events=[event.describe() for event in stage.events],
-        stable=_all(island.stable for island in islands),
-        regulates=_all(island.regulates for island in islands),
-        certified=_all(island.certified for island in islands),
-        delay_margin=_least(island.delay_margin for island in islands),
-        certified_age=min(island.certified_age for island in islands),
-        islands=islands,
-    )
+def _least_margin(parts: Iterable[IslandCheck | TopologyCheck]) -> float | None:
+    return min((part.load_margin for part in parts if part.load_margin is not None), default=None)
 
 
-def _merged(findings: Iterable[_DatedFinding]) -> list[Finding]:
-    """Return one finding for each rank and topic, the worst rank first.
+def _merged(dated: Iterable[_Dated]) -> Iterator[Finding]:
+    """Yield one finding for each kind and topic.
 
-    The largest of similar findings is kept. Its text gains its time and the number of the others.
+    The largest of similar findings is kept. It gains its time, and the others' number and nodes.
     """
-    groups: dict[tuple[Rank, str], dict[str, _DatedFinding]] = {}  # the inner keys are the texts
-    for at, finding in findings:
-        group = groups.setdefault((finding.rank, finding.topic), {})
-        group.setdefault(finding.text, _DatedFinding(at, finding))
-    merged = []
-    for group in groups.values():
-        at, largest = max(group.values(), key=lambda dated: dated.finding.size)
+    groups: dict[tuple[str, str], dict[str, _Dated]] = {}  # the inner keys are the texts
+    for at, concern in dated:
+        group = groups.setdefault((concern.finding.kind, concern.topic), {})
+        group.setdefault(concern.finding.text, _Dated(at, concern))
+    for (kind, _), group in groups.items():
+        at, (largest, _, _) = max(group.values(), key=lambda each: each.concern.size)
+        nodes = [node for each in group.values() for node in each.concern.finding.nodes]
         since = f"from {at:g} s, " if at else ""
-        more = f" (and {len(group) - 1} more like it)" if len(group) > 1 else ""
-        merged.append(largest._replace(text=since + largest.text + more))
-    return sorted(merged, key=lambda finding: finding.rank)
+        more = ""
+        if len(group) > 1:
+            more = (
+                " (the least of all)"
+                if kind == "load margin"
+                else f" (and {len(group) - 1} more like it)"
+            )
+        yield finding(kind, [*largest.nodes, *nodes], since + largest.clause + more)
 
 
-def _scenario_findings(selection: StageSelection, scenario: Scenario) -> Iterator[Finding]:
-    """Yield the findings that belong to no single island."""
+def _of_scenario(selection: StageSelection, scenario: Scenario) -> Iterator[Concern]:
+    """Yield the findings that belong to no single topology."""
     for denial in selection.denials:
-        text = (
-            f"at {denial.at:g} s, the plug of DGU {denial.dgu} will be denied, as {denial.reason}"
+        what = (
+            f"the plug of DGU {denial.dgu}"
+            if denial.do == "plug"
+            else f"the {denial.do} event at {denial.dgu}"
         )
-        yield Finding(Rank.DENIAL, without_numbers(denial.reason), text)
+        text = f"at {denial.at:g} s, {what} will be denied, as {denial.reason}"
+        yield Concern(finding("denied", [denial.dgu], text), without_numbers(denial.reason))
     if scenario.experiment.switching_frequency:
         text = "the converters switch; the analysis and the guarantee are for their mean"
-        yield Finding(Rank.CAVEAT, "switching", text)
+        yield Concern(finding("caveat", [], text), "switching")
     if selection.skipped:
         analysed = len(selection.stages)
         text = (
@@ -125,47 +173,23 @@ def _scenario_findings(selection: StageSelection, scenario: Scenario) -> Iterato
             "analysed at this grid's size: first those after events, then those whose loads give "
             "the least damping"
         )
-        yield Finding(Rank.CAVEAT, "skipped", text)
+        yield Concern(finding("record", [], text), "skipped")
 
 
-def _verdict(report: Check, warnings: list[Finding]) -> Iterator[str]:
-    """Yield the sentences of the verdict. The last may be empty."""
-    total = len(report.topologies) + report.skipped
-    yield _stability_sentence(report, total)
-    for warning in warnings:
-        if warning.rank == Rank.COLLAPSE:
-            yield f"But the voltage COLLAPSES: {warning.text}."
-        elif warning.rank in (Rank.TWO_EQUILIBRIA, Rank.OVERLOAD):
-            yield f"{warning.text[0].upper()}{warning.text[1:]}."
-    if count := sum(topology.regulates is False for topology in report.topologies):
-        where = f"In {count} of them, some" if total > 1 else "But some"
-        yield f"{where} DGU does NOT reach its reference: its command is held or saturates."
-    yield _certification_sentence(report, total)
-    yield warning_count(len(report.warnings))
-
-
-def _stability_sentence(report: Check, total: int) -> str:
-    verdicts = [topology.stable for topology in report.topologies]
-    counts = {
-        "UNSTABLE": verdicts.count(False),
-        "stable": verdicts.count(True),
-        "not analysed": verdicts.count(None) + report.skipped,
+def _count_of(stabilities: list[str]) -> Finding:
+    """Return the note that counts the topologies by their stability."""
+    words = {
+        UNSTABLE: "UNSTABLE",
+        UNKNOWN: "of unknown stability",
+        STABLE: "stable but NOT certified",
+        CERTIFIED: "certified",
     }
-    words = [word for word, count in counts.items() if count]
+    counts = {words[each]: stabilities.count(each) for each in STABILITIES if each in stabilities}
+    first, total = next(iter(counts)), len(stabilities)
     if total == 1:
-        return f"The scenario's one topology is {words[0]}."
-    if len(words) == 1:
-        return f"All {total} topologies are {words[0]}."
-    listed = ", ".join(f"{counts[word]} {word}" for word in words)
-    return f"Of {total} topologies: {listed}."
-
-
-def _certification_sentence(report: Check, total: int) -> str:
-    uncertified = sum(topology.certified is False for topology in report.topologies)
-    if uncertified == total:
-        return "It is NOT certified." if total == 1 else "NONE is certified."
-    if uncertified:
-        return f"{uncertified} of them {'is' if uncertified == 1 else 'are'} NOT certified."
-    if report.certified:
-        return "It is certified." if total == 1 else "All are certified."
-    return "Whether a run stays certified cannot be told beforehand."
+        text = f"the scenario's one topology is {first}"
+    elif len(counts) == 1:
+        text = f"all {total} topologies are {first}"
+    else:
+        text = f"of {total} topologies: {', '.join(f'{n} {word}' for word, n in counts.items())}"
+    return finding("certified" if list(counts) == [words[CERTIFIED]] else "stable", [], text)

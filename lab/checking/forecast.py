@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.plant.grid.admission import objection
-from pnpgrid.plant.grid.equilibrium import state_at_rest
+from pnpgrid.plant.grid.equilibrium import Equilibrium, state_at_rest, unreachable_commands
 from pnpgrid.plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
 from pnpgrid.plant.grid.link import CLEAR, age_limit
 from pnpgrid.plant.grid.network import Network
@@ -24,7 +25,7 @@ class Stage(NamedTuple):
 
     tick: int
     events: tuple[Event, ...]  # that took effect at this tick
-    denied: tuple[tuple[Plug, str], ...]  # the plugs denied at this tick, each with its reason
+    denied: tuple[tuple[Event, str], ...]  # the events denied at this tick, each with its reason
     network: Network
     agents: Mapping[str, PlannedAgent]  # the agents that are alive, by DGU id
     held: Mapping[str, float]  # V: the command of each DGU that receives no new command
@@ -49,6 +50,39 @@ class Stage(NamedTuple):
             joins = {dgu: agent.join for dgu, agent in self.agents.items()}
         start = self.voltages_of(island)
         return shared_rest(island, self.network, joins, self.held, start, self.period)
+
+    def with_saturation(self, island: Network) -> tuple["Stage", dict[str, float]]:
+        """Return the stage in which each DGU of the island that saturates holds its limit.
+
+        The second value has the command that each such DGU would need, in volts.
+        """
+        stage, needed = self, dict[str, float]()
+        for _ in range(2 * len(island.dgus) + 1):
+            point = stage.equilibrium_of(island).point
+            if point is None:
+                break
+            beyond = {
+                dgu: u
+                for dgu, u in unreachable_commands(island, point).items()
+                if dgu not in stage.held and not self.agents[dgu].config.controller
+            }
+            recovered = [dgu for dgu in needed if _leaves_limit(island, dgu, point, needed[dgu])]
+            if not beyond and not recovered:
+                break
+            needed = {dgu: u for dgu, u in (needed | beyond).items() if dgu not in recovered}
+            limits = {
+                dgu: island.dgu(dgu).converter.command_range.clip(u) for dgu, u in needed.items()
+            }
+            stage = self._replace(held={**self.held, **limits})
+        return stage, needed
+
+
+def _leaves_limit(island: Network, name: str, point: Equilibrium, needed: float) -> bool:
+    """Tell whether the integrator of a saturated DGU would take its command off the limit."""
+    dgu, j = island.dgu(name), island.dgu_index[name]
+    error = dgu.setpoint - point.V[island.node_index[name]] - dgu.droop * point.I[j]
+    is_at_top = needed > dgu.converter.command_range.high
+    return bool(error < 0 if is_at_top else error > 0)
 
 
 class LagRange(NamedTuple):
@@ -130,15 +164,20 @@ def _steady_commands(stage: Stage) -> dict[str, float]:
 def _after_events(before: Stage, events: Iterable[Event], planner: AgentPlanner) -> Stage:
     """Return the stage with the network and the agents that the events of one tick leave."""
     network, agents = before.network, before.agents
-    done, denied = [], []
+    done, denied = [], list[tuple[Event, str]]()
     starting: set[str] = set()
     for event in events:
+        try:
+            after = event.apply(network)
+        except BadInputError as error:
+            denied.append((event, str(error)))
+            continue
         if isinstance(event, Plug) and not event.force:
             certificates = {dgu: agent.certificate for dgu, agent in agents.items()}
             if reason := objection(event, network, certificates):
                 denied.append((event, reason))
                 continue
-        network = event.apply(network)
+        network = after
         done.append(event)
         if isinstance(event, KillAgent):
             agents = {dgu: agent for dgu, agent in agents.items() if dgu != event.dgu}

@@ -5,19 +5,22 @@ from collections.abc import Sequence
 import numpy as np
 
 from pnpgrid.plant.grid import coverage, reasons
+from pnpgrid.plant.grid.condition import of_collapse, of_load_margin, of_model
 from pnpgrid.plant.grid.equilibrium import (
     SAME_EQUILIBRIUM,
     Equilibrium,
     equilibrium,
     is_collapsed,
     lower_equilibrium,
-    unreachable_commands,
 )
+from pnpgrid.plant.grid.findings import CERTIFIED, STABLE, worst_first
+from pnpgrid.plant.grid.margins import certified_age, margins_of
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.sharing import Balance
+from pnpgrid.plant.grid.wording import without_numbers
 
 from . import findings
-from .findings import Finding
+from .findings import Concern
 from .forecast import Stage
 from .planned_agents import PlannedAgent
 from .results import IslandCheck
@@ -25,12 +28,14 @@ from .sharing import SharedEquilibrium
 from .stability import dynamics
 
 
-def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Finding]]:
-    """Analyse one island of a stage. Return the result, and the findings behind its warnings."""
+def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Concern]]:
+    """Analyse one island of a stage. Return the result, and its findings."""
+    stage, saturated = planned.with_saturation(island)
     shared = stage.equilibrium_of(island)
     point = shared.point
     V = point.V if point else None
-    modes = dynamics(island, stage, shared)
+    modes, by_model = dynamics(island, stage, shared)
+    is_off = switched_off(planned).issuperset(island.dgu_index)
     collapsed = _collapsed(island, point)
     other_equilibria = _other_equilibria(island, stage, shared)
     sharing_error = _sharing_error(island, point)
@@ -38,11 +43,10 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
     agents = [stage.agents[dgu] for dgu in island.dgu_index if dgu in stage.agents]
     certificates = {agent.config.id: agent.certificate for agent in agents}
     covered = coverage.cover(island, certificates, V)
-    saturated = _saturated(island, stage, point)
-    command_faults = _command_faults(island, stage, saturated)
-    why_uncertified = covered.reasons or command_faults
+    command_faults = _command_faults(island, planned, saturated)
+    why_uncertified = [*covered.reasons, *command_faults]
     power_unknown = _is_power_unknown(agents, why_uncertified)
-    link_findings = list(findings.of_links(island, stage))
+    link_findings = list(findings.of_links(island, planned))
     certified: bool | None
     if why_uncertified:
         certified = None if power_unknown else False
@@ -52,53 +56,57 @@ def check_island(island: Network, stage: Stage) -> tuple[IslandCheck, list[Findi
     regulates = None if modes.stable is None else True
     if command_faults:
         regulates = False
-    powers = {}
-    if any(dgu.load.draws_power for dgu in island.dgus):
-        powers = coverage.certified_powers(island, certificates)
+    margin, powers = margins_of(island, certificates, every_island=False)
 
     found = [
-        *findings.of_collapse(island, collapsed),
         *findings.of_two_equilibria(island, stage, point, other_equilibria),
-        *([] if power_unknown else findings.of_coverage(covered)),
+        *([] if power_unknown else findings.of_coverage(island, covered)),
         *findings.of_currents(island, point),
         *findings.of_sharing(island, shared, sharing_error),
         *findings.of_peers(stage, shared, modes.stable),
-        *findings.of_saturation(island, saturated),
+        *findings.of_saturation(island, point, saturated),
         *link_findings,
         *findings.of_floors(covered),
     ]
+    if collapsed and not is_off:
+        lowest = min(collapsed.values())
+        found += [Concern(each, size=-lowest) for each in of_collapse(island, collapsed)]
+    warnings = [each.text for each in worst_first(concern.finding for concern in found)]
+    if not certified and by_model.stability != STABLE:
+        topic = without_numbers(by_model.why_unknown)
+        found.append(Concern(of_model(island, by_model), topic, by_model.growth_rate or 0.0))
+    if margin and certified is not False:
+        found += [Concern(each, size=-margin.factor) for each in of_load_margin(margin)]
     result = IslandCheck(
         dgus=list(island.dgu_index),
         buses=[bus.id for bus in island.buses],
+        stability=CERTIFIED if certified else by_model.stability,
+        load_margin=margin.factor if margin else None,
+        floors=dict(covered.floors),
         **vars(modes),
         regulates=regulates,
         certified=certified,
         reason=coverage.because(why_uncertified) if certified is False else "",
         covered_by=None if why_uncertified else covered.test,
-        certified_age=0.0 if command_faults else coverage.certified_age(island, certificates, V),
+        certified_age=0.0 if command_faults else certified_age(island, certificates, V),
         power_margins={dgu: power.margin for dgu, power in powers.items()},
         voltages=_voltages_by_id(island, point) if point else None,
         currents=dict(zip(island.dgu_index, point.I.tolist(), strict=True)) if point else None,
         sharing_error=sharing_error,
         other_equilibria=[_voltages_by_id(island, other) for other in other_equilibria],
         collapsed=list(collapsed),
-        warnings=[finding.text for finding in sorted(found, key=lambda finding: finding.rank)],
+        warnings=warnings,
     )
     return result, found
 
 
+def switched_off(stage: Stage) -> set[str]:
+    """Return the DGUs that have never had a command, and so give nothing."""
+    return {dgu for dgu, u in stage.held.items() if not u}
+
+
 def _voltages_by_id(island: Network, point: Equilibrium) -> dict[str, float]:
     return dict(zip(island.node_index, point.V.tolist(), strict=True))
-
-
-def _saturated(island: Network, stage: Stage, point: Equilibrium | None) -> dict[str, float]:
-    """Return the DGUs under the paper's law that would saturate, with the commands they need."""
-    commands = unreachable_commands(island, point) if point else {}
-    return {
-        dgu: u
-        for dgu, u in commands.items()
-        if dgu not in stage.held and not stage.agents[dgu].config.controller
-    }
 
 
 def _command_faults(

@@ -21,8 +21,9 @@ from pnpgrid.plant.grid.wording import list_ids
 from .assembly import Law
 from .forecast import Stage, walk
 from .linear_model import Loop
+from .model import command_lags, count_states
 from .sharing import Pair, SharedEquilibrium
-from .stability import command_lags, count_states, no_linear_model
+from .stability import why_no_model
 from .systems import Key, Model, Spectrum, close_loop, rightmost_first, zero_order_hold
 
 MOST_STATES = 4000  # a larger model is refused
@@ -173,7 +174,7 @@ def _operating_point(network: Network, stage: Stage, *, closed: bool) -> _Operat
         shared = stage.equilibrium_of(island)
         if not closed and shared.obstacle:  # the circuit alone needs no model of a second layer
             shared = SharedEquilibrium(equilibrium(island, stage.held, stage.voltages_of(island)))
-        obstacle = no_linear_model(island, stage, shared)
+        obstacle = why_no_model(island, stage, shared)
         if shared.point is None or (closed and obstacle):
             advice = '. With loop="open" you get the circuit alone' if closed else ""
             raise BadInputError(f"the grid cannot be linearised, as {obstacle}{advice}")

@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from pnpgrid.agents.certificate import examine
+from pnpgrid.agents.certificate import EXAMINED_KINDS, examine
 from pnpgrid.agents.config import AgentConfig, Gains, default_max_age
 from pnpgrid.agents.design import design
 from pnpgrid.agents.probe import choose_max_age
@@ -43,7 +43,7 @@ class AgentPlanner:
         config, sigma = self._scenario.agents[dgu.id], self._scenario.experiment.sigma
         max_age, gains = self._max_age(config, dgu), config.gains
         if not (gains or config.controller):
-            if self._skips_design(config):
+            if self._skips_design(config, dgu):
                 return PlannedAgent(
                     config=config,
                     max_age=max_age,
@@ -73,10 +73,11 @@ class AgentPlanner:
         )
         return choose_max_age(announcement, 0)
 
-    def _skips_design(self, config: AgentConfig) -> bool:
+    def _skips_design(self, config: AgentConfig, dgu: Dgu) -> bool:
         """Tell whether there are too many LMIs, and this one's result is known to be passive."""
         known_to_be_passive = (
-            config.recipe.link_constraints
+            (dgu.converter.kind, dgu.converter.source.kind) in EXAMINED_KINDS
+            and config.recipe.link_constraints
             and not config.compensator
             and config.droop < config.filter.rt
         )

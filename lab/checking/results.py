@@ -7,6 +7,7 @@ from typing import Any
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.output.shown import IN_JSON, Block, Shown, cut_short
 from pnpgrid.lab.output.wording import milliseconds
+from pnpgrid.plant.grid.findings import Finding, as_lines, headline
 from pnpgrid.plant.grid.wording import list_ids
 
 FORMAT = 1  # the version of the JSON
@@ -50,6 +51,9 @@ class IslandCheck(Dynamics):
 
     dgus: list[str]  # ids
     buses: list[str]  # ids
+    stability: str  # one of `STABILITIES`
+    load_margin: float | None  # the factor by which all constant power could grow
+    floors: dict[str, float]  # V, by node id: the voltages above which it is certified
     regulates: bool | None  # false if a command is held or saturates
     certified: bool | None  # None if that cannot be known before a run
     reason: str  # why the island is uncertified
@@ -70,6 +74,10 @@ class TopologyCheck:
 
     at: float  # s: when this topology first arises
     events: list[str]  # that lead to it, in words
+    stability: str
+    healthy: bool
+    unserved: list[str]  # the ids of the nodes whose load has no supply
+    load_margin: float | None
     stable: bool | None
     regulates: bool | None
     certified: bool | None
@@ -89,11 +97,12 @@ class DguCheck:
 
 @dataclass(frozen=True)
 class ForeseenDenial:
-    """A plug that the plant will deny."""
+    """An event that the plant will deny."""
 
     at: float  # s
-    dgu: str
+    dgu: str  # or the bus that it names
     reason: str
+    do: str = "plug"
 
 
 _MOST_SHOWN = 40  # rows of the table, and lines of warnings
@@ -135,7 +144,7 @@ def _events_text(events: list[str]) -> str:
 def _row(topology: TopologyCheck, island: IslandCheck, *, names_topology: bool) -> tuple[str, ...]:
     """Return an island's cells, in the order of `_HEADER`."""
     continuous, sampled = island.continuous, island.sampled
-    verdict = _STABLE_WORDS[island.stable]
+    verdict = "unknown" if island.stability == "unknown" else _STABLE_WORDS[island.stable]
     return (
         f"{topology.at:g} s" if names_topology else "",
         _events_text(topology.events) if names_topology else "",
@@ -161,7 +170,11 @@ class Check(Shown):
 
     format: int = FORMAT
     name: str  # of the scenario
-    verdict: str  # the result in a few sentences
+    verdict: str  # the texts of all findings
+    findings: list[Finding]  # the worst first, with similar findings merged
+    stability: str  # the worst of all topologies; a skipped one is unknown
+    healthy: bool  # every topology is
+    load_margin: float | None  # the least of the topologies that were analysed
     stable: bool | None  # false if any island is unstable; else None if any was not analysed
     certified: bool | None  # false if any island is uncertified; else None if any is unknown
     period: float  # s
@@ -179,12 +192,13 @@ class Check(Shown):
         yield from cut_short([_HEADER, *self._rows()], _MOST_SHOWN, IN_JSON)
         yield _LEGEND
         islands = [island for topology in self.topologies for island in topology.islands]
-        notes = dict.fromkeys(island.not_analysed for island in islands if island.not_analysed)
-        lines = [f"warning: {text}" for text in self.warnings]
-        lines += [f"not analysed: {text}" for text in notes]
+        # If an island's stability is unknown, a finding says why.
+        notes = (island.not_analysed for island in islands if island.stability != "unknown")
+        lines = as_lines(self.findings)
+        lines += [f"not analysed: {text}" for text in dict.fromkeys(notes) if text]
         if len(lines) > _MOST_SHOWN:
             lines = [*lines[:_MOST_SHOWN], f"and {len(lines) - _MOST_SHOWN} more{IN_JSON}"]
-        yield "\n".join([*lines, self.verdict])
+        yield "\n".join([headline(healthy=self.healthy, stability=self.stability), *lines])
 
     def _rows(self) -> list[tuple[str, ...]]:
         """Return a row for each island. The worst `_MOST_SHOWN` come first, in order of time."""

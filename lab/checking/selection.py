@@ -1,7 +1,10 @@
 """Which of a scenario's stages `check` analyses. Each row of a profile may make a stage."""
 
 import heapq
+from collections import defaultdict
 from collections.abc import Hashable
+from functools import partial
+from random import Random
 from typing import NamedTuple
 
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
@@ -17,6 +20,9 @@ MOST_TOPOLOGIES = 200
 
 _MOST_WORK = 80_000  # the number of topologies times the square of the number of DGUs
 _FEWEST_TOPOLOGIES = 20  # this many are analysed even beyond _MOST_WORK
+
+# A random number for each distinct value. Python's hash will not do: hash(-1.0) == hash(-2.0).
+_Tokens = dict[Hashable, int]
 
 
 def analysis_key(island: Network, stage: Stage) -> Hashable:
@@ -45,29 +51,30 @@ def _equilibrium_key(network: Network, stage: Stage) -> Hashable:
 
 
 class _Digest:
-    """A stage's hash, and the damping that its loads give.
+    """A stage's fingerprint, and the damping that its loads give.
 
     Both are sums over the nodes. So a change of load updates them without a pass over the grid.
     """
 
-    def __init__(self, stage: Stage) -> None:
+    def __init__(self, stage: Stage, tokens: _Tokens) -> None:
+        self._token = tokens.__getitem__
         network = self._network = stage.network
         self._V = min(dgu.vref for dgu in network.dgus)
-        self._hash = hash((network.lines, network.peers, _control_key(network, stage)))
-        self._hash += sum(map(hash, network.nodes))
+        self._sum = self._token((network.lines, network.peers, _control_key(network, stage)))
+        self._sum += sum(map(self._token, network.nodes))
         self.damping = sum(load.slope(self._V) for load in network.loads)  # Σ dI/dV, in S
 
     def follow_loads(self, stage: Stage) -> None:
         """Move on to the next stage, whose events change only loads."""
         for name in {event.node or "" for event in stage.events}:
             old, new = self._network.node(name), stage.network.node(name)
-            self._hash += hash(new) - hash(old)
+            self._sum += self._token(new) - self._token(old)
             self.damping += new.load.slope(self._V) - old.load.slope(self._V)
         self._network = stage.network
 
-    def key(self, stage: Stage) -> tuple[int, int]:
+    def key(self, stage: Stage) -> Hashable:
         """Return a key that is equal for stages with the same topology and equilibrium."""
-        return self._hash, hash(_equilibrium_key(stage.network, stage))
+        return self._sum, self._token(_equilibrium_key(stage.network, stage))
 
 
 class _Candidate(NamedTuple):
@@ -94,14 +101,17 @@ class StageSelection:
         self.denials: list[ForeseenDenial] = []
         chosen: list[_Candidate] = []  # a heap
         seen: set[Hashable] = set()
+        tokens: _Tokens = defaultdict(partial(Random(0).getrandbits, 128))
         digest, noted_agents = None, None
         for stage in walk(scenario, planner, with_voltages=with_voltages):
             if digest and stage.changes_only_loads:
                 digest.follow_loads(stage)
             else:
-                digest = _Digest(stage)
+                digest = _Digest(stage, tokens)
             at = plant_time(stage.tick, experiment.period)
-            self.denials += [ForeseenDenial(at, plug.dgu, why) for plug, why in stage.denied]
+            self.denials += [
+                ForeseenDenial(at, event.node or "", why, event.do) for event, why in stage.denied
+            ]
             key = digest.key(stage)
             if key in seen:
                 continue

@@ -82,7 +82,7 @@ def shared_rest(
     `start` are as for `equilibrium`.
     """
     if ids := [dgu.id for dgu in island.dgus if dgu.layer and dgu.id not in held]:
-        text = f"DGU {list_ids(ids)} runs the user's own layer, which has no linear model; run it"
+        text = f"DGU {list_ids(ids)} runs the user's own layer, which has no linear model"
         return SharedEquilibrium(None, obstacle=text)
     pairs = []
     if any(dgu.sharing for dgu in island.dgus):
@@ -98,10 +98,7 @@ def shared_rest(
         )
         return SharedEquilibrium(None, obstacle=text, fails=True)
     if faulty := [pair.name for pair in pairs if network.peers_of[pair.a][pair.b].tampering]:
-        text = (
-            f"what the peers {list_ids(faulty, 5)} hear is tampered with, which is not modelled; "
-            "run it"
-        )
+        text = f"what the peers {list_ids(faulty, 5)} hear is tampered with, which is not modelled"
         return SharedEquilibrium(None, obstacle=text)
     if len(island.dgus) > MOST_SHARING:
         text = f"sharing is analysed for at most {MOST_SHARING} DGUs"

@@ -2,19 +2,24 @@
 
 from pnpgrid.lab.output.wording import loading_words, margin_words, spread_words, watts
 from pnpgrid.plant.grid.coverage import uncertified_sentence
+from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.status import DguStatus, LineStatus, PeerStatus, Status
 
 from .output import print_table
 
 _DGU_HEADER = (
     *("DGU", "V", "reference", "I", "loading"),
-    *("breaker", "agent", "age", "certified", "constant power"),
+    *("breaker", "agent", "age", "certified", "certified power"),
 )
 
 
 def print_status(status: Status) -> None:
     """Print a headline, and then the DGUs, the buses, the sharing, the peers and the lines."""
-    print(f"{_headline(status)}\n")
+    print(_headline(status))
+    if status.stability:
+        print(headline(healthy=bool(status.healthy), stability=status.stability))
+        print("".join(f"  {line}\n" for line in as_lines(status.findings)), end="")
+    print()
     print_table([_DGU_HEADER, *(_dgu_row(name, dgu) for name, dgu in status.dgus.items())])
     _print_dgu_problems(status)
     for name, bus in status.buses.items():
@@ -48,7 +53,7 @@ def _print_dgu_problems(status: Status) -> None:
     """Print biased sensors, nameplates that differ from the plant, and why DGUs are uncertified."""
     uncertified: dict[str, list[str]] = {}  # the DGUs, by the reason
     for name, dgu in status.dgus.items():
-        if not dgu.certified:
+        if not dgu.certified and not status.stability:  # otherwise a finding has said it
             uncertified.setdefault(dgu.reason or "it has no agent", []).append(name)
         if dgu.bias:
             print(
@@ -75,9 +80,9 @@ def _certificate_cell(dgu: DguStatus) -> str:
 
 def _power_cell(dgu: DguStatus) -> str:
     """Return the DGU's certified power, and the margin that its load leaves."""
-    text = "" if dgu.constant_power is None else f"certified for {watts(dgu.constant_power)}"
+    text = "" if dgu.constant_power is None else f"{watts(dgu.constant_power)} with no other load"
     if dgu.power_margin is not None:
-        text += f", {margin_words(dgu.power_margin)}"
+        text += f"; now {margin_words(dgu.power_margin)}"
     return text
 
 

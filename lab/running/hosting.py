@@ -3,8 +3,8 @@
 import gc
 import time
 from collections.abc import Iterator
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager, nullcontext
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
 from pnpgrid.agents.certificate import examine
@@ -13,9 +13,11 @@ from pnpgrid.agents.process import logging_note
 from pnpgrid.bus.address import Address
 from pnpgrid.bus.errors import BadInputError, DiskError, RunError
 from pnpgrid.bus.log import open_log
+from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.storage.run_folder import agent_log
+from pnpgrid.plant.certification import Workers
 from pnpgrid.plant.core import Pace, Plant
 from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.grid.experiment import Experiment
@@ -51,6 +53,17 @@ def _rarer_garbage_collection(dgus: int) -> Iterator[None]:
         gc.set_threshold(*before)
 
 
+@contextmanager
+def _thread() -> Iterator[Executor]:
+    """Start a thread now, before this one is tied to a core. At the end, drop waiting jobs."""
+    pool = ThreadPoolExecutor(1)
+    pool.submit(int).result()
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+
+
 def host_plant(
     experiment: Experiment,
     pace: Pace,
@@ -66,15 +79,20 @@ def host_plant(
 
     It waits `broker_patience` seconds for the broker, and `agent_patience` seconds for its agents.
     """
-    with (
-        _recording(folder, experiment.period, watcher, pace) as writer,
-        ThreadPoolExecutor(1) as pool,
-    ):
-        pool.submit(int).result()  # its thread starts now, before this one is tied to a core
-        worker = pool if pace.clock == "realtime" else None
-        backend = Emulator(experiment, worker)
+    with _recording(folder, experiment.period, watcher, pace) as writer, ExitStack() as stack:
+        builder = workers = None
+        if pace.clock == "realtime":
+            builder, tracking, analysis = (stack.enter_context(_thread()) for _ in range(3))
+            workers = Workers(tracking, analysis)
         plant = Plant(
-            experiment, pace, backend, writer, examine, supervised=supervised, worker=worker
+            experiment,
+            pace,
+            Emulator(experiment, builder),
+            writer,
+            examine,
+            model_result,
+            supervised=supervised,
+            workers=workers,
         )
         with stop_signals(plant.stop):
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)

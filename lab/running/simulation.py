@@ -12,6 +12,7 @@ from pnpgrid.agents.config import AgentConfig
 from pnpgrid.agents.core import Agent, Note
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.output.progress import tracked
@@ -82,6 +83,7 @@ class Simulation:
             Emulator(experiment),
             self.recording,
             examine,
+            model_result,
             supervised=offline,
         )
         self.agents, self._loops, self.now = [], {}, 0.0

@@ -21,7 +21,6 @@ from pnpgrid.lab.analysis.measures.outcome import COLLAPSED, TRIPPED, worst
 from pnpgrid.lab.analysis.measures.results import Report, Response
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.run import Run
-from pnpgrid.lab.analysis.verdict.sentences import starved_clauses
 from pnpgrid.lab.analysis.verdict.summary import analyse
 from pnpgrid.lab.inputs.scenario.case_files import CaseFiles, with_copies
 from pnpgrid.lab.inputs.scenario.cases import Case
@@ -109,7 +108,7 @@ def _crashes(record: Record) -> list[str]:
 def _reasons(report: Report) -> Iterator[str]:
     """Yield what went wrong in the run: failures, then starved DGUs, then denied requests."""
     yield from report.failures
-    yield from starved_clauses(report)
+    yield from (found.clause for found in report.findings if found.kind == "starved")
     for denial in report.denials:
         yield f"at {denial.at:g} s, {denial.do} {denial.dgu} was denied, as {denial.reason}"
 

@@ -14,8 +14,10 @@ from pnpgrid.plant.grid.peer_events import SetSensors
 from pnpgrid.plant.grid.state import Array
 
 from .circuit import Circuit
+from .dips import Dips
 from .sensors import Sensors
 from .stepper import Stepper
+from .ticks import LoadedTick
 
 _STEPPERS_KEPT = 8  # in real time; the other clocks keep only the present one
 
@@ -95,16 +97,23 @@ class Emulator:
 
     def step(self, commands: list[float]) -> Step:
         """Solve the circuit over one period. Each command must be within its converter's range."""
-        whole_tick = self._stepper.tick
-        moved = whole_tick(self.state, commands) if whole_tick else None
+        stepper, start = self._stepper, self.state
+        moved = stepper.tick(start, commands) if stepper.tick else None
         if moved is None:
-            state, integral = self._stepper.advance(self.state, np.array(commands), calm=self._calm)
-            moved = state, integral.tolist()
+            dips = Dips(stepper.circuit) if stepper.nonlinear else None
+            state, integral = stepper.advance(start, np.array(commands), calm=self._calm, dips=dips)
+            moved, lowest = (state, integral.tolist()), dips.lowest(start) if dips else None
+        else:
+            lowest = stepper.tick.lowest(start) if isinstance(stepper.tick, LoadedTick) else None
         self.state, V_integral_of_period = moved
         self._calm = True
         self._sensors.count(commands, V_integral_of_period)
         return _new_step(
-            state=self.state, V_integral=self._sensors.V_integral, applied=commands, limited=()
+            state=self.state,
+            V_integral=self._sensors.V_integral,
+            applied=commands,
+            limited=(),
+            lowest=lowest,
         )
 
     def _use_new_circuit(self) -> None:

@@ -17,6 +17,7 @@ from pnpgrid.plant.grid.state import Array
 
 from .bare_loads import BareLoads
 from .circuit import Circuit
+from .dips import Dips
 from .transition import Flow
 
 # Both are multiples of the tolerance of `BareLoads`.
@@ -39,7 +40,7 @@ class BareLoadStepper:
         self._first_bare = len(circuit.loaded)  # the index in w of the first bare bus
 
     def advance(
-        self, flow: Flow, x: Array, state: Array, drive: Sequence[Array]
+        self, flow: Flow, x: Array, state: Array, drive: Sequence[Array], dips: Dips | None
     ) -> tuple[Array, Array]:
         """Take one substep for each command of `drive`, starting from x and the whole `state`.
 
@@ -51,10 +52,12 @@ class BareLoadStepper:
         while done < len(drive):
             # Two careful substeps fill the history, and the last substep is careful again.
             try_quick = done == 2 and x.ndim == 1 and len(drive) > 4
-            if try_quick and (quick := self._quick(flow, x.copy(), history, drive[2:-1])):
+            if try_quick and (quick := self._quick(flow, x.copy(), history, drive[2:-1], dips)):
                 x, y, history = quick
                 done = len(drive) - 1
             x, y, w = self._careful(flow, x, y, history[0], drive[done])
+            if dips:
+                dips.add(x, y)
             history = [w, *history[:2]]
             done += 1
         z = x[..., self._z]
@@ -79,7 +82,7 @@ class BareLoadStepper:
         return x, y, self._inputs(x, bare_inputs)
 
     def _quick(
-        self, flow: Flow, x: Array, history: list[Array], drive: Sequence[Array]
+        self, flow: Flow, x: Array, history: list[Array], drive: Sequence[Array], dips: Dips | None
     ) -> tuple[Array, Array, list[Array]] | None:
         """Take one quick substep for each command of `drive`.
 
@@ -89,17 +92,21 @@ class BareLoadStepper:
         w = np.empty((len(drive) + 3, len(history[0])))  # the newest first, so filled from its end
         w[-3:] = history
         z_and_inputs = np.empty(z.stop + len(bare.places))
+        tried = Dips(self._circuit)
         for newest, u in zip(range(len(drive), 0, -1), drive, strict=True):
             extrapolated = _EXTRAPOLATION @ w[newest : newest + 3]
             x[self._u], x[inputs] = u, extrapolated[0]
             x = flow(x)
             z_and_inputs[z], z_and_inputs[z.stop :] = x[z], extrapolated[1, first_bare:]
             y = bare.response(z_and_inputs)
+            tried.add(x, y)
             w[newest - 1] = self._inputs(x, bare.inputs(y))
         # The second difference of w is the error of each extrapolation. The circuit's response to
         # that error is how far one iteration moved the voltages.
         errors = np.diff(w[:, first_bare:], 2, axis=0)
         corrections = bare.response(np.hstack([np.zeros((len(errors), z.stop)), errors]))
         if np.abs(corrections).max() <= _MOST_CORRECTION * bare.tolerance:
+            if dips:
+                dips.extend(tried)
             return x, y, list(w[:3])
         return None

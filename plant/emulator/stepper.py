@@ -14,6 +14,7 @@ from pnpgrid.plant.grid.state import Array
 
 from .bare_load_stepper import BareLoadStepper
 from .circuit import Circuit
+from .dips import Dips
 from .ticks import LinearTick, LoadedTick
 from .transition import Flow, make_flows, transition
 
@@ -42,7 +43,7 @@ class Stepper:
         self.tick: LinearTick | LoadedTick | None = None  # see `with_tick`
         self._dt = dt = period / steps
         self._frequency = switching_frequency
-        self._nonlinear = len(circuit.loaded) > 0 or circuit.bare is not None
+        self.nonlinear = len(circuit.loaded) > 0 or circuit.bare is not None
         n, dgus = len(circuit.dynamic), circuit.shape.dgus
         # The parts of the vector x that a flow moves: the circuit's own states z, each DGU's
         # ∫V dt, the commands u, and the currents w of the nonlinear loads.
@@ -54,14 +55,14 @@ class Stepper:
         self._size = n + dgus + circuit.B.shape[1]
 
         self._substeps = 1
-        if self._nonlinear:
+        if self.nonlinear:
             wanted = dt * max(1 / LOAD_SUBSTEP, 10 * circuit.load_rate)
             self._substeps = ceil(wanted - 1e-9)
         self._pulses: Array | None = None
         if switching_frequency:
             cycles = dt * switching_frequency
             self._substeps = max(self._substeps, ceil(cycles * CELLS - 1e-6))
-            if circuit.dense and not self._nonlinear and isclose(cycles, round(cycles)):
+            if circuit.dense and not self.nonlinear and isclose(cycles, round(cycles)):
                 self._pulses = self._pulse_responses(round(cycles))
                 self._substeps = 1
         self._flows = make_flows(circuit, dt / self._substeps, period, rough=rough)
@@ -71,19 +72,20 @@ class Stepper:
         circuit = self.circuit
         if circuit.dense and not (self._frequency or self._bare_load_stepper):
             matrix = self._flows[0](np.eye(self._size))
-            if not self._nonlinear:
+            if not self.nonlinear:
                 self.tick = LinearTick(circuit, matrix)
             else:
                 self.tick = LoadedTick(circuit, matrix, self._substeps)
         return self
 
     def advance(
-        self, state: Array, u: Array, step: int = 0, *, calm: bool = False
+        self, state: Array, u: Array, step: int = 0, *, calm: bool = False, dips: Dips | None = None
     ) -> tuple[Array, Array]:
         """Return the state one step later, and each DGU's ∫V dt over the step.
 
         `state` and the commands `u` may have a leading axis. `step` counts the steps since the
         tick, for the carrier's phase. `calm` promises that the last event is at least a period ago.
+        `dips` collects the voltages of the substeps, for a single state.
         """
         flow = self._flows[calm]
         x = np.zeros((*state.shape[:-1], self._size))
@@ -91,7 +93,7 @@ class Stepper:
         h = self._dt / self._substeps  # s
         if self._bare_load_stepper:
             drive = [self._switched(u, step * self._dt + j * h, h) for j in range(self._substeps)]
-            x, given = self._bare_load_stepper.advance(flow, x, state, drive)
+            x, given = self._bare_load_stepper.advance(flow, x, state, drive, dips)
             return self.circuit.lift(given), x[..., self._integral]
         if self._pulses is not None and self._frequency:
             cell = 1 / (self._frequency * CELLS)
@@ -100,7 +102,9 @@ class Stepper:
         else:
             for j in range(self._substeps):
                 x[..., self._u] = self._switched(u, step * self._dt + j * h, h)
-                x = self._substep_with_loads(flow, x) if self._nonlinear else flow(x)
+                x = self._substep_with_loads(flow, x) if self.nonlinear else flow(x)
+                if dips:
+                    dips.add(x)
         return self.circuit.lift(x[..., self._z]), x[..., self._integral]
 
     def _substep_with_loads(self, flow: Flow, x: Array) -> Array:

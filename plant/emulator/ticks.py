@@ -58,6 +58,8 @@ class LoadedTick:
         self._reciprocals = rows[:-1, -2 * count :]
         self._most = np.tile(1 / self._knees, (substeps, 2))
         self._lift = circuit.lifting
+        self._voltages, self._nodes = rows[:, :count], circuit.shape.I.start
+        self._loaded_nodes = circuit.dynamic[circuit.loaded]
         self._substeps = [
             (r[:count], r[-2 * count : -count], r[count:-count], r[-count:], r[count:], to[:moved])
             for r, to in pairwise(rows)
@@ -78,3 +80,9 @@ class LoadedTick:
             return None
         summed = self._ones.dot(self._wholes)[len(self._knees) :]
         return self._z.dot(self._lift), summed.dot(self._integrate).tolist()
+
+    def lowest(self, start: Array) -> Array:
+        """Return each node's lowest voltage in the last tick, which began in the state `start`."""
+        lowest = start[: self._nodes].copy()
+        lowest[self._loaded_nodes] = self._voltages.min(axis=0)
+        return lowest

@@ -33,14 +33,18 @@ class Certificate(Protocol):
         """Why `tests` is empty."""
 
     @property
+    def max_age(self) -> float:
+        """The agent's limit on the age of its commands."""
+
+    @property
     def exact_inductor(self) -> bool:
         """Whether the gains were designed for the true Lt."""
 
     def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
         """Tell whether the gains pass the link test at this age, by default at their limit."""
 
-    def conductance(self, tau: float) -> float:
-        """Return the largest g with which the gains pass the link test at their age limit."""
+    def conductance(self, tau: float, age: float | None = None) -> float:
+        """Return the largest g that passes the link test at this age, by default at the limit."""
 
     def passive_age(self) -> float:
         """Return the largest age at which the gains pass the passivity test, or 0."""
@@ -71,7 +75,7 @@ class Unexamined:
         """Return False, since the link test was not applied."""
         return False
 
-    def conductance(self, tau: float) -> float:
+    def conductance(self, tau: float, age: float | None = None) -> float:
         """Return -inf, since no load is known to pass the link test."""
         return -inf
 
@@ -110,4 +114,6 @@ def judge(join: Join, dgu: Dgu, sigma: float, examine: Examiner) -> Certificate:
         )
     converter, source = dgu.converter.kind, dgu.converter.source.kind
     certificate = examine(join, dgu.hardware, converter=converter, source=source)
-    return certificate or Unexamined(f"no test covers a {converter} converter on a {source} source")
+    return certificate or Unexamined(
+        f"no test covers its converter ({converter}) and its source ({source})"
+    )

@@ -1,16 +1,17 @@
 """Is an island certified, and if not, why? This is the one answer; docs/theory.md has the proofs.
 
-An island is covered if all its DGUs pass the same test, for the island's lines and their own loads:
+An island is covered if all its DGUs pass the same test, and that test covers its lines and loads:
 
-    test         lines                                loads at DGUs                 loads at buses
-    passivity    any                                  passive                       passive
-    link test    up to the island's largest L/R, τ    within the certified power    passive
+    test         lines                                loads
+    passivity    any                                  passive
+    link test    up to the island's largest L/R, τ    within the DGUs' pooled certified power
 
 A constant power has a negative slope dI/dV, which gets steeper as the voltage falls. So a test
 covers such a load only above a certain voltage, which is called the load's *floor*.
 
 Coverage changes only with the network or the agents. tracking.py adds what changes from tick to
-tick: held commands, saturation, and voltages below a floor.
+tick: held commands, saturation, and voltages below a floor. margins.py says how much more load,
+or how much older a command, would still be covered.
 """
 
 from collections.abc import Iterable, Mapping
@@ -21,10 +22,12 @@ import numpy as np
 
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
+from .capacitance import farads
 from .certificate import Certificate
-from .equilibrium import equilibrium, with_references
+from .equilibrium import equilibrium
 from .network import Network
-from .parts import Dgu
+from .parts import Bus
+from .pooling import Pool, PooledLimit, capacitance_per_siemens, demands
 from .reasons import (
     BEYOND_CERTIFIED_POWER,
     LINK_TEST_NEEDED,
@@ -34,9 +37,9 @@ from .reasons import (
     second_layers,
 )
 from .state import Array
-from .wording import likewise, list_ids
+from .wording import list_ids
 
-_LEAST_REFERENCE = 1e-9  # V; a reference is a divisor, so it must not be zero
+_LEAST_VOLTAGE = 1e-9  # V; a voltage is a divisor, so it must not be zero
 
 Certificates = Mapping[str, Certificate]  # by DGU id, for the agents that are alive
 Floors = dict[str, float]  # in volts, by node id
@@ -49,13 +52,6 @@ class Coverage(NamedTuple):
     reasons: tuple[Reason, ...] = ()  # why the island is uncertified
     floors: Mapping[str, float] = {}  # V, by node id: each constant power must stay above its floor
     proved: bool = False  # false for passivity with a wrong Lt, which has only numerical evidence
-
-
-class CertifiedPower(NamedTuple):
-    """The constant power that one DGU is certified for, at its reference voltage."""
-
-    constant_power: float  # W with no other load, on lines with this island's largest L/R
-    margin: float | None  # W more that its load may draw; None if no power would be certified
 
 
 def because(reasons: Iterable[Reason]) -> str:
@@ -74,187 +70,167 @@ def cover(island: Network, certificates: Certificates, V: Array | None = None) -
     `V` has each node's voltage at the equilibrium. The default is the highest equilibrium.
     If both tests cover the island, the one with the lower floors is chosen, then the proved one.
     """
-    island = _at_equilibrium(island, V)
-    reasons = missing_certificates(island, certificates) + second_layers(island)
-    if conflict := no_common_test(island, certificates):
-        reasons.append(conflict)
-    floors_by_test = {} if reasons else _covering_tests(island, certificates)
-    if not reasons and not floors_by_test:
-        reasons.append(_uncovered_loads(island, certificates))
-    if at_buses := _non_passive_buses(island, V):
-        reasons.append(at_buses)
-    if reasons:
-        return Coverage(test=None, reasons=tuple(reasons))
+    layers, of_gains = second_layers(island), reasons_in_gains(island, certificates)
+    if of_gains:
+        return Coverage(None, (*of_gains, *layers))
+    V = load_voltages(island, V)
+    choices = _covering_tests(island, certificates, V)
+    if not choices:
+        return Coverage(None, (*layers, _too_much_power(island, certificates, V)))
+    if layers:
+        return Coverage(None, tuple(layers))
 
-    def is_proved(test: str) -> bool:
-        return test == LINK_TEST or all(certificates[dgu.id].exact_inductor for dgu in island.dgus)
+    def rank(choice: Coverage) -> tuple[float, bool]:
+        shares = (floor / V[island.node_index[node]] for node, floor in choice.floors.items())
+        return round(max(shares, default=0.0), 6), not choice.proved
 
-    def rank(test: str) -> tuple[float, bool]:
-        shares = (floor / island.dgu(dgu).vref for dgu, floor in floors_by_test[test].items())
-        return max(shares, default=0.0), not is_proved(test)
-
-    best = min(floors_by_test, key=rank)
-    floors = floors_by_test[best] | _bus_floors(island)
-    return Coverage(test=best, floors=floors, proved=is_proved(best))
+    return min(choices, key=rank)
 
 
-def certified_powers(island: Network, certificates: Certificates) -> dict[str, CertifiedPower]:
-    """Return the certified power of each DGU in the island that passes a test.
+def reasons_in_gains(island: Network, certificates: Certificates) -> list[Reason]:
+    """Return why the island's DGUs do not all pass one test, whatever the loads are."""
+    conflict = no_common_test(island, certificates)
+    return missing_certificates(island, certificates) + ([conflict] if conflict else [])
 
-    The margin counts only power with which the whole island would be certified.
+
+def load_voltages(island: Network, V: Array | None = None) -> Array:
+    """Return the voltage at which each node's constant power is judged: that of the equilibrium.
+
+    A DGU without droop or sensor bias is at its reference. If only such DGUs have a constant power,
+    no equilibrium is computed, and the buses get the highest reference.
     """
-    island, tau = _at_equilibrium(island), island.line_tau
-    dgus = [dgu for dgu in island.dgus if dgu.id in certificates and certificates[dgu.id].tests]
-    can_be_covered = not (
-        len(dgus) < len(island.dgus)
-        or no_common_test(island, certificates)
-        or _non_passive_buses(island, None)
-        or second_layers(island)
-    )
-    largest_g = {dgu.id: certificates[dgu.id].conductance(tau) for dgu in dgus}
-    link_test_applies = all(largest_g[dgu.id] + dgu.load.conductance >= 0 for dgu in dgus)
-    passivity_applies = all(PASSIVITY in certificates[dgu.id].tests for dgu in dgus)
-    if link_test_applies and not all(map(_has_passive_load, dgus)):
-        passivity_applies = False
-    powers = {}
-    for dgu in dgus:
-        g = largest_g[dgu.id]
-        usable_g = max(g if link_test_applies else -inf, 0.0 if passivity_applies else -inf)
-        margin = dgu.load.margin(usable_g, dgu.vref) if can_be_covered and usable_g > -inf else None
-        powers[dgu.id] = CertifiedPower(max(g, 0.0) * dgu.vref**2, margin)
-    return powers
-
-
-def certified_age(island: Network, certificates: Certificates, V: Array | None = None) -> float:
-    """Return the largest command age at which one test covers the island, in seconds, or 0.
-
-    `V` is as for `cover`.
-    """
-    island = _at_equilibrium(island, V)
-    lacks_agent = any(dgu.id not in certificates for dgu in island.dgus)
-    if lacks_agent or second_layers(island) or _non_passive_buses(island, V):
-        return 0.0
-    tau = island.line_tau
-    loads_are_passive = all(map(_has_passive_load, island.dgus))
-    passive_age = 0.0
-    if loads_are_passive:
-        passive_age = min(certificates[dgu.id].passive_age() for dgu in island.dgus)
-    # The link test's age is the least of the DGUs' ages. Searching for an age is slow, so it is
-    # done only for a DGU that fails at the least age so far.
-    link_age = inf
-    for dgu in island.dgus:
-        if link_age <= passive_age:
-            break
-        certificate = certificates[dgu.id]
-        g = 0.0 if loads_are_passive else dgu.load.negative_slope(dgu.vref)
-        if link_age == inf or not certificate.passes_link_test(tau, g, link_age):
-            link_age = certificate.link_age(tau, g)
-    return max(passive_age, link_age)
-
-
-def _at_equilibrium(island: Network, V: Array | None = None) -> Network:
-    """Return the island with its DGUs' equilibrium voltages as their references.
-
-    A constant power is judged at its true voltage, which droop or a sensor bias moves off Vref.
-    """
-    if not any((dgu.droop or dgu.bias) and dgu.load.draws_power for dgu in island.dgus):
-        return island
+    references = [dgu.vref for dgu in island.dgus]
+    fixed = [False] * len(island.buses) + [not (dgu.droop or dgu.bias) for dgu in island.dgus]
+    nominal = np.array([max(references)] * len(island.buses) + references)
     if V is None:
+        if all(known for known, load in zip(fixed, island.loads, strict=True) if load.draws_power):
+            return nominal
         point = equilibrium(island)
         V = point.V if point else np.zeros(len(island.nodes))
-    return with_references(island, np.maximum(V[len(island.buses) :], _LEAST_REFERENCE).tolist())
+    return np.where(fixed, nominal, np.maximum(V, _LEAST_VOLTAGE))
 
 
-def _bus_floors(island: Network) -> Floors:
-    """Return the voltage above which each bus's load is passive, unless it always is."""
-    return {bus.id: floor for bus in island.buses if (floor := bus.load.floor(0.0))}
+def passive_limit(island: Network, V: Array) -> PooledLimit:
+    """Return the factor on all constant power up to which every load is passive at `V`."""
+    conductances = [load.conductance for load in island.loads]
+    each = zip(conductances, demands(island, V).tolist(), island.nodes, strict=True)
+    factors = {node.id: G / demand for G, demand, node in each if demand}
+    node = min(factors, key=factors.__getitem__, default="")
+    return PooledLimit(factors.get(node, inf), node, inductive=False)
 
 
-def _non_passive_buses(island: Network, V: Array | None) -> Reason | None:
-    """Return a reason if a bus's load is not passive. No DGU's certified power covers a bus."""
-    floors = _bus_floors(island)
-    highest_reference = max(dgu.vref for dgu in island.dgus)
-    if V is None and any(floor < highest_reference for floor in floors.values()):
-        point = equilibrium(island)
-        V = point.V if point else None
-    buses = [
-        bus
-        for k, bus in enumerate(island.buses)
-        if bus.id in floors and (V is None or not V[k] > floors[bus.id])
-    ]
-    if not buses:
-        return None
-    ids = tuple(bus.id for bus in sorted(buses, key=lambda bus: -bus.load.p))
-    text = (
-        f"the constant power at {list_ids(ids, 5)} is not below V²/R of the resistance beside it, "
-        "so that load is not passive, and a DGU's certified power does not cover a bus"
-    )
-    return Reason("bus load", ids, text)
+def pool_of(
+    island: Network, certificates: Certificates, V: Array, age: float | None = None
+) -> Pool | None:
+    """Return the island's pooled link test, or None if some DGU fails it with any load.
 
-
-def _has_passive_load(dgu: Dgu) -> bool:
-    return dgu.load.floor(0.0) < dgu.vref
-
-
-def _link_test_covers_load(dgu: Dgu, certificate: Certificate, tau: float) -> bool:
-    if dgu.load.draws_power:
-        return dgu.load.floor(certificate.conductance(tau)) < dgu.vref
-    return certificate.passes_link_test(tau, -dgu.load.conductance)
-
-
-def _covering_tests(island: Network, certificates: Certificates) -> dict[str, Floors]:
-    """Return each test that covers all DGUs with their own loads, and the DGUs' floors under it."""
-    dgus, tau = island.dgus, island.line_tau
-    with_power = [dgu for dgu in dgus if dgu.load.draws_power]
-    tests = {}
-    if all(PASSIVITY in certificates[dgu.id].tests and _has_passive_load(dgu) for dgu in dgus):
-        tests[PASSIVITY] = {dgu.id: floor for dgu in with_power if (floor := dgu.load.floor(0.0))}
-        if not tests[PASSIVITY] and all(certificates[dgu.id].exact_inductor for dgu in dgus):
-            return tests  # proved, and without floors: the link test cannot be better
-    if all(_link_test_covers_load(dgu, certificates[dgu.id], tau) for dgu in dgus):
-        tests[LINK_TEST] = {
-            dgu.id: floor
-            for dgu in with_power
-            if (floor := dgu.load.floor(certificates[dgu.id].conductance(tau)))
-        }
-    return tests
-
-
-def _uncovered_loads(island: Network, certificates: Certificates) -> Reason:
-    """Return why no test covers the DGUs' loads, although their gains pass a common test."""
+    `age` is that of all commands, in seconds. By default each DGU has its own limit.
+    """
     tau = island.line_tau
-    failing = [
-        dgu for dgu in island.dgus if not _link_test_covers_load(dgu, certificates[dgu.id], tau)
-    ]
-    if with_power := [dgu for dgu in failing if dgu.load.draws_power]:
-        not_passive = [dgu for dgu in with_power if not _has_passive_load(dgu)]
-        return _beyond_certified_power(not_passive or with_power, certificates, tau)
-    ids = tuple(dgu.id for dgu in island.dgus if not _has_passive_load(dgu))
-    text = (
-        f"the constant power at {list_ids(ids)} is not passive, so all DGUs must pass the link "
-        f"test, which DGU {list_ids(dgu.id for dgu in failing)} fails"
+    conductances = [certificates[dgu.id].conductance(tau, age) for dgu in island.dgus]
+    return None if -inf in conductances else Pool(island, conductances, V)
+
+
+def power_limit(island: Network, certificates: Certificates, V: Array) -> PooledLimit:
+    """Return the factor on all constant power that the better of the tests covers at `V`.
+
+    The island must have a constant power, and its DGUs must pass a common test.
+    """
+    limits = [pool.limit()] if (pool := pool_of(island, certificates, V)) else []
+    if all_pass_passivity(island, certificates) or not limits:
+        limits.append(passive_limit(island, V))
+    return max(limits, key=lambda limit: limit.factor)
+
+
+def all_pass_passivity(island: Network, certificates: Certificates) -> bool:
+    """Tell whether every DGU's gains pass the passivity test."""
+    return all(PASSIVITY in certificates[dgu.id].tests for dgu in island.dgus)
+
+
+def _floors(island: Network, V: Array, allowed: Mapping[str, float]) -> Floors | None:
+    """Return each constant power's floor, if its load may have the negative conductance `allowed`.
+
+    A node that `allowed` leaves out must be passive. Return None if a floor is not below `V`.
+    """
+    floors = {}
+    for node, volts in zip(island.nodes, V.tolist(), strict=True):
+        if floor := node.load.floor(allowed.get(node.id, 0.0)):
+            if not floor < volts:
+                return None
+            floors[node.id] = floor
+    return floors
+
+
+def _covering_tests(island: Network, certificates: Certificates, V: Array) -> list[Coverage]:
+    """Return each way in which a test covers the island's loads."""
+    choices, tau = [], island.line_tau
+
+    def add(test: str, floors: Floors | None, *, proved: bool = True) -> bool:
+        """Note a test that covers the loads. Return True if no other can be better."""
+        if floors is not None:
+            choices.append(Coverage(test, floors=floors, proved=proved))
+        return floors == {} and proved
+
+    if all_pass_passivity(island, certificates):
+        exact = all(certificates[dgu.id].exact_inductor for dgu in island.dgus)
+        if add(PASSIVITY, _floors(island, V, {}), proved=exact):
+            return choices
+
+    # Each DGU alone may cover its own load, with every bus passive.
+    others = [dgu for dgu in island.dgus if not dgu.load.draws_power]
+    if all(certificates[dgu.id].passes_link_test(tau, -dgu.load.conductance) for dgu in others):
+        with_power = [dgu for dgu in island.dgus if dgu.load.draws_power]
+        allowed = {dgu.id: certificates[dgu.id].conductance(tau) for dgu in with_power}
+        if add(LINK_TEST, _floors(island, V, allowed)):
+            return choices
+
+    has_power = any(load.draws_power for load in island.loads)
+    if has_power and len(island.nodes) > 1 and (pool := pool_of(island, certificates, V)):
+        factor = pool.limit().factor
+        each = zip(island.nodes, pool.demand.tolist(), strict=True)
+        allowed = {node.id: factor * demand - node.load.conductance for node, demand in each}
+        add(LINK_TEST, _floors(island, V, allowed) if factor > 1 else None)
+    return choices
+
+
+def _too_much_power(island: Network, certificates: Certificates, V: Array) -> Reason:
+    """Return why no test covers the loads, although the DGUs' gains pass a common test."""
+    tau = island.line_tau
+    limit = power_limit(island, certificates, V)
+    node = island.node(limit.node)
+    with_power = sorted(
+        (other for other in island.nodes if other.load.draws_power and other is not node),
+        key=lambda other: -other.load.p,
     )
-    return Reason(LINK_TEST_NEEDED, ids, text)
+    ids = (node.id, *(other.id for other in with_power))
+    failing = [dgu.id for dgu in island.dgus if not certificates[dgu.id].passes_link_test(tau, 0.0)]
+    if failing and node.id not in failing:
+        text = (
+            f"the constant power at {node.id} is not passive, so all DGUs must pass the link "
+            f"test, which DGU {list_ids(failing)} fails"
+        )
+        return Reason(LINK_TEST_NEEDED, ids, text)
+
+    total = sum(load.p for load in island.loads if load.draws_power)
+    covered = min(limit.factor, 1.0) * total
+    digits = 6 if f"{covered:.4g}" == f"{total:g}" else 4  # so that the two powers look different
+    where = f"at {list_ids(ids, 3)}, {total:g} W" + (" in all" if with_power else "")
+    text = f"the constant power {where}, is beyond the {covered:.{digits}g} W that is certified"
+    if limit.inductive or with_power:
+        text += f"; {what_limits(island, limit, V)}"
+    elif tau and len(island.dgus) == 1 and not island.buses:
+        text += f" on lines with an L/R of up to {tau * 1e3:.3g} ms"
+    return Reason(BEYOND_CERTIFIED_POWER, ids, text)
 
 
-def _beyond_certified_power(dgus: list[Dgu], certificates: Certificates, tau: float) -> Reason:
-    """Return the reason for DGUs with too much constant power. Its text describes the worst."""
-
-    def margin(dgu: Dgu) -> float:
-        return dgu.load.margin(certificates[dgu.id].conductance(tau), dgu.vref)
-
-    worst, *others = sorted(dgus, key=margin)
-    other_ids = [dgu.id for dgu in others]
-    allowed = max(worst.load.p + margin(worst), 0)
-    digits = 6 if f"{allowed:.4g}" == f"{worst.load.p:g}" else 4  # so the two powers look different
-    not_passive = "" if _has_passive_load(worst) else "not passive and "
-    covered_on_resistive_lines = _link_test_covers_load(worst, certificates[worst.id], 0.0)
-    lines = (
-        f", on lines with an L/R of up to {tau * 1e3:.3g} ms" if covered_on_resistive_lines else ""
-    )
-    text = (
-        f"the constant power at {worst.id}, {worst.load.p:g} W, is {not_passive}"
-        f"beyond the {allowed:.{digits}g} W that its DGU is certified for there{lines}"
-        f"{likewise(other_ids, 'at')}"
-    )
-    return Reason(BEYOND_CERTIFIED_POWER, (worst.id, *other_ids), text)
+def what_limits(island: Network, limit: PooledLimit, V: Array) -> str:
+    """Return a clause that names the load or the capacitance which limits the constant power."""
+    node, tau = island.node(limit.node), island.line_tau
+    if not limit.inductive:
+        return f"the load at {island.label(node.id)} sets the limit"
+    lines = f"lines with an L/R of up to {tau * 1e3:.3g} ms"
+    if not isinstance(node, Bus):
+        return f"DGU {node.id} sets the limit, as {lines} lend it nothing"
+    text = f"the capacitance at bus {node.id} sets the limit, behind {lines}"
+    needed = node.load.negative_slope(V[island.node_index[node.id]]) * capacitance_per_siemens(tau)
+    return f"{text} (its load needs {farads(needed)})" if needed > node.c else text

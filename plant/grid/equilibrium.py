@@ -257,8 +257,8 @@ def _healthy_equilibrium(island: Network) -> Equilibrium:
     """Return the highest equilibrium. Raises BadInputError if a load starves or a DGU saturates."""
     point = equilibrium(island)
     if point is None:
-        heaviest = max(island.buses, key=lambda bus: bus.load.p)
-        raise BadInputError(f"bus {heaviest.id} cannot be fed: it is on the brink of collapse")
+        heaviest = island.label(max(island.nodes, key=lambda node: node.load.p).id)
+        raise BadInputError(f"{heaviest} cannot be fed: it is on the brink of collapse")
     voltages = zip(island.nodes, point.V.tolist(), strict=True)
     if starved := sorted((V, node.id) for node, V in voltages if node.load.is_starved(V)):
         (V, worst), *others = starved

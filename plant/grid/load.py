@@ -59,6 +59,11 @@ class Load:
         return self.p > 0
 
     @property
+    def consumes(self) -> bool:
+        """Whether any of its parts takes power."""
+        return bool(self.r) or self.i > 0 or self.p > 0
+
+    @property
     def generates(self) -> bool:
         """Whether its constant current or its constant power feeds the node."""
         return self.i < 0 or self.p < 0

@@ -85,6 +85,7 @@ class CoverageTracker:
         self._highest: Array = np.zeros(0)  # each node's highest voltage so far
         self._set_back: Mask = np.zeros(0, bool)  # whether each node has had a setback
         self._without_agent: list[int] = []  # indices of DGUs
+        self._passes_a_test: Mask = np.zeros(0, bool)  # whether each DGU's own gains do
         self._tick = 0  # the next tick to be observed
         self._recent: dict[str, dict[str, _RecentReason]] = {}  # by DGU id, then by topic
 
@@ -93,6 +94,9 @@ class CoverageTracker:
         self._network = network
         self.coverages = [cover(island, certificates) for island in network.islands]
         self._without_agent = [j for dgu, j in network.dgu_index.items() if dgu not in certificates]
+        self._passes_a_test = np.array(
+            [dgu in certificates and bool(certificates[dgu].tests) for dgu in network.dgu_index]
+        )
         new_dgus = len(network.dgus) - len(self._reached)
         new_nodes = len(network.nodes) - len(self._highest)
         self._reached = np.pad(self._reached, (0, new_dgus))
@@ -111,6 +115,7 @@ class CoverageTracker:
         reached = self._update_reached(state)
         set_back = self._update_setbacks(V, lowest)
         self._reset_dead_dgus(V[-1])
+        stale = stale & self._passes_a_test  # the flag is also set for want of a certificate
         disturbed = set(np.flatnonzero((stale | saturated).any(axis=0)).tolist())
         uncertified = np.zeros(stale.shape, bool)
         for island, places, covered in zip(
@@ -121,7 +126,8 @@ class CoverageTracker:
                 uncertified[:, columns] = True
                 for reason in covered.reasons:
                     self._count(reason, ids, ticks=len(V))
-            elif covered.floors or disturbed.intersection(columns):
+            # Each cause is counted on its own, also while another one holds.
+            if covered.floors or disturbed.intersection(columns):
                 for violation in (
                     _Violation(stale[:, columns], ids, reasons.held, lingers=False),
                     _Violation(saturated[:, columns], ids, reasons.saturated, lingers=True),
@@ -136,7 +142,7 @@ class CoverageTracker:
         covered = self.coverages[self._network.island_of[dgu]]
         floor = covered.floors.get(dgu)
         recent = self._recent.get(dgu, {}).values()
-        in_force = covered.reasons or [item.reason for item in recent if item.until >= self._tick]
+        in_force = [*covered.reasons, *(item.reason for item in recent if item.until >= self._tick)]
         return CertifiedStatus(
             certified=not in_force,
             reason=because(in_force) if in_force else "",

@@ -179,7 +179,7 @@ def test_what_lies_outside_the_guarantee_is_recorded_once():
 
 
 def test_a_constant_power_is_judged_at_the_voltage_to_which_its_bus_sags():
-    bus = {"id": "b", "c": 1e-3, "load": {"r": 10, "p": 220}}  # passive at 48 V, but not at 43 V
+    bus = {"id": "b", "c": 1e-3, "load": {"r": 10, "p": 560}}  # certified at 48 V, but not at 39 V
     pair = Pair(trio(dgu=[dgu(1)], bus=[bus], line=[line(1, "b", 0.5)]))
     pair.run(0.004)
     assert "constant power at b" in pair.texts("warning")[0]

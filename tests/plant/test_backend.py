@@ -8,7 +8,7 @@ from pnpgrid import lab
 from pnpgrid.lab.running import simulation
 from pnpgrid.plant.backend import Readings, Step
 from pnpgrid.plant.recording.trace import SATURATED
-from pnpgrid.plant.telemetry import status
+from pnpgrid.plant.status_reply import status
 
 LIMIT = 30.0  # V
 

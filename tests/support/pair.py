@@ -11,7 +11,7 @@ from pnpgrid.lab.inputs.values.problems import Problems
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.running.simulation import Simulation
 from pnpgrid.plant.requests import Requests
-from pnpgrid.plant.telemetry import status
+from pnpgrid.plant.status_reply import status
 
 
 class Pair(Simulation):

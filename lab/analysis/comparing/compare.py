@@ -13,6 +13,7 @@ from pnpgrid.lab.analysis.verdict.tables import cell
 from pnpgrid.lab.output.names import numbered
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.output.shown import IN_JSON, Block, Shown, TextTable, cut_short
+from pnpgrid.plant.grid.findings import Finding, headline
 
 from .differences import ScenarioDifference, scenario_differences
 from .event_names import event_names
@@ -54,6 +55,9 @@ class Comparison(Shown, Differences):
     runs: list[str]  # their folders
     names: list[str]  # of the runs, in tables and legends
     verdicts: list[str]  # of each run's report
+    findings: list[list[Finding]]  # likewise
+    stability: list[str]
+    healthy: list[bool]
     scenario_differences: list[ScenarioDifference]
     differences: dict[str, Differences]  # by the name of each run but the first
     figures: list[ComparedFigure]
@@ -71,7 +75,7 @@ class Comparison(Shown, Differences):
         """Write a page with overlays and close-ups into this folder, and return its path."""
         from .overlays import write_comparison  # noqa: PLC0415 (matplotlib is slow to load)
 
-        verdicts = zip(self.names, self.runs, self.verdicts, strict=True)
+        verdicts = zip(self.names, self.runs, self._whole_verdicts(), strict=True)
         return write_comparison(
             Path(folder),
             vars(self)["_analysed"],
@@ -83,9 +87,13 @@ class Comparison(Shown, Differences):
             gaps=self._gap_rows(),
         )
 
+    def _whole_verdicts(self) -> list[str]:
+        each = zip(self.healthy, self.stability, self.verdicts, strict=True)
+        return [f"{headline(healthy=ok, stability=word)} {text}" for ok, word, text in each]
+
     def _blocks(self) -> Iterator[Block]:
         yield "\n".join(
-            f"{name}: {text}" for name, text in zip(self.names, self.verdicts, strict=True)
+            f"{name}: {text}" for name, text in zip(self.names, self._whole_verdicts(), strict=True)
         )
         if len(self.names) > 1:
             if self.scenario_differences:
@@ -177,6 +185,7 @@ def _figures(report: Report) -> dict[str, Any]:
     for name, event in event_names(report).items():
         figures[f"{name}: at (s)"] = event.at
         figures[f"{name}: peak deviation (V)"] = event.peak_deviation
+        figures[f"{name}: peak change (V)"] = event.peak_change
         figures[f"{name}: lowest voltage (V)"] = event.v_min
         figures |= _window_figures(name, event)
     for name, bus in report.buses.items():
@@ -238,6 +247,9 @@ def compare_runs(folders: Sequence[Path], names: Sequence[str] | None, band: flo
         runs=[str(folder) for folder in folders],
         names=names,
         verdicts=[run.report.verdict for run in analysed],
+        findings=[run.report.findings for run in analysed],
+        stability=[run.report.stability for run in analysed],
+        healthy=[run.report.healthy for run in analysed],
         scenario_differences=scenario_differences(records),
         differences=dict(zip(names[1:], gaps, strict=True)),
         figures=[

@@ -1,23 +1,27 @@
-"""When each DGU of a recorded run was certified. The rules are those of plant/grid/."""
+"""When each DGU of a recorded run was certified, and when a load had no supply.
+
+The rules are those of plant/grid/.
+"""
 
 from collections import deque
-from collections.abc import Mapping
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import Gains
+from pnpgrid.bus.messages import Join
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.certificate import Certificate, judge
+from pnpgrid.plant.grid.condition import HELD_FOR_LONG, Condition, is_starved, unserved_nodes
+from pnpgrid.plant.grid.coverage import Certificates
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.tracking import CoverageTracker
 from pnpgrid.plant.recording.journal import Joined, Left
-from pnpgrid.plant.recording.trace import command_faults
-
-from .phases import DWELL
+from pnpgrid.plant.recording.trace import EXPECTED, HELD, Rows, command_faults
 
 MOST_INTERVALS = 1000  # listed for one DGU; its uncertified time also counts those beyond
 
@@ -25,10 +29,10 @@ MOST_INTERVALS = 1000  # listed for one DGU; its uncertified time also counts th
 class Control(NamedTuple):
     """What drives the converters at the end of a phase."""
 
-    held: Mapping[str, float]  # V: the commands that stay as they are, by DGU
+    condition: Condition
+    certificates: Certificates  # of the agents that are alive
     integrating: frozenset[str]  # the DGUs whose law is known to reach the reference
-    off: frozenset[str]  # the DGUs that have tripped, and have no new agent
-    certified: frozenset[str]  # the DGUs whose island is certified
+    tripped: frozenset[str]  # the DGUs that have tripped, and have no new agent
 
 
 class Guarantee:
@@ -41,9 +45,11 @@ class Guarantee:
         self.uncertified, self.saturated = np.zeros((2, count), int)  # ticks, for each DGU
         # For each DGU, the intervals in which it was uncertified, as [first tick, tick after].
         self.intervals: list[list[list[int]]] = [[] for _ in range(count)]
+        self.unserved_ticks = 0  # in which any load had no supply
+        self.ever_unserved: dict[str, None] = {}  # the ids of those nodes, in order of time
         self._record = record
         self._changes = deque(e for e in record.entries if isinstance(e, Joined | Left))
-        self._integrating: dict[str, bool] = {}  # whether a DGU's latest agent has integral action
+        self._joins: dict[str, Join] = {}  # of the agents that are alive, by DGU
         self._off: set[str] = set()
         self._network: Network | None = None
 
@@ -57,6 +63,7 @@ class Guarantee:
         ticks = self._record.steps_in(rows)
         if not ticks:
             return  # no time passes after the last row
+        self._count_unserved(network, rows, ticks)
         lowest_V = envelope.low[:ticks, : len(network.nodes)]
         stale, saturated = command_faults(rows.column("flags")[:ticks])
         uncertified = self.tracker.observe(stale, saturated, rows.state[:ticks], lowest_V)
@@ -74,21 +81,63 @@ class Guarantee:
     def control(self, last: Stretch) -> Control:
         """Return what drives the converters at the end of the stretch that was added last."""
         network, rows, _ = last
-        u = rows.column("u")[-1].tolist()
-        age = self._record.period * (rows.end - rows.column("source")[-1])  # s
-        stale, saturated = command_faults(rows.column("flags")[-1])
-        held = {
-            dgu: u[j]
-            for j, dgu in enumerate(network.dgu_index)
-            if dgu not in self.certificates or (stale[j] and age[j] > DWELL) or saturated[j]
-        }
-        # A second layer shifts the reference, so the voltage that such a DGU reaches is unknown.
-        shifted = {dgu.id for dgu in network.dgus if dgu.sharing or dgu.layer}
-        integrating = frozenset(dgu for dgu, known in self._integrating.items() if known) - shifted
-        certified = frozenset(d for d in network.dgu_index if self.tracker.standing(d).certified)
-        return Control(
-            held=held, integrating=integrating, off=frozenset(self._off), certified=certified
+        record, u, flags = self._record, rows.column("u")[-1].tolist(), rows.column("flags")[-1]
+        ages = (record.period * (rows.end - rows.column("source")[-1])).tolist()  # s
+        _, at_limit = command_faults(flags)
+        held, saturated, starved = {}, set(), set()
+        for j, dgu in enumerate(network.dgu_index):
+            join = self._joins.get(dgu)
+            if (
+                join
+                and int(flags[j]) & EXPECTED
+                and is_starved(ages[j], join.max_age, record.time(rows.end))
+            ):
+                starved.add(dgu)
+            elif join and at_limit[j]:
+                saturated.add(dgu)
+            if (
+                not join
+                or dgu in saturated
+                or ages[j] > max(join.max_age * (1 + 1e-9), HELD_FOR_LONG)
+            ):
+                held[dgu] = u[j]
+        condition = Condition(
+            network=network,
+            period=record.period,
+            state=rows.state[-1],
+            joins=dict(self._joins),
+            held=held,
+            saturated=saturated,
+            starved=starved,
+            certified={dgu for dgu in network.dgu_index if self.tracker.standing(dgu).certified},
         )
+        # A second layer shifts the reference, so such a DGU need not reach it.
+        shifted = {dgu.id for dgu in network.dgus if dgu.sharing or dgu.layer}
+        integrating = {
+            dgu for dgu, join in self._joins.items() if join.gains and Gains(*join.gains).k3 > 0
+        }
+        return Control(
+            condition,
+            certificates=dict(self.certificates),
+            integrating=frozenset(integrating - shifted),
+            tripped=frozenset(self._off),
+        )
+
+    def _count_unserved(self, network: Network, rows: Rows, ticks: int) -> None:
+        """Count the ticks in which a load has no supply.
+
+        A DGU gives nothing while it holds 0 V, without an agent or past its age limit.
+        """
+        has_no_agent = np.array([dgu not in self._joins for dgu in network.dgu_index])
+        is_held = (rows.column("flags")[:ticks].astype(int) & HELD) > 0
+        off = (rows.column("u")[:ticks] == 0) & (is_held | has_no_agent)
+        patterns, counts = (
+            (off[:1], [ticks]) if not off.any() else np.unique(off, axis=0, return_counts=True)
+        )
+        for pattern, count in zip(patterns, counts, strict=True):
+            if nodes := unserved_nodes(network, set(compress(network.dgu_index, pattern))):
+                self.unserved_ticks += int(count)
+                self.ever_unserved.update(dict.fromkeys(nodes))
 
     def _follow_agents(self, tick: int) -> bool:
         """Note the agents that have joined or left by this tick, and tell whether any has."""
@@ -98,8 +147,9 @@ class Guarantee:
             if isinstance(entry, Joined) and entry.dgu in record.final.dgu_index:
                 dgu, join = record.final.dgu(entry.dgu), entry.agent
                 self.certificates[dgu.id] = judge(join, dgu, record.experiment.sigma, examine)
-                self._integrating[dgu.id] = bool(join.gains and Gains(*join.gains).k3 > 0)
+                self._joins[dgu.id] = join
                 self._off.discard(dgu.id)
             else:
                 self.certificates.pop(entry.dgu or "", None)
+                self._joins.pop(entry.dgu or "", None)
         return changed

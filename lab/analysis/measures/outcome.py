@@ -21,7 +21,7 @@ OUTCOMES = (TRIPPED, OSCILLATING, COLLAPSED, MOVING, AT_REST)  # the worst first
 _LEAST_BINS = 8  # in which an oscillation can be seen
 _LEAST_TURNS = 4  # turning points of an oscillation
 _EXAMINED = 6  # signals whose swings are followed: those that go back and forth the most
-_FAINT = 0.01  # of the tolerance: a swing that grows is noticed from this size on
+FAINT = 0.01  # of the tolerance: a swing that grows is noticed from this size on
 # The swings of a signal are cut into thirds. These are ratios between one third and the one before.
 _GROWTH = 1.2  # twice in a row
 _FAST_DECAY = 0.7  # once
@@ -80,13 +80,13 @@ def oscillation(bins: Bins, tolerance: Array, *, noisy: bool) -> Swing | None:
     """
     if len(bins.low) < _LEAST_BINS:
         return None
-    if not (np.ptp([bins.low, bins.high], axis=(0, 1)) > _FAINT * tolerance).any():
+    if not (np.ptp([bins.low, bins.high], axis=(0, 1)) > FAINT * tolerance).any():
         return None
     path = _path(bins)[2 * (len(bins.low) // 4) :]  # the first quarter is left to the transient
     half = path[len(path) // 3 :]  # the last half of the span
     back_and_forth = np.abs(np.diff(half, axis=0)).sum(axis=0) - np.abs(half[-1] - half[0])
     for k in np.argsort(-back_and_forth / tolerance)[:_EXAMINED].tolist():
-        least = tolerance[k] * (1.0 if noisy else _FAINT)
+        least = tolerance[k] * (1.0 if noisy else FAINT)
         sizes = _lasting_swings(path[:, k], max(least, np.ptp(half[:, k]) / 8))
         if sizes is None:
             continue
@@ -169,14 +169,9 @@ def _last_group_means(bins: Bins, count: int) -> list[Array]:
     return [bins.mean[start:stop].mean(axis=0) for start, stop in pairwise(edges)]
 
 
-def distance_to_target(target: Array, final: Array, bins: Bins, tolerance: Array) -> Array:
-    """Return how far each signal has yet to go to a known equilibrium, in tolerances.
-
-    The distance is 0 for a signal that is not moving towards its target.
-    """
-    gap = target - final
-    approaching = slopes(bins) * np.sign(gap) * bins.duration > _ROUNDING * tolerance
-    distance: Array = np.abs(gap) / tolerance * approaching
+def distance_to_target(target: Array, final: Array, tolerance: Array) -> Array:
+    """Return how far each signal has yet to go to a known equilibrium, in tolerances."""
+    distance: Array = np.abs(target - final) / tolerance
     return distance
 
 
@@ -212,4 +207,5 @@ def largest_drift(to_go: Array, final: Array, target: Array | None, bins: Bins) 
         return Drift(k, float(final[k]))
     gap, slope = float(target[k] - final[k]), float(slopes(bins)[k])
     lag = _bins_in_group(bins) * bins.duration  # the slope is that of this long before the end
-    return Drift(k, float(final[k]), target=float(target[k]), time_constant=gap / slope + lag)
+    time_constant = gap / slope + lag if gap * slope > 0 else None
+    return Drift(k, float(final[k]), target=float(target[k]), time_constant=time_constant)

@@ -11,6 +11,7 @@ import numpy as np
 
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.checking.sharing import shared_rest
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
@@ -18,10 +19,12 @@ from pnpgrid.plant.grid.state import Array
 from . import outcome
 from .guarantee import Control
 from .outcome import Bins, Drift, Swing
-from .phases import EXCURSION, Ending, Phase, dwell
+from .phases import EXCURSION, Ending, Phase, dwell, step_impedance
 from .tolerances import noise_seen, tolerances
 
 _BINS = 64  # the watched ticks are cut into this many bins, or up to twice as many
+_MOST_SHARING = 32  # DGUs in an island whose equilibrium with sharing is found for every phase
+_STEP_GAIN = 10  # how many times its own size a repeated step of load can make a voltage swing
 
 
 class PhaseWatch:
@@ -33,9 +36,10 @@ class PhaseWatch:
     def __init__(self, record: Record, phase: Phase, band: float) -> None:
         self.phase = phase
         self._period = record.period
+        self._is_last = phase.end >= record.rows - 1
         self._shape = shape = phase.network.shape
         self.final: Array = record.row(phase.end - 1).state[0]
-        self._band, self._noise = tolerances(phase.network, self.final, band)
+        self._band, self._noise = tolerances(phase.network, self.final, band, phase.end)
         if self._noise.any():
             nodes = len(phase.network.nodes)
             seen = noise_seen(record, phase.watched_from, phase.end)
@@ -102,12 +106,12 @@ class PhaseWatch:
         time_inside = (phase.end - inside_from) * self._period
         unsettled = time_inside < dwell(phase.end - phase.start, self._period)
         unsettled_signals = frozenset(compress(signals, unsettled))
-        if (phase.trips | control.off).intersection(ids):
+        if (phase.trips | control.tripped).intersection(ids):
             return Ending(ids, outcome.TRIPPED, unsteady=unsettled_signals)
 
         # A certified island has no oscillation of its own, so under a load profile none is sought.
         driven = not phase.driven.isdisjoint(island.node_index)
-        certified = bool(ids) and ids[0] in control.certified
+        certified = bool(ids) and ids[0] in control.condition.certified
         swings = () if driven and certified else self._swings(island, signals, bins, driven=driven)
         if swings:
             return Ending(
@@ -115,12 +119,11 @@ class PhaseWatch:
             )
 
         # The island is known to head for its equilibrium only if the law of every DGU is known.
-        steady = equilibrium(island, control.held, final[:nodes]) if ids else None
-        known = steady is not None and control.integrating.union(control.held).issuperset(ids)
+        steady, known = self._equilibrium(island, control, final[:nodes])
         if steady and known:
             target = steady.state
             with_ripple = tolerance + self._ripple[signals]
-            to_go = outcome.distance_to_target(target, final, bins, with_ripple)
+            to_go = outcome.distance_to_target(target, final, with_ripple)
         else:
             target = None
             to_go = outcome.distance_by_trend(bins, tolerance, noise)
@@ -147,17 +150,42 @@ class PhaseWatch:
             driven=driven,
         )
 
+    def _equilibrium(
+        self, island: Network, control: Control, V: Array
+    ) -> tuple[Equilibrium | None, bool]:
+        """Return the equilibrium reached from `V`, and whether the island must head there."""
+        condition = control.condition
+        if not island.dgus:
+            return None, False
+        held, joins = condition.held, condition.joins
+        sharing = {dgu.id for dgu in island.dgus if dgu.sharing and not dgu.layer}
+        known = control.integrating.union(
+            held, (dgu for dgu in sharing if joins.get(dgu) and joins[dgu].gains)
+        ).issuperset(island.dgu_index)
+        if known and sharing:
+            # This takes a solve for each DGU, so a large island gets it only for the run's end.
+            if len(island.dgus) <= _MOST_SHARING or self._is_last:
+                shared = shared_rest(island, condition.network, joins, held, V, self._period)
+                if shared.point:
+                    return shared.point, True
+            known = False
+        point = equilibrium(island, held, V)
+        return point, known and point is not None
+
     def _swings(
         self, island: Network, signals: list[int], bins: Bins, *, driven: bool
     ) -> tuple[Swing, ...]:
         """Return the largest swing of a DGU's voltage and of a bus's, or else that of a current."""
         buses, nodes = len(island.buses), len(island.nodes)
-        if driven:  # the loads make the island swing, so only a gross swing of a voltage is its own
-            gross = EXCURSION * min((dgu.vref for dgu in island.dgus), default=np.inf)
-            tolerance = np.where(np.arange(len(signals)) < nodes, gross, np.inf)
-        else:
-            tolerance = self._band[signals] + 2 * self._noise[signals]
-        noisy = driven or bool(self._noise[signals].any())
+        # A swing is the island's own only if it is more than the steps of its loads can explain.
+        amperes = _STEP_GAIN * sum(
+            self.phase.load_steps.get(node, 0.0) for node in island.node_index
+        )
+        gross = EXCURSION * min((dgu.vref for dgu in island.dgus), default=np.inf)
+        explained = np.full(len(signals), np.inf if driven else amperes)
+        explained[:nodes] = min(amperes * step_impedance(island), gross)
+        tolerance = self._band[signals] + 2 * self._noise[signals] + explained
+        noisy = bool((self._noise[signals] + explained > outcome.FAINT * self._band[signals]).any())
 
         def largest_among(start: int, stop: int) -> tuple[Swing, ...]:
             part = bins.of(list(range(start, stop)))

@@ -6,11 +6,12 @@ of load profiles do not begin a new phase.
 
 from collections.abc import Iterator, Mapping
 from itertools import groupby
-from math import ceil
+from math import ceil, sqrt
 from typing import NamedTuple
 
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.plant.grid.events import SetLoad, Trip
+from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 
 from .outcome import Drift, Swing
@@ -42,6 +43,7 @@ class Phase(NamedTuple):
     driven: frozenset[str]  # the nodes whose load profile still steps near the end
     network: Network  # at the end
     trips: frozenset[str]  # the DGUs that trip at the start or at the end
+    load_steps: Mapping[str, float]  # A: each node's largest step of load since `watched_from`
 
 
 class Ending(NamedTuple):
@@ -62,23 +64,52 @@ class Ending(NamedTuple):
     driven: bool = False  # a load profile steps in the island to the end
 
 
-def phases(record: Record) -> Iterator[Phase]:
-    """Yield the phases of a run in order. Together they cover all its ticks."""
+def step_impedance(network: Network) -> float:
+    """Return a bound on the volts by which a step of one ampere moves a voltage, in ohms."""
+    of_dgus = (sqrt(dgu.hardware.lt / dgu.c) + dgu.hardware.rt + dgu.droop for dgu in network.dgus)
+    return max(of_dgus, default=0.0) + sum(line.r for line in network.lines)
+
+
+def _step_size(before: Load, after: Load, V: float) -> float:
+    """Return by how many amperes the parts of a load change at this voltage, without signs."""
+    of_parts = (
+        (after.conductance - before.conductance) * V,
+        after.i - before.i,
+        (after.p - before.p) / V,
+    )
+    return sum(map(abs, of_parts))
+
+
+def phases(record: Record, band: float) -> Iterator[Phase]:
+    """Yield the phases of a run in order. Together they cover all its ticks.
+
+    A step of a load profile disturbs the grid only if it can move a voltage by more than `band`,
+    which is a share of the reference.
+    """
     least_quiet = max(ceil(_LEAST_QUIET_TIME / record.period), _LEAST_QUIET_TICKS)
     network = record.experiment.network
     start = 0  # of the present phase
     trips_at_start: frozenset[str] = frozenset()
     disturbances: list[int] = []  # the ticks of the present phase at which something changed
-    last_load_step: dict[str, int] = {}  # its tick, by node
+    last_load_step: dict[str, int] = {}  # the tick of the last one that disturbed the grid, by node
+    steps: list[tuple[int, str, float]] = []  # of the present phase: tick, node and amperes
+    lowest_vref = min(dgu.vref for dgu in network.dgus)
+    least_step = band * lowest_vref / step_impedance(record.final)  # A
 
     def phase_until(end: int, trips_at_end: frozenset[str]) -> Phase:
         # The last disturbance that leaves enough time to see the grid's own response.
         watched_from = max([start, *(tick for tick in disturbances if end - tick >= least_quiet)])
         driven = frozenset(node for node, tick in last_load_step.items() if tick > watched_from)
+        watched_from = start if driven else watched_from
+        largest: dict[str, float] = {}
+        for tick, node, size in steps:
+            if tick > watched_from:
+                largest[node] = max(largest.get(node, 0.0), size)
         return Phase(
             start=start,
             end=end,
-            watched_from=start if driven else watched_from,
+            watched_from=watched_from,
+            load_steps=largest,
             driven=driven,
             network=network,
             trips=trips_at_start | trips_at_end,
@@ -89,13 +120,18 @@ def phases(record: Record) -> Iterator[Phase]:
         if tick and any(event.electrical and event.by != "profile" for event in events):
             trips = frozenset(event.dgu for event in events if isinstance(event, Trip))
             yield phase_until(tick, trips)
-            start, trips_at_start, disturbances = tick, trips, []
+            start, trips_at_start, disturbances, steps = tick, trips, [], []
         before = network
         for event in events:
             network = event.apply(network)
         loaded = {event.node or "" for event in events if isinstance(event, SetLoad)}
-        changed = [node for node in loaded if network.node(node).load != before.node(node).load]
+        sizes = {
+            node: _step_size(before.node(node).load, network.node(node).load, lowest_vref)
+            for node in loaded
+        }
+        steps += [(tick, node, size) for node, size in sizes.items()]
+        changed = [node for node, size in sizes.items() if size > least_step]
         last_load_step.update(dict.fromkeys(changed, tick))
-        if changed or not loaded:  # setting a load to the value that it has disturbs nothing
+        if changed or not all(isinstance(event, SetLoad) for event in events):
             disturbances.append(tick)
     yield phase_until(record.rows, frozenset())

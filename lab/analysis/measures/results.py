@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pnpgrid.plant.grid.findings import Finding
 from pnpgrid.plant.grid.parts import Bias
 from pnpgrid.plant.recording.journal import Published
 
@@ -128,6 +129,7 @@ class DguResponse:
     """One DGU in one window."""
 
     peak_deviation: float  # V: the largest |V - Vref|
+    peak_change: float  # V: the largest move from the voltage just before the window
     settling_time: float | None  # s; None if it has not settled
     final_error: float  # V - Vref at the end of the window
 
@@ -144,6 +146,8 @@ class Response:
     rest_time: float | None  # s until steady state; None if that is not reached
     peak_deviation: float  # V: the largest |V - Vref|
     worst_dgu: str  # the DGU with that deviation
+    peak_change: float  # V: the largest move of a voltage from where it was just before
+    load_margin: float | None  # the factor by which all constant power could grow, at the end
     overshoot: float  # V: the largest V - Vref, or 0
     v_min: float  # V
     v_max: float  # V
@@ -223,6 +227,15 @@ class UnstableEquilibrium:
     growth_rate: float  # 1/s, of a disturbance
 
 
+@dataclass(frozen=True, kw_only=True)
+class UncertifiedCause:
+    """All the time that was uncertified for one kind of reason. Causes may overlap in time."""
+
+    reason: str  # the one that held for longest
+    nodes: list[str]  # the ids of the DGUs and buses that caused it
+    time: float  # s, for the DGU that it affected for longest
+
+
 @dataclass(frozen=True)
 class PeerResult:
     """One pair of peers at the end of the run."""
@@ -263,9 +276,16 @@ class Report:
 
     format: int = FORMAT
     name: str
-    verdict: str  # the run in a few sentences
+    verdict: str  # the texts of all findings
+    findings: list[Finding]  # the worst first
+    stability: str  # of the worst island at the end; one of `STABILITIES`
+    healthy: bool  # it ended at rest, certified or stable, and without a failure among the findings
+    unserved: list[str]  # the ids of the nodes whose load ends without supply
+    unserved_time: float  # s in which any load had none
+    load_margin: float | None  # the factor by which all constant power could grow, at the end
     outcome: str  # one of `OUTCOMES`
     certified_throughout: bool  # no DGU has any uncertified time
+    uncertified_causes: list[UncertifiedCause]  # the longest first
     complete: bool  # the run reached its end, or was stopped in order
     ended: str  # how the run ended, in words
     duration: float  # s
@@ -297,4 +317,4 @@ class Report:
     traffic: TrafficResult
     logs: LogsResult
     failures: list[str]  # any of these makes `pnpgrid run` exit with 1
-    warnings: list[str]  # the worst first
+    warnings: list[str]  # the texts of the findings that no other field states

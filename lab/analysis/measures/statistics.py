@@ -9,6 +9,7 @@ from pnpgrid.lab.analysis.reading.envelope import Envelope, Final
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.inputs.values.band import BAND
+from pnpgrid.plant.grid.margins import LoadMargin, load_margin
 from pnpgrid.plant.recording import trace
 from pnpgrid.plant.recording.trace import Rows
 
@@ -53,7 +54,6 @@ class Statistics:
         self.expected = np.zeros(dgus, int)  # how many commands were due
         self.late = np.zeros(dgus, int)  # how many of those did not come in time
         self.oldest = np.zeros(dgus, int)  # the greatest age that a command reached
-        self.final_age = np.zeros(dgus, int)  # the age of the last command at the end
         self.ages: Counter[int] = Counter()  # how often each age was reached, over all DGUs
 
         # How far the ticks of a real-time run began behind their deadlines.
@@ -68,6 +68,8 @@ class Statistics:
         self.last_phase: tuple[int, Phase]  # with its number
         self.endings: list[Ending]  # of the islands in the last phase
         self.control: Control  # at the end of the last phase
+        self.final_control: Control  # at the very last tick
+        self._load_margins: dict[object, LoadMargin | None] = {}  # of the latest phase's islands
         self._measure()
 
     def add_lyapunov(self) -> None:
@@ -96,8 +98,8 @@ class Statistics:
         record, last_tick = self.record, self.record.rows - 1
         waveforms = waveforms_of(record)
         stretches = record.all_stretches("analysing")
-        endings = []  # of each phase
-        for number, phase in enumerate(phases(record)):
+        endings, load_margins = [], []  # of each phase
+        for number, phase in enumerate(phases(record, self.band)):
             watch = PhaseWatch(record, phase, self.band)
             for stretch in stretches:  # each phase takes its stretches from the same iterator
                 envelope = waveforms.envelope(stretch)
@@ -107,12 +109,27 @@ class Statistics:
                 if stretch.rows.end == phase.end:
                     control = self.guarantee.control(stretch)
                     endings.append(watch.endings(control))
+                    load_margins.append(self._load_margin(control))
                     break
             if number == 0 or phase.start < last_tick:
                 self.last_phase, self.endings, self.control = (number, phase), endings[-1], control
+        self.final_control = control
         next(stretches, None)  # exhausting the iterator closes its progress bar
-        self.transients.finish(endings)
         self.final = waveforms.final
+        self.transients.finish(endings, load_margins)
+
+    def _load_margin(self, control: Control) -> float | None:
+        """Return the least load margin of the islands. One that has not changed is not redone."""
+        known, self._load_margins = self._load_margins, {}
+        for island in control.condition.network.islands:
+            if any(load.draws_power for load in island.loads):
+                key = island, tuple(control.certificates.get(dgu) for dgu in island.dgu_index)
+                self._load_margins[key] = known.get(key) or load_margin(
+                    island, control.certificates
+                )
+        return min(
+            (margin.factor for margin in self._load_margins.values() if margin), default=None
+        )
 
     def _add(self, stretch: Stretch, envelope: Envelope, phase_number: int) -> None:
         rows = self.last = stretch.rows
@@ -136,7 +153,6 @@ class Statistics:
         age = np.arange(rows.tick, rows.end)[:, None] + 1 - rows.column("source").astype(int)
         age_with_agent = np.where(expected, age, 0)
         self.oldest[present] = np.maximum(self.oldest[present], age_with_agent.max(axis=0))
-        self.final_age[present] = age_with_agent[-1]
         values, counts = np.unique(age[expected], return_counts=True)
         self.ages.update(dict(zip(values.tolist(), counts.tolist(), strict=True)))
 

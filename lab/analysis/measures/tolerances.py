@@ -6,6 +6,8 @@ import numpy as np
 
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import SWITCH
+from pnpgrid.plant.grid.sharing import connected
 from pnpgrid.plant.grid.state import Array
 
 CURRENT_BAND = 0.02  # of an island's largest current, unless the voltages' band is a larger share
@@ -16,12 +18,14 @@ _SEEN_SIGMAS = 7  # of a voltage's own noise: how far its extreme may lie from i
 _LEAST_SAMPLES, _MOST_SAMPLES = 50, 2000  # ticks from which a voltage's own noise is estimated
 # The crest factor is half the range over the standard deviation. A sine has 1.41, and noise over 2.
 _LEAST_CREST = 1.6
+_WALK = 0.05  # about (k3 × period)²: the variance that one tick's noise adds to a command
 
 
-def tolerances(network: Network, final: Array, band: float) -> tuple[Array, Array]:
+def tolerances(network: Network, final: Array, band: float, ticks: int) -> tuple[Array, Array]:
     """Return each signal's band, and what sensor noise may add to that band.
 
     Both are in V and A, and are laid out as the state `final`. `band` is a share of the reference.
+    The noise has acted for so many `ticks`.
     """
     shape, current_share = network.shape, max(band, CURRENT_BAND)
     # These defaults stay for the buses and lines that no DGU feeds.
@@ -33,7 +37,7 @@ def tolerances(network: Network, final: Array, band: float) -> tuple[Array, Arra
         bands[currents] = current_share * max(np.abs(final[currents]).max(), _LEAST_CURRENT)
         if volts := _noise_in_volts(island):
             noise[places.nodes] = _SENSOR_SIGMAS * volts
-            noise[currents] = _SENSOR_SIGMAS * volts * _noise_conductance(island)
+            noise[currents] = _SENSOR_SIGMAS * volts * _noise_conductance(island, ticks)
     return bands, noise
 
 
@@ -47,20 +51,27 @@ def _noise_in_volts(island: Network) -> float:
     return max(volts, default=0.0)
 
 
-def _noise_conductance(island: Network) -> float:
-    """Estimate the current noise for each volt of sensor noise, in A/V.
+def _noise_conductance(island: Network, ticks: int) -> float:
+    """Estimate the current noise for each volt of sensor noise after so many ticks, in A/V.
 
-    Noise makes the integrators wander apart, which drives current through filters and lines.
+    Noise makes the integrators wander apart, which drives current through filters and lines. The
+    lines' resistance pulls them back. Without any, the current is a random walk.
     """
-    of_lines = dict.fromkeys(island.node_index, 0.0)  # the sum of 1/R at each node
-    for line in island.lines:
-        for end in line.between:
-            of_lines[end] += 1 / line.r
+    index = island.node_index
+    ends = [(index[a], index[b]) for a, b in (line.between for line in island.lines)]
+    switches = [pair for pair, line in zip(ends, island.lines, strict=True) if line.r <= SWITCH]
+    group = connected(len(index), switches)  # nodes that closed switches join count as one
+    of_lines = np.zeros(len(index))  # the sum of 1/R of the lines that leave each group
+    for (a, b), line in zip(ends, island.lines, strict=True):
+        if group[a] != group[b]:
+            of_lines[[group[a], group[b]]] += 1 / line.r
+    groups_of_dgus = group[len(island.buses) :]
+    of_lines[np.bincount(groups_of_dgus, minlength=len(index)) > 1] = np.inf
     estimates = []
-    for dgu in island.dgus:
+    for dgu, own in zip(island.dgus, groups_of_dgus, strict=True):
         rt, lt = dgu.hardware.rt, dgu.hardware.lt
-        admittance = max(of_lines[dgu.id], 1 / rt, sqrt(dgu.c / lt))
-        estimates.append(sqrt(admittance / rt) / 2)
+        wander = min(of_lines[own], _WALK * ticks / rt)
+        estimates.append(sqrt(max(wander, 1 / rt, sqrt(dgu.c / lt)) / rt) / 2)
     return max(estimates)
 
 

@@ -47,6 +47,7 @@ class _Span:
     network: Network  # at the start
     phase: int  # its number
     maxima: _Maxima
+    first_V: Array  # of each DGU; no event moves it at once, so it is also that just before
     final_error: Array  # V - Vref of each DGU
     profile_steps: int
 
@@ -71,6 +72,7 @@ class Transients:
         self._spans: list[_Span] = []
         self._windows: list[_Span] = []  # from each span's start to the end of its phase
         self._endings: list[list[Ending]] = []  # of each phase
+        self._load_margins: list[float | None] = []  # at the end of each phase
         self._previous_network = record.experiment.network
 
     def add(self, stretch: Stretch, envelope: Envelope, phase: int) -> None:
@@ -83,6 +85,7 @@ class Transients:
             network=network,
             phase=phase,
             maxima=self._maxima(envelope, vref),
+            first_V=rows.column("V")[0].copy(),
             final_error=rows.column("V")[-1] - vref,
             profile_steps=self._profile_steps(stretch),
         )
@@ -97,9 +100,9 @@ class Transients:
         else:
             self._spans[-1] = self._spans[-1].followed_by(span)
 
-    def finish(self, endings: list[list[Ending]]) -> None:
-        """Join the spans into windows. `endings` has a list for each phase."""
-        self._endings = endings
+    def finish(self, endings: list[list[Ending]], load_margins: list[float | None]) -> None:
+        """Join the spans into windows. Both arguments have an item for each phase."""
+        self._endings, self._load_margins = endings, load_margins
         windows: list[_Span] = []  # the last first
         for span in reversed(self._spans):
             phase_goes_on = windows and windows[-1].phase == span.phase
@@ -116,6 +119,7 @@ class Transients:
         ids, maxima = list(window.network.dgu_index), window.maxima
         judged = _judged_dgus(event, window.network)
         deviations = np.maximum(maxima.above_vref, maxima.below_vref)
+        changes = np.maximum(maxima.V - window.first_V, window.first_V + maxima.minus_V)
         settling_times = self._settling_times(window)
         judged_times = [time for j in judged if (time := settling_times[j]) is not None]
         settled = len(judged_times) == len(judged)
@@ -126,6 +130,7 @@ class Transients:
             dgus = {
                 dgu: DguResponse(
                     peak_deviation=float(deviations[j]),
+                    peak_change=float(changes[j]),
                     settling_time=settling_times[j],
                     final_error=float(window.final_error[j]),
                 )
@@ -137,6 +142,8 @@ class Transients:
             rest_time=self._time_to_steady_state(window, endings),
             peak_deviation=float(deviations[judged].max()),
             worst_dgu=ids[judged[int(deviations[judged].argmax())]],
+            peak_change=float(changes[judged].max()),
+            load_margin=self._load_margins[window.phase],
             overshoot=max(0.0, float(maxima.above_vref[judged].max())),
             v_min=0.0 - float(maxima.minus_V[judged].max()),  # a plain minus could give -0.0
             v_max=float(maxima.V[judged].max()),

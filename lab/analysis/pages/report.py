@@ -11,10 +11,11 @@ from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.verdict import tables
-from pnpgrid.lab.analysis.verdict.sentences import is_clean
+from pnpgrid.lab.analysis.verdict.judgement import is_clean
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.output.wording import percent
 from pnpgrid.plant.grid.events import AddDgu
+from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.grid.network import Network
 
 from . import diagrams, feeder, figures
@@ -32,7 +33,8 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
     (folder / "report.json").write_text(
         json.dumps(as_data(report), indent=2) + "\n", encoding="utf-8"
     )
-    page.verdict(report.verdict, good=is_clean(report), details=report.failures + report.warnings)
+    summary = headline(healthy=report.healthy, stability=report.stability)
+    page.verdict(summary, good=is_clean(report), details=as_lines(report.findings))
     page.text(f"{tables.range_sentence(report)} {tables.timing_sentence(report)}")
     with style():
         caption = "Voltages, with their extremes between ticks. Dotted lines mark events."

@@ -1,6 +1,7 @@
-"""The verdict's sentence on how the grid ended: at rest, moving, collapsed or oscillating."""
+"""The findings on how the grid ended, and on how near its references it did so."""
 
-from collections.abc import Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Sequence
 from math import floor, log10
 
 from pnpgrid.lab.analysis.measures.outcome import (
@@ -9,37 +10,86 @@ from pnpgrid.lab.analysis.measures.outcome import (
     MOVING,
     OSCILLATING,
     TRIPPED,
+    Drift,
     Swing,
-    worst,
 )
 from pnpgrid.lab.analysis.measures.phases import Ending
-from pnpgrid.lab.output.wording import volts
+from pnpgrid.lab.analysis.measures.results import Report
+from pnpgrid.lab.output.wording import percent, volts
+from pnpgrid.plant.grid.findings import Finding, finding
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.wording import list_ids
 
-from .sentences import collapse_clause
+from .sharing import is_meant_to_share
 
 _SLOW = 1.0  # s: a longer time constant is stated
 _MOST_DECIMALS = 6
 
 
-def ending_sentence(endings: Sequence[Ending], network: Network) -> str:
-    """Describe the worst ending among the islands that did not trip. Return "" if all tripped."""
-    running = [ending for ending in endings if ending.outcome != TRIPPED]
-    if not running:
-        return ""
-    subject = "The grid" if len(running) == len(endings) else "The rest of the grid"
-    outcome = worst([ending.outcome for ending in running])
-    if outcome == OSCILLATING:
-        predicate = _oscillating(running, network)
-    elif outcome == COLLAPSED:
-        predicate = f"ended collapsed: {collapse_clause(running, network)}"
-    elif outcome == MOVING:
-        predicate = _moving(running, network)
+def of_endings(
+    endings: Sequence[Ending], network: Network, unstable: Collection[str]
+) -> Iterator[Finding]:
+    """Yield a finding if any island oscillates, and one if any moves. Else note the steady state.
+
+    The DGUs `unstable` are in islands that will not reach their equilibrium.
+    """
+    by_outcome: dict[str, list[Ending]] = defaultdict(list)
+    for ending in endings:
+        by_outcome[ending.outcome].append(ending)
+    subject = "apart from what tripped, the grid" if by_outcome[TRIPPED] else "the grid"
+
+    def of_kind(kind: str, alike: list[Ending], predicate: str) -> Finding:
+        if kind != AT_REST and any(ending.driven for ending in alike):
+            predicate += ", under a load profile that steps to the end"
+        ids = [dgu for ending in alike for dgu in ending.dgus]
+        return finding(kind, ids, f"{subject} {predicate}")
+
+    if oscillating := by_outcome[OSCILLATING]:
+        yield of_kind(OSCILLATING, oscillating, _oscillating(oscillating, network))
+    if moving := by_outcome[MOVING]:
+        drifts = [
+            ending.drift._replace(target=None) if set(ending.dgus) & set(unstable) else ending.drift
+            for ending in moving
+            if ending.drift
+        ]
+        yield of_kind(MOVING, moving, _moving(drifts, network))
+    if by_outcome[AT_REST] and not (oscillating or moving or by_outcome[COLLAPSED]):
+        yield of_kind(AT_REST, by_outcome[AT_REST], _steady(by_outcome[AT_REST]))
+
+
+def of_offsets(report: Report, *, had_incidents: bool, had_failures: bool) -> Iterator[Finding]:
+    """Say how far the DGUs ended from their references.
+
+    The outcome only says whether the grid still moves. A grid in a steady state can have an offset.
+    Under droop or a second layer that offset is intended.
+    """
+    dgus = report.dgus
+    furthest = max(dgus, key=lambda name: abs(dgus[name].offset))
+    offset = dgus[furthest].offset
+    unsettled = [name for name, dgu in dgus.items() if not dgu.settled]
+    if report.outcome != AT_REST:
+        if unsettled and not is_meant_to_share(report):
+            text = (
+                f"DGU {list_ids(unsettled)} had not settled within {percent(report.band)} of the "
+                f"reference; the largest final error is {abs(offset):.3g} V"
+            )
+            yield finding("offset", unsettled, text)
+    elif unsettled:
+        side = "below" if offset < 0 else "above"
+        text = f"the largest offset is that of DGU {furthest}, "
+        text += f"{volts(abs(offset))} {side} its reference"
+        if report.model == "switching":
+            text += ", without the ripple"
+        dgu = dgus[furthest]
+        if (dgu.droop or dgu.sharing or dgu.layer) and not had_failures:
+            cause = "second layer" if dgu.sharing or dgu.layer else "droop"
+            text += f"; its {cause} moves it on purpose"
+        yield finding("offset", [furthest], text)
     else:
-        predicate = _steady(running)
-    if outcome != AT_REST and any(e.driven and e.outcome == outcome for e in running):
-        predicate += ", under a load profile that steps to the end"
-    return f"{subject} {predicate}."
+        error = max(abs(dgu.final_error) for dgu in dgus.values())
+        millivolts = error * 1e3 + 0.05  # half of the last digit, so that the bound is rounded up
+        subject = "each DGU" if had_incidents or had_failures else "every DGU settled, and"
+        yield finding("offset", [], f"{subject} ended within {millivolts:.1f} mV of its reference")
 
 
 def _oscillating(endings: Sequence[Ending], network: Network) -> str:
@@ -58,9 +108,8 @@ def _swing_clause(swing: Swing, network: Network) -> str:
     return f"{name} swings between {low} and {high} {unit}"
 
 
-def _moving(endings: Sequence[Ending], network: Network) -> str:
+def _moving(drifts: Sequence[Drift], network: Network) -> str:
     """Describe one voltage or current that still drifts, preferably one with a known target."""
-    drifts = [ending.drift for ending in endings if ending.drift]
     drift = max(drifts, key=lambda drift: drift.target is not None)
     value, target = drift.value, drift.target
     # A line is named in the direction in which its current is positive.

@@ -1,4 +1,4 @@
-"""What the verdict and the warnings say about sharing the load."""
+"""The findings about sharing the load."""
 
 from collections.abc import Iterable, Iterator
 
@@ -7,6 +7,7 @@ from pnpgrid.lab.analysis.measures.outcome import OSCILLATING
 from pnpgrid.lab.analysis.measures.results import PeerResult, Report
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.output.wording import percent, spread_words, volts
+from pnpgrid.plant.grid.findings import Finding, finding
 from pnpgrid.plant.grid.peer_events import Tamper
 from pnpgrid.plant.grid.sharing import SHARED
 from pnpgrid.plant.grid.wording import list_ids
@@ -24,8 +25,12 @@ def _pair_names(pairs: Iterable[PeerResult]) -> str:
     return list_ids(("–".join(pair.between) for pair in pairs), _MOST_PAIRS_NAMED)
 
 
-def sharing_sentences(report: Report) -> Iterator[str]:
-    """Yield the verdict's sentences on how equal the loadings were at the end of the run."""
+def _ends_of(pairs: Iterable[PeerResult]) -> list[str]:
+    return [end for pair in pairs for end in pair.between]
+
+
+def of_loadings(report: Report) -> Iterator[Finding]:
+    """Yield findings on how equal the loadings were at the end of the run."""
     sharing = report.sharing
     if not (sharing and sharing.groups and sharing.error_range and is_meant_to_share(report)):
         return
@@ -34,23 +39,26 @@ def sharing_sentences(report: Report) -> Iterator[str]:
     oscillating = report.outcome == OSCILLATING
     switched_on = any(dgu.sharing for dgu in report.dgus.values())
     failed = switched_on and (most if oscillating else error) > SHARED
-    subject = "The load is NOT shared: the loadings" if failed else "The loadings"
+    kind, ids = "not shared" if failed else "sharing", [d for g in sharing.groups for d in g.dgus]
+    subject = "the load is NOT shared: the loadings" if failed else "the loadings"
     if len(sharing.groups) > 1:
         subject += " within each island"
     if oscillating:
-        yield (
+        text = (
             f"{subject} swung between {spread_words(least)} and {spread_words(most)} of a "
             f"rating apart."
         )
     else:
         offset = max(abs(group.mean_voltage - group.mean_reference) for group in sharing.groups)
         averaged = "" if report.noise_floor is None else ", both averaged over the noise"
-        yield (
+        text = (
             f"{subject} ended {spread_words(error)} of a rating apart, with the weighted mean "
             f"voltage within {volts(offset)} of its reference{averaged}."
         )
-    if winding := _pair_names(pair for pair in sharing.peers if pair.winding_up):
-        yield f"But that will not last: the peers {winding} are still winding up, towards a bound."
+    yield finding(kind, ids, text)
+    if winding := [pair for pair in sharing.peers if pair.winding_up]:
+        text = f"this state will not last: the peers {_pair_names(winding)} are still winding up"
+        yield finding("moving", _ends_of(winding), text)
 
 
 def _ineffective_tampering(record: Record) -> Iterator[str]:
@@ -70,25 +78,29 @@ def _ineffective_tampering(record: Record) -> Iterator[str]:
             )
 
 
-def sharing_warnings(record: Record, report: Report) -> Iterator[str]:
+def of_faults(record: Record, report: Report) -> Iterator[Finding]:
     """Yield warnings on biased sensors, on references at their limit, and on faults of peers."""
-    yield from _ineffective_tampering(record)
+    yield from (finding("fault", [], text) for text in _ineffective_tampering(record))
     if biased := [name for name, dgu in report.dgus.items() if dgu.bias]:
-        yield (
-            f"the sensors of DGU {list_ids(biased)} end biased; all figures are of the true values"
+        yield finding(
+            "fault",
+            biased,
+            f"the sensors of DGU {list_ids(biased)} end biased; all figures are of the true values",
         )
     sharing = report.sharing
     if not sharing:
         return
     if sharing.at_limit:
-        yield (
+        yield finding(
+            "fault",
+            sharing.at_limit,
             f"sharing has shifted the reference of DGU {list_ids(sharing.at_limit)} to its limit "
-            f"of {percent(LIMIT)}, so neither the loadings nor the mean voltage are held"
+            f"of {percent(LIMIT)}, so neither the loadings nor the mean voltage are held",
         )
     yield from _peer_warnings(sharing.peers, report)
 
 
-def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[str]:
+def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[Finding]:
     """Warn of faulty pairs. A pair counts only if both DGUs end plugged and run a second layer."""
     active = {
         name: dgu for name, dgu in report.dgus.items() if dgu.plugged and (dgu.sharing or dgu.layer)
@@ -100,11 +112,21 @@ def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[str]
 
     pairs = [pair for pair in peers if all(end in active for end in pair.between)]
     if separated := [pair for pair in pairs if not pair.same_island]:
-        yield (
+        yield finding(
+            "fault",
+            _ends_of(separated),
             f"the peers {_pair_names(separated)} end in different islands, between which no "
-            "current can be shared"
+            "current can be shared",
         )
     if silent := [pair for pair in pairs if is_silent(pair)]:
-        yield f"the peers {_pair_names(silent)} end without hearing each other"
+        yield finding(
+            "fault",
+            _ends_of(silent),
+            f"the peers {_pair_names(silent)} end without hearing each other",
+        )
     if tampered := [pair for pair in pairs if pair.tampered]:
-        yield f"the peers {_pair_names(tampered)} end with a fault in what one hears"
+        yield finding(
+            "fault",
+            _ends_of(tampered),
+            f"the peers {_pair_names(tampered)} end with a fault in what one hears",
+        )

@@ -1,7 +1,6 @@
 """The report's figures: what `report --json` prints. docs/analysis.md defines the fields."""
 
 from collections import defaultdict
-from dataclasses import replace
 from math import isnan
 from pathlib import Path
 from typing import NamedTuple
@@ -9,20 +8,21 @@ from typing import NamedTuple
 import numpy as np
 
 from pnpgrid.lab.analysis.measures import results
-from pnpgrid.lab.analysis.measures.instability import unstable_equilibria
 from pnpgrid.lab.analysis.measures.outcome import TRIPPED, worst
 from pnpgrid.lab.analysis.measures.results import Report
 from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.inputs.values.band import BAND
-from pnpgrid.plant.grid.coverage import certified_powers
+from pnpgrid.plant.grid.condition import unserved_nodes
 from pnpgrid.plant.grid.events import PairEvent, Plug, Trip
+from pnpgrid.plant.grid.findings import UNKNOWN
+from pnpgrid.plant.grid.margins import CertifiedPower, margins_of
 from pnpgrid.plant.grid.parts import loading
 from pnpgrid.plant.recording.journal import Denied, Happened, Joined, Left
 
-from .paragraph import verdict
-from .warnings import failures, warnings
+from .history import uncertified_causes
+from .judgement import judged
 
 # Each event lists every DGU only if the number of events times the number of DGUs is at most this.
 _MOST_EVENT_DETAILS = 200_000
@@ -44,9 +44,10 @@ def analyse(folder: Path, band: float = BAND) -> Analysis:
 
 
 def summarise(stats: Statistics, logs: AgentLogs) -> Report:
-    """Build the whole report: first the figures, then the failures, warnings and verdict."""
+    """Build the whole report: first the figures, then the findings."""
     record, traffic = stats.record, stats.record.traffic
-    dgus, buses, lines = _dgus(stats), _buses(stats), _lines(stats)
+    margins = margins_of(record.final, stats.guarantee.certificates, every_island=False)
+    dgus, buses, lines = _dgus(stats, margins.powers), _buses(stats), _lines(stats)
     nodes: list[results.DguResult | results.BusResult] = [*dgus.values(), *buses.values()]
     trips = [
         results.TripResult(at=record.time(entry.tick), dgu=entry.event.dgu, text=entry.text)
@@ -57,6 +58,13 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
     report = Report(
         name=record.experiment.name,
         verdict="",
+        findings=[],
+        stability=UNKNOWN,
+        healthy=False,
+        unserved=unserved_nodes(record.final, stats.final_control.condition.switched_off),
+        unserved_time=record.time(stats.guarantee.unserved_ticks),
+        load_margin=margins.load.factor if margins.load else None,
+        uncertified_causes=uncertified_causes(stats),
         outcome=TRIPPED if trips else worst([ending.outcome for ending in stats.endings]),
         certified_throughout=not stats.guarantee.uncertified.any(),
         complete=record.complete,
@@ -73,10 +81,7 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         lowest_bus=_lowest_bus(record, buses),
         start="equilibrium" if record.experiment.from_equilibrium else "black",
         noise_floor=max(noise, default=None),
-        unstable_rests=[
-            results.UnstableEquilibrium(dgus=island, growth_rate=rate)
-            for island, rate in unstable_equilibria(stats)
-        ],
+        unstable_rests=[],
         excursions=stats.extremes.excursions(),
         timing=_timing(stats),
         dgus=dgus,
@@ -110,10 +115,7 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         failures=[],
         warnings=[],
     )
-    report = replace(report, failures=failures(record, report))
-    report = replace(report, warnings=warnings(stats, logs, report))
-    _, last_phase = stats.last_phase
-    return replace(report, verdict=verdict(report, stats.endings, last_phase.network))
+    return judged(report, stats, logs, margins.load)
 
 
 def _timing(stats: Statistics) -> results.Timing:
@@ -133,7 +135,7 @@ def _timing(stats: Statistics) -> results.Timing:
     )
 
 
-def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
+def _dgus(stats: Statistics, powers: dict[str, CertifiedPower]) -> dict[str, results.DguResult]:
     record, guarantee, extremes = stats.record, stats.guarantee, stats.extremes
     shape = record.final.shape
     last_phase_number, _ = stats.last_phase
@@ -141,12 +143,6 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
     joins_by_dgu = _joins_by_dgu(record)
     last_join_or_leave = {
         entry.dgu: entry for entry in record.entries if isinstance(entry, Joined | Left)
-    }
-    powers = {
-        dgu: power
-        for island in record.final.islands
-        if any(dgu.load.draws_power for dgu in island.dgus)
-        for dgu, power in certified_powers(island, guarantee.certificates).items()
     }
     V = stats.last.column("V")[-1].tolist()
     I, mean_V = stats.final.state[shape.I].tolist(), stats.final.state[shape.V].tolist()
@@ -157,9 +153,6 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
         joins = joins_by_dgu.get(dgu.id, [])
         agent = joins[-1].agent if joins else None
         has_agent = isinstance(last_join_or_leave.get(dgu.id), Joined)
-        starved = has_agent and _is_starved(
-            int(stats.final_age[j]), joins[-1].agent.max_age, record
-        )
         power = powers.get(dgu.id)
         i_min, i_max = float(extremes.low[shape.I][j]), float(extremes.high[shape.I][j])
         peak_current = max(i_max, -i_min)
@@ -179,7 +172,7 @@ def _dgus(stats: Statistics) -> dict[str, results.DguResult]:
             late_fraction=int(stats.late[j]) / max(int(stats.expected[j]), 1),
             oldest_command=record.time(int(stats.oldest[j])),
             has_agent=has_agent,
-            starved=starved,
+            starved=dgu.id in stats.final_control.condition.starved,
             plugged=dgu.plugged,
             vref=dgu.vref,
             final_voltage=V[j],
@@ -211,16 +204,6 @@ def _joins_by_dgu(record: Record) -> dict[str, list[Joined]]:
     for entry in record.of_kind(Joined):
         by_agent[entry.dgu][entry.agent.agent] = entry
     return {dgu: list(joins.values()) for dgu, joins in by_agent.items()}
-
-
-def _is_starved(age_ticks: int, max_age: float, record: Record) -> bool:
-    """Return whether the last command is so old that the DGU counts as unregulated.
-
-    A few lost commands do not count. The command must be older than `max_age` (s). It must also be
-    older than ten times `max_age` or than half the run, whichever is less.
-    """
-    half_run = record.time(record.rows) / 2
-    return record.time(age_ticks) > max(max_age, min(10 * max_age, half_run))
 
 
 def _controller_signals(stats: Statistics) -> dict[str, dict[str, results.SignalResult]]:

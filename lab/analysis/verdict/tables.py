@@ -4,7 +4,8 @@ A table is a list of rows of text. Its first row is the header. The caller shows
 rows after the header, so a longer table has its worst rows first.
 """
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
+from functools import partial
 from typing import TypeVar
 
 from pnpgrid.lab.analysis.measures.outcome import AT_REST, OUTCOMES
@@ -21,18 +22,21 @@ from pnpgrid.lab.output.wording import (
     counted,
     loading_words,
     margin_words,
+    rounded_down,
     spread_words,
     volts,
 )
 from pnpgrid.plant.grid.events import Unplug
+from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import SWITCH
 
-from .sentences import start_name
+from .history import start_name
+from .sharing import is_meant_to_share
 
 _Row = TypeVar("_Row")
 
-_MOST_TRIPS = 3  # that the summary describes
+_MOST_FINDINGS = 40  # that the summary prints
 
 
 def _worst_first(
@@ -46,12 +50,11 @@ def _worst_first(
 
 def summary_blocks(report: Report) -> Iterator[Block]:
     """Yield the text and the tables that `run` and `report` print, and that a `Run` shows."""
-    lines = [report.verdict, range_sentence(report), timing_sentence(report)]
-    lines += [f"  warning: {text}" for text in report.warnings[:MOST_ROWS]]
-    if len(report.warnings) > MOST_ROWS:
-        lines.append(f"and {len(report.warnings) - MOST_ROWS} more{IN_JSON}")
-    lines += [f"  {trip.text}" for trip in report.trips[:_MOST_TRIPS]]
-    yield "\n".join(lines)
+    lines = [headline(healthy=report.healthy, stability=report.stability)]
+    lines += [f"  {line}" for line in as_lines(report.findings[:_MOST_FINDINGS])]
+    if len(report.findings) > _MOST_FINDINGS:
+        lines.append(f"and {len(report.findings) - _MOST_FINDINGS} more{IN_JSON}")
+    yield "\n".join([*lines, range_sentence(report), timing_sentence(report)])
     for make_rows in (event_rows, dgu_rows, bus_rows, line_rows):
         yield from cut_short(make_rows(report, MOST_ROWS), MOST_ROWS, IN_JSON)
 
@@ -120,46 +123,50 @@ def _sharing_cell(event: Response) -> str:
     return f"{spread_words(event.sharing_error)}{since}; {event.mean_voltage:.3f} V"
 
 
-def _event_row(at: float, event: Response, report: Report) -> Sequence[str]:
-    if isinstance(event, EventResult):
-        deviation = f"{volts(event.peak_deviation)} at {event.worst_dgu}"
-    else:  # the start of the run
-        deviation = f"overshoot {volts(event.overshoot)}"
-    if event.settled:
-        settling = f"{event.settling_time:.4g} s"
+def _event_row(
+    at: float, event: Response, report: Report, *, by_change: bool, with_margin: bool
+) -> dict[str, str]:
+    """Return a window's cells by their headings.
+
+    Under droop or a second layer, the distance from the reference is no fault. The change that
+    the event caused then leads, and the settling at the reference is left out.
+    """
+    from_zero = not isinstance(event, EventResult) and report.start == "black"
+    row = {"at": f"{at:g} s", "event": _event_cell(event, report), "outcome": _outcome_cell(event)}
+    if by_change:
+        row["peak change"] = "" if from_zero else volts(event.peak_change)
+    if from_zero:
+        row["peak deviation"] = f"overshoot {volts(event.overshoot)}"
     else:
-        settling = "off band" if event.outcome == AT_REST else "not settled"
-    row = [
-        f"{at:g} s",
-        _event_cell(event, report),
-        _outcome_cell(event),
-        deviation,
-        _range(event.v_min, event.v_max),
-        f"{event.peak_current:z.2f} A",
-        settling,
-        volts(event.final_error),
-    ]
+        row["peak deviation"] = f"{volts(event.peak_deviation)} at {event.worst_dgu}"
+    row["DGUs' voltages"] = _range(event.v_min, event.v_max)
+    row["peak current"] = f"{event.peak_current:z.2f} A"
+    if not by_change:
+        unsettled = "off band" if event.outcome == AT_REST else "not settled"
+        row["settling time"] = f"{event.settling_time:.4g} s" if event.settled else unsettled
+        row["final error"] = volts(event.final_error)
+    if with_margin:
+        row["load margin"] = (
+            "" if event.load_margin is None else f"× {rounded_down(event.load_margin, 3)}"
+        )
     if report.sharing:
-        row.append(_sharing_cell(event))
+        row["sharing error; mean voltage"] = _sharing_cell(event)
     return row
 
 
 def event_rows(report: Report, most: int) -> TextTable:
     """Return the table of the grid's response to the start and to each event."""
-    header = ["at", "event", "outcome", "peak deviation", "DGUs' voltages", "peak current"]
-    header += ["settling time", "final error"]
-    if report.sharing:
-        header.append("sharing error; mean voltage")
-    events = _worst_first(
-        report.events,
-        most - 1,  # the start takes one row
-        lambda event: (-OUTCOMES.index(event.outcome), event.peak_deviation),
-    )
-    return [
-        header,
-        _event_row(0.0, report.black_start, report),
-        *(_event_row(event.at, event, report) for event in events),
-    ]
+    by_change = is_meant_to_share(report)
+
+    def severity(event: Response) -> tuple[float, float]:
+        size = event.peak_change if by_change else event.peak_deviation
+        return -OUTCOMES.index(event.outcome), size
+
+    events = _worst_first(report.events, most - 1, severity)  # the start takes one row
+    with_margin = any(each.load_margin for each in (report.black_start, *report.events))
+    row_of = partial(_event_row, report=report, by_change=by_change, with_margin=with_margin)
+    rows = [row_of(0.0, report.black_start), *(row_of(event.at, event) for event in events)]
+    return [list(rows[0]), *(list(row.values()) for row in rows)]
 
 
 def _certificate_cell(dgu: DguResult) -> str:

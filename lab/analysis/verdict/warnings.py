@@ -1,20 +1,17 @@
-"""A run's failures and warnings. Similar warnings are merged, and the worst come first."""
+"""What makes a run fail, and the findings about its journal, its logs and its messages."""
 
 from collections.abc import Iterable, Iterator
 
 from pnpgrid.agents.custom import OWN_WARNING
 from pnpgrid.lab.analysis.measures.results import Report
-from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.output.wording import counted
 from pnpgrid.plant.grid.events import KillAgent
-from pnpgrid.plant.grid.wording import likewise, list_ids, without_numbers
+from pnpgrid.plant.grid.findings import Finding, finding
+from pnpgrid.plant.grid.wording import list_ids, without_numbers
 from pnpgrid.plant.recording import journal
-
-from .sentences import collapse_clause, excursion_clause, notable_excursions, overload_clauses
-from .sharing import sharing_warnings
 
 
 def failures(record: Record, report: Report) -> list[str]:
@@ -28,74 +25,15 @@ def failures(record: Record, report: Report) -> list[str]:
     return texts
 
 
-def warnings(stats: Statistics, logs: AgentLogs, report: Report) -> list[str]:
-    """Return each warning once, the worst first. `report` must already have its failures."""
-    record = stats.record
-    texts = [
-        *_of_voltages(stats, report),
-        *overload_clauses(report),
-        *sharing_warnings(record, report),
-        *_of_guarantee(stats, report),
-        *_merged(e for e in _entries_to_warn_of(record) if e.text not in report.failures),
-        *_of_waveforms(record),
-        *_of_agents(logs),
-        *record.rounding,
-        *_of_messages(report),
-    ]
-    return list(dict.fromkeys(texts))
-
-
-def _of_voltages(stats: Statistics, report: Report) -> Iterator[str]:
-    network = stats.record.final
-    if collapse := collapse_clause(stats.endings, network):
-        yield collapse
-    for high in (True, False):
-        excursions = [e for e in notable_excursions(report) if (e.share > 0) == high]
-        if excursions:
-            worst, *others = excursions
-            text = excursion_clause(worst, report) + likewise(other.node for other in others)
-            if high and not network.node(worst.node).c:
-                text += (
-                    "; without capacitance it takes the lines' whole kick, so give it its real c"
-                )
-            yield text
-    dead = [
-        bus.id
-        for bus in network.buses
-        if bus.id not in network.island_of and (bus.load.r or bus.load.nonlinear)
-    ]
-    if dead:
-        V = max(report.buses[bus].final_voltage for bus in dead)
-        yield f"bus {list_ids(dead)} ends at {round(V, 3):z.3g} V: no line feeds its load"
-
-
-def _of_guarantee(stats: Statistics, report: Report) -> Iterator[str]:
-    """Yield a warning for each topic that left DGUs uncertified, the longest first."""
-    by_topic = stats.guarantee.tracker.uncertified_times
-    for uncertified in sorted(by_topic.values(), key=lambda time: -max(time.ticks.values())):
-        ticks, reason = uncertified.ticks, uncertified.longest
-        times = {dgu: stats.record.time(ticks[dgu]) for dgu in report.dgus if dgu in ticks}
-        other_causes = [node for node in sorted(uncertified.causes) if node not in reason.nodes]
-        if other_causes:
-            why = f"as {reason.text} (elsewhere or at other times, {list_ids(other_causes, 5)})"
-        elif len(uncertified.reasons) > 1:
-            why = f"longest as {reason.text}"
-        else:
-            why = f"as {reason.text}"
-        yield f"{_time_spent(times)} uncertified, {why}"
-    # Saturation needs no warning of its own if a warning above names all the saturated DGUs.
-    named = by_topic["saturated"].causes if "saturated" in by_topic else set()
-    saturated = {
-        name: dgu.saturated_time for name, dgu in report.dgus.items() if dgu.saturated_time
-    }
-    if not named.issuperset(saturated):
-        yield f"{_time_spent(saturated)} saturated, which is outside the guarantee"
-
-
-def _time_spent(times: dict[str, float]) -> str:
-    """Return words such as "DGU 1 spent 2 s". `times` has the seconds of each DGU."""
-    all_equal = len(set(times.values())) == 1
-    return f"DGU {list_ids(times)} spent {'' if all_equal else 'up to '}{max(times.values()):g} s"
+def of_journal_and_logs(record: Record, logs: AgentLogs, report: Report) -> Iterator[Finding]:
+    """Yield the findings that come from the plant's journal, the agents' logs and the clock."""
+    entries = list(_entries_to_warn_of(record))
+    yield from _merged("denied", (e for e in entries if isinstance(e, journal.Denied)))
+    yield from _merged("journal", (e for e in entries if not isinstance(e, journal.Denied)))
+    yield from _merged("agent", _warnings_of_agents(logs))
+    for text in (*_of_waveforms(record), *record.rounding):
+        yield finding("record", [], text)
+    yield from _of_messages(report)
 
 
 def _entries_to_warn_of(record: Record) -> Iterator[journal.Entry]:
@@ -114,8 +52,8 @@ def _entries_to_warn_of(record: Record) -> Iterator[journal.Entry]:
                 yield entry
 
 
-def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
-    """Yield one text for each group of similar entries.
+def _merged(kind: str, entries: Iterable[journal.Entry]) -> Iterator[Finding]:
+    """Yield one finding for each group of similar entries.
 
     Entries are similar if they share a topic, or differ only in their DGU and their numbers.
     """
@@ -128,7 +66,8 @@ def _merged(entries: Iterable[journal.Entry]) -> Iterator[str]:
         first, *others = dgu_of
         dgus = list_ids(dict.fromkeys(dgu_of[text] for text in others if dgu_of[text]))
         where = f", for DGU {dgus}" if dgus else ""
-        yield f"{first} (and {len(others)} more like it{where})" if others else first
+        text = f"{first} (and {len(others)} more like it{where})" if others else first
+        yield finding(kind, filter(None, dgu_of.values()), text)
 
 
 def _of_waveforms(record: Record) -> Iterator[str]:
@@ -139,37 +78,45 @@ def _of_waveforms(record: Record) -> Iterator[str]:
         )
 
 
-def _of_agents(logs: AgentLogs) -> Iterator[str]:
+def _warnings_of_agents(logs: AgentLogs) -> list[journal.Entry]:
     """Return the warnings that the user's own controllers wrote to their agents' logs."""
-    entries = [
+    return [
         journal.Warned(f"{remark.who}: {remark.text}", dgu=remark.who.removeprefix("DGU "))
         for remark in logs.remarks
         if remark.kind == OWN_WARNING
     ]
-    return _merged(entries)
 
 
-def _of_messages(report: Report) -> Iterator[str]:
+def _of_messages(report: Report) -> Iterator[Finding]:
     timing = report.timing
     if stray := (report.agent_to_agent_messages or 0) - (report.peer_messages or 0):
-        yield (
+        yield finding(
+            "messages",
+            [],
             f"{stray} messages passed between agents that were not declared peers, "
-            "so control was not decentralised"
+            "so control was not decentralised",
         )
     if timing.overruns:
-        yield (
+        yield finding(
+            "timing",
+            [],
             f"{timing.overruns} of {timing.ticks} ticks began more than a period late (the "
-            f"worst by {timing.worst_lag * 1e3:.3g} ms), so this run did not keep to its clock"
+            f"worst by {timing.worst_lag * 1e3:.3g} ms), so this run did not keep to its clock",
         )
     if count := report.traffic.dropped.get("too_old"):
-        yield (
+        yield finding(
+            "timing",
+            [],
             f"{counted(count, 'command')} arrived too old to be used; "
-            "a longer max_age, or auto, allows for a slower link"
+            "a longer max_age, or auto, allows for a slower link",
         )
     if count := report.unattributed_messages:
-        yield f"{count} messages on the grid's topics could not be credited to any sender"
+        text = f"{count} messages on the grid's topics could not be credited to any sender"
+        yield finding("messages", [], text)
     if missing := report.logs.missing:
-        yield (
+        yield finding(
+            "record",
+            missing,
             f"the folder lacks an agent's own log for DGU {list_ids(missing)}, so its design, its "
-            "warnings and its view of the link are not shown; copy that log into logs/"
+            "warnings and its view of the link are not shown; copy that log into logs/",
         )

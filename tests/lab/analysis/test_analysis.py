@@ -98,10 +98,8 @@ def test_a_collapsed_or_dead_bus_draws_a_warning(tmp_path):
     warnings = simulate(tmp_path, trio(dgu=[dgu(1)], bus=buses, line=[line(1, "far", 1)])).report()[
         "warnings"
     ]
-    assert ["far ends at 27.52 V" in warnings[0], "bus cut ends at 0 V" in warnings[1]] == [
-        True,
-        True,
-    ]
+    assert "bus cut has NO supply" in warnings[0]
+    assert "far is at 27.52 V" in warnings[1]
 
 
 def test_the_final_error_is_that_at_the_windows_end(tmp_path):

@@ -70,7 +70,7 @@ def test_what_is_left_of_an_approach_is_found_with_or_without_its_target(tau, si
     signal = 10 - sign * 4 * np.exp(-T / tau)
     bins, final, target = binned(0 * T, signal), np.array([0, signal[-1]]), np.array([0.0, 10])
     left, tolerance = 4 * np.exp(-2 / tau) / 0.05, np.full(2, 0.05)
-    known = outcome.distance_to_target(target, final, bins, tolerance)
+    known = outcome.distance_to_target(target, final, tolerance)
     assert known == pytest.approx([0, left], rel=1e-3)
     assert outcome.distance_by_trend(bins, tolerance, 0 * tolerance) == pytest.approx(
         [0, left], rel=0.1
@@ -79,13 +79,6 @@ def test_what_is_left_of_an_approach_is_found_with_or_without_its_target(tau, si
     assert drift == pytest.approx((1, signal[-1], 10, tau), rel=0.03)
     assert outcome.largest_drift(known, final, None, bins) == (1, signal[-1], None, None)
     assert outcome.largest_drift(known / (1.01 * left), final, target, bins) is None
-
-
-def test_an_offset_is_not_motion():
-    for signal in (0 * T + 47, 47 - 0.001 * T):
-        assert outcome.distance_to_target(
-            np.array([48.0]), signal[-1:], binned(signal), TOLERANCE
-        ) == [0]
 
 
 def test_a_steady_drift_is_carried_on_for_twenty_spans_unless_noise_explains_it():

@@ -3,7 +3,7 @@
 import pytest
 from support import alone, dgu, feeder, line, load, simulate, trio
 
-from pnpgrid.lab.analysis.verdict.sentences import is_clean
+from pnpgrid.lab.analysis.verdict.judgement import is_clean
 from pnpgrid.lab.analysis.verdict.summary import analyse
 from pnpgrid.lab.analysis.verdict.tables import range_sentence
 
@@ -73,7 +73,7 @@ def test_a_rest_on_an_unstable_equilibrium_is_named(tmp_path, power, rates):
         "at rest",
         rates,
     )
-    assert ("But that state is UNSTABLE" in report.verdict) == bool(rates)
+    assert ("is UNSTABLE" in report.verdict) == bool(rates)
 
 
 def test_a_profile_is_blamed_for_its_own_islands_swing_and_no_others(report_of, sine):
@@ -139,5 +139,5 @@ def test_the_lowest_of_several_collapsed_buses_is_named_first(report_of):
     buses = [{"id": name, "load": {"r": 5}} for name in "abc"]
     lines = [line(1, name, r) for name, r in zip("abc", (3, 15, 5), strict=True)]
     verdict = report_of({**alone(0.6), "bus": buses, "line": lines})["verdict"]
-    assert "collapsed: bus b ends at 12.00 V" in verdict
+    assert "COLLAPSED: bus b is at 12.00 V" in verdict
     assert "(likewise c, a)" in verdict

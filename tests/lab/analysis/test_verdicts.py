@@ -9,7 +9,7 @@ from support import alone, dgu, feeder, line, load, simulate, trio, write
 
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.report import write_report
-from pnpgrid.lab.analysis.verdict.sentences import is_clean
+from pnpgrid.lab.analysis.verdict.judgement import is_clean
 from pnpgrid.lab.analysis.verdict.summary import analyse
 
 SETTLED = "Every DGU settled"
@@ -45,7 +45,7 @@ def test_a_limit_cycle_is_oscillating_and_uncertified(report_of):
     assert (report["black_start"]["outcome"], bus["settled"]) == ("at rest", False)
     assert "DGU 1 swings between 22.6 and 75.5 V" in report["verdict"]
     assert ", and the voltage of bus b swings between" in report["verdict"]
-    assert "It was uncertified throughout." in report["verdict"]
+    assert "The grid was uncertified for 0.8 s of the 1.6 s" in report["verdict"]
 
 
 def test_an_oscillation_that_was_put_right_is_still_named(report_of):
@@ -56,7 +56,7 @@ def test_an_oscillation_that_was_put_right_is_still_named(report_of):
         "at rest",
     ]
     assert "did not settle after 1 of 2 events: it was oscillating at 1.7 s." in report["verdict"]
-    assert "It was uncertified for 1 s of the 3 s." in report["verdict"]
+    assert "The grid was uncertified for 1 s of the 3 s, as" in report["verdict"]
     assert SETTLED not in report["verdict"]
     first = report_of(alone(2, [load(1, r=10)], load={"p": 900}), "first")
     assert "The black start left it oscillating." in first["verdict"]
@@ -127,10 +127,9 @@ def test_an_excursion_is_named_in_the_verdict(tmp_path):
     report = run.report()
     assert (report["outcome"], round(report["v_max"], 1)) == ("at rest", 128.5)
     assert report["verdict"].startswith(
-        "The grid ended at rest. Each DGU ended within 0.1 mV of its reference. Excursions beyond "
-        "20 %: DGU 1 peaked at 128.5 V at 1.5 s, 168 % above 48 V; DGU 1 fell to 15.2 V at 1 s, "
-        "68 % below 48 V. The DGUs' currents spanned -48.2 to 96.0 A. It was certified throughout, "
-        "which promises stability but no limit on peaks. There are 2 warnings."
+        "DGU 1 peaked at 128.5 V at 1.5 s, 168 % above 48 V. DGU 1 fell to 15.2 V at 1 s, "
+        "68 % below 48 V. The grid ended at rest. Each DGU ended within 0.1 mV of its reference. "
+        "It was certified throughout, which promises stability but no limit on peaks."
     )
     assert report["events"][1]["overshoot"] == pytest.approx(80.5, abs=0.05)
     assert not is_clean(analyse(run.folder)[2])
@@ -161,10 +160,10 @@ def test_a_collapse_comes_first_among_many_alike_warnings(report_of):
     collapse, uncertified = report["warnings"]
     assert (report["outcome"], report["black_start"]["outcome"]) == ("collapsed",) * 2
     assert collapse.startswith(
-        "bus h7 ends at 29.63 V, below its load's v_min of 33.6 V"
+        "The voltage has COLLAPSED: bus h7 is at 29.63 V, below its load's v_min of 33.6 V"
     )  # 33.6²/P
-    assert "constant power at h7, h0, h1, h2, h3 and 4 more" in uncertified
-    assert report["verdict"].startswith(f"The grid ended collapsed: {collapse}.")
+    assert "constant power at h7, h0, h1 and 6 more" in uncertified
+    assert report["verdict"].startswith(collapse)
 
 
 @pytest.mark.parametrize(("r", "outcome"), [(2.3, "collapsed"), (2.4, "at rest")])
@@ -172,7 +171,7 @@ def test_a_sag_below_seven_tenths_is_a_collapse_and_a_lesser_one_is_named(report
     report = report_of(feeder(1, load={"r": r}))
     assert report["outcome"] == outcome
     assert report["buses"]["b"]["v_min"] == pytest.approx(48 * r / (r + 1), rel=2e-3)
-    assert ("below 70 %" if r < 2.35 else "bus b fell to 33.9 V") in report["verdict"]
+    assert ("below 70 %" if r < 2.35 else "Bus b fell to 33.9 V") in report["verdict"]
 
 
 def test_a_bus_that_is_cut_off_has_not_collapsed_but_its_lowest_voltage_is_zero(report_of):
@@ -180,7 +179,7 @@ def test_a_bus_that_is_cut_off_has_not_collapsed_but_its_lowest_voltage_is_zero(
     report = report_of(feeder(0.1, event=[cut], c=1e-3, load={"r": 50}))
     assert (report["outcome"], report["excursions"]) == ("at rest", [])
     assert report["buses"]["b"]["v_min"] == pytest.approx(0, abs=1e-6)
-    assert report["warnings"] == ["bus b ends at 0 V: no line feeds its load"]
+    assert report["warnings"] == ["The load at bus b has NO supply: no DGU is connected to it."]
     slow = report_of(feeder(0.1, event=[cut], c=0.02, load={"r": 500}), "slow")
     assert (slow["outcome"], slow["events"][0]["outcome"]) == ("moving", "at rest")
 
@@ -236,12 +235,9 @@ def test_a_trip_is_the_outcome_of_the_windows_that_it_touches(report_of):
     assert "beyond 1.5 times its vdc" in report["trips"][0]["text"]
     assert report["outcome"] == "tripped"
     assert [e["outcome"] for e in report["events"]] == ["at rest", "tripped", "tripped", "at rest"]
-    assert report["verdict"].startswith(
-        "The protection tripped DGU 1. The rest of the grid ended at rest. DGU 1 had not settled"
-    )
-    assert (
-        "DGU 1 ended without an agent. The island of DGU 1 was uncertified for" in report["verdict"]
-    )
+    assert [found["kind"] for found in report["findings"]][:2] == ["unserved", "tripped"]
+    assert "Apart from what tripped, the grid ended at rest." in report["verdict"]
+    assert "The island of DGU 1 was uncertified for" in report["verdict"]
     assert min(e["at"] for e in report["excursions"] if e["share"] < 0) < 1  # off is no excursion
 
 
@@ -319,8 +315,8 @@ def test_alike_journal_warnings_are_merged(report_of):
     units = [dgu(n, plugged=False, compensator=1) for n in (1, 2, 3)]
     plugs = [{"at": 0.1, "do": "plug", "dgu": n} for n in (1, 2, 3)]
     uncertified, denied = report_of(trio(dgu=units, event=plugs, duration=0.2))["warnings"]
-    assert uncertified.startswith("DGU 1 to 3 spent 0.2 s uncertified")
-    assert denied.endswith("(and 2 more like it, for DGU 2, 3)")
+    assert uncertified.startswith("The grid was uncertified throughout")
+    assert denied.endswith("(and 2 more like it, for DGU 2, 3).")
 
 
 @pytest.mark.parametrize(

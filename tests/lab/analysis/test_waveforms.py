@@ -108,7 +108,7 @@ def test_the_report_warns_of_the_peaks_that_it_misses(emulated, sampled):
     assert whole["v_min"] < report["v_min"] - 0.01
     assert report["outcome"] == whole["outcome"]
     (added,) = set(report["warnings"]) - set(whole["warnings"])
-    assert added.startswith("peaks between ticks are not known")
+    assert added.startswith("Peaks between ticks are not known")
 
 
 @pytest.mark.parametrize("step", ["1 ms", "6 ms", "4.0001234 ms"])

@@ -53,7 +53,7 @@ def test_the_papers_experiment(call):
     whole = report["topologies"][1]["islands"][0]
     assert whole["age"] == 0.008
     assert len(whole["continuous"]["eigenvalues"]) == 3 * 6 + 7
-    assert "All 4 topologies are stable." in call("check", "paper").out
+    assert "All 4 topologies are certified." in call("check", "paper").out
 
 
 def test_growth_and_margin_agree_with_an_independent_model_on_random_grids():
@@ -109,7 +109,7 @@ def test_constant_power_is_linearised_at_the_equilibrium(tmp_path, checked, powe
     alike = {"r": 48 / (5.7 + power / 48)}  # 0.1 A less, as only small steps are foretold
     values = trio(dgu=[dgu(1, load=alike)], line=[], duration=3, event=[step])
     report = checked(values)
-    assert "not passive" in report["warnings"][0]
+    assert "is beyond the 496.3 W" in report["warnings"][0]
     assert (report["stable"], last_island(report)["certified_age"]) == (stable, 0)
     assert simulate(tmp_path, values).report()["dgus"]["1"]["settled"] == stable
 
@@ -162,8 +162,8 @@ def test_laboratory_gains_are_stable_on_paper_and_unstable_on_the_bus(tmp_path, 
 @pytest.mark.parametrize(
     ("first", "words", "certified"),
     [
-        ({"vdc": 48.5}, "DGU 1: it saturates", False),
-        ({"load": {"r": 10, "p": 500}}, "not passive", False),
+        ({"vdc": 48.5}, "DGU 1 does NOT regulate: it saturates", False),
+        ({"load": {"r": 10, "p": 500}}, "is beyond the 496.3 W", False),
         ({"load": {"r": 10, "p": 490}}, "only near it", True),
         ({"load": {"p": 100, "v_min": 60}}, "below its load's v_min", True),
         ({"compensator": 0.1}, "compensator", False),
@@ -188,7 +188,7 @@ def test_what_lies_outside_the_guarantee_is_named(checked, first, words, certifi
 def test_a_stable_grid_that_cannot_regulate_says_so(checked, changes):
     report = checked(trio(dgu=[dgu(1, **changes)], line=[]))
     assert not report["topologies"][0]["regulates"]
-    assert "does NOT reach its reference" in report["verdict"]
+    assert ("not regulate" in report["verdict"].lower(), report["healthy"]) == (True, False)
 
 
 def test_a_delay_up_to_max_age_is_inside_the_guarantee(checked):
@@ -205,13 +205,14 @@ def test_certificates_count_only_if_an_island_shares_one(checked):
     apart, joined = (topology["certified_age"] for topology in report["topologies"])
     assert apart >= 0.008 > joined
     (warning,) = report["warnings"]
-    assert warning.startswith("from 1 s, mixed certificates")
+    assert warning.startswith("From 1 s, the island")
+    assert "is uncertified, as mixed certificates" in warning
 
 
 def test_a_bus_that_sags_is_judged_at_its_own_voltage(checked):
     bus = {"id": "b", "c": 0.01, "load": {"r": 10, "p": 220}}  # passive at 48 V, but not at 43 V
     report = checked(trio(dgu=[dgu(1)], bus=[bus], line=[line(1, "b", 0.5)]))
-    assert "at b is not below" in report["warnings"][0]
+    assert (report["certified"], last_island(report)["covered_by"]) == (True, "link test")
 
 
 def test_a_held_command_sets_the_equilibrium(checked):
@@ -220,7 +221,7 @@ def test_a_held_command_sets_the_equilibrium(checked):
         {"at": 2, "do": "load", "dgu": "1", "load": {"r": 0.2, "i": 1e-6}},
     ]
     report = checked(trio(dgu=[dgu(1)], line=[], event=events))
-    assert "rests at 24.48 V" in report["warnings"][0]
+    assert "is at 24.48 V" in report["warnings"][0]
     assert (last_island(report)["age"], last_island(report)["delay_margin"]) == (None, None)
 
 
@@ -248,7 +249,7 @@ def test_a_users_class_is_not_analysed_and_not_run(tmp_path, call):
     report = json.loads(call("check", path, "--json").out)
     assert report["stable"] is None
     assert [island["stable"] for island in report["topologies"][0]["islands"]] == [True, None]
-    assert "not analysed: DGU 3 runs the user's own class" in call("check", path).out
+    assert "is unknown, as DGU 3 runs the user's own class" in call("check", path).out
 
 
 def test_a_large_grid_gets_its_certified_age_and_the_limit(checked):
@@ -256,7 +257,7 @@ def test_a_large_grid_gets_its_certified_age_and_the_limit(checked):
     report = checked({"dgu": units, "line": [line(n, n + 1) for n in range(399)]})
     island = last_island(report)
     assert (report["stable"], island["certified_age"]) == (None, 0.02)
-    assert "1,600 states, and dense eigenvalues are limited to 1,200" in island["not_analysed"]
+    assert "more than 250 different LMIs" in island["not_analysed"]
 
 
 def test_a_long_profile_is_cut_to_its_least_damped_loads(checked, monkeypatch):
@@ -265,7 +266,7 @@ def test_a_long_profile_is_cut_to_its_least_damped_loads(checked, monkeypatch):
     report = checked(trio(dgu=[dgu(1, profile=rows)], line=[], duration=100))
     assert (len(report["topologies"]), report["skipped"]) == (20, 11)
     assert [t["at"] for t in report["topologies"] if not t["stable"]] == [51]
-    assert "only 20 of 31" in report["warnings"][-1]
+    assert "Only 20 of 31" in report["warnings"][-1]
 
 
 def test_appendix_a_is_denied_and_unstable_when_forced(call):
@@ -286,13 +287,13 @@ def test_jitter_is_judged_at_its_worse_end(checked):
 
 
 def test_what_was_not_analysed_is_null(checked):
-    buses = [{"id": f"b{k}"} for k in range(1300)]
+    buses = [{"id": f"b{k}", "c": 1e-6} for k in range(1300)]
     lines = [line(1, f"b{k}") for k in range(1300)]
     own = trio(dgu=[dgu(1, controller="droop")], line=[])
     for values in (trio(dgu=[dgu(1)], bus=buses, line=lines), own):
         report = checked(values)
         assert (report["stable"], report["topologies"][0]["regulates"]) == (None, None)
-        assert "does NOT reach" not in report["verdict"]
+        assert "NOT regulate" not in report["verdict"]
 
 
 def test_the_rating_of_a_design_that_was_left_unsolved_is_unknown(checked, monkeypatch):
@@ -334,10 +335,10 @@ def test_alike_warnings_are_merged_and_the_worst_comes_first(checked):
     values["bus"] = [{"id": "b", "c": 0.01}]
     values["dgu"][0].update(load={}, profile=rows[:5])
     values["bus"][0]["profile"] = rows[5:]
-    collapse, rating, loss = checked(values)["warnings"]
-    assert collapse.startswith("from 6 s, bus b rests at 25.36 V")
-    assert rating.startswith("from 1 s, the constant power at 1, 300 W,")
-    assert rating.endswith("(and 4 more like it)")
+    collapse, loss, power = checked(values)["warnings"]
+    assert collapse.startswith("From 6 s, the voltage has COLLAPSED: bus b is at 25.36 V")
+    assert power.startswith("From 1 s, the island of DGU 1 is uncertified, as the constant power")
+    assert power.endswith("(and 4 more like it).")
     assert "loses commands" in loss
 
 

@@ -25,6 +25,7 @@ from pnpgrid.bus.codec import encode
 from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.parts import Joiner, cut
 from pnpgrid.bus.topics import Topics
+from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.running.console import relayed
 from pnpgrid.plant.core import Pace, Plant
@@ -174,7 +175,7 @@ def test_a_disk_that_stands_still_is_told_at_once_and_what_was_queued_is_kept(mo
     monkeypatch.setattr(writer, "frame", lambda item: moving.wait(DEADLINE) and frame(item))
     experiment = load_scenario(write(Path("s.toml"), trio(duration="forever"))).experiment
     recorder = writer.TraceWriter(Path(), experiment.period, shown.append, may_block=False)
-    plant = Plant(experiment, Pace(), Emulator(experiment), recorder, examine)
+    plant = Plant(experiment, Pace(), Emulator(experiment), recorder, examine, model_result)
     while not recorder.failure:
         plant.step(0.0)
     plant.step(0.0)

@@ -93,7 +93,10 @@ def test_another_converters_linear_model_is_that_of_its_equations():
 
 @pytest.mark.parametrize(
     ("kind", "words"),
-    [(StepUpDgu, "a step-up converter on a"), (CellDgu, "a buck converter on a cell source")],
+    [
+        (StepUpDgu, "its converter (step-up)"),
+        (CellDgu, "its converter (buck) and its source (cell)"),
+    ],
 )
 def test_a_kind_that_no_test_knows_is_neither_certified_nor_stepped_as_a_buck(kind, words):
     join = AgentConfig("1", HARDWARE, 12.0).declaration(10, 0.02, Gains(0, -20 * LT, 20))
@@ -101,5 +104,5 @@ def test_a_kind_that_no_test_knows_is_neither_certified_nor_stepped_as_a_buck(ki
     certificate = judge(join, other := kind("1", HARDWARE, 12.0), 10, examine)
     assert not certificate.tests
     assert f"no test covers {words}" in certificate.reason
-    with pytest.raises(BadInputError, match=f"cannot step {words}"):
+    with pytest.raises(BadInputError, match=f"cannot step a {other.converter.kind} converter"):
         Circuit(Network((other,)))

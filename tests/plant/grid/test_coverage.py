@@ -13,9 +13,10 @@ from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.running.console import Console
 from pnpgrid.plant.grid.admission import objection
 from pnpgrid.plant.grid.certificate import Unexamined
-from pnpgrid.plant.grid.coverage import because, certified_age, certified_powers, cover
+from pnpgrid.plant.grid.coverage import because, cover
 from pnpgrid.plant.grid.events import Plug
 from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.margins import certified_age, certified_powers
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 from pnpgrid.plant.grid.tracking import CoverageTracker
@@ -26,6 +27,7 @@ K3 = 0.8 / 0.0218
 USUAL = Examination(FILTER, Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)  # 266.0 W on resistive lines
 LINK_ONLY = Examination(FILTER, Gains(-0.01, -0.04, 20), 0.008, 0)
 PASSIVE_ONLY = Examination(Filter(0.2, 1.8e-3, 1e-6), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
+NEVER_LINK = Unexamined("", frozenset({"passivity"}), max_age=0.02)  # with no load at all
 G = USUAL.conductance(0.0)
 RATING = G * 48**2
 
@@ -55,13 +57,15 @@ def having(*certificates):
         (island(Load(10), Load(None, 5, 0, 30), l=1), [USUAL] * 2, "passivity", {}),
         (island(power(100, 10)), [USUAL], "passivity", {}),  # passive even at its v_min
         (island(power(200, 10)), [USUAL], "link test", {}),
-        (island(power(200, 10), Load()), [USUAL, PASSIVE_ONLY], "passivity", {"1": 2000**0.5}),
+        (island(power(200, 10), Load()), [USUAL, NEVER_LINK], "passivity", {"1": 2000**0.5}),
         (island(power(100)), [USUAL], "link test", {}),
         (island(power(265)), [USUAL], "link test", {"1": (265 / G) ** 0.5}),
         (island(power(490, 10)), [USUAL], "link test", {"1": (490 / (G + 0.1)) ** 0.5}),
         (island(power(300, v_min=60)), [USUAL], "link test", {}),
         (island(Load(), Load(), bus=Load(5)), [USUAL, LINK_ONLY], "link test", {}),
-        (island(Load(), bus=power(150, 10)), [USUAL], "passivity", {"b": 1500**0.5}),
+        (island(Load(), bus=power(150, 10)), [NEVER_LINK], "passivity", {"b": 1500**0.5}),
+        (island(Load(), bus=power(150, 10)), [USUAL], "link test", {}),
+        (island(power(50), Load()), [USUAL, PASSIVE_ONLY], "link test", {}),
         (island(power(100), Load(0.01)), [USUAL, PASSIVE_ONLY], "link test", {}),
     ],
 )
@@ -85,19 +89,18 @@ def test_what_is_covered(grid, certificates, test, floors):
         ),
         (island(Load(), Load(), l=1e-5), [USUAL, LINK_ONLY], "lines", "2", "up to 0.1 ms"),
         (island(Load(), Load()), [PASSIVE_ONLY, LINK_ONLY], "mixed", "21", "which DGU 1 fails"),
-        (island(power(267)), [USUAL], "power", "1", "267 W, is not passive and beyond the 266 W"),
+        (island(power(267)), [USUAL], "power", "1", "267 W, is beyond the 266 W"),
         (
             island(power(270), power(600, 10)),
             [USUAL] * 2,
             "power",
             "21",
-            "496.4 W that its DGU is certified for there (likewise at 1)",
+            "870 W in all, is beyond the 762.3 W that is certified; the load at DGU 2 sets",
         ),
         (island(power(250), Load(), l=1e-4), [USUAL] * 2, "power", "1", "the 235.5 W"),
-        (island(power(50), Load()), [USUAL, PASSIVE_ONLY], "link test", "1", "which DGU 2 fails"),
+        (island(power(50), Load()), [USUAL, NEVER_LINK], "link test", "1", "which DGU 2 fails"),
         (island(power(50)), [PASSIVE_ONLY], "power", "1", "beyond the 0 W"),
-        (island(Load(), bus=power(1)), [USUAL], "bus load", "b", "does not cover a bus"),
-        (island(Load(), bus=power(220, 10)), [USUAL], "bus load", "b", "at b is not below"),
+        (island(Load(), bus=power(260)), [USUAL], "power", "b", "260 W, is beyond the 222.2"),
     ],
 )
 def test_what_is_not_and_why(grid, certificates, topic, nodes, words):
@@ -118,13 +121,11 @@ def test_of_two_tests_the_one_with_the_lower_floor_covers():
     assert certified_powers(island(Load(10), power(9)), having(damped, USUAL))["1"].margin < 230
 
 
-def test_every_reason_is_given_and_a_bus_is_judged_where_it_rests():
-    grid = island(power(300), bus=power(150, 10))
-    assert [r.topic for r in cover(grid, having(USUAL), np.array([38.7, 48])).reasons] == [
-        "power",
-        "bus load",
-    ]
-    assert because(cover(grid, {}, np.array([38.8, 48])).reasons) == "DGU 1 has no agent"
+def test_a_bus_is_judged_at_its_own_voltage():
+    grid = island(Load(), bus=power(150, 10))  # passive above 38.73 V
+    assert cover(grid, having(NEVER_LINK), np.array([38.7, 48])).reasons
+    assert cover(grid, having(NEVER_LINK), np.array([38.8, 48])).test == "passivity"
+    assert because(cover(grid, {}).reasons) == "DGU 1 has no agent"
 
 
 @pytest.mark.parametrize(("test", "proved"), [("link test", True), ("passivity", False)])
@@ -139,11 +140,10 @@ def test_a_wrong_inductor_is_proved_by_the_link_test_or_else_rests_on_evidence(t
     [
         (island(power(100)), [USUAL], RATING - 100),
         (island(power(600, 10)), [USUAL], RATING + 230.4 - 600),
-        (island(power(100, 10), Load()), [USUAL, PASSIVE_ONLY], 130.4),  # the rating is of no use
-        (island(power(300, 10), Load()), [USUAL, PASSIVE_ONLY], -69.6),
+        (island(power(100, 10), Load()), [USUAL, NEVER_LINK], 130.4),
+        (island(power(300, 10), Load()), [USUAL, NEVER_LINK], -69.6),
         (island(Load(), Load()), [USUAL, None], None),
-        (island(Load(), bus=power(1)), [USUAL], None),
-        (island(power(100), Load(0.01)), [USUAL, PASSIVE_ONLY], RATING - 100),
+        (island(Load(), bus=power(400)), [USUAL], None),
         (island(Load(), Load()), [USUAL, Unexamined("x")], None),
         (island(Load(), Load(), Load()), [USUAL, PASSIVE_ONLY, LINK_ONLY], None),
     ],
@@ -164,12 +164,12 @@ def test_the_certified_age_is_the_edge_of_coverage():
     mixed = certified_age(island(Load(), Load()), having(USUAL, LINK_ONLY))
     assert mixed == pytest.approx(min(c.link_age(0, 0) for c in (USUAL, LINK_ONLY)), rel=1e-4)
     assert certified_age(island(Load(), Load()), having(USUAL)) == 0
-    assert certified_age(island(Load(), bus=power(1)), having(USUAL)) == 0
+    assert certified_age(island(Load(), bus=power(1)), having(NEVER_LINK)) == 0
     sagged = island(Load(), bus=power(150, 10))
     assert (
-        certified_age(sagged, having(USUAL), np.array([30, 48]))
+        certified_age(sagged, having(NEVER_LINK), np.array([30, 48]))
         == 0
-        < certified_age(sagged, having(USUAL))
+        < certified_age(sagged, having(NEVER_LINK))
     )
 
 
@@ -258,7 +258,7 @@ def test_a_floor_counts_sooner_if_the_climb_is_set_back_where_the_power_has_set_
 
 
 def test_a_buss_floor_counts_once_all_its_dgus_have():
-    run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(USUAL, USUAL))
+    run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(NEVER_LINK, NEVER_LINK))
     assert run.ticks([30, 48, 40], [30, 48, 48], [39, 48, 40]) == [[0, 1, 0]] * 2
     assert run.ticks([30, 48, 48], [39, 48, 48], saturated=[(1, 0)]) == [[1, 1]] * 2
     uncertified_times = run.tracker.uncertified_times
@@ -272,14 +272,14 @@ def test_a_buss_floor_counts_once_all_its_dgus_have():
 
 
 def test_a_dgus_floor_does_not_wait_for_its_neighbours():
-    run = Tracked(island(power(250), Load(), bus=Load()), having(USUAL, USUAL))
-    assert run.tracker.standing("1").floor_voltage == pytest.approx(46.54, abs=0.01)
+    run = Tracked(island(power(480), Load(), bus=Load()), having(USUAL, USUAL))
+    assert run.tracker.standing("1").floor_voltage == pytest.approx(45.73, abs=0.01)
     assert run.ticks([0, 48, 40], [0, 40, 40]) == [[0, 1]] * 2
 
 
 OUTSIDE = {
     "a load at a bus": {
-        "bus": [{"id": "b", "c": 5e-3, "load": {"p": 50}}],
+        "bus": [{"id": "b", "c": 5e-3, "load": {"p": 1500}}],
         "line": [line(1, 2), line(2, 3), line(3, "b")],
     },
     "a load beyond its rating": {"dgu": [dgu(1), dgu(2), dgu(3, load={"p": 280})]},

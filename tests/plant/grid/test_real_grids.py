@@ -15,7 +15,7 @@ from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.plant.emulator import circuit
 from pnpgrid.plant.grid.load import Load, Loads
-from pnpgrid.plant.telemetry import status
+from pnpgrid.plant.status_reply import status
 
 
 def at_the_end_of(r, p):
@@ -202,8 +202,8 @@ def test_time_beyond_a_rating_is_reported_and_i_trip_trips(tmp_path, report_of):
         (1.9986, (4.8 + 48 / 0.26) / 30), 1e-4
     )
     assert (wire["overload_time"], wire["loading"]) == pytest.approx((2, 48 / 26), 0.01)
-    assert "DGU 1 was beyond its rating of 30 A for 1.9986 s" in report["verdict"]
-    assert "Line 1–b was beyond its rating of 100 A" in report["verdict"]
+    assert "DGU 1 was beyond its rating of 30 A for 1.999 s" in report["verdict"]
+    assert "(likewise line 1–b)" in report["verdict"]
     assert sum("rating of 30 A" in warning for warning in report["warnings"]) == 1
     assert "DGU 1 carries" in (tmp_path / "rated/logs/plant.jsonl").read_text()
     assert any("rating of 30 A" in w for w in checked(tmp_path, {**values, "rating": 30}).warnings)

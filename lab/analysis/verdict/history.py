@@ -1,0 +1,194 @@
+"""The findings about the course of a run: trips, overloads, excursions and uncertified time."""
+
+from collections.abc import Iterator, Mapping
+
+from pnpgrid.lab.analysis.measures.outcome import (
+    AT_REST,
+    COLLAPSED,
+    MOVING,
+    OSCILLATING,
+    TRIPPED,
+    worst,
+)
+from pnpgrid.lab.analysis.measures.results import (
+    DguResult,
+    Excursion,
+    LineResult,
+    Report,
+    UncertifiedCause,
+)
+from pnpgrid.lab.analysis.measures.statistics import Statistics
+from pnpgrid.lab.output.wording import counted
+from pnpgrid.plant.grid.findings import Finding, finding
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.tracking import UncertifiedTime
+from pnpgrid.plant.grid.wording import likewise, list_ids
+
+INCIDENTS = "was unserved", "excursion", "was overloaded", "was unsettled"  # kinds of finding
+
+_DIP_BELOW_FINAL = 0.01  # of the reference: a smaller dip is the same as the final voltage
+
+
+def start_name(report: Report) -> str:
+    """Return the name of the window before the first event: "black start" or "start"."""
+    return "black start" if report.start == "black" else "start"
+
+
+def of_trips(report: Report) -> Iterator[Finding]:
+    """Yield a finding that names every DGU that tripped, and gives the cause of the first trip."""
+    if report.trips:
+        ids = list(dict.fromkeys(trip.dgu for trip in report.trips))
+        first = report.trips[0]
+        cause = first.text.removeprefix(f"trip DGU {first.dgu}: ")
+        which = f"DGU {first.dgu} was the first, " if len(report.trips) > 1 else ""
+        text = f"the protection tripped DGU {list_ids(ids)}: {which}at {first.at:g} s, {cause}"
+        yield finding("tripped", ids, text)
+
+
+def of_lost_supply(stats: Statistics, report: Report) -> Iterator[Finding]:
+    """Yield a finding if a load had no supply for a time, but has one at the end."""
+    if nodes := [node for node in stats.guarantee.ever_unserved if node not in report.unserved]:
+        text = (
+            f"the load at {list_ids(nodes)} had no supply for a time; "
+            f"some load had none for {report.unserved_time:g} s"
+        )
+        yield finding("was unserved", nodes, text)
+
+
+def of_overloads(report: Report) -> Iterator[Finding]:
+    """Yield findings for the DGUs and lines that are, or were, beyond their ratings."""
+    parts: dict[str, DguResult | LineResult] = {}
+    nodes: dict[str, list[str]] = {}
+    for dgu, result in report.dgus.items():
+        parts[f"DGU {dgu}"], nodes[f"DGU {dgu}"] = result, [dgu]
+    for line in report.lines:
+        name = f"line {'–'.join(line.between)}"
+        if name not in parts or (line.loading or 0, line.overload_time) > (
+            parts[name].loading or 0,
+            parts[name].overload_time,
+        ):
+            parts[name], nodes[name] = line, line.between  # the worst of parallel lines
+    at_end = [name for name, part in parts.items() if (part.loading or 0) > 1]
+    earlier = [name for name, part in parts.items() if part.overload_time and name not in at_end]
+    for kind, names in (("overloaded", at_end), ("was overloaded", earlier)):
+        if names:
+            names.sort(key=lambda name: (-(parts[name].peak_loading or 0), name))
+            text = _overload_clause(parts, names, at_end=kind == "overloaded")
+            yield finding(kind, (node for name in names for node in nodes[name]), text)
+
+
+def _overload_clause(
+    parts: Mapping[str, DguResult | LineResult], names: list[str], *, at_end: bool
+) -> str:
+    name, *others = names
+    part = parts[name]
+    text = (
+        f"{name} was beyond its rating of {part.rating:g} A for {part.overload_time:.4g} s, "
+        f"with up to {part.peak_current:.4g} A"
+    )
+    if at_end:
+        text += f", and still is at the end, with {abs(part.final_current):.4g} A"
+    return text + likewise(others)
+
+
+def of_excursions(report: Report, network: Network) -> Iterator[Finding]:
+    """Yield a finding for the worst peak of a voltage, and one for the worst dip."""
+    excursions = _notable_excursions(report)
+    for high in (True, False):
+        on_this_side = [each for each in excursions if (each.share > 0) == high]
+        if not on_this_side:
+            continue
+        largest, *others = on_this_side
+        verb, side = ("peaked at", "above") if high else ("fell to", "below")
+        text = (
+            f"{network.label(largest.node)} {verb} {largest.voltage:z.1f} V at {largest.at:g} s, "
+            f"{abs(largest.share) * 100:.0f} % {side} {largest.reference:g} V"
+            f"{likewise(other.node for other in others)}"
+        )
+        if high and not network.node(largest.node).c:
+            text += "; without capacitance it takes the lines' whole kick, so give it its real c"
+        yield finding("excursion", (each.node for each in on_this_side), text)
+
+
+def _notable_excursions(report: Report) -> list[Excursion]:
+    """Return the excursions that tell more than the outcome does, the largest first.
+
+    If the run ended moving or collapsed, the outcome already says that a voltage ends low. A dip
+    is then left out, unless it went clearly below the node's final voltage.
+    """
+    if report.outcome not in (MOVING, COLLAPSED):
+        return list(report.excursions)
+    final = {name: dgu.final_voltage for name, dgu in report.dgus.items()}
+    final |= {name: bus.final_voltage for name, bus in report.buses.items()}
+    return [
+        excursion
+        for excursion in report.excursions
+        if excursion.share > 0
+        or excursion.voltage < final[excursion.node] - _DIP_BELOW_FINAL * excursion.reference
+    ]
+
+
+def of_earlier_windows(report: Report) -> Iterator[Finding]:
+    """Say whether the start, or an event before the last, ended without a steady state."""
+    start, events = report.black_start, report.events
+    if start.outcome in (OSCILLATING, COLLAPSED) and start.until < report.duration:
+        yield finding("was unsettled", [], f"the {start_name(report)} left it {start.outcome}")
+    unsteady = [event for event in events if event.outcome != AT_REST]
+    earlier = [event for event in unsteady if event.until < report.duration]
+    if earlier or (unsteady and len(events) > 1):
+        text = f"the grid did not settle after {len(unsteady)} of {counted(len(events), 'event')}"
+        outcome = worst([event.outcome for event in earlier if event.outcome != TRIPPED])
+        if first := next((event for event in earlier if event.outcome == outcome), None):
+            text += f": it was {outcome} at {first.until:g} s"
+        yield finding("was unsettled", [], text)
+
+
+def _longest_first(stats: Statistics) -> list[UncertifiedTime]:
+    times = stats.guarantee.tracker.uncertified_times.values()
+    return sorted(times, key=lambda time: -max(time.ticks.values()))
+
+
+def uncertified_causes(stats: Statistics) -> list[UncertifiedCause]:
+    """Return the total time of each cause of being uncertified, the longest first."""
+    return [
+        UncertifiedCause(
+            reason=time.longest.text,
+            nodes=sorted(time.causes),
+            time=stats.record.time(max(time.ticks.values())),
+        )
+        for time in _longest_first(stats)
+    ]
+
+
+def of_certificates(stats: Statistics, report: Report) -> Iterator[Finding]:
+    """Yield a finding for each cause of uncertified time, or a note that there was none."""
+    for time in _longest_first(stats):
+        reason, ids = time.longest, [dgu for dgu in report.dgus if dgu in time.ticks]
+        other_causes = [node for node in sorted(time.causes) if node not in reason.nodes]
+        if other_causes:
+            why = f"as {reason.text} (elsewhere or at other times, {list_ids(other_causes, 5)})"
+        elif len(time.reasons) > 1:
+            why = f"longest as {reason.text}"
+        else:
+            why = f"as {reason.text}"
+        least, most = (stats.record.time(pick(time.ticks.values())) for pick in (min, max))
+        if least == report.duration:
+            span = "throughout"
+        else:
+            span = f"for {'' if least == most else 'up to '}{most:g} s of the {report.duration:g} s"
+        subject = (
+            "the grid" if len(ids) == len(report.dgus) else f"the island of DGU {list_ids(ids)}"
+        )
+        text = f"{subject} was uncertified {span}, {why}"
+        yield finding("uncertified", [*reason.nodes, *other_causes], text)
+    if not report.certified_throughout:
+        return
+    if report.unserved_time:
+        caveat = ", which promises stability but no supply"
+    elif report.start == "black" and any(c.floors for c in stats.guarantee.tracker.coverages):
+        caveat = ", though for constant power that leaves out the black start's climb"
+    elif report.excursions:
+        caveat = ", which promises stability but no limit on peaks"
+    else:
+        caveat = ""
+    yield finding("certified", [], f"it was certified throughout{caveat}")
