@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.hardware import Hardware
-from pnpgrid.bus.messages import LAW_REVISION, Join
+from pnpgrid.bus.messages import DEFAULT_SHARING_LIMIT, LAW_REVISION, Join
 
 METHODS = ("lmi", "explicit")  # the ways to design gains
 SOLVERS = ("scs", "clarabel")  # for the LMI
@@ -78,6 +78,7 @@ class AgentConfig:
     layer: str | None = None  # the user's own class, on top of the paper's law
     droop: float = 0.0  # Ω: the DGU regulates to Vref - droop × I
     sharing_gain: float = 1.0  # multiplies the usual κ of the built-in sharing
+    sharing_limit: float = DEFAULT_SHARING_LIMIT  # its largest shift, as a share of Vref
 
     @property
     def filter(self) -> Filter:
@@ -123,6 +124,7 @@ class AgentConfig:
             sharing_gain=self.sharing_gain if self.can_share else None,
             layer=layer_class,
             law_revision=LAW_REVISION,
+            sharing_limit=self.sharing_limit,
         )
 
     @property
@@ -131,6 +133,8 @@ class AgentConfig:
         lacking = []
         if self.prefilter and (self.droop or self.layer or self.can_share):
             lacking.append("a start of the pre-filter that allows for droop and sharing")
+        if self.can_share and self.sharing_limit != DEFAULT_SHARING_LIMIT:
+            lacking.append(f"a sharing_limit other than {DEFAULT_SHARING_LIMIT * 100:g} %")
         return lacking
 
     @property

@@ -67,7 +67,7 @@ class PaperControl:
         self._layer = layer
         self._sharing = None
         if declared.sharing_gain and not layer:
-            self._sharing = Sharing(plate, declared.sharing_gain)
+            self._sharing = Sharing(plate, declared.sharing_gain, declared.sharing_limit)
         # Once switched on, the sharing keeps running, so that its shift can fade out afterwards.
         self._sharing_was_on = False
 

@@ -269,10 +269,12 @@ class Agent:
     def _start_law(self, grid: m.Sigma) -> None:
         """Start the newest revision of the law that this plant can record, for its replay."""
         config, user_class = self.config, self._user_class
-        revision = m.LAW_REVISION if grid.law_revision >= m.LAW_REVISION else 1
-        self.join = self.join._replace(law_revision=revision)
-        if revision == 1 and (lacking := " or ".join(config.lacking_in_first_law)):
-            self.note(OWN_WARNING, f"this plant is too old for {lacking}; upgrade the plant")
+        revision, limit = m.LAW_REVISION, config.sharing_limit
+        if grid.law_revision < revision:
+            revision, limit = 1, m.DEFAULT_SHARING_LIMIT
+            if lacking := " or ".join(config.lacking_in_first_law):
+                self.note(OWN_WARNING, f"this plant is too old for {lacking}; upgrade the plant")
+        self.join = self.join._replace(law_revision=revision, sharing_limit=limit)
         if user_class and config.controller:
             self._control = UserControl(user_class).step
         else:

@@ -16,9 +16,10 @@ from dataclasses import dataclass
 from math import exp
 from typing import NamedTuple
 
+from pnpgrid.bus.messages import DEFAULT_SHARING_LIMIT
+
 from .sample import Nameplate, Sample
 
-LIMIT = 0.05  # the largest shift, as a fraction of Vref
 LEAD = 5  # the lead time, in age limits
 SILENCE = 3  # lead times without a new message, after which a peer counts as gone
 FADE = 2  # lead times: the duration of a pair's ramp-in, and the time constant of its fade-out
@@ -59,14 +60,20 @@ class _Pair:
 
 
 class Sharing:
-    """A second layer that makes the loadings of peers equal. `gain` multiplies the usual κ."""
+    """A second layer that makes the loadings of peers equal.
 
-    def __init__(self, dgu: Nameplate, gain: float = 1.0) -> None:
+    `gain` multiplies the usual κ. `limit` is the largest shift, as a share of Vref.
+    """
+
+    def __init__(
+        self, dgu: Nameplate, gain: float = 1.0, limit: float = DEFAULT_SHARING_LIMIT
+    ) -> None:
         if not dgu.rating:
             raise ValueError("sharing needs the DGU's rating")
         self._dgu = dgu
         self._rating = dgu.rating
         self._gain = gain
+        self._limit = limit
         self._lead = LEAD * dgu.max_age
         self._pairs: dict[str, _Pair] = {}  # by the peer's id
         self._last_t = 0.0
@@ -92,7 +99,7 @@ class Sharing:
             if peer_id in now.peers:
                 now.peers[peer_id].send(z=z, **outgoing)
 
-        z_limit = LIMIT * now.vref * self._rating
+        z_limit = self._limit * now.vref * self._rating
         z_limited = min(max(z_sum, -z_limit), z_limit)
         self._excess = (z_sum - z_limited) / max(len(now.peers), 1)
         return 0.0 - z_limited / self._rating  # a plain minus would turn 0.0 into -0.0
@@ -116,7 +123,7 @@ class Sharing:
         return Terms.of(dgu.rt, self._rating, dgu.max_age, self._gain, len(now.peers) or 1)
 
     def _x_bound(self, now: Sample) -> float:
-        return X_BOUND * LIMIT * now.vref * self._rating
+        return X_BOUND * self._limit * now.vref * self._rating
 
     def _advance_pair(
         self, peer_id: str, outgoing: Mapping[str, float], now: Sample, dt: float, *, is_a: bool

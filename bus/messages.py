@@ -31,6 +31,7 @@ THETA = (
 
 # The newest revision of the built-in control law. docs/protocol.md says how the revisions differ.
 LAW_REVISION = 2
+DEFAULT_SHARING_LIMIT = 0.05  # a share of Vref; revision 1 has no other limit
 
 
 def new_incarnation() -> str:
@@ -89,6 +90,7 @@ class Join(NamedTuple):
     sharing_gain: float | None = None  # a factor on the gain κ; None without built-in sharing
     layer: str | None = None  # the name of the user's own second layer
     law_revision: int = 1  # the revision of the built-in law that the agent runs
+    sharing_limit: float = DEFAULT_SHARING_LIMIT  # the built-in sharing's largest shift, over Vref
 
 
 class Verdict(NamedTuple):

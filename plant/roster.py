@@ -186,6 +186,8 @@ class Roster:
         declared = Fields(join._asdict())
         declared.quantity("droop", "resistance")
         declared.quantity("sharing_gain", "number")
+        if not 0 < join.sharing_limit < 1:
+            raise BadInputError("sharing_limit must be above 0 and below 1")
         if not 0 <= join.tolerance < 1:
             raise BadInputError("tolerance must be at least 0 and below 1")
         return unit

@@ -118,7 +118,7 @@ def test_an_agent_is_told_of_no_line_and_of_no_undeclared_dgu():
     assert {field.name for field in fields(AgentConfig)} == {
         *("id", "hardware", "vref", "max_age", "measure_age", "recipe", "gains", "sigma"),
         *("controller", "options", "prefilter", "compensator", "layer"),
-        *("droop", "sharing_gain"),
+        *("droop", "sharing_gain", "sharing_limit"),
     }
     assert set(HARDWARE_KEYS) == {"rt", "lt", "ct", "vdc", "rating"}
     assert {*m.Sigma._fields, *m.Measurement._fields, *m.Verdict._fields} == {

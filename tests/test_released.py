@@ -425,6 +425,22 @@ def test_a_mixed_run_replays_with_the_law_that_each_agent_ran(call, run_mixed, o
     assert ("too old for a start of the pre-filter" in agents["1"].output) == (old == "plant")
 
 
+@needs("git")
+@pytest.mark.parametrize("old", ["agents", "plant"])
+def test_a_released_agent_or_plant_keeps_the_sharing_limit_at_5_percent(call, run_mixed, old):
+    values, flags = trio(duration=2, **SHARING), SHARING_FLAGS
+    values["dgu"][0]["vref"] = 40
+    if old == "agents":
+        values["sharing_limit"] = 0.2
+    else:
+        flags += ("--sharing-limit=20%",)
+    mixed, _, agents = run_mixed(values, SECOND, OLD_PARTS[old], flags)
+    first = mixed.report()["dgus"]["1"]
+    assert (first["sharing_limit"], first["signals"]["shift"]["final"]) == (0.05, 2)
+    assert ("too old for a sharing_limit" in agents["1"].output) == (old == "plant")
+    call("replay", mixed.folder)
+
+
 # Bundles
 
 STORED_PORT = "18883"

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnpgrid.agents.sharing import LIMIT, SILENCE, Terms
+from pnpgrid.agents.sharing import SILENCE, Terms
 from pnpgrid.bus.messages import Join
 from pnpgrid.lab.output.wording import percent
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium
@@ -91,10 +91,13 @@ def shared_rest(
     if not pairs:
         return SharedEquilibrium(equilibrium(island, held, start))
     inside = island.dgu_index
-    if apart := [pair.name for pair in pairs if pair.a not in inside or pair.b not in inside]:
+    limits = {dgu: joins[dgu].sharing_limit for dgu in ids_in(pairs)}
+    if apart := [pair for pair in pairs if pair.a not in inside or pair.b not in inside]:
+        widest = max(limits[dgu] for dgu in ids_in(apart))
         text = (
-            f"the peers {list_ids(apart, 5)} are in different islands, which cannot share, so "
-            f"their references will drift apart by up to {percent(LIMIT)} each"
+            f"the peers {list_ids((pair.name for pair in apart), 5)} are in different islands, "
+            f"which cannot share, so their references will drift apart by up to {percent(widest)} "
+            "each (sharing_limit)"
         )
         return SharedEquilibrium(None, obstacle=text, fails=True)
     if faulty := [pair.name for pair in pairs if network.peers_of[pair.a][pair.b].tampering]:
@@ -105,11 +108,12 @@ def shared_rest(
         return SharedEquilibrium(None, obstacle=text)
     point, shifts = _equalise_loadings(island, pairs, held, start)
     if point:
-        worst = max(shifts, key=lambda dgu: shifts[dgu])
-        if shifts[worst] > LIMIT:
+        worst = max(shifts, key=lambda dgu: shifts[dgu] / limits[dgu])
+        if shifts[worst] > limits[worst]:
             text = (
                 f"sharing cannot equalise the loadings: that would shift the reference of DGU "
-                f"{worst} by {shifts[worst] * 100:.3g} %, beyond the limit of {percent(LIMIT)}"
+                f"{worst} by {shifts[worst] * 100:.3g} %, beyond the limit of "
+                f"{percent(limits[worst])} (sharing_limit)"
             )
             return SharedEquilibrium(None, obstacle=text, fails=True)
     return SharedEquilibrium(point, tuple(pairs))

@@ -14,7 +14,7 @@ from pnpgrid.lab.bundle.containers import IMAGE_USER
 from pnpgrid.lab.bundle.layout import BROKER, OPERATOR, PLANT, RUN, Site, agent_folder
 from pnpgrid.lab.bundle.needs import doubts, part_for
 from pnpgrid.lab.bundle.writing import add_agent, write_bundle
-from pnpgrid.lab.inputs.flags.agent import add_droop, add_nameplate
+from pnpgrid.lab.inputs.flags.agent import add_droop, add_nameplate, add_sharing_limit
 from pnpgrid.lab.inputs.flags.common import add_scenario
 from pnpgrid.lab.inputs.scenario.agent import read_agent
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
@@ -64,6 +64,7 @@ def bundle_flags(parser: ArgumentParser) -> None:
     add_nameplate(parser)
     parser.add_argument("--method", metavar="lmi|explicit", help="of the added DGU (default: lmi)")
     add_droop(parser)
+    add_sharing_limit(parser)
 
 
 def bundle_command(args: Namespace) -> None:
@@ -138,7 +139,7 @@ def _owner() -> str:
 
 
 def _create(args: Namespace, flags: Flags) -> None:
-    for key in (*NAMEPLATE, "method", "droop"):
+    for key in (*NAMEPLATE, "method", "droop", "sharing_limit"):
         if flags.get(key) is not None:
             flags.complain(f"{flags.label(key)} describes a DGU to add, and needs --add ID")
     hosts, listen = _read_hosts(args, flags)

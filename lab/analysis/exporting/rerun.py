@@ -82,6 +82,8 @@ def _adopt_declared_laws(record: Record, values: dict[str, Any]) -> list[str]:
         elif join.gains:
             keys.update(max_age=join.max_age, droop=join.droop, prefilter=join.prefilter)
             keys.update(compensator=join.compensator, sharing_gain=join.sharing_gain)
+            if join.sharing_gain and join.sharing_limit != config.sharing_limit:
+                keys.update(sharing_limit=join.sharing_limit)
             try:
                 designed = planner.agent(dgu).gains or join.gains
             except RunError:

@@ -5,10 +5,9 @@ from math import ceil, isfinite, nan
 import numpy as np
 
 from pnpgrid.agents.control import SHIFT
-from pnpgrid.agents.sharing import LIMIT
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import widen
-from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.recording.journal import Joined
 from pnpgrid.plant.recording.trace import AGE, HEARD, OWN, Rows, Signal
 
 from .results import PeerResult
@@ -18,14 +17,16 @@ _LEAST_RAMP = 1e-3  # V/s of shift
 _STEADY_RAMP = 0.05  # the share by which the slope of a steady ramp may change between spans
 
 
-def dgus_at_limit(network: Network, last: Rows) -> list[str]:
+def dgus_at_limit(record: Record, last: Rows) -> list[str]:
     """Return the DGUs whose reference the built-in sharing layer has shifted as far as it may."""
     values = _final_values(last)
+    limits = {entry.dgu: entry.agent.sharing_limit for entry in record.of_kind(Joined)}
     return [
         dgu.id
-        for dgu in network.dgus
-        if dgu.sharing and not dgu.layer
-        if abs(values.get(Signal(OWN, dgu.id, SHIFT), 0.0)) >= LIMIT * dgu.vref * (1 - 1e-6)
+        for dgu in record.final.dgus
+        if dgu.sharing and not dgu.layer and dgu.id in limits
+        if abs(values.get(Signal(OWN, dgu.id, SHIFT), 0.0)) / dgu.vref
+        >= limits[dgu.id] * (1 - 1e-6)
     ]
 
 

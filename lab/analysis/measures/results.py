@@ -76,6 +76,7 @@ class DguResult:
     signals: dict[str, SignalResult]  # its controller's own, by name
     droop: float  # Ω
     sharing: bool  # whether sharing is on at the end
+    sharing_limit: float | None  # the share of vref by which the built-in sharing may shift it
     layer: str | None  # the user's own second layer
     bias: Bias | None  # what its sensors read too much
 

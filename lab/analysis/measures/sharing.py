@@ -112,7 +112,7 @@ class SharingWatch:
             mean_voltage=groups[0].mean_voltage if groups else None,
             mean_reference=groups[0].mean_reference if groups else None,
             groups=groups,
-            at_limit=dgus_at_limit(network, last),
+            at_limit=dgus_at_limit(self._record, last),
             peers=peer_results(self._record, last),
         )
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from pnpgrid.agents.sharing import LEAD, LIMIT, SILENCE
+from pnpgrid.agents.sharing import LEAD, SILENCE
 from pnpgrid.lab.analysis.measures.outcome import OSCILLATING
 from pnpgrid.lab.analysis.measures.results import PeerResult, Report
 from pnpgrid.lab.analysis.reading.record import Record
@@ -91,11 +91,13 @@ def of_faults(record: Record, report: Report) -> Iterator[Finding]:
     if not sharing:
         return
     if sharing.at_limit:
+        limits = sorted({report.dgus[dgu].sharing_limit or 0.0 for dgu in sharing.at_limit})
         yield finding(
             "fault",
             sharing.at_limit,
             f"sharing has shifted the reference of DGU {list_ids(sharing.at_limit)} to its limit "
-            f"of {percent(LIMIT)}, so neither the loadings nor the mean voltage are held",
+            f"of {' or '.join(map(percent, limits))} (sharing_limit), so neither the loadings nor "
+            "the mean voltage are held",
         )
     yield from _peer_warnings(sharing.peers, report)
 

@@ -192,6 +192,7 @@ def _dgus(stats: Statistics, powers: dict[str, CertifiedPower]) -> dict[str, res
             signals=signals[dgu.id],
             droop=dgu.droop,
             sharing=dgu.sharing,
+            sharing_limit=agent.sharing_limit if agent and agent.sharing_gain else None,
             layer=agent.layer if agent else None,
             bias=dgu.bias,
         )

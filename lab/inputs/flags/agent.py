@@ -55,6 +55,15 @@ def add_droop(parser: ArgumentParser) -> None:
     parser.add_argument("--droop", metavar="OHMS", help="regulate V to vref less this times I")
 
 
+def add_sharing_limit(parser: ArgumentParser) -> None:
+    """Add --sharing-limit, the largest shift of the voltage reference by the built-in sharing."""
+    parser.add_argument(
+        "--sharing-limit",
+        metavar="SHARE",
+        help="of vref, by which sharing may shift the reference (default: 5%%)",
+    )
+
+
 def add_line_tau(parser: ArgumentParser | _ArgumentGroup) -> None:
     """Add --line-tau, the largest time constant of the lines that the certified power assumes."""
     parser.add_argument(
@@ -121,6 +130,7 @@ def add_agent(parser: ArgumentParser) -> None:
         "--layer", metavar="FILE.py:CLASS", help="your own second layer, on top of the paper's law"
     )
     parser.add_argument("--sharing-gain", metavar="X", help="times the usual speed of sharing")
+    add_sharing_limit(parser)
     parser.add_argument(
         "--options", metavar="JSON", help="that class's arguments, as a JSON object"
     )

@@ -22,6 +22,7 @@ from pnpgrid.agents.config import (
 )
 from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
 from pnpgrid.bus.limits import MAX_GAIN, RANGES
+from pnpgrid.bus.messages import DEFAULT_SHARING_LIMIT
 from pnpgrid.lab.inputs.values.keys import Table
 
 from .own_classes import with_full_path
@@ -77,6 +78,14 @@ def read_droop(table: Table) -> float:
     return table.quantity("droop", "resistance", zero=True, usual=(0, 19)) or 0.0
 
 
+def _read_sharing_limit(table: Table) -> float:
+    """Read the largest shift of the reference by the built-in sharing, as a share of vref."""
+    limit = table.quantity("sharing_limit", "number") or DEFAULT_SHARING_LIMIT
+    if limit >= 1:
+        table.reject("sharing_limit", 'is a share of vref below 1, such as 0.1 or "10 %"')
+    return limit
+
+
 def read_recipe(table: Table) -> Recipe:
     """Read the keys that say how the gains are designed. Each may come from the parent table."""
     default = Recipe()
@@ -127,6 +136,7 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
         layer=read_class(table.inherit("layer"), "layer", folder),
         droop=read_droop(table.inherit("droop")),
         sharing_gain=table.inherit("sharing_gain").quantity("sharing_gain", "number") or 1.0,
+        sharing_limit=_read_sharing_limit(table.inherit("sharing_limit")),
         options=_read_options(table.inherit("options")),
         prefilter=table.inherit("prefilter").quantity("prefilter", "time", zero=True) or None,
         compensator=table.inherit("compensator").quantity("compensator", "time", zero=True) or None,
@@ -136,6 +146,8 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     if config.controller:
         # A droop or a layer at the top of the scenario is only for DGUs under the paper's law.
         config = replace(config, droop=0.0, layer=None)
+    if config.own_class:  # likewise, a sharing_limit at the top is only for the built-in sharing
+        config = replace(config, sharing_limit=DEFAULT_SHARING_LIMIT)
     _check_combination(table, config)
     return config
 
@@ -148,6 +160,8 @@ def _check_combination(table: Table, config: AgentConfig) -> None:
         table.complain("constant_power asks for a design, so it excludes gains and a controller")
     if table.get("options") and config.options and not config.own_class:
         table.complain("options are for a controller class or a layer, and none is named")
+    if config.own_class and table.get("sharing_limit") is not None:
+        table.complain("sharing_limit is for the built-in sharing, which your own class replaces")
     if config.prefilter and config.gains and config.gains.k3 == 0:
         table.complain("a prefilter needs gains with an integrator: k3 must not be zero")
 
@@ -203,6 +217,9 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
         "options": dict(config.options) if config.options and config.own_class else None,
         "droop": config.droop or None,
         "sharing_gain": None if config.sharing_gain == 1 else config.sharing_gain,
+        "sharing_limit": (
+            None if config.sharing_limit == DEFAULT_SHARING_LIMIT else config.sharing_limit
+        ),
         "prefilter": config.prefilter,
         "compensator": config.compensator,
     }

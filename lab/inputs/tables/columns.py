@@ -67,6 +67,7 @@ COLUMNS = {
         _column("i_trip", "current", "itrip"),
         _column("droop", "resistance", "droop"),
         _column("sharing", "word", "sharing"),
+        _column("sharing_limit", "number", "sharinglimit"),
         # Here a heading such as "P" could be the DGU's own power, so it is not taken for a load.
         _LOAD_P._replace(spellings=_LOAD_P.main_spellings),
         _LOAD_R,
