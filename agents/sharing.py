@@ -28,9 +28,15 @@ FADE = 2  # lead times: the duration of a pair's ramp-in, and the time constant 
 X_BOUND = 5
 _NEGLIGIBLE_SHIFT = 1e-9  # V; a pair that has faded below this is forgotten
 
-# The names that a message must have to be used. "room" is the sender's bound on x.
-_NEEDED_FROM_A = frozenset({"y", "z"})
-_NEEDED_FROM_B = frozenset({"y", "scale", "lead", "excess", "room"})
+# The numbers that each end reads from its peer's messages. "room" is the sender's bound on x.
+_READ_BY_A = frozenset({"y", "scale", "lead", "excess", "room"})
+_READ_BY_B = frozenset({"z"})
+READ_AT_START = frozenset({"z"})  # by either end, once, when the pair starts
+
+
+def names_read(dgu: str, peer: str) -> frozenset[str]:
+    """Return the names of the numbers that the DGU with this id reads from a peer at every tick."""
+    return _READ_BY_A if dgu < peer else _READ_BY_B
 
 
 class Terms(NamedTuple):
@@ -136,10 +142,9 @@ class Sharing:
             self._pairs[peer_id] = _Pair(z=z, x=z)
         pair = self._pairs[peer_id]
 
-        if is_a:
-            usable = heard.keys() >= _NEEDED_FROM_B and min(heard["scale"], heard["lead"]) > 0
-        else:
-            usable = heard.keys() >= _NEEDED_FROM_A
+        usable = "y" in heard and heard.keys() >= names_read(self._dgu.id, peer_id)
+        if usable and is_a:
+            usable = min(heard["scale"], heard["lead"]) > 0
         if not (outgoing and usable):  # one of the ends takes no part, so the pair fades out
             pair.x = pair.z = pair.z * exp(-dt / (FADE * self._lead))
             pair.ramp = 0.0

@@ -5,13 +5,12 @@ from collections.abc import Iterable, Iterator
 from pnpgrid.agents.sharing import LEAD, SILENCE
 from pnpgrid.lab.analysis.measures.outcome import OSCILLATING
 from pnpgrid.lab.analysis.measures.results import PeerResult, Report
+from pnpgrid.lab.analysis.measures.tampering import inert_faults, pairs_with_active_fault
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.output.wording import percent, spread_words, volts
 from pnpgrid.plant.grid.findings import Finding, finding
-from pnpgrid.plant.grid.peer_events import Tamper
 from pnpgrid.plant.grid.sharing import SHARED
 from pnpgrid.plant.grid.wording import list_ids
-from pnpgrid.plant.recording.trace import HEARD
 
 _MOST_PAIRS_NAMED = 5
 
@@ -61,26 +60,10 @@ def of_loadings(report: Report) -> Iterator[Finding]:
         yield finding("moving", _ends_of(winding), text)
 
 
-def _ineffective_tampering(record: Record) -> Iterator[str]:
-    """Warn of each `tamper` event that biases a value which the peer's messages never held."""
-    for event in record.events:
-        if not isinstance(event, Tamper):
-            continue
-        sent = [
-            signal.name
-            for signal in record.signals
-            if (signal.kind, signal.dgu, signal.peer) == (HEARD, event.dgu, event.peer)
-        ]
-        if unknown := [name for name, _ in event.bias if name not in sent]:
-            yield (
-                f"the bias of {list_ids(unknown)} in what DGU {event.dgu} hears from {event.peer} "
-                f"had NO effect: those messages hold {list_ids(sent) or 'nothing'}"
-            )
-
-
 def of_faults(record: Record, report: Report) -> Iterator[Finding]:
     """Yield warnings on biased sensors, on references at their limit, and on faults of peers."""
-    yield from (finding("fault", [], text) for text in _ineffective_tampering(record))
+    inert = inert_faults(record)
+    yield from (finding("fault", each.dgus, each.describe("had")) for each in inert)
     if biased := [name for name, dgu in report.dgus.items() if dgu.bias]:
         yield finding(
             "fault",
@@ -99,10 +82,12 @@ def of_faults(record: Record, report: Report) -> Iterator[Finding]:
             f"of {' or '.join(map(percent, limits))} (sharing_limit), so neither the loadings nor "
             "the mean voltage are held",
         )
-    yield from _peer_warnings(sharing.peers, report)
+    yield from _peer_warnings(sharing.peers, report, pairs_with_active_fault(record, inert))
 
 
-def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[Finding]:
+def _peer_warnings(
+    peers: Iterable[PeerResult], report: Report, faulty: set[frozenset[str]]
+) -> Iterator[Finding]:
     """Warn of faulty pairs. A pair counts only if both DGUs end plugged and run a second layer."""
     active = {
         name: dgu for name, dgu in report.dgus.items() if dgu.plugged and (dgu.sharing or dgu.layer)
@@ -126,7 +111,7 @@ def _peer_warnings(peers: Iterable[PeerResult], report: Report) -> Iterator[Find
             _ends_of(silent),
             f"the peers {_pair_names(silent)} end without hearing each other",
         )
-    if tampered := [pair for pair in pairs if pair.tampered]:
+    if tampered := [pair for pair in pairs if frozenset(pair.between) in faulty]:
         yield finding(
             "fault",
             _ends_of(tampered),
