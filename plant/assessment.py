@@ -12,12 +12,14 @@ from .grid.equilibrium import equilibrium, is_collapsed
 from .grid.findings import UNKNOWN, Finding, finding, is_healthy, worst_first
 from .grid.margins import Margins, margins_of
 from .grid.network import Network
+from .grid.reasons import NO_AGENT, Reason
 from .grid.state import Array
-from .grid.tracking import CertifiedStatus
 from .grid.wording import likewise, list_ids
 
 TRANSIENT = 0.01  # of the reference: a voltage that is further from its equilibrium still moves
 _MOST_CACHED = 64  # results of the model
+
+Reasons = dict[str, list[Reason]]  # why each DGU's island is uncertified
 
 
 class Snapshot(NamedTuple):
@@ -52,7 +54,7 @@ class Assessor:
         self._results: dict[Hashable, ModelResult] = {}
         self._margins: tuple[Network, int, Margins] | None = None  # with its network and version
 
-    def assess(self, snapshot: Snapshot, statuses: dict[str, CertifiedStatus]) -> Assessment:
+    def assess(self, snapshot: Snapshot, reasons: Reasons) -> Assessment:
         """Return the whole verdict. For a large grid that has changed, this takes seconds."""
 
         def model(condition: Condition, island: Network, V: Array) -> ModelResult:
@@ -71,18 +73,16 @@ class Assessor:
         if not self._margins or self._margins[:2] != (network, snapshot.version):
             margins = margins_of(network, snapshot.certificates, every_island=True)
             self._margins = network, snapshot.version, margins
-        return _assessment(snapshot, statuses, model, self._margins[2])
+        return _assessment(snapshot, reasons, model, self._margins[2])
 
 
-def quick_assessment(snapshot: Snapshot, statuses: dict[str, CertifiedStatus]) -> Assessment:
+def quick_assessment(snapshot: Snapshot, reasons: Reasons) -> Assessment:
     """Return the verdict without its slow parts. An uncertified island is then `unknown`."""
-    return _assessment(snapshot, statuses, _not_finished, Margins(None, {}))
+    return _assessment(snapshot, reasons, _not_finished, Margins(None, {}))
 
 
-def _assessment(
-    snapshot: Snapshot, statuses: dict[str, CertifiedStatus], model: Model, margins: Margins
-) -> Assessment:
-    certified = {dgu for dgu, status in statuses.items() if status.certified}
+def _assessment(snapshot: Snapshot, reasons: Reasons, model: Model, margins: Margins) -> Assessment:
+    certified = {dgu for dgu, own in reasons.items() if not own}
     condition = snapshot.condition.with_certified(certified)
     network = condition.network
     stability = stability_of(condition, model)
@@ -95,7 +95,7 @@ def _assessment(
         *of_grid.of_saturation(condition),
         *of_grid.of_agents(condition, snapshot.tripped),
         *of_grid.of_lateness(snapshot.late_fraction),
-        *_of_certificates(statuses),
+        *_of_certificates(condition, reasons),
         *of_grid.of_load_margin(margins.load),
     ]
     if snapshot.tripped:
@@ -137,10 +137,16 @@ def _of_voltages(
         yield finding("transient", moving, text)
 
 
-def _of_certificates(statuses: dict[str, CertifiedStatus]) -> Iterator[Finding]:
-    dgus_by_reason: dict[str, list[str]] = {}
-    for dgu, status in statuses.items():
-        if not status.certified:
-            dgus_by_reason.setdefault(status.reason, []).append(dgu)
-    for reason, dgus in dgus_by_reason.items():
-        yield finding("uncertified", dgus, uncertified_sentence(dgus, reason))
+def _of_certificates(condition: Condition, reasons: Reasons) -> Iterator[Finding]:
+    """Yield one finding for each kind of reason, unless a failure has said the same."""
+    failing = {NO_AGENT: reasons, "saturated": condition.saturated, "held": condition.starved}
+    by_topic: dict[str, dict[Reason, list[str]]] = {}  # with the DGUs that each reason affects
+    for dgu, own in reasons.items():
+        for reason in own:
+            if not all(node in failing.get(reason.topic, ()) for node in reason.nodes):
+                by_topic.setdefault(reason.topic, {}).setdefault(reason, []).append(dgu)
+    for alike in by_topic.values():
+        (reason, dgus), *others = alike.items()
+        more = [dgu for _, affected in others for dgu in affected]
+        text = uncertified_sentence(dgus, reason.text) + likewise(more, "DGU")
+        yield finding("uncertified", [*reason.nodes, *dgus, *more], text)

@@ -201,16 +201,15 @@ class Certification:
 
     def _verdict(self, snapshot: Snapshot) -> Verdict:
         statuses = self._publish()
+        reasons = {dgu: self._tracker.reasons_of(dgu) for dgu in statuses}
         ticks = dict(zip(statuses, self._uncertified_ticks.tolist(), strict=True))
         if not self._workers:
-            return Verdict(statuses, ticks, self._assessor.assess(snapshot, statuses))
+            return Verdict(statuses, ticks, self._assessor.assess(snapshot, reasons))
         if self._analysis is None or self._analysis.done():
-            self._analysis = self._workers.analysis.submit(
-                self._assessor.assess, snapshot, statuses
-            )
+            self._analysis = self._workers.analysis.submit(self._assessor.assess, snapshot, reasons)
             with suppress(TimeoutError):
                 return Verdict(statuses, ticks, self._analysis.result(_PATIENCE))
-        return Verdict(statuses, ticks, quick_assessment(snapshot, statuses))
+        return Verdict(statuses, ticks, quick_assessment(snapshot, reasons))
 
 
 def _same_grid(batch: _Batch, other: _Batch | None) -> bool:

@@ -70,13 +70,14 @@ class Channel:
         self.started = u > commands.low  # the 0 V of a black start is no saturation
         self._swing_distance = _SWING * commands.high  # V
         self._left_rail = False  # `u` has been further than that from the last rail
+        self._at_rail_from = self._at_rail_until = tick  # the latest stay at a limit
         self._last_rail = 0.0  # V
         self._last_swing_tick = 0
 
-    @property
-    def is_saturated(self) -> bool:
-        """Whether the command in force is at a limit of its converter."""
-        return self.started and self._usable.is_at_limit(self.u)
+    def saturated_ticks(self, tick: int) -> int:
+        """Return for how many ticks before this one the command has stayed at a limit."""
+        is_saturated = self.started and self._usable.is_at_limit(self.u)
+        return tick - self._at_rail_from if is_saturated else 0
 
     def attach(self, first: int, join: Join, *, certified: bool) -> None:
         """Take commands from the agent of `join`, whose first measurement is that of tick `first`.
@@ -193,6 +194,9 @@ class Channel:
     def _note_saturation(self, tick: int) -> int:
         """Count a swing if the command has newly reached a rail. Return SATURATED, or 0."""
         rail = self._usable.clip(self.u)
+        if tick != self._at_rail_until or rail != self._last_rail:
+            self._at_rail_from = tick
+        self._at_rail_until = tick + 1
         if self._left_rail or rail != self._last_rail:
             # The count starts again after a pause of one second, or of ten age limits if longer.
             quiet = tick - self._last_swing_tick > max(1 / self._period, 10 * self.limit)

@@ -106,6 +106,7 @@ class RecentEntry:
     do: str | None
     dgu: str | None
     routine: bool = False  # many like it may be folded into one
+    topic: str = ""  # of a warning
 
 
 @dataclass(frozen=True, kw_only=True)

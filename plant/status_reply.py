@@ -44,7 +44,11 @@ def _snapshot(plant: Plant) -> Snapshot:
         if dgu in joins and is_starved(age, joins[dgu].max_age, plant.time):
             starved.add(dgu)
         is_held = dgu not in joins or (channel.holding and age > HELD_FOR_LONG)
-        if channel.is_saturated and dgu in joins and dgu not in starved:
+        if (
+            channel.saturated_ticks(plant.tick) * period > HELD_FOR_LONG
+            and dgu in joins
+            and dgu not in starved
+        ):
             saturated.add(dgu)
         if is_held or dgu in saturated:
             held[dgu] = channel.u
@@ -151,7 +155,14 @@ def _recent(entry: Entry) -> RecentEntry:
     # The dashboard folds many routine entries into one.
     routine = isinstance(entry, Held) or (isinstance(entry, Joined) and bool(entry.tests))
     return RecentEntry(
-        n=entry.n, t=entry.t, kind=entry.kind, text=entry.text, do=do, dgu=dgu, routine=routine
+        n=entry.n,
+        t=entry.t,
+        kind=entry.kind,
+        text=entry.text,
+        do=do,
+        dgu=dgu,
+        routine=routine,
+        topic=fields.get("topic", ""),
     )
 
 

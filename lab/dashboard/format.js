@@ -64,7 +64,7 @@ export function headline(dgu) {
 }
 
 export function entryTone({ kind, do: action }) {
-  if (action === "trip" || ["denied", "refused", "leave"].includes(kind)) return "bad";
-  if (["warning", "hold", "waiting", "broker"].includes(kind)) return "warn";
+  if (action === "trip") return "bad";
+  if (["denied", "refused", "leave", "warning", "hold", "waiting", "broker"].includes(kind)) return "warn";
   return kind === "event" ? "plain" : "quiet";
 }

@@ -2,6 +2,7 @@
 
 import { arrange } from "./arrange.js";
 import { byId, fill, html, rem, rove, setAttribute, setText, show, svg } from "./dom.js";
+import { failuresByNode } from "./findings.js";
 import { colour, headline, loading, reading } from "./format.js";
 import { fit, placeLabels, separate } from "./layout.js";
 import { drawArcs } from "./peers.js";
@@ -151,9 +152,12 @@ export class Graph {
     if (!run.status) return;
     const full = this.#look.detail === "full";
     const chosen = run.indexOf(run.chosen);
+    const failures = failuresByNode(run.status);
     this.#nodes.forEach(({ button, volts, note }, j) => {
       const [node, isDgu] = [run.nodes[j], run.isDgu(j)];
-      const [text, tone] = isDgu ? headline(node) : ["bus", "plain"];
+      const [state, stateTone] = isDgu ? headline(node) : ["bus", "plain"];
+      const failure = stateTone !== "bad" && failures.get(node.id);
+      const [text, tone] = failure ? [failure, "bad"] : [state, stateTone];
       setText(volts, reading(run.voltage(j)) + (full ? " V" : ""));
       const [loaded, strain] = isDgu ? loading(run.current(j), node.rating) : [];
       setText(note, node.rating && ["plugged", "sharing"].includes(text) ? `${loaded} loaded` : text);

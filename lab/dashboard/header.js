@@ -31,7 +31,7 @@ export function drawFigures(run) {
   if (run.grid && document.title !== title) document.title = title;
   show(byId("add"), status?.can_start_agents);
   if (!status) {
-    for (const id of ["uncertified", "balance"]) show(byId(id), false);
+    show(byId("balance"), false);
     for (const figure of document.querySelectorAll(".figures dd")) setText(figure, "–", "plain");
     return;
   }
@@ -49,11 +49,7 @@ export function drawFigures(run) {
   const amiss = error > 0.01 && status.dgus.some((dgu) => dgu.sharing);
   setText(byId("spread"), `${(Math.ceil(1000 * error) / 10).toFixed(1)} %`, amiss ? "warn" : "plain");
   const [certified, all] = [status.dgus.filter((dgu) => dgu.certified).length, status.dgus.length];
-  setText(byId("certified"), `${certified} of ${all}`, certified === all ? "good" : "bad");
-  const reasons = [...new Set(status.dgus.filter((dgu) => !dgu.certified && dgu.reason).map((dgu) => dgu.reason))];
-  const more = reasons.length > 1 ? ` (and ${reasons.length - 1} more: choose a DGU for its own)` : "";
-  setText(byId("uncertified"), reasons.length ? `Not certified, as ${reasons[0]}${more}.` : "");
-  show(byId("uncertified"), reasons.length && status.running);
+  setText(byId("certified"), `${certified} of ${all}`, certified === all ? "good" : "warn");
   const late = status.late_fraction;
   setText(byId("late"), `${(100 * late).toFixed(2)} %`, late < 0.02 ? "plain" : "warn");
   setText(byId("overruns"), String(status.overruns), "plain");

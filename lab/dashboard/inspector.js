@@ -22,7 +22,6 @@ function facts(node, isDgu) {
 
 function remarks(dgu) {
   return [
-    !dgu.certified && dgu.reason && `Its island is not certified, as ${dgu.reason}.`,
     dgu.nameplate_differs && `Its nameplate says ${dgu.nameplate_differs}.`,
     dgu.bias && `Its sensors are biased by ${dgu.bias.v} V and ${dgu.bias.i} A; the page shows the true values.`,
     dgu.breaker_waiting && "The breaker waits for the voltage to near its reference.",

@@ -15,7 +15,7 @@ const likeness = ({ kind, routine }) => (routine ? kind : null);
 function addRow(entry) {
   const [when, text] = [html("span", { class: "when" }), html("div")];
   const body = html("div", {}, text);
-  byId("log").prepend(html("li", { "data-tone": entryTone(entry) }, when, body));
+  byId("log").prepend(html("li", { "data-tone": entryTone(entry), "data-topic": entry.topic ?? "" }, when, body));
   top = { when, text, body, kind: likeness(entry), folded: 0, summary: html("summary") };
 }
 

@@ -5,6 +5,7 @@ import { byId, onToggle } from "./dom.js";
 import { Feed } from "./feed.js";
 import { isCrowd } from "./format.js";
 import { Graph } from "./graph.js";
+import { drawFindings } from "./findings.js";
 import { drawFigures, drawConnection } from "./header.js";
 import { Inspector } from "./inspector.js";
 import { addToLog, clearLog } from "./log.js";
@@ -27,6 +28,7 @@ function drawNumbers() {
   numbersDue = performance.now() + READABLE;
   main.classList.toggle("crowded", isCrowd(run.nodes.length));
   drawFigures(run);
+  drawFindings(run);
   inspector.draw(run);
   peers.draw(run);
   drawConnection(run, connection);

@@ -67,15 +67,15 @@ export class DguTable {
 
     const share = dgu.max_age ? run.age(j) / dgu.max_age : 0;
     setText(ageLabel, dgu.max_age ? ageText(run.age(j), dgu.max_age) : "–");
-    setAttribute(cells.age, "data-tone", share > 1.001 ? "bad" : share > 0.8 ? "warn" : "plain");
+    setAttribute(cells.age, "data-tone", share > 0.8 ? "warn" : "plain");
     gauge.style.setProperty("--share", `${Math.round(100 * Math.min(1, share))}%`);
 
     const test = `${dgu.covered_by ?? dgu.tests.join(", ")}${dgu.proved === false ? ", by evidence" : ""}`;
     const certificate = dgu.certified ? `✓ ${test}` : "✗ no";
-    setText(cells.certificate, certificate, dgu.certified ? "good" : "bad");
+    setText(cells.certificate, certificate, dgu.certified ? "good" : "warn");
     setAttribute(cells.certificate, "title", dgu.reason);
     const margin = dgu.power_margin ?? null;
-    setText(cells.margin, margin === null ? "–" : watts(margin), margin !== null && margin <= 0 ? "bad" : "plain");
+    setText(cells.margin, margin === null ? "–" : watts(margin), margin !== null && margin < 0 ? "warn" : "plain");
     [cells.k1, cells.k2, cells.k3].forEach((cell, i) => setText(cell, dgu.gains ? gain(dgu.gains[i]) : "–"));
   }
 

@@ -137,12 +137,17 @@ class CoverageTracker:
         self._tick += len(V)
         return uncertified
 
+    def reasons_of(self, dgu: str) -> list[Reason]:
+        """Return why a DGU's island is uncertified after the last tick that was observed."""
+        covered, recent = self.coverages[self._network.island_of[dgu]], self._recent.get(dgu, {})
+        lasting = (item.reason for item in recent.values() if item.until >= self._tick)
+        return [*covered.reasons, *lasting]
+
     def standing(self, dgu: str) -> CertifiedStatus:
         """Return whether a DGU's island is certified after the last tick that was observed."""
         covered = self.coverages[self._network.island_of[dgu]]
         floor = covered.floors.get(dgu)
-        recent = self._recent.get(dgu, {}).values()
-        in_force = [*covered.reasons, *(item.reason for item in recent if item.until >= self._tick)]
+        in_force = self.reasons_of(dgu)
         return CertifiedStatus(
             certified=not in_force,
             reason=because(in_force) if in_force else "",

@@ -180,6 +180,29 @@ def test_every_other_operation_reaches_the_plant(spawn, page, tmp_path):
     run.wait(DEADLINE)
 
 
+def test_only_a_failure_is_red(spawn, page, tmp_path):
+    buses = [{"id": "shop", "load": {"r": 20, "p": 130}}, {"id": "shed"}]
+    lines = [line(1, 2), line(2, "shop"), line("shop", "shed", closed=False)]
+    values = trio(**PATIENT, start="equilibrium", dgu=[dgu(1), dgu(2)], bus=buses, line=lines)
+    run = run_with_page(spawn, page, tmp_path, {**values, "rating": 20, "peer": "lines"})
+    red = page.locator("[data-tone=bad]").filter(visible=True)
+    expect(page.locator("#verdict")).to_have_text("Healthy")
+    expect(page.locator("#findings")).to_contain_text("could grow by a factor")
+    expect(red).to_have_count(0)
+
+    page.get_by_role("button", name="Share the load").click()
+    expect(page.locator("#findings")).to_contain_text("its own model finds it stable")
+    expect(page.get_by_text("sharing is on at").filter(visible=True)).to_have_count(1)
+    expect(red).to_have_count(0)
+
+    page.get_by_role("button", name="DGU 2").click()
+    page.get_by_role("button", name="Unplug").click()
+    expect(page.locator("#findings li").first).to_contain_text("The load at bus shop has NO supply")
+    expect(page.get_by_role("button", name="Bus shop")).to_have_attribute("data-tone", "bad")
+    run.terminate()
+    run.wait(DEADLINE)
+
+
 def test_an_oscillating_grid_is_neither_green_nor_calm(spawn, page, tmp_path):
     values = trio(duration="forever", max_age=0.2, dgu=[dgu(1, load={"p": 100}), dgu(2)])
     run = run_with_page(spawn, page, tmp_path, {**values, "line": [line(1, 2, 20)]})
@@ -190,9 +213,11 @@ def test_an_oscillating_grid_is_neither_green_nor_calm(spawn, page, tmp_path):
 
     page.get_by_role("textbox", name="Power", exact=True).fill("900 W")
     page.keyboard.press("Enter")
-    expect(page.locator("#uncertified")).to_contain_text("the constant power at 1, 900 W,")
+    expect(page.locator("#findings")).to_contain_text("the constant power at 1, 900 W,")
     expect(page.locator("#certified")).to_have_text("0 of 2")
-    expect(page.locator("#certified")).to_have_attribute("data-tone", "bad")
+    expect(page.locator("#verdict")).to_have_text("Not healthy")
+    expect(page.locator("#findings [data-tone=bad]").first).to_contain_text("UNSTABLE")
+    expect(page.get_by_text("900 W, is beyond").filter(visible=True)).to_have_count(1)
     expect(margin).to_have_text(re.compile(r"^−\d+\sW"))
 
     # The current swings at about 80 Hz. Its trace must fill a band, and not be one thin line.
@@ -336,7 +361,7 @@ def test_sharing_is_drawn_and_switched_and_a_signal_is_plotted(spawn, page, tmp_
 
     button(page, "Share the load").click()
     expect(page.locator("#spread")).to_have_text(re.compile(r"^0\.\d %"))
-    expect(page.locator("#uncertified")).to_contain_text("sharing is on at DGU 1 to 3")
+    expect(page.locator("#findings")).to_contain_text("sharing is on at DGU 1 to 3")
     expect(page.locator("#between")).to_have_attribute("data-tone", "plain")
     expect(page.locator("#own-peers")).to_contain_text("ms old")
     has_third_colour = """(canvas) => {
