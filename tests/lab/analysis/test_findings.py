@@ -1,10 +1,11 @@
 """Verdicts on features in combination. The report, `check` and the live status must agree."""
 
+import re
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
-from support import DEADLINE, alone, dgu, feeder, line, load, shared, simulate, trio
+from support import DEADLINE, ROOT, alone, dgu, feeder, line, load, shared, simulate, trio
 from support.pair import Pair
 
 from pnpgrid import lab
@@ -90,6 +91,15 @@ def test_every_view_has_every_finding_and_the_worst_first(tmp_path, call, name):
     for text in (str(run), str(lab.compare(run, run.folder))):
         assert all(text.count(found["text"]) >= 1 for found in report["findings"])
     assert all(str(run).count(found["text"]) == 1 for found in report["findings"])
+
+
+def test_the_manual_lists_every_kind_under_its_severity():
+    _, table = (ROOT / "docs" / "verdicts.md").read_text(encoding="utf-8").split("## Kinds of")
+    for (severity, own), part in zip(
+        KINDS.items(), table.split("| Kind | Meaning |")[1:], strict=True
+    ):
+        listed = re.findall(r"`([a-z ]+)`", " ".join(re.findall(r"^\|([^|]*)", part, re.MULTILINE)))
+        assert sorted(listed) == sorted(own), severity
 
 
 def test_the_time_without_supply_counts_also_if_the_supply_comes_back(report_of):
