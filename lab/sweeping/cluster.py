@@ -12,6 +12,8 @@ from concurrent.futures import Future
 from contextlib import suppress
 from typing import Any
 
+from typing_extensions import override
+
 from pnpgrid.lab.output.progress import say
 
 from .executors import RUNS_PER_WORKER, Workers
@@ -51,6 +53,7 @@ class DaskWorkers(Workers):
         self._has_lost_worker = False
         self._has_said_it_waits = False
 
+    @override
     def capacity(self) -> int:
         if self._calls % _CALLS_PER_RECOUNT == 0:
             self._count_threads()
@@ -62,6 +65,7 @@ class DaskWorkers(Workers):
         if self._threads:
             self._has_said_it_waits = False
 
+    @override
     def submit(self, call: Callable[[], Result]) -> Future[Result]:
         mark = uuid.uuid4().hex
         future: Future[Result] = self.executor.submit(
@@ -71,6 +75,7 @@ class DaskWorkers(Workers):
         self._marks[future] = mark
         return future
 
+    @override
     def recover(self, error: BaseException) -> bool:
         has_died = isinstance(error, ChildProcessError) or super().recover(error)
         self._has_lost_worker |= has_died

@@ -7,6 +7,7 @@ from concurrent.futures import BrokenExecutor, Future
 from typing import Any
 
 import loky
+from typing_extensions import override
 
 from pnpgrid.lab.running.children import die_with
 
@@ -68,6 +69,7 @@ class LocalWorkers(Workers):
             self._jobs, initializer=_prepare_worker, initargs=(os.getpid(),), env=_ONE_THREAD
         )
 
+    @override
     def recover(self, error: BaseException) -> bool:
         if not isinstance(error, BrokenExecutor):
             return False

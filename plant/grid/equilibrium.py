@@ -263,7 +263,7 @@ def _healthy_equilibrium(island: Network) -> Equilibrium:
     if starved := sorted((V, node.id) for node, V in voltages if node.load.is_starved(V)):
         (V, worst), *others = starved
         raise BadInputError(
-            f"{island.label(worst)} cannot be fed: it would rest at {V:.4g} V, "
+            f"{island.label(worst)} cannot be fed: it would settle at {V:.4g} V, "
             f"{why_collapsed(island, worst, V)}{likewise(node for _, node in others)}"
         )
     if saturated := unreachable_commands(island, point):

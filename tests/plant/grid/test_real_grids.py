@@ -181,7 +181,7 @@ def test_so_it_is_on_the_other_clocks(tmp_path, clock):
 @pytest.mark.parametrize(
     ("values", "fault"),
     [
-        (feeder(1, load={"p": 700}), "bus b cannot be fed: it would rest at 29.6"),
+        (feeder(1, load={"p": 700}), "bus b cannot be fed: it would settle at 29.6"),
         (
             alone(vdc=50, load={"r": 1}),
             "DGU 1 cannot hold its reference: that needs a command of 57.6",
