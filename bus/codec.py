@@ -5,12 +5,13 @@ and each text is printable. Only the contents of a `dict[str, Any]` are left unc
 """
 
 from collections.abc import Callable
+from contextlib import suppress
 from math import isfinite
 from typing import Any, get_args, get_origin
 
 import msgpack
 
-from .limits import MAX_MESSAGE, MAX_NUMBER
+from .limits import MAX_MESSAGE, MAX_NUMBER, MAX_WITH_PEERS
 from .messages import Command, Measurement, Message
 
 PROTOCOL = 1  # the version that every message carries
@@ -102,10 +103,20 @@ def encode(message: Message) -> bytes:
 def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
     """Return the message in a payload of at most `limit` bytes, or raise DropError.
 
-    Keys that this version does not know are ignored.
+    A measurement or a command that carries messages between peers may be longer. Keys that this
+    version does not know are ignored.
     """
-    if len(payload) > limit:
-        raise DropError("oversized")
+    if len(payload) <= limit:
+        return _read_message(payload)
+    if len(payload) <= MAX_WITH_PEERS:
+        with suppress(DropError):
+            message = _read_message(payload)
+            if isinstance(message, Measurement | Command) and message.peers:
+                return message
+    raise DropError("oversized")
+
+
+def _read_message(payload: bytes) -> Message:
     try:
         values = msgpack.unpackb(payload)
         if values["protocol"] != PROTOCOL:

@@ -13,6 +13,9 @@ MAX_SIGNAL_NAME = 32  # characters in a signal's name
 MAX_PEERS = 32  # of one DGU
 MAX_PEER_VALUES = 8  # numbers in a message to a peer
 MAX_PEER_NAME = 12  # characters in the name of such a number
+# Bytes in a measurement or a command that carries messages between peers. The most peers, with the
+# most numbers and the longest names in four-byte characters, need half of this.
+MAX_WITH_PEERS = 64 * 2**10
 MAX_REPORT = 8 * 2**20  # bytes in a status reply or a telemetry message
 
 # The lowest and the highest value of each kind of quantity, in SI units. Within these ranges, no

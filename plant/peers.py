@@ -75,7 +75,7 @@ class Peers:
         self.follow(experiment.network)
 
     def follow(self, network: Network) -> None:
-        """Take the pairs of a network that may have changed.."""
+        """Take the pairs of a network that may have changed."""
         if network.peers is self._pairs:
             return
         self._pairs = network.peers
