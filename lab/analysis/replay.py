@@ -16,8 +16,10 @@ import numpy as np
 
 from pnpgrid.agents.control import PaperControl, nameplate
 from pnpgrid.agents.sample import Sample, heard_from
+from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.messages import LAW_REVISION, Join
 from pnpgrid.lab.output.names import state_names
+from pnpgrid.lab.storage.run_folder import MANIFEST
 from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.state import Array
@@ -215,7 +217,16 @@ class _Replay:
 
 
 def replay(record: Record, tolerance: float | None = None) -> ReplayResult:
-    """Compute a run again, up to its first difference. `tolerance` is in volts or amperes."""
+    """Compute a run again, up to its first difference. `tolerance` is in volts or amperes.
+
+    Raises BadInputError if the run was not made by the emulator.
+    """
+    if record.waveform_source != "emulator":
+        raise BadInputError(
+            f"{record.folder} cannot be replayed: a replay solves the emulator's equations, and "
+            f"this trace does not follow them (its {MANIFEST} has waveforms = "
+            f'"{record.waveform_source}"); `report`, `compare` and `export` can read it'
+        )
     again = _Replay(record, tolerance)
     again.run()
     return again.outcome

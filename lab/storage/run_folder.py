@@ -12,6 +12,7 @@ from typing import Any, Literal, get_args
 import msgspec
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import in_range
 from pnpgrid.bus.topics import encode_name
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources, renamed
 from pnpgrid.lab.inputs.scenario.resolved import resolved_text
@@ -144,11 +145,14 @@ def read_manifest(folder: Path) -> dict[str, Any]:
                 f"{folder} is in format {manifest['format']}, which is newer than this "
                 f"pnpgrid's ({FORMAT}); upgrade pnpgrid to read it"
             )
-        waveforms = msgspec.convert(manifest, _Manifest).waveforms
+        known = msgspec.convert(manifest, _Manifest)
     except BadInputError:
         raise
     except (msgspec.ValidationError, ValueError, TypeError, LookupError, RecursionError):
         raise damaged(path, "it is not the JSON that pnpgrid wrote") from None
+    if not in_range(known.speed, "number"):
+        raise damaged(path, f"no run has a speed of {known.speed:g}")
+    waveforms = known.waveforms
     if waveforms not in get_args(WaveformSource):
         raise BadInputError(
             f"{folder} takes its waveforms from {show(waveforms)}, a source that this pnpgrid "

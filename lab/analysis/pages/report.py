@@ -10,6 +10,7 @@ from pnpgrid.lab.analysis.measures.results import Report
 from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.analysis.verdict import tables
 from pnpgrid.lab.analysis.verdict.judgement import is_clean
 from pnpgrid.lab.output.plain_data import as_data
@@ -37,7 +38,7 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
     page.verdict(summary, good=is_clean(report), details=as_lines(report.findings))
     page.text(f"{tables.range_sentence(report)} {tables.timing_sentence(report)}")
     with style():
-        caption = "Voltages, with their extremes between ticks. Dotted lines mark events."
+        caption = f"Voltages, {_what_is_drawn(stats)}. Dotted lines mark events."
         page.figure(figures.voltages(stats), "voltages", caption)
         _events(page, stats, report)
         _sharing(page, stats, report)
@@ -154,12 +155,19 @@ def _topology(page: Page, stats: Statistics, report: Report) -> None:
         page.text(f"Only a DGU's first {MOST_INTERVALS} intervals are listed and drawn.")
 
 
+def _what_is_drawn(stats: Statistics) -> str:
+    """Say how much of the waveforms a figure shows."""
+    if waveforms_of(stats.record).known_between_ticks:
+        return "with their extremes between ticks"
+    return "at the ticks alone"
+
+
 def _stability(page: Page, stats: Statistics) -> None:
     page.heading("Currents and stability")
     page.figure(
         figures.currents(stats),
         "currents",
-        "Currents and commands, with their extremes between ticks.",
+        f"Currents and commands, {_what_is_drawn(stats)}.",
     )
     if figure := figures.lyapunov(stats):
         caption = (

@@ -3,6 +3,7 @@
 import json
 from collections import Counter
 from collections.abc import Iterator
+from math import isfinite
 from typing import Any, NamedTuple
 
 from pnpgrid.plant.recording.journal import Joined
@@ -86,7 +87,9 @@ def _parse(text: str) -> dict[str, Any] | None:
         line = {"plant": None, "t": None, **json.loads(text)}
         if line["t"] is not None:
             line["t"] = float(line["t"])
-    except (ValueError, TypeError, RecursionError):
+            if not isfinite(line["t"]):
+                return None
+    except (ValueError, TypeError, OverflowError, RecursionError):
         return None
     has_texts = all(isinstance(line.get(key), str) for key in _TEXT_KEYS)
     return line if has_texts and not isinstance(line["plant"], list | dict) else None

@@ -239,7 +239,7 @@ class GridReader:
         self, table: Table, line: Line, dgus: dict[str, Dgu], buses: list[Bus]
     ) -> None:
         """Record a problem for each end of a line that is neither a DGU nor a bus."""
-        for end in set(line.between) - self._node_ids:
+        for end in dict.fromkeys(end for end in line.between if end not in self._node_ids):
             text = f'there is no DGU "{end}" (the DGUs are {list_ids(dgus)})'
             if buses or isinstance(self._top.get("line"), str):
                 text += ", nor such a bus; junctions = true at the top lets lines create theirs"

@@ -70,8 +70,30 @@ def test_a_key_of_the_wrong_type_is_damage(emulated, keys):
         lab.load(copy_with(emulated.folder, "damaged", **keys))
 
 
+@pytest.mark.parametrize("speed", [0, -1, 1e-320, float("nan"), float("inf")])
+def test_so_is_a_speed_that_no_run_has(emulated, call, speed):
+    folder = copy_with(emulated.folder, "damaged", clock="realtime", speed=speed)
+    assert "run.json is damaged" in call("report", folder, status=2).err
+
+
+@pytest.mark.parametrize("t", ["1" + "0" * 400, "1e999", "NaN"])
+def test_a_log_line_with_an_impossible_time_is_unreadable(emulated, t):
+    folder = copy_with(emulated.folder, "copy")
+    log = next(folder.glob("logs/agent-*.jsonl"))
+    first = json.loads(log.read_text("utf-8").splitlines()[0])
+    text = json.dumps(first | {"t": "T"}).replace('"T"', t)
+    (folder / "logs" / "more.jsonl").write_text(text, "utf-8")
+    assert lab.load(folder).report()["logs"]["unreadable_lines"] == 1
+
+
+def test_replay_refuses_a_trace_that_is_not_the_emulators(sampled, call):
+    error = call("replay", sampled.folder, status=2).err
+    assert "cannot be replayed" in error
+    assert 'waveforms = "ticks"' in error
+
+
 @pytest.mark.parametrize("keys", [{"axes": ["seed"]}, {"axes": None}, {"identity": 1}])
-def test_so_it_is_in_the_plan_of_a_sweep(keys):
+def test_a_key_of_the_wrong_type_is_damage_in_the_plan_of_a_sweep(keys):
     plan = {"format": 1, "identity": {}, "axes": [[{"seed": 1}]]}
     Path("sweep.json").write_text(json.dumps(plan))
     assert read_plan(Path()) == plan
@@ -132,7 +154,10 @@ def test_a_plot_has_the_samples_alone(sampled, no_emulator):
 @pytest.mark.slow
 def test_the_pages_are_drawn_without_the_emulator(sampled, call, no_emulator):
     call("report", sampled.folder, "--out=page")
-    assert "peaks between ticks are not known" in Path("page/report.html").read_text("utf-8")
+    page = Path("page/report.html").read_text("utf-8")
+    assert "peaks between ticks are not known" in page
+    assert "Voltages, at the ticks alone" in page
+    assert "extremes between ticks" not in page
     call("compare", sampled.folder, copy_with(sampled.folder, "other"), "--out=comparison")
 
 

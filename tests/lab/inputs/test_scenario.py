@@ -226,3 +226,9 @@ def test_a_table_as_people_save_it_is_the_same_grid(text, encoding):
 def test_a_wrong_or_ambiguous_table_names_the_cause(text, words):
     with pytest.raises(BadInputError, match=re.escape(words)):
         from_sheet(text)
+
+
+@pytest.mark.parametrize("ends", ["xy", "yx"])
+def test_the_unknown_ends_of_a_line_are_named_in_their_order(ends):
+    with pytest.raises(lab.BadInputError, match=f'(?s)no DGU "{ends[0]}".*no DGU "{ends[1]}"'):
+        lab.scenario(trio(line=[{"between": list(ends), "r": 0.1}]))
