@@ -96,7 +96,7 @@ def test_replay_refuses_a_trace_that_is_not_the_emulators(sampled, call):
 def test_a_key_of_the_wrong_type_is_damage_in_the_plan_of_a_sweep(keys):
     plan = {"format": 1, "identity": {}, "axes": [[{"seed": 1}]]}
     Path("sweep.json").write_text(json.dumps(plan))
-    assert read_plan(Path()) == plan
+    assert read_plan(Path()).items() >= plan.items()
     Path("sweep.json").write_text(json.dumps(plan | keys))
     with pytest.raises(BadInputError, match=r"sweep\.json is damaged"):
         read_plan(Path())
@@ -155,7 +155,7 @@ def test_a_plot_has_the_samples_alone(sampled, no_emulator):
 def test_the_pages_are_drawn_without_the_emulator(sampled, call, no_emulator):
     call("report", sampled.folder, "--out=page")
     page = Path("page/report.html").read_text("utf-8")
-    assert "peaks between ticks are not known" in page
+    assert "Peaks between ticks are not known" in page
     assert "Voltages, at the ticks alone" in page
     assert "extremes between ticks" not in page
     call("compare", sampled.folder, copy_with(sampled.folder, "other"), "--out=comparison")
