@@ -196,11 +196,14 @@ def test_a_sweep_gives_its_table_and_page_again_but_takes_no_row_of_another_rele
     vary = "--vary=dgu.2.options.gain=5,10", "--vary=link.delay=0ms,4ms,-4ms"
     command = "sweep", SCENARIOS / "own-classes.toml", *vary, "--jobs=1", "--out", folder
 
-    assert "these rows are from pnpgrid 0.1.0" in call(*command).out
+    summary = call(*command).out
+    assert "these rows are from pnpgrid 0.1.0" in summary
+    assert "6 NOT healthy (2 refused, 4 moving)" in summary
     assert (folder / "rows.jsonl").read_text(encoding="utf-8") == rows
     table = pandas.read_csv(folder / "results.csv")
     assert [column for column in table if column in stored] == list(stored)
     pandas.testing.assert_frame_equal(table[stored.columns], stored, check_dtype=False)
+    assert table[["healthy", "stability", "findings"]].isna().all(axis=None)
     assert re.search("<svg|<img", (folder / "sweep.html").read_text(encoding="utf-8"))
 
     (folder / "rows.jsonl").write_text(rows[:-20], encoding="utf-8")

@@ -69,7 +69,7 @@ def sweep_command(args: Namespace) -> None:
     old_handler = signal.signal(signal.SIGTERM, signal.default_int_handler)
     try:
         with run_sweep(base, cases, kinds, args.out, settings) as store:
-            table, page, summary = publish(store, base, cases)
+            table, page, summary = publish(store, base)
     except KeyboardInterrupt:
         raise RunError(f"interrupted; {how_to_resume}") from None
     except RunError as error:

@@ -11,15 +11,11 @@ import shutil
 import tempfile
 import zipfile
 import zlib
-from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
 from pnpgrid.bus.errors import BadInputError, DiskError, RunError, one_line
-from pnpgrid.lab.analysis.measures.outcome import COLLAPSED, TRIPPED, worst
-from pnpgrid.lab.analysis.measures.results import Report, Response
-from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.run import Run
 from pnpgrid.lab.analysis.verdict.summary import analyse
 from pnpgrid.lab.inputs.scenario.case_files import CaseFiles, with_copies
@@ -30,28 +26,21 @@ from pnpgrid.lab.running.launcher import Options
 from pnpgrid.lab.running.runner import execute
 from pnpgrid.lab.storage.release import RELEASE
 from pnpgrid.plant.core import Pace
-from pnpgrid.plant.recording.journal import Left
 
 from .metrics import Metrics, MetricsError
+from .row import (
+    FAILED,
+    FIGURES,
+    METRICS,
+    METRICS_ERROR,
+    REFUSED,
+    ROW,
+    figures_of_run,
+    figures_without_run,
+)
 
-# Two outcomes that only a sweep has. The others come from the analysis of a run.
-REFUSED = "refused"  # the scenario of the case is wrong
-FAILED = "failed"  # a design, a controller or a worker's process failed
-
-_MOST_REASONS = 3  # in one row of the table
 _DISK_FULL = (errno.ENOSPC, errno.EDQUOT)
 _NOT_COPIED = "; only a file whose name stands in the source is copied with it"
-
-# The columns that each run adds to the table. docs/sweeps.md defines them.
-FIGURES = (
-    *("outcome", "peak_deviation", "rest_time", "settling_time", "worst_outcome", "starved"),
-    *("overshoot", "v_min", "v_max", "peak_current", "final_error", "losses", "sharing_error"),
-    *("certified_throughout", "uncertified_time", "late_fraction", "trips", "denials", "warnings"),
-    *("reason", "verdict"),
-)
-ROW = "row"  # the last column: the row's number
-METRICS = "metrics"  # among a result's figures: the dict of the user's own metrics
-METRICS_ERROR = "metrics_error"  # or in its place, why there is none
 
 
 class Study(NamedTuple):
@@ -73,7 +62,7 @@ class Study(NamedTuple):
 class Result(NamedTuple):
     """What a worker sends back for one run."""
 
-    figures: dict[str, Any]  # by the names in FIGURES, in SI units; and METRICS or METRICS_ERROR
+    figures: dict[str, Any]  # the row as it is stored, by the names in row.py
     folder: bytes | None = None  # the run folder as a ZIP archive, if traces are kept
 
 
@@ -86,66 +75,7 @@ def _unpack_study(packed: bytes) -> Study:
 
 def result_without_run(outcome: str, reason: str) -> Result:
     """Return the result of a case that was REFUSED or FAILED, and so has no figures."""
-    return Result({"outcome": outcome, "reason": " ".join(reason.split())})
-
-
-def _largest(values: list[float | None]) -> float | None:
-    """Return the largest value, or None if the list is empty or any value is unknown."""
-    if None in values:
-        return None
-    return max((value for value in values if value is not None), default=None)
-
-
-def _crashes(record: Record) -> list[str]:
-    """Return the message of each agent whose controller failed.
-
-    Offline, that is the only reason why an agent leaves without a kill or a trip.
-    """
-    planned = {(event.tick, event.node) for event in record.events if event.do in ("kill", "trip")}
-    return [left.text for left in record.of_kind(Left) if (left.tick, left.dgu) not in planned]
-
-
-def _reasons(report: Report) -> Iterator[str]:
-    """Yield what went wrong in the run: failures, then starved DGUs, then denied requests."""
-    yield from report.failures
-    yield from (found.clause for found in report.findings if found.kind == "starved")
-    for denial in report.denials:
-        yield f"at {denial.at:g} s, {denial.do} {denial.dgu} was denied, as {denial.reason}"
-
-
-def _figures(record: Record, report: Report) -> dict[str, Any]:
-    """Return the value of each column in FIGURES for a finished run."""
-    events, dgus, crashes = report.events, report.dgus.values(), _crashes(record)
-    responses: list[Response] = list(events) if events else [report.black_start]
-    time_to_steady_state = _largest([response.rest_time for response in responses])
-    settling_time = _largest([response.settling_time for response in responses])
-    # A starved DGU gets no commands, so the times then say nothing about its controller.
-    starved = sum(1 for dgu in dgus if dgu.starved)
-    # A grid that is not regulated may carry no current, which would look like perfect sharing.
-    regulated = not starved and report.outcome not in (COLLAPSED, TRIPPED)
-    return {
-        "outcome": FAILED if crashes else report.outcome,
-        "peak_deviation": _largest([event.peak_deviation for event in events]),
-        "rest_time": None if starved else time_to_steady_state,
-        "settling_time": None if starved else settling_time,
-        "starved": starved,
-        "worst_outcome": worst([report.outcome, *(event.outcome for event in events)]),
-        "overshoot": report.black_start.overshoot,
-        "v_min": report.v_min,
-        "v_max": report.v_max,
-        "peak_current": report.peak_current,
-        "final_error": max(abs(dgu.final_error) for dgu in dgus),
-        "losses": report.losses,
-        "sharing_error": report.sharing.error if report.sharing and regulated else None,
-        "certified_throughout": report.certified_throughout,
-        "uncertified_time": max(dgu.uncertified_time for dgu in dgus),
-        "late_fraction": report.timing.late_fraction,
-        "trips": len(report.trips),
-        "denials": len(report.denials),
-        "warnings": len(report.warnings),
-        "reason": "; ".join([*crashes, *_reasons(report)][:_MOST_REASONS]),
-        "verdict": report.verdict,
-    }
+    return Result(figures_without_run(outcome, reason))
 
 
 def _zip_folder(folder: Path) -> bytes:
@@ -170,7 +100,7 @@ def _run(study: Study, case: Case, tables: dict[str, bytes], work_folder: Path) 
         scenario, Pace("offline"), work_folder / "run", options=Options(stoppable=False)
     )
     stats, _, report = analyse(folder, study.band)
-    figures = _figures(stats.record, report)
+    figures = figures_of_run(stats, report)
     if metrics := study.metrics:
         try:
             figures[METRICS] = metrics.measure(

@@ -1,71 +1,25 @@
-"""The HTML page of a sweep: a summary, the plots, and the first rows of the table."""
+"""The HTML page of a sweep: the headline, the worst runs, and the plots."""
 
-from collections import Counter
-from collections.abc import Sequence
+from itertools import groupby, islice
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pnpgrid.lab.analysis.measures.outcome import AT_REST
 from pnpgrid.lab.analysis.pages.page import MOST_ROWS, Page
 from pnpgrid.lab.analysis.pages.plotting import style
-from pnpgrid.lab.analysis.verdict.tables import cell
-from pnpgrid.lab.output.wording import counted
+from pnpgrid.lab.output.palette import PALETTE
+from pnpgrid.plant.grid.state import Array
 
-from .plots import PLOTTED, RANKED_OUTCOMES, ROUNDING, UNREGULATED, Key, draw_curves, draw_maps
+from .overview import Overview
+from .plots import Key, draw_curves, draw_maps
+from .states import RANK_OF
 from .store import TABLE, Store
 
 _MOST_MAP_LEVELS = 200  # values of a key on a map's axis
-_MOST_CURVES = 6  # keys that get curves
-_MOST_REASONS_COUNTED = 100  # distinct reasons, to bound the memory
-_MOST_REASONS_SHOWN = 3
-
-
-class _Overview:
-    """What the page needs from the sweep's rows, collected in one pass over them."""
-
-    def __init__(self, store: Store, keys: Sequence[str]) -> None:
-        header = [*keys, "outcome", *PLOTTED, "certified_throughout", "reason", "row"]
-        self.table = [header]  # the first rows, as text
-        self.columns: dict[str, list[Any]] = {name: [] for name in header if name != "reason"}
-        self.reasons = Counter[str]()
-        self.recovered = 0  # runs that ended in steady state, but missed it after an earlier event
-        for values in store.rows():
-            row = dict(zip(store.columns, values, strict=True))
-            if row["starved"] and row["outcome"] == AT_REST:
-                row["outcome"] = UNREGULATED
-            for name, column in self.columns.items():
-                column.append(row[name])
-            if len(self.table) <= MOST_ROWS:
-                self.table.append([cell(row[name]) for name in header])
-            if row["outcome"] == AT_REST and row["worst_outcome"] != AT_REST:
-                self.recovered += 1
-            reason = row["reason"]
-            if reason and (reason in self.reasons or len(self.reasons) < _MOST_REASONS_COUNTED):
-                self.reasons[reason] += 1
-        self.run_count = len(self.columns["row"])
-
-    def summary(self) -> str:
-        """Return how many runs had each outcome, and how many were certified throughout."""
-        counts = Counter(self.columns["outcome"])
-        outcomes = [f"{counts[name]} {name}" for name in reversed(RANKED_OUTCOMES) if counts[name]]
-        sentences = [f"{counted(self.run_count, 'run')}: {', '.join(outcomes)}."]
-        if self.recovered:
-            sentences.append(
-                f"{self.recovered} of those at rest had not come to rest after an earlier event."
-            )
-        certified = self.columns["certified_throughout"].count(True)
-        sentences.append(f"Certified throughout: {certified}.")
-        return " ".join(sentences)
-
-    def common_reasons(self) -> list[str]:
-        """Return a line for each of the most frequent reasons why runs went wrong."""
-        common = self.reasons.most_common(_MOST_REASONS_SHOWN)
-        lines = [f"{counted(count, 'run')}: {reason}" for reason, count in common]
-        if len(self.reasons) > _MOST_REASONS_SHOWN:
-            lines.append(f"and other reasons, which {TABLE} gives")
-        return lines
+_MOST_KEYS_PLOTTED = 6
+_MOST_RUNS_LISTED = 12  # with more runs, the table of all is folded
+_EXAMPLES = 2  # runs of each state that are then listed
 
 
 def _keys_to_plot(keys: list[Key]) -> list[Key]:
@@ -74,40 +28,64 @@ def _keys_to_plot(keys: list[Key]) -> list[Key]:
     return [key for key in varied if key.name != "seed"] or varied
 
 
-def _add_plots(page: Page, key_names: Sequence[str], columns: dict[str, list[Any]]) -> None:
+def _as_arrays(columns: dict[str, list[Any]]) -> dict[str, Array]:
+    """Return the columns as arrays, with NaN for a value that is missing or infinite."""
+    arrays = {label: np.array(values, float) for label, values in columns.items()}
+    return {label: np.where(np.isfinite(x), x, np.nan) for label, x in arrays.items()}
+
+
+def _add_plots(page: Page, overview: Overview) -> None:
     """Add maps over the first two keys, and curves against each key."""
-    keys = _keys_to_plot([Key.of(name, columns[name]) for name in key_names])
-    ranks = np.array([RANKED_OUTCOMES.index(outcome) for outcome in columns["outcome"]])
-    figures = {name: np.array(columns[name], float) for name in PLOTTED}
-    figures["final_error"] = np.maximum(figures["final_error"], ROUNDING)  # less is only rounding
-    figures = {name: values for name, values in figures.items() if np.isfinite(values).any()}
+    keys = _keys_to_plot(
+        [Key.of(name, overview.units[name], values) for name, values in overview.values.items()]
+    )
+    ranks = np.array([RANK_OF[state] for state in overview.states])
+    figures, metrics = _as_arrays(overview.figures()), _as_arrays(overview.metrics())
     if len(keys) > 1 and max(len(key.levels) for key in keys[:2]) <= _MOST_MAP_LEVELS:
         caption = (
-            "Each cell has the worst of its runs. It is blank where there is no run, or where one "
-            "has no such figure, as when it never came to rest."
+            "Each cell has the worst of its runs. A hatched cell has a run with a failure or a "
+            "fault, or one that still moves or does not share, so a low figure there is no merit. "
+            "A cell is blank where there is no run, or where one has no such figure."
         )
         page.figure(draw_maps(keys[0], keys[1], ranks, figures), "map", caption)
-    if not figures:
-        return
-    for number, key in enumerate(keys[:_MOST_CURVES], 1):
+    for number, key in enumerate(keys[:_MOST_KEYS_PLOTTED], 1):
+        others = (each for each in keys if each is not key and len(each.levels) <= len(PALETTE))
+        second = next(others, None)
+        for_each = f", with a curve for each value of {second.name}" if second else ""
         caption = (
-            f"Against {key.name}, in SI units. Each dot is a run, and the line is their median, "
-            "with runs that did not end at rest counted as the worst. "
-            "A cross at the top is a run without that figure. Errors are drawn from 1 µV."
+            f"Against {key.name}{for_each}. Each mark is a run, and a mark above a panel is a run "
+            "without that figure. A curve is the median of its runs, in which one that has a "
+            "failure or still moves counts as the worst."
         )
-        page.figure(draw_curves(key, ranks, figures), f"curve-{number}", caption)
+        for name, panels in ((f"curve-{number}", figures), (f"metrics-{number}", metrics)):
+            if panels:
+                page.figure(draw_curves(key, second, ranks, panels), name, caption)
 
 
-def write_page(store: Store, name: str, keys: Sequence[str]) -> tuple[Path, str]:
+def _add_tables(page: Page, overview: Overview) -> None:
+    """Add a table of the runs, the worst first. Of many runs, it has a few in each state."""
+    rows = overview.worst_first()
+    if len(rows) <= _MOST_RUNS_LISTED:
+        page.heading("Each run, the worst first")
+        page.table(overview.table(rows))
+        return
+    by_state = groupby(rows, key=overview.states.__getitem__)
+    page.heading("Some runs in each state, the worst first")
+    page.table(overview.table([row for _, same in by_state for row in islice(same, _EXAMPLES)]))
+    title = f"The worst {MOST_ROWS} runs" if len(rows) > MOST_ROWS else "Each run"
+    page.table(overview.table(rows[:MOST_ROWS]), folded=title)
+
+
+def write_page(store: Store, name: str) -> tuple[Path, str]:
     """Write sweep.html for the scenario `name`. Return its path, and a summary for the terminal."""
-    overview = _Overview(store, keys)
-    summary = overview.summary()
-    details = [*overview.common_reasons(), *store.warnings()]
+    overview = Overview(store)
+    headline, details = overview.headline(), [*overview.details(), *store.warnings()]
     page = Page(f"pnpgrid sweep: {name}", store.folder)
-    page.verdict(summary, good=None, details=details)
+    page.verdict(headline, good=overview.is_clean, details=details)
+    _add_tables(page, overview)
+    page.text(
+        f"{TABLE} has every figure and finding. `pnpgrid run FOLDER --row N` makes one run again."
+    )
     with style():
-        _add_plots(page, keys, overview.columns)
-    title = f"The first {MOST_ROWS} runs" if overview.run_count > MOST_ROWS else "Each run"
-    page.table(overview.table, folded=title)
-    page.text(f"{TABLE} has every figure. `pnpgrid run FOLDER --row N` makes one run again.")
-    return page.write("sweep.html"), "\n  ".join([summary, *details])
+        _add_plots(page, overview)
+    return page.write("sweep.html"), "\n  ".join([headline, *details])

@@ -26,7 +26,8 @@ from pnpgrid.lab.storage.run_folder import SCENARIO
 from pnpgrid.lab.storage.sweep_plan import FORMAT, PLAN, read_plan
 from pnpgrid.plant.grid.wording import list_ids
 
-from .job import FAILED, FIGURES, METRICS, METRICS_ERROR, REFUSED, ROW, Result, Study
+from .job import Result, Study
+from .row import FAILED, FIGURES, METRICS, METRICS_ERROR, REFUSED, ROW
 
 ROWS = "rows.jsonl"  # one line for each finished run, in the order of finishing
 TABLE = "results.csv"
@@ -235,23 +236,27 @@ class Store:
         """The table's header: the varied keys, the figures, the metrics, and the row's number."""
         return [*self.keys, *FIGURES, *self.metric_names, ROW]
 
-    def _stored(self) -> Iterator[dict[str, Any]]:
-        """Yield the figures of each row, in the order of the cases. All runs must be finished."""
+    def stored(self) -> Iterator[dict[str, Any]]:
+        """Yield each row as it was saved, in the order of the cases. All runs must be finished."""
         for row in range(len(self._cases)):
             self._file.seek(self._offsets[row])
             yield json.loads(self._file.readline())
 
+    def key_values(self, row: int) -> list[Any]:
+        """Return a row's value of each varied key, as the table shows it."""
+        case = self._cases.shown[row]
+        return [column.cell(case.get(key)) for key, column in self.keys.items()]
+
     def rows(self) -> Iterator[list[Any]]:
         """Yield the table's rows. A figure that a row lacks is None."""
         names = self.metric_names
-        for row, figures in enumerate(self._stored()):
-            case, metrics = self._cases.shown[row], figures.get(METRICS, {})
-            keys = (column.cell(case.get(key)) for key, column in self.keys.items())
+        for row, figures in enumerate(self.stored()):
+            keys, metrics = self.key_values(row), figures.get(METRICS, {})
             yield [*keys, *map(figures.get, FIGURES), *map(metrics.get, names), row]
 
     def metrics_errors(self) -> dict[int, str]:
         """Return why the user's metrics function failed, for each row in which it did."""
-        return {row[ROW]: row[METRICS_ERROR] for row in self._stored() if METRICS_ERROR in row}
+        return {row[ROW]: row[METRICS_ERROR] for row in self.stored() if METRICS_ERROR in row}
 
     def warnings(self) -> list[str]:
         """Return what the user should know before reading the table."""

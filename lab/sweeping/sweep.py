@@ -23,8 +23,9 @@ from pnpgrid.lab.output.progress import bar, say
 from pnpgrid.lab.storage.origin import Origin, read_scenario
 from pnpgrid.lab.storage.release import RELEASE
 
-from .job import FIGURES, METRICS_ERROR, Result, Study, run_case
+from .job import Result, Study, run_case
 from .metrics import Metrics, read_metrics
+from .row import FIGURES, METRICS_ERROR
 from .store import Store
 from .workers import open_workers, run_cases
 
@@ -169,12 +170,12 @@ class Published(NamedTuple):
     summary: str  # a few lines for the terminal
 
 
-def publish(store: Store, base: Scenario, cases: Cases) -> Published:
+def publish(store: Store, base: Scenario) -> Published:
     """Write the table and the page into the sweep's folder."""
     from .page import write_page  # noqa: PLC0415 (matplotlib is slow to load)
 
     table = store.write_table()
-    page, summary = write_page(store, base.experiment.name, cases.keys)
+    page, summary = write_page(store, base.experiment.name)
     return Published(table, page, summary)
 
 
@@ -223,7 +224,7 @@ def sweep(
         run_sweep(base, cases, KeyKinds(base.written), Path(out or scratch), settings) as store,
     ):
         if out:
-            publish(store, base, cases)
+            publish(store, base)
         pass_on(store.warnings())
         frame = pandas.DataFrame(store.rows(), columns=store.columns)
     # A column of None alone would have the type object, so make it a column of NaN.

@@ -25,7 +25,8 @@ from pnpgrid.lab.storage.release import RELEASE
 
 from .cluster import DaskWorkers
 from .executors import LocalWorkers, Workers
-from .job import FAILED, Result, result_without_run
+from .job import Result, result_without_run
+from .row import FAILED
 
 _CONNECT_TIMEOUT = 15  # s
 _PATIENCE = 2.0  # s without a result, after which the workers are asked for lost runs

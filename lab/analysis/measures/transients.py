@@ -71,6 +71,7 @@ class Transients:
         self._band = band
         self._spans: list[_Span] = []
         self._windows: list[_Span] = []  # from each span's start to the end of its phase
+        self._stepped: _Span | None = None  # the first span, from a profile's first step in it
         self._endings: list[list[Ending]] = []  # of each phase
         self._load_margins: list[float | None] = []  # at the end of each phase
         self._previous_network = record.experiment.network
@@ -99,6 +100,8 @@ class Transients:
             self._spans.append(span)
         else:
             self._spans[-1] = self._spans[-1].followed_by(span)
+            if len(self._spans) == 1 and (self._stepped or span.profile_steps):
+                self._stepped = self._stepped.followed_by(span) if self._stepped else span
 
     def finish(self, endings: list[list[Ending]], load_margins: list[float | None]) -> None:
         """Join the spans into windows. Both arguments have an item for each phase."""
@@ -114,8 +117,16 @@ class Transients:
 
         Only a `detailed` response lists the figures of each DGU.
         """
-        record, tick = self._record, event.tick if event else 0
+        tick = event.tick if event else 0
         window = self._windows[bisect_left(self._windows, tick, key=lambda span: span.start)]
+        return self._response(window, event, detailed=detailed)
+
+    def from_first_profile_step(self) -> Response | None:
+        """Return the figures from a profile's first step to the first event, if there is one."""
+        return self._response(self._stepped, None, detailed=False) if self._stepped else None
+
+    def _response(self, window: _Span, event: Event | None, *, detailed: bool) -> Response:
+        record = self._record
         ids, maxima = list(window.network.dgu_index), window.maxima
         judged = _judged_dgus(event, window.network)
         deviations = np.maximum(maxima.above_vref, maxima.below_vref)

@@ -172,9 +172,11 @@ def test_a_grid_that_no_command_reaches_is_not_shown_as_the_best():
     assert (list(table["starved"]), set(table["outcome"])) == ([0, 3, 3], {"at rest"})
     assert list(table["rest_time"].isna()) == [False, True, True]
     for text in ("reason", "verdict"):
-        assert ["nothing regulated DGU 1 to 3" in x for x in table[text]] == [False, True, True]
+        assert [
+            "nothing regulates DGU 1 to 3" in x.replace("Nothing", "nothing") for x in table[text]
+        ] == [False, True, True]
     assert "mathdefault" not in Path("s/curve-2.svg").read_text()
-    assert "1 at rest, 2 at rest, unregulated" in Path("s/sweep.html").read_text()
+    assert "2 NOT healthy (2 starved), 1 healthy" in Path("s/sweep.html").read_text()
 
 
 @pytest.mark.slow

@@ -120,7 +120,7 @@ def test_so_does_the_edit_of_a_workbook_or_of_a_file_that_an_option_names():
     Path("k.npy").write_text("1")
     scenario = lab.scenario(with_own_files()).replace({"dgu.3.options.data": "k.npy"})
     vary = {"line": ["lines.xlsx#short"]}
-    assert sweep(scenario, vary, out="out")["reason"][0] == ""
+    assert sweep(scenario, vary, out="out")["losses"][0] > 0
     write_lines(0.4)
     Path("k.npy").write_text("2")
     with pytest.raises(lab.BadInputError, match=r"another content of lines\.xlsx, k\.npy"):
