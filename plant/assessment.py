@@ -114,12 +114,12 @@ def _of_voltages(
     condition: Condition, by_model: list[tuple[Network, ModelResult]]
 ) -> Iterator[Finding]:
     """Yield the nodes that are too low and will stay so, and those that are still on their way."""
-    network, off = condition.network, condition.switched_off
+    network = condition.network
     points = {island.dgus[0].id: result.point for island, result in by_model}
     collapsed: dict[str, float] = {}
     moving = []
     for island, places in zip(network.islands, network.places, strict=True):
-        if off.issuperset(island.dgu_index):
+        if condition.is_off(island):
             continue
         V, known_point = condition.state[places.nodes], points.get(island.dgus[0].id)
         point = known_point or equilibrium(island, condition.held, V)

@@ -8,13 +8,15 @@ from typing import TypeVar
 from .assessment import Snapshot
 from .certification import Verdict
 from .core import Plant
-from .grid.condition import HELD_FOR_LONG, Condition, is_starved
+from .grid.condition import Condition, is_starved
 from .grid.experiment import plant_time
 from .grid.parts import Dgu, PeerPair, loading
 from .grid.sharing import Balance
 from .recording.journal import Entry, Held, Joined
 from .status import BusStatus, DguStatus, LineStatus, PeerStatus, RecentEntry, SignalStatus, Status
 from .telemetry import command_age, finite_or_none
+
+_LASTING = 0.05  # s: a command that has been at a limit for longer counts as staying there
 
 _Result = TypeVar("_Result")
 
@@ -39,19 +41,14 @@ def _snapshot(plant: Plant) -> Snapshot:
     roster, period = plant.roster, plant.experiment.period
     joins = {dgu: member.join for dgu, member in roster.members.items() if member.attached}
     held, saturated, starved = {}, set(), set()
-    for dgu, channel in roster.channels.items():
-        age = command_age(plant, channel)
-        if dgu in joins and is_starved(age, joins[dgu].max_age, plant.time):
-            starved.add(dgu)
-        is_held = dgu not in joins or (channel.holding and age > HELD_FOR_LONG)
-        if (
-            channel.saturated_ticks(plant.tick) * period > HELD_FOR_LONG
-            and dgu in joins
-            and dgu not in starved
-        ):
-            saturated.add(dgu)
-        if is_held or dgu in saturated:
-            held[dgu] = channel.u
+    for dgu, channel in zip(plant.grid.network.dgus, roster.channels.values(), strict=True):
+        join, age = joins.get(dgu.id), command_age(plant, channel)
+        if join and is_starved(dgu, age, join.max_age, period, plant.time):
+            starved.add(dgu.id)
+        elif join and channel.saturated_ticks(plant.tick) * period > _LASTING:
+            saturated.add(dgu.id)
+        if not join or dgu.id in starved or dgu.id in saturated:
+            held[dgu.id] = channel.u
     condition = Condition(
         network=plant.grid.network,
         period=period,

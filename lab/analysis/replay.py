@@ -68,22 +68,37 @@ class _Controller:
 
     def __init__(self, dgu: str, join: Join, period: float) -> None:
         self._control = PaperControl(nameplate(dgu, join, period), join)
-        self._unread: deque[tuple[int, Sample]] = deque(maxlen=2 * round(join.max_age / period) + 4)
-        self.missed: list[list[int]] = []  # ticks that the agent never saw, as [first, end)
+        # The answers that are still young enough to take effect, each with its measurement's tick.
+        self._answers: deque[tuple[int, float]] = deque(maxlen=round(join.max_age / period) + 2)
+        self.missed: deque[list[int]] = deque()  # the ticks that it never saw, as [first, end)
 
-    def queue(self, tick: int, sample: Sample) -> None:
-        """Keep a measurement until a command shows that the agent has answered it."""
-        self._unread.append((tick, sample))
+    def answer(self, tick: int, sample: Sample) -> None:
+        """Answer a measurement, unless the agent missed it."""
+        while self.missed and self.missed[0][1] <= tick:
+            self.missed.popleft()
+        if not (self.missed and self.missed[0][0] <= tick):
+            u, *_ = self._control.step(sample)
+            self._answers.append((tick, u))
 
     def command(self, source: int) -> float:
-        """Answer the measurements up to the tick `source`, and return the last command."""
-        u = np.nan
-        while self._unread and self._unread[0][0] <= source:
-            tick, sample = self._unread.popleft()
-            if not any(start <= tick < end for start, end in self.missed):
-                u, *_ = self._control.step(sample)
-        self.missed = [[start, end] for start, end in self.missed if end > source]
-        return u
+        """Return the answer to the measurement of the tick `source`, or NaN if there is none."""
+        while self._answers and self._answers[0][0] < source:
+            self._answers.popleft()
+        return self._answers[0][1] if self._answers and self._answers[0][0] == source else np.nan
+
+
+def _agents_by_first_tick(record: Record) -> dict[int, dict[str, _Controller | None]]:
+    """Return the agents that join at each tick, by DGU id. One with another law is None."""
+    joining: dict[int, dict[str, _Controller | None]] = defaultdict(dict)
+    latest: dict[str, _Controller | None] = {}
+    for entry in record.entries:
+        if isinstance(entry, Joined):
+            known = _runs_known_law(entry.agent)
+            agent = _Controller(entry.dgu, entry.agent, record.period) if known else None
+            joining[entry.first][entry.dgu] = latest[entry.dgu] = agent
+        elif isinstance(entry, Gap) and (agent := latest.get(entry.dgu)):
+            agent.missed += entry.missed
+    return joining
 
 
 @dataclass
@@ -110,10 +125,7 @@ class _Replay:
         self._controllers: dict[str, _Controller | None] = {}
         self._u: dict[str, float] = defaultdict(float, record.experiment.start.commands)
         self._source: dict[str, float] = {}
-        self._due: dict[int, list[Joined | Gap]] = defaultdict(list)
-        for entry in record.entries:
-            if isinstance(entry, Joined | Gap):
-                self._due[entry.first if isinstance(entry, Joined) else entry.tick].append(entry)
+        self._joining = _agents_by_first_tick(record)
 
     def run(self) -> None:
         grid = self._grid
@@ -144,18 +156,11 @@ class _Replay:
                 grid.advance(grid.step(u.tolist()))
 
     def _follow_agents(self, tick: int) -> None:
-        """Take the agents that joined on this tick, and the gaps that agents reported."""
-        for entry in self._due.pop(tick, ()):
-            dgu = entry.dgu
-            if isinstance(entry, Gap):
-                if controller := self._controllers.get(dgu):
-                    controller.missed += entry.missed
-            elif _runs_known_law(entry.agent):
-                self._controllers[dgu] = _Controller(dgu, entry.agent, self._record.period)
-            else:
-                self._controllers[dgu] = None
-                if dgu not in self.outcome.not_recomputed:
-                    self.outcome.not_recomputed.append(dgu)
+        """Take the agents that joined on this tick."""
+        for dgu, controller in self._joining.pop(tick, {}).items():
+            self._controllers[dgu] = controller
+            if controller is None and dgu not in self.outcome.not_recomputed:
+                self.outcome.not_recomputed.append(dgu)
 
     def _measure(self, tick: int, flags: list[float], heard: dict[str, _Heard]) -> None:
         t, grid = tick * self._record.period, self._grid
@@ -176,7 +181,7 @@ class _Replay:
                 if dgu.id in heard:
                     sample.peers = heard_from(*heard[dgu.id])
                     sample.plugged, sample.sharing = dgu.plugged, dgu.sharing
-                controller.queue(tick, sample)
+                controller.answer(tick, sample)
 
     def _commands(self, tick: int, sources: list[float], recorded: list[float]) -> Array:
         """Return each DGU's command, computed again where a new one took effect."""

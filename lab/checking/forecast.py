@@ -11,7 +11,7 @@ from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.plant.grid.admission import objection
 from pnpgrid.plant.grid.equilibrium import Equilibrium, state_at_rest, unreachable_commands
 from pnpgrid.plant.grid.events import Event, KillAgent, Plug, SetLoad, StartAgent
-from pnpgrid.plant.grid.link import CLEAR, age_limit
+from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu
 from pnpgrid.plant.grid.state import Array
@@ -142,12 +142,7 @@ def walk(
 def _is_cut_off(dgu: Dgu, stage: Stage) -> bool:
     """Tell whether a DGU gets no commands: it has no agent, or all are lost or too old."""
     agent = stage.agents.get(dgu.id)
-    if agent is None:
-        return True
-    if dgu.link is None:
-        return False
-    least_age = link_lags(dgu, stage.period).shortest + 1  # in ticks
-    return dgu.link.loss >= 1 or least_age > age_limit(agent.max_age, stage.period)
+    return agent is None or bool(dgu.link and dgu.link.blocks(agent.max_age, stage.period))
 
 
 def _steady_commands(stage: Stage) -> dict[str, float]:

@@ -5,6 +5,7 @@
 
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,10 +16,10 @@ from .equilibrium import Equilibrium, why_collapsed
 from .findings import CERTIFIED, STABLE, UNKNOWN, UNSTABLE, Finding, finding, worst_stability
 from .margins import LoadMargin
 from .network import Network
+from .parts import Dgu
 from .state import Array
 from .wording import likewise, list_ids
 
-HELD_FOR_LONG = 0.05  # s: a command past its age limit that is older counts as staying
 HEAVY_LATENESS = 0.05  # a larger share of late commands is a finding
 
 
@@ -39,7 +40,11 @@ class Condition:
         """Return the same moment, with these DGUs certified."""
         return replace(self, certified=dgus)
 
-    @property
+    def is_off(self, island: Network) -> bool:
+        """Tell whether all DGUs of an island are switched off, so that nothing feeds it."""
+        return self.switched_off.issuperset(island.dgu_index)
+
+    @cached_property
     def switched_off(self) -> set[str]:
         """The DGUs that hold a command of 0 V which no controller has asked for."""
         return {dgu for dgu, u in self.held.items() if not u and dgu not in self.saturated}
@@ -208,12 +213,15 @@ def of_agents(condition: Condition, tripped: Collection[str] = ()) -> Iterator[F
         yield finding("no agent", absent, text)
 
 
-def is_starved(age: float, max_age: float, duration: float) -> bool:
-    """Tell whether a command is so old that its DGU counts as unregulated. All are in seconds.
+def is_starved(dgu: Dgu, age: float, max_age: float, period: float, duration: float) -> bool:
+    """Tell whether a DGU with an agent counts as unregulated. The four numbers are in seconds.
 
-    A few lost commands do not count. The command must be older than `max_age`. It must also be
-    older than ten times `max_age` or than half the run's `duration`, whichever is less.
+    It does if its link lets no command through. Otherwise a few lost commands do not count. The
+    `age` of its command must then be above `max_age`, and also above ten times `max_age` or half
+    the run's `duration`, whichever is less.
     """
+    if dgu.link and dgu.link.blocks(max_age, period):
+        return True
     return age > max(max_age, min(10 * max_age, duration / 2))
 
 

@@ -71,6 +71,11 @@ class Impairment:
         least_draw = min(1e-6 * period / self.jitter, 1.0) if self.jitter else 0.0
         return 1 + self.ticks_late(period, least_draw), 1 + self.ticks_late(period, 1.0)
 
+    def blocks(self, max_age: float, period: float) -> bool:
+        """Tell whether every command is lost, or arrives older than `max_age`."""
+        least_lag, _ = self.lags(period)
+        return self.loss >= 1 or least_lag + 1 > age_limit(max_age, period)
+
     def rounding(self, period: float) -> str:
         """Return a warning if whole ticks make the delay much longer than written, or else ""."""
         least, most = ((lag - 1) * period for lag in self.lags(period))

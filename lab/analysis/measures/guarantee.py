@@ -15,7 +15,7 @@ from pnpgrid.bus.messages import Join
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.certificate import Certificate, judge
-from pnpgrid.plant.grid.condition import HELD_FOR_LONG, Condition, is_starved, unserved_nodes
+from pnpgrid.plant.grid.condition import Condition, is_starved, unserved_nodes
 from pnpgrid.plant.grid.coverage import Certificates
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.network import Network
@@ -85,22 +85,18 @@ class Guarantee:
         ages = (record.period * (rows.end - rows.column("source")[-1])).tolist()  # s
         _, at_limit = command_faults(flags)
         held, saturated, starved = {}, set(), set()
-        for j, dgu in enumerate(network.dgu_index):
-            join = self._joins.get(dgu)
+        for j, dgu in enumerate(network.dgus):
+            join = self._joins.get(dgu.id)
             if (
                 join
                 and int(flags[j]) & EXPECTED
-                and is_starved(ages[j], join.max_age, record.time(rows.end))
+                and is_starved(dgu, ages[j], join.max_age, record.period, record.time(rows.end))
             ):
-                starved.add(dgu)
+                starved.add(dgu.id)
             elif join and at_limit[j]:
-                saturated.add(dgu)
-            if (
-                not join
-                or dgu in saturated
-                or ages[j] > max(join.max_age * (1 + 1e-9), HELD_FOR_LONG)
-            ):
-                held[dgu] = u[j]
+                saturated.add(dgu.id)
+            if not join or dgu.id in starved or dgu.id in saturated:
+                held[dgu.id] = u[j]
         condition = Condition(
             network=network,
             period=record.period,

@@ -32,6 +32,7 @@ _LEVEL = 0.015  # the share by which swings that have levelled off still differ
 _GROUPS = 16  # a slope is taken between the means of groups of bins; the span has this many
 _HORIZON = 20  # times the span: a drift that does not slow down is extrapolated for this long
 _ROUNDING = 1e-6  # of the tolerance: a smaller change is only rounding
+_LONGEST_TIME_CONSTANT = 1e6  # s: a slope that gives a longer one is only rounding
 _NEARLY_AS_FAR = 0.98  # of the largest distance to go
 
 
@@ -207,5 +208,6 @@ def largest_drift(to_go: Array, final: Array, target: Array | None, bins: Bins) 
         return Drift(k, float(final[k]))
     gap, slope = float(target[k] - final[k]), float(slopes(bins)[k])
     lag = _bins_in_group(bins) * bins.duration  # the slope is that of this long before the end
-    time_constant = gap / slope + lag if gap * slope > 0 else None
+    is_approaching = gap * slope > 0 and gap / slope < _LONGEST_TIME_CONSTANT
+    time_constant = gap / slope + lag if is_approaching else None
     return Drift(k, float(final[k]), target=float(target[k]), time_constant=time_constant)

@@ -54,10 +54,15 @@ def _final_values(last: Rows) -> dict[Signal, float]:
 
 
 def _pairs_winding_up(record: Record) -> set[frozenset[str]]:
-    """Return the pairs whose z ramps steadily, as it does around a cycle with a biased message."""
+    """Return the pairs whose z ramps steadily, as it does around a cycle with a biased message.
+
+    Only a fault or the user's own layer can make a message wrong. Without one, a ramp is only the
+    start of a slow approach.
+    """
     network = record.final
     span = min(ceil(_RAMP_SPAN / record.period), record.rows // 8)  # ticks
-    if not (span and network.peers):
+    has_cause = any(p.tampering for p in network.peers) or any(dgu.layer for dgu in network.dgus)
+    if not (span and has_cause):
         return set()
     blocks = record.blocks(record.rows - 3 * span, record.rows)
     values = np.concatenate([widen(rows.signal_values, len(record.signals)) for rows in blocks])

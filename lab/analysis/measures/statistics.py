@@ -69,6 +69,7 @@ class Statistics:
         self.endings: list[Ending]  # of the islands in the last phase
         self.control: Control  # at the end of the last phase
         self.final_control: Control  # at the very last tick
+        self.final_endings: list[Ending]  # likewise
         self._load_margins: dict[object, LoadMargin | None] = {}  # of the latest phase's islands
         self._measure()
 
@@ -113,7 +114,7 @@ class Statistics:
                     break
             if number == 0 or phase.start < last_tick:
                 self.last_phase, self.endings, self.control = (number, phase), endings[-1], control
-        self.final_control = control
+        self.final_control, self.final_endings = control, endings[-1]
         next(stretches, None)  # exhausting the iterator closes its progress bar
         self.final = waveforms.final
         self.transients.finish(endings, load_margins)

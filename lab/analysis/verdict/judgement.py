@@ -51,14 +51,12 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
     stability = _stability(stats, condition)
     unstable = [item for item in stability.by_model if item[1].stability == UNSTABLE]
     unstable_dgus = {dgu for island, _ in unstable for dgu in island.dgu_index}
-    collapsed = {node: V for ending in stats.endings for node, V in ending.collapsed.items()}
     found = [
         *of_grid.of_unserved(condition.network, report.unserved),
-        *of_grid.of_collapse(
-            condition.network, {n: V for n, V in collapsed.items() if n not in report.unserved}
-        ),
+        *of_grid.of_collapse(condition.network, _collapsed(stats, condition)),
         *stability.findings(),
         *of_endings(stats.endings, stats.last_phase[1].network, unstable_dgus),
+        *_of_last_tick(stats, report),
         *of_grid.of_saturation(condition),
         *of_grid.of_agents(condition, stats.final_control.tripped),
         *of_grid.of_lateness(report.timing.late_fraction, _late_dgus(report)),
@@ -103,6 +101,18 @@ def is_clean(report: Report) -> bool:
     return report.healthy and all(found.severity == NOTE for found in report.findings)
 
 
+def _collapsed(stats: Statistics, condition: Condition) -> dict[str, float]:
+    """Return the voltage of each collapsed node. An island that is switched off has none."""
+    islands = filter(condition.is_off, condition.network.islands)
+    off = {node for island in islands for node in island.node_index}
+    return {
+        node: V
+        for ending in stats.endings
+        for node, V in ending.collapsed.items()
+        if node not in off
+    }
+
+
 def _oscillating_dgus(stats: Statistics) -> set[str]:
     return {dgu for ending in stats.endings if ending.outcome == OSCILLATING for dgu in ending.dgus}
 
@@ -133,6 +143,14 @@ def _stability(stats: Statistics, condition: Condition) -> Stability:
         return result
 
     return stability_of(condition.with_certified(set(condition.certified) - oscillating), model)
+
+
+def _of_last_tick(stats: Statistics, report: Report) -> Iterator[Finding]:
+    """Yield a finding if the grid was at rest, but an event at the last tick will move it."""
+    moved = [each for each in stats.final_endings if each.drift and each.drift.target is not None]
+    if moved and report.outcome == AT_REST:
+        text = "this state will not last: the event at the last tick has had no time to act"
+        yield finding("moving", [dgu for each in moved for dgu in each.dgus], text)
 
 
 def _late_dgus(report: Report) -> list[str]:
