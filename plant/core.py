@@ -230,8 +230,8 @@ class Plant:
             u = step.applied
             for j in step.limited:
                 flags[j] |= SATURATED
+            self.certification.observe(flags, step.lowest)
         self.commands = u
-        self.certification.observe(flags, step.lowest if step else None)
 
         signals = self.signals.values
         row = self._recording.row(tick, grid.shape, self.signals.settle())

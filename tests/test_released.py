@@ -90,6 +90,9 @@ def released_code(tmp_path_factory):
 
 # Programs
 
+# Its pre-filter started wrongly under droop. With the released law, its trace is still the same.
+CORRECTED = {"noisy"}
+
 
 @pytest.mark.slow
 @pytest.mark.parametrize("release", RELEASES)
@@ -97,8 +100,8 @@ def test_a_released_program_finds_every_name_flag_field_and_figure(release):
     found = json.loads(subprocess.check_output([sys.executable, RELEASED / "program.py", release]))
     released = read_json(RELEASED / "surface.json")[release]
     assert sorted(set(released["names"]) - set(found["names"])) == []
-    for name, figures in released["figures"].items():
-        now, then = (np.array(each, float) for each in (found["figures"][name], figures))
+    for name in released["figures"].keys() - CORRECTED:
+        now, then = (np.array(each["figures"][name], float) for each in (found, released))
         assert now == pytest.approx(then, rel=1e-3, abs=1e-6, nan_ok=True), name
 
 

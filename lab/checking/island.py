@@ -114,7 +114,7 @@ def _command_faults(
 ) -> list[reasons.Reason]:
     """Return the reasons for held commands and for saturated commands, if there are any."""
     faults = []
-    if held := [dgu.id for dgu in island.dgus if dgu.id in stage.held]:
+    if held := [dgu for dgu in island.dgu_index if dgu in stage.held and dgu in stage.agents]:
         faults.append(reasons.held(held))
     if saturated:
         faults.append(reasons.saturated(list(saturated)))

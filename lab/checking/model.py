@@ -90,7 +90,10 @@ def analyse_loop(
     spectra = _spectra(system, lags)
     best, worst = float(abs(spectra[0][0])), float(abs(spectra[-1][0]))
     rate = growth_rate_of(spectra[-1], period)
-    if worst < 1 - _MARGINAL:
+    silent = list_ids(pair.name for pair in shared.pairs if pair.falls_silent)
+    if worst < 1 - _MARGINAL and silent:
+        result = unknown(f"the peers {silent} lose so many messages that sharing stops at times")
+    elif worst < 1 - _MARGINAL:
         result = ModelResult(STABLE, rate, point=point)
     elif best > 1 + _MARGINAL:
         result = ModelResult(UNSTABLE, rate, point=point)

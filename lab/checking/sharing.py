@@ -22,6 +22,7 @@ from pnpgrid.plant.grid.wording import list_ids
 
 MOST_SHARING = 300  # sharing is not analysed in an island with more DGUs
 
+_NEGLIGIBLE_CHANCE = 1e-6  # at each tick
 _MOST_ROUNDS = 50
 _DIFFERENCE_STEP = 1e-5  # as a share of the reference, for the Jacobian
 _CONVERGED = 1e-10  # the last step of the shifts, as a share of the reference
@@ -37,6 +38,7 @@ class Pair(NamedTuple):
     lag: int  # the lag that the linear model uses; at first, the longest that jitter gives
     shortest_lag: int
     longest_lag: int  # the longest that jitter gives, plus the mean wait that loss adds
+    falls_silent: bool = False  # so many messages are lost that the pair fades out at times
 
     @property
     def name(self) -> str:
@@ -155,8 +157,13 @@ def _working_pair(
     oldest_used = ceil(SILENCE * terms_a.lead / period)
     with_loss = min(longest + mean_wait, oldest_used)
     kappa, lead = terms_a.agreed(terms_b)
+    losses_to_silence = max(SILENCE * min(terms_a.lead, terms_b.lead) / period - longest, 1)
     return Pair(
-        a, b, kappa, lead, lag=longest, shortest_lag=shortest, longest_lag=max(with_loss, longest)
+        *(a, b, kappa, lead),
+        lag=longest,
+        shortest_lag=shortest,
+        longest_lag=max(with_loss, longest),
+        falls_silent=link.loss**losses_to_silence > _NEGLIGIBLE_CHANCE,
     )
 
 

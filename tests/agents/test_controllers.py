@@ -74,7 +74,7 @@ def test_an_exception_ends_only_that_agent(tmp_path, clock):
     run = simulate(tmp_path, values, clock=clock)
     report = run.report()
     assert (report["complete"], report["failures"]) == (True, [])
-    assert "DGU 3 ended without an agent" in report["verdict"]
+    assert "DGU 3 has no agent" in report["verdict"]
     assert any("ZeroDivisionError" in warning for warning in report["warnings"])
     assert "my law.py" in (run.folder / "logs" / "agent-3.jsonl").read_text()
     u = run.arrays()["u"]

@@ -80,7 +80,7 @@ def test_the_bundled_story_is_alike_in_lockstep_and_offline_and_replays(call):
     assert not any("not decentralised" in text for text in report["warnings"])
     assert (report["denials"], set(final(report, "designs"))) == ([], {1})
     assert final(report, "uncertified_time") == pytest.approx(12)
-    assert "the peers 2–4 end without hearing each other" in report["warnings"]
+    assert "The peers 2–4 end without hearing each other." in report["warnings"]
     call("report", lockstep.folder)
     assert (lockstep.folder / "report" / "sharing.svg").exists()
 

@@ -225,6 +225,13 @@ def sharing(rng, values):
         set_for_some_dgus(rng, values, "sharing", lambda: True, share=0.9)
 
 
+def sharing_limits(rng, values):
+    """Only the built-in sharing has this key."""
+    for dgu in some(rng, values["dgu"]) if "peer" in values else ():
+        if not {"controller", "layer"} & set(dgu):
+            dgu["sharing_limit"] = rng.choice([0.005, 0.02, 0.15])
+
+
 def layer_class(rng, values):
     dgu = rng.choice(values["dgu"])
     if "peer" in values and "controller" not in dgu:
@@ -292,6 +299,7 @@ FEATURES = {
     controller_class: 0.06,
     sharing: 0.3,
     layer_class: 0.15,
+    sharing_limits: 0.2,
     **events.FEATURES,
     needed_capacitance: 1,
     equilibrium_start: 0.5,

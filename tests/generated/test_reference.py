@@ -23,7 +23,7 @@ SCENARIO = {
         dgu(1, rating=20, droop=0.05, prefilter=0.02, noise={"v": 0.01}),
         dgu(2, rating=10, compensator=0.02, sharing_gain=0.8, link={"loss": 0.2}),
     ],
-    "bus": [{"id": "b", "c": 1e-3, "load": {"r": 20, "p": 100}}],
+    "bus": [{"id": "b", "c": 1e-3, "load": {"r": 20}}],
     "line": [line(1, "b", 0.2, l=1e-4), line(2, "b", 0.3)],
     "event": [event(0.1, "load", dgu="2", load={"r": 5}), event(0.2, "vref", dgu="1", vref=47)],
 }
@@ -32,14 +32,14 @@ SCENARIO = {
 WRONG_VALUES = [
     (("dgu", 0, "rt"), 1.001),
     (("dgu", 0, "lt"), 1.001),
-    (("dgu", 1, "ct"), 1.02),
+    (("dgu", 1, "ct"), 1.001),
     (("dgu", 0, "droop"), 1.001),
     (("dgu", 0, "prefilter"), 1.001),
     (("dgu", 0, "noise", "v"), 1.01),
     (("dgu", 1, "compensator"), 1.001),
     (("dgu", 1, "sharing_gain"), 1.001),
-    (("bus", 0, "c"), 1.05),
-    (("bus", 0, "load", "p"), 1.001),
+    (("bus", 0, "c"), 1.01),
+    (("bus", 0, "load", "r"), 1.001),
     (("line", 0, "l"), 1.1),
     (("line", 1, "r"), 1.001),
     (("event", 0, "at"), 1.04),  # one tick
@@ -62,6 +62,16 @@ def test_a_wrong_value_is_noticed(recorded, place, factor):
     reduce(getitem, owner, wrong)[key] *= factor
     with pytest.raises(AssertionError, match="but the reference gives"):
         comparison.assert_agreement(wrong, *recorded)
+
+
+def test_a_wrong_constant_power_is_noticed_in_spite_of_the_wider_tolerance(tmp_path):
+    def with_power(watts):
+        return {**SCENARIO, "bus": [{"id": "b", "c": 1e-3, "load": {"p": watts}}]}
+
+    recorded = recording.read(Case(0, with_power(100), tmp_path).run.folder)
+    comparison.assert_agreement(with_power(100), *recorded)
+    with pytest.raises(AssertionError, match="but the reference gives"):
+        comparison.assert_agreement(with_power(100.1), *recorded)
 
 
 def test_the_closed_loop_notices_a_wrong_law_on_its_own(recorded, monkeypatch):

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 
 from pnpgrid import lab
+from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.checking.check import StageChecker
 from pnpgrid.lab.checking.forecast import walk
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.running.simulation import Simulation
+from pnpgrid.plant.recording.journal import Waiting
 from pnpgrid.plant.status_reply import status
 
 KICK = 0.002  # of a DGU's reference, for KICK_TIME
@@ -53,7 +55,7 @@ def live_status_agrees(case):
         simulation.step()
     live, report, views = as_data(status(simulation.plant, 0)), case.report, ("status", "report")
     for name, dgu in report["dgus"].items():
-        time = pytest.approx(dgu["uncertified_time"], abs=1.01 * report["period"])
+        time = pytest.approx(dgu["uncertified_time"], abs=1e-9)
         _assert_same(
             f"uncertified time of {name}", live["dgus"][name]["uncertified_time"], time, views
         )
@@ -65,15 +67,22 @@ def live_status_agrees(case):
         _assert_same_margin(live["load_margin"], report["load_margin"], views)
 
 
+def _a_wait_matters(case):
+    """Tell whether a breaker waited, and was then denied or overtaken by a later event."""
+    record = Record(case.run.folder)
+    asked_at = [entry.tick for entry in record.of_kind(Waiting)]
+    later = [e for e in record.listed_events if asked_at and e.tick >= asked_at[0]]
+    return bool(asked_at) and bool(case.report["denials"] or later[0].do != "plug")
+
+
 def check_agrees(case):
     """`check` foresees the denials, and the last topology's verdict and voltages.
 
-    It cannot foresee what chance or a transient decides: a trip, a breaker that still waits for its
-    voltage, or which commands are lost.
+    It cannot foresee what chance or a transient decides: a trip, which commands are lost, or what
+    happens while a breaker waits for its voltage.
     """
     report, scenario, views = case.report, _scenario(case.values), ("check", "report")
-    waits = ("breaker waited", "the run ended first")
-    if report["trips"] or any(denial["reason"].endswith(waits) for denial in report["denials"]):
+    if report["trips"] or _a_wait_matters(case):
         return
     checked = lab.check(scenario)
     if any(found.kind == "late" for found in checked.findings):

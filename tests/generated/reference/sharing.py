@@ -39,7 +39,8 @@ class Sharing:
         elapsed, self._last_time = min(time - self._last_time, self._max_age), time
         self._held_for = self._held_for + elapsed if now.restart else 0.0
         takes_part = dgu.get("sharing") and dgu["plugged"] and self._held_for < self._lead
-        limit, peer_count = 0.05 * dgu["vref"] * rating, max(len(heard), 1)
+        limit = dgu.get("sharing_limit", 0.05) * dgu["vref"] * rating
+        peer_count = max(len(heard), 1)
         own = {
             "y": now.I / rating,
             "scale": 0.5 * self._gain * dgu["rt"] * rating**2 / peer_count,

@@ -169,7 +169,7 @@ def test_the_page_is_self_contained_and_names_stay_text(tmp_path, call):
     page = Parsed(run.folder / "report" / "report.html")
     assert not page.tags & {"script", "i", "link"}
     assert f"unplug DGU {name}" in page.text
-    assert run.report()["verdict"] in page.text
+    assert all(found["text"] in page.text for found in run.report()["findings"])
     assert len(page.sources) == 7
     assert "The grid's parameters" in page.text
     assert all(value in page.text for value in ("1.8 mH", "2.2 mF", "100 mΩ", "10 Ω"))

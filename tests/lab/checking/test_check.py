@@ -109,7 +109,7 @@ def test_constant_power_is_linearised_at_the_equilibrium(tmp_path, checked, powe
     alike = {"r": 48 / (5.7 + power / 48)}  # 0.1 A less, as only small steps are foretold
     values = trio(dgu=[dgu(1, load=alike)], line=[], duration=3, event=[step])
     report = checked(values)
-    assert "is beyond the 496.3 W" in report["warnings"][0]
+    assert "is beyond the 496.4 W" in report["warnings"][0]
     assert (report["stable"], last_island(report)["certified_age"]) == (stable, 0)
     assert simulate(tmp_path, values).report()["dgus"]["1"]["settled"] == stable
 

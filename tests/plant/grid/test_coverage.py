@@ -282,7 +282,7 @@ OUTSIDE = {
         "bus": [{"id": "b", "c": 5e-3, "load": {"p": 1500}}],
         "line": [line(1, 2), line(2, 3), line(3, "b")],
     },
-    "a load beyond its rating": {"dgu": [dgu(1), dgu(2), dgu(3, load={"p": 280})]},
+    "a load at a DGU": {"dgu": [dgu(1), dgu(2), dgu(3, load={"p": 1500})]},
     "gains for resistive lines": {
         "dgu": [dgu(1), dgu(2), dgu(3, gains=[-0.01, -0.04, 20], max_age=0.008)]
     },

@@ -50,9 +50,8 @@ def test_a_black_start_ends_at_the_power_flow_as_check_foresees(tmp_path, call, 
     assert run.report()["buses"]["b"]["final_voltage"] == pytest.approx(V, abs=1e-5)
     (island,) = checked(tmp_path, values).topologies[0].islands
     assert island.voltages["b"] == pytest.approx(V, abs=1e-8)
-    assert (
-        island.certified == run.report()["certified_throughout"] == (bus["load"].get("p", 0) <= 0)
-    )
+    assert island.certified
+    assert run.report()["certified_throughout"]
     call("replay", run.folder)
 
 
