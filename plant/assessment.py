@@ -90,7 +90,7 @@ def _assessment(snapshot: Snapshot, reasons: Reasons, model: Model, margins: Mar
     found = [
         *of_grid.of_unserved(network, unserved),
         *_of_voltages(condition, stability.by_model),
-        *stability.findings(),
+        *stability.findings(condition.held),
         *of_grid.of_overloads(of_grid.overloads(network, condition.state)),
         *of_grid.of_saturation(condition),
         *of_grid.of_agents(condition, snapshot.tripped),
@@ -117,6 +117,7 @@ def _of_voltages(
     network = condition.network
     points = {island.dgus[0].id: result.point for island, result in by_model}
     collapsed: dict[str, float] = {}
+    far: dict[str, float] = {}
     moving = []
     for island, places in zip(network.islands, network.places, strict=True):
         if condition.is_off(island):
@@ -128,9 +129,12 @@ def _of_voltages(
             too_low &= is_collapsed(island, point.V)
         collapsed |= {island.nodes[k].id: float(V[k]) for k in np.flatnonzero(too_low)}
         if point and (known_point or island.dgus[0].id in condition.certified):
-            far = np.abs(V - point.V) > TRANSIENT * min(dgu.vref for dgu in island.dgus)
-            moving += [island.nodes[k].id for k in np.flatnonzero(far)]
+            away = np.abs(V - point.V) > TRANSIENT * min(dgu.vref for dgu in island.dgus)
+            moving += [island.nodes[k].id for k in np.flatnonzero(away)]
+            if not away.any():
+                far |= of_grid.far_voltages(island, V)
     yield from of_grid.of_collapse(network, collapsed)
+    yield from of_grid.of_far_voltages(network, far)
     if moving:
         first, *others = moving
         text = f"the voltage of {network.label(first)} is not at its equilibrium{likewise(others)}"

@@ -142,7 +142,7 @@ def _merged(dated: Iterable[_Dated]) -> Iterator[Finding]:
     for (kind, _), group in groups.items():
         at, (largest, _, _) = max(group.values(), key=lambda each: each.concern.size)
         nodes = [node for each in group.values() for node in each.concern.finding.nodes]
-        since = f"from {at:g} s, " if at else ""
+        since = f"at {at:g} s, " if at else ""
         more = ""
         if len(group) > 1:
             more = (
@@ -189,7 +189,7 @@ def _count_of(stabilities: list[str]) -> Finding:
     if total == 1:
         text = f"the scenario's one topology is {first}"
     elif len(counts) == 1:
-        text = f"all {total} topologies are {first}"
+        text = f"{'both' if total == 2 else f'all {total}'} topologies are {first}"
     else:
         text = f"of {total} topologies: {', '.join(f'{n} {word}' for word, n in counts.items())}"
     return finding("certified" if list(counts) == [words[CERTIFIED]] else "stable", [], text)

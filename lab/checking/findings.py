@@ -15,7 +15,6 @@ from pnpgrid.plant.grid.condition import of_overloads, overloads
 from pnpgrid.plant.grid.coverage import Coverage, uncertified_sentence
 from pnpgrid.plant.grid.equilibrium import Equilibrium
 from pnpgrid.plant.grid.findings import Finding, finding
-from pnpgrid.plant.grid.link import age_limit
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu
 from pnpgrid.plant.grid.reasons import NO_AGENT
@@ -175,8 +174,7 @@ def _why_may_be_held(dgu: Dgu, stage: Stage) -> str:
     agent, period = stage.agents.get(dgu.id), stage.period
     if agent is None or dgu.link is None:
         return ""
-    # A command stays in force for one more period, so its age reaches its lag + 1.
-    spare_ticks = age_limit(agent.max_age, period) - link_lags(dgu, period).longest - 1
+    spare_ticks = dgu.link.spare_ticks(agent.max_age, period)
     limit = f"its max_age of {agent.max_age * 1e3:.4g} ms"
     if spare_ticks < 0:
         return f"its link's jitter takes some commands past {limit}, and it may then be held"

@@ -5,7 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 
 from pnpgrid.plant.grid import coverage, reasons
-from pnpgrid.plant.grid.condition import of_collapse, of_load_margin, of_model
+from pnpgrid.plant.grid.condition import (
+    far_voltages,
+    of_collapse,
+    of_far_voltages,
+    of_load_margin,
+    of_model,
+)
 from pnpgrid.plant.grid.equilibrium import (
     SAME_EQUILIBRIUM,
     Equilibrium,
@@ -71,6 +77,9 @@ def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Con
     if collapsed and not is_off:
         lowest = min(collapsed.values())
         found += [Concern(each, size=-lowest) for each in of_collapse(island, collapsed)]
+    if point and (far := far_voltages(island, point.V)):
+        size = max(map(abs, far.values()))
+        found += [Concern(each, size=size) for each in of_far_voltages(island, far)]
     warnings = [each.text for each in worst_first(concern.finding for concern in found)]
     if not certified and by_model.stability != STABLE:
         topic = without_numbers(by_model.why_unknown)

@@ -27,6 +27,7 @@ MOST_STATES = 1200  # an island whose sampled loop has more states is not analys
 
 _LEAST_RADIUS = 1e-300  # keeps the logarithm of a spectral radius finite
 _MARGINAL = 1e-12  # a spectral radius this close to 1 may be on either side of it
+_MOSTLY = 0.5  # of the time
 _PEERS_BY_CHANCE = (
     "sharing is stable if the peers' messages come as early as they can, and unstable if they are "
     "all as late as jitter and loss make them; a lower sharing_gain helps"
@@ -90,9 +91,8 @@ def analyse_loop(
     spectra = _spectra(system, lags)
     best, worst = float(abs(spectra[0][0])), float(abs(spectra[-1][0]))
     rate = growth_rate_of(spectra[-1], period)
-    silent = list_ids(pair.name for pair in shared.pairs if pair.falls_silent)
-    if worst < 1 - _MARGINAL and silent:
-        result = unknown(f"the peers {silent} lose so many messages that sharing stops at times")
+    if worst < 1 - _MARGINAL and (losses := _heavy_losses(island, joins, shared.pairs, period)):
+        result = unknown(losses)
     elif worst < 1 - _MARGINAL:
         result = ModelResult(STABLE, rate, point=point)
     elif best > 1 + _MARGINAL:
@@ -155,6 +155,20 @@ def _too_many_states(
         f"its sampled loop has {states:,} states, and dense eigenvalues are limited to "
         f"{MOST_STATES:,}"
     )
+
+
+def _heavy_losses(
+    island: Network, joins: Mapping[str, Join], sharing: Sequence[Pair], period: float
+) -> str:
+    """Return a clause if so many messages are lost that the model does not hold, or else ""."""
+    if silent := list_ids(pair.name for pair in sharing if pair.falls_silent):
+        return f"the peers {silent} lose so many messages that sharing stops at times"
+    for name, join in joins.items():
+        link = island.dgu(name).link or CLEAR
+        too_old = link.loss ** (max(link.spare_ticks(join.max_age, period), 0) + 1)
+        if too_old > _MOSTLY:
+            return f"DGU {name} loses so many commands that it is held for most of the time"
+    return ""
 
 
 def _spectra(system: System, lags: CommandLags) -> list[Spectrum]:

@@ -164,6 +164,9 @@ def _plot_runs(panel: Any, x: Array, ranks: Array, values: Array, fill: str | No
         absent = np.unique(x[runs & np.isnan(values)])
         top = panel.get_xaxis_transform()
         panel.plot(absent, np.full(len(absent), 1.06), transform=top, **mark)
+    if np.isnan(values).any():
+        place = {"transform": panel.transAxes, "ha": "right", "va": "center"}
+        panel.text(-0.01, 1.06, "none", fontsize="small", style="italic", **place)
 
 
 def _add_curve_legends(figure: Figure, second: Key | None, ranks: Array) -> None:

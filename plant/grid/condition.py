@@ -12,7 +12,7 @@ import numpy as np
 
 from pnpgrid.bus.messages import Join
 
-from .equilibrium import Equilibrium, why_collapsed
+from .equilibrium import Equilibrium, is_collapsed, why_collapsed
 from .findings import CERTIFIED, STABLE, UNKNOWN, UNSTABLE, Finding, finding, worst_stability
 from .margins import LoadMargin
 from .network import Network
@@ -20,6 +20,7 @@ from .parts import Dgu
 from .state import Array
 from .wording import likewise, list_ids
 
+EXCURSION = 0.2  # of the reference: a voltage that is further from it makes an excursion
 HEAVY_LATENESS = 0.05  # a larger share of late commands is a finding
 
 
@@ -73,10 +74,15 @@ class Stability(NamedTuple):
     worst: str  # of its islands
     by_model: list[tuple[Network, ModelResult]]  # each island that is not certified
 
-    def findings(self) -> Iterator[Finding]:
-        """Yield what the model says. Islands with the same kind of result share one finding."""
+    def findings(self, held: Collection[str]) -> Iterator[Finding]:
+        """Yield what the model says. Islands with the same kind of result share one finding.
+
+        An island is not praised as stable if it has a DGU whose command is `held`.
+        """
         for stability in (UNSTABLE, UNKNOWN, STABLE):
             alike = [item for item in self.by_model if item[1].stability == stability]
+            if stability == STABLE:
+                alike = [item for item in alike if item[0].dgu_index.keys().isdisjoint(held)]
             if alike:
                 alike.sort(key=lambda item: -(item[1].growth_rate or 0.0))
                 (island, result), *others = alike
@@ -147,6 +153,30 @@ def of_collapse(network: Network, voltages: Mapping[str, float]) -> Iterator[Fin
             f"{why_collapsed(network, lowest, V)}{likewise(others)}"
         )
         yield finding("collapsed", [lowest, *others], text)
+
+
+def far_voltages(island: Network, V: Array) -> dict[str, float]:
+    """Return the nodes that are more than EXCURSION from their references, but have not collapsed.
+
+    Each comes with the share by which it is above its reference. A bus has its island's references.
+    """
+    vrefs, buses = [dgu.vref for dgu in island.dgus], len(island.buses)
+    lowest, highest = ([pick(vrefs)] * buses + vrefs for pick in (min, max))
+    shares = V / np.clip(V, lowest, highest) - 1
+    far = (np.abs(shares) > EXCURSION) & ~is_collapsed(island, V)
+    return {island.nodes[k].id: float(shares[k]) for k in np.flatnonzero(far)}
+
+
+def of_far_voltages(network: Network, shares: Mapping[str, float]) -> Iterator[Finding]:
+    """Yield a finding if these nodes, from `far_voltages` in steady state, are any."""
+    if shares:
+        worst, *others = sorted(shares, key=lambda node: -abs(shares[node]))
+        side = "above" if shares[worst] > 0 else "below"
+        text = (
+            f"the voltage of {network.label(worst)} STAYS {abs(shares[worst]) * 100:.0f} % {side} "
+            f"its reference{likewise(others)}"
+        )
+        yield finding("excursion", [worst, *others], text)
 
 
 class Overload(NamedTuple):
@@ -235,6 +265,7 @@ def of_lateness(late_fraction: float, dgus: Collection[str] = ()) -> Iterator[Fi
 def of_load_margin(margin: LoadMargin | None) -> Iterator[Finding]:
     """Yield a note on a margin above 1. A smaller one is a reason why an island is uncertified."""
     if margin and margin.factor > 1:
-        factor = np.floor(margin.factor * 100) / 100  # rounded down, so that it can be spent
+        steps = 100 if margin.factor >= 1.1 else 10_000
+        factor = np.floor(margin.factor * steps) / steps  # rounded down, so that it can be spent
         text = f"all constant power could grow by a factor of {factor:.5g} and stay certified; "
         yield finding("load margin", [margin.node], text + margin.limit)

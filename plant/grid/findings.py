@@ -18,7 +18,15 @@ KINDS = {
     ),
     WARNING: (
         *("was unserved", "moving", "unknown", "two equilibria", "not shared", "excursion"),
-        *("was overloaded", "was unsettled", "late", "uncertified", "denied", "fault"),
+        *(
+            "was unstable",
+            "was overloaded",
+            "was unsettled",
+            "late",
+            "uncertified",
+            "denied",
+            "fault",
+        ),
         *("journal", "agent", "timing", "messages", "record"),
     ),
     NOTE: (

@@ -38,7 +38,7 @@ class Impairment:
         """Return the link that these keys describe. A key that is absent is zero."""
         loss = keys.quantity("loss", "number", zero=True) or 0.0
         if loss > 1:
-            keys.reject("loss", 'is a share from 0 to 1, such as 0.05 or "5 %"')
+            keys.reject("loss", 'must be a share from 0 to 1, such as 0.05 or "5 %"')
         return cls(
             delay=keys.quantity("delay", "time", zero=True, usual=_USUAL_DELAY) or 0.0,
             jitter=keys.quantity("jitter", "time", zero=True, usual=_USUAL_DELAY) or 0.0,
@@ -49,6 +49,11 @@ class Impairment:
     def longest_delay(self) -> float:
         """The delay with all of the jitter, in seconds."""
         return self.delay + self.jitter
+
+    @property
+    def is_random(self) -> bool:
+        """Whether chance decides when a message arrives."""
+        return bool(self.jitter) or 0 < self.loss < 1
 
     def ticks_late(self, period: float, draw: float) -> int:
         """Return the delay of a command with this share of the jitter, rounded up to ticks."""
@@ -75,6 +80,14 @@ class Impairment:
         """Tell whether every command is lost, or arrives older than `max_age`."""
         least_lag, _ = self.lags(period)
         return self.loss >= 1 or least_lag + 1 > age_limit(max_age, period)
+
+    def spare_ticks(self, max_age: float, period: float) -> int:
+        """Return how many commands in a row may be lost before the one in force is too old.
+
+        It is negative if jitter alone can make a command too old.
+        """
+        _, most_lag = self.lags(period)
+        return age_limit(max_age, period) - most_lag - 1  # a command is in force for one period
 
     def rounding(self, period: float) -> str:
         """Return a warning if whole ticks make the delay much longer than written, or else ""."""

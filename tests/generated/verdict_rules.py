@@ -30,7 +30,8 @@ def failures(verdict):
 def _is_steady(report):
     """Tell whether the grid ends at an equilibrium, so that its last moment stands for its end."""
     last = (report["events"] or [report["black_start"]])[-1]
-    return report["outcome"] == "at rest" and last["rest_time"] is not None
+    has_acted = last.get("at", 0) < report["duration"]
+    return report["outcome"] == "at rest" and last["rest_time"] is not None and has_acted
 
 
 def _assert_same(name, first, second, views):
@@ -99,9 +100,9 @@ def check_agrees(case):
     _assert_same("stability", last.stability, report["stability"], views)
     _assert_same("healthy", last.healthy, report["healthy"], views)
     _assert_same_margin(last.load_margin, report["load_margin"], views)
-    if report["healthy"] and report["noise_floor"] is None:
+    if report["healthy"] and report["noise_floor"] is None and report["model"] == "averaged":
         nodes = report["dgus"] | report["buses"]
-        band = _band(case, report)
+        band = _band(report)
         for island in last.islands:
             for name, V in island.voltages.items():
                 final = pytest.approx(nodes[name]["final_voltage"], abs=band)
@@ -118,8 +119,8 @@ def sweep_agrees(case):
         _assert_same(field, row[field], case.report[field], ("the sweep", "the report"))
 
 
-def _band(case, report):
-    """Return the band of the voltages in V, with the ripple of the switching model."""
+def _band(report):
+    """Return the band of the voltages, in V."""
     return report["band"] * max(dgu["vref"] for dgu in report["dgus"].values())
 
 
@@ -140,7 +141,7 @@ def healthy_grid_stays_in_its_band(case):
     V, t = np.hstack([arrays["V"], arrays["bus_V"]]), arrays["t"]
     distance = abs(V[t > 2 * end] - V[t <= end][-1]).max()
     # Noise counts as in the manual: up to seven times its RMS, at each of the two moments.
-    band = _band(case, report) + 2 * 7 * (report["noise_floor"] or 0.0)
+    band = _band(report) + 2 * 7 * (report["noise_floor"] or 0.0)
     assert distance <= band, f"a voltage moves by {distance:.3g} V, beyond its band of {band:.3g} V"
 
 

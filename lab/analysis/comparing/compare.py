@@ -164,6 +164,9 @@ def _figures(report: Report) -> dict[str, Any]:
     """Return the figures worth comparing, under names that match from one run to another."""
     dgus = report.dgus.values()
     figures: dict[str, Any] = {
+        "healthy": report.healthy,
+        "stability": report.stability,
+        "time unserved (s)": report.unserved_time,
         "outcome": report.outcome,
         "complete": report.complete,
         "clock": report.timing.clock,

@@ -17,12 +17,12 @@ from numpy.typing import NDArray
 
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
+from pnpgrid.plant.grid.condition import EXCURSION
 from pnpgrid.plant.grid.events import Trip
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.grid.tracking import REACHED
 
-from .phases import EXCURSION
 from .results import Excursion
 
 

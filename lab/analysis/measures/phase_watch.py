@@ -12,6 +12,7 @@ import numpy as np
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.checking.sharing import shared_rest
+from pnpgrid.plant.grid.condition import EXCURSION
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium, is_collapsed
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
@@ -19,7 +20,7 @@ from pnpgrid.plant.grid.state import Array
 from . import outcome
 from .guarantee import Control
 from .outcome import Bins, Drift, Swing
-from .phases import EXCURSION, Ending, Phase, dwell, step_impedance
+from .phases import Ending, Phase, dwell, step_impedance
 from .tolerances import noise_seen, tolerances
 
 _BINS = 64  # the watched ticks are cut into this many bins, or up to twice as many
@@ -186,6 +187,7 @@ class PhaseWatch:
         explained[:nodes] = min(amperes * step_impedance(island), gross)
         tolerance = self._band[signals] + 2 * self._noise[signals] + explained
         noisy = bool((self._noise[signals] + explained > outcome.FAINT * self._band[signals]).any())
+        noisy = noisy or _has_random_links(island, self.phase.network)
 
         def largest_among(start: int, stop: int) -> tuple[Swing, ...]:
             part = bins.of(list(range(start, stop)))
@@ -202,6 +204,13 @@ class PhaseWatch:
         mean = self._sums[half:, signals].sum(axis=0) / count
         mean_square = self._squares[half:, signals].sum(axis=0) / count
         return sqrt(max(float((mean_square - mean**2).max()), 0.0))
+
+
+def _has_random_links(island: Network, network: Network) -> bool:
+    """Tell whether chance delays or loses the island's messages, which then acts like noise."""
+    links = [dgu.link for dgu in island.dgus]
+    links += [p.link for dgu in island.dgu_index for p in network.peers_of.get(dgu, {}).values()]
+    return any(link and link.is_random for link in links)
 
 
 def _collapsed_nodes(

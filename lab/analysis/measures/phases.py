@@ -16,7 +16,6 @@ from pnpgrid.plant.grid.network import Network
 
 from .outcome import Drift, Swing
 
-EXCURSION = 0.2  # of the reference: a voltage that is further from it makes an excursion
 DWELL = 0.05  # s: the least time within a band that counts as settled, or as steady state
 
 _LONGEST_DWELL = 1.0  # s

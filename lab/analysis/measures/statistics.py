@@ -9,6 +9,7 @@ from pnpgrid.lab.analysis.reading.envelope import Envelope, Final
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
 from pnpgrid.lab.inputs.values.band import BAND
+from pnpgrid.plant.grid.condition import Condition
 from pnpgrid.plant.grid.margins import LoadMargin, load_margin
 from pnpgrid.plant.recording import trace
 from pnpgrid.plant.recording.trace import Rows
@@ -25,6 +26,7 @@ from .transients import Transients
 
 LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s: the bins of `lags`
 
+MOST_EARLIER_PHASES = 40
 _OUTLINE_NUMBERS = 400_000  # bins times entries of the state, so a larger grid gets fewer bins
 _LEAST_BINS, _MOST_BINS = 100, 2000
 
@@ -70,6 +72,8 @@ class Statistics:
         self.control: Control  # at the end of the last phase
         self.final_control: Control  # at the very last tick
         self.final_endings: list[Ending]  # likewise
+        # The first phases before the last that ended uncertified, each with the grid at its end.
+        self.uncertified_phases: list[tuple[Phase, Condition]] = []
         self._load_margins: dict[object, LoadMargin | None] = {}  # of the latest phase's islands
         self._measure()
 
@@ -111,6 +115,7 @@ class Statistics:
                     control = self.guarantee.control(stretch)
                     endings.append(watch.endings(control))
                     load_margins.append(self._load_margin(control))
+                    self._note_if_uncertified(phase, control.condition)
                     break
             if number == 0 or phase.start < last_tick:
                 self.last_phase, self.endings, self.control = (number, phase), endings[-1], control
@@ -118,6 +123,12 @@ class Statistics:
         next(stretches, None)  # exhausting the iterator closes its progress bar
         self.final = waveforms.final
         self.transients.finish(endings, load_margins)
+
+    def _note_if_uncertified(self, phase: Phase, condition: Condition) -> None:
+        is_certified = len(condition.certified) == len(condition.network.dgus)
+        is_earlier = phase.end < self.record.rows - 1
+        if is_earlier and not is_certified and len(self.uncertified_phases) < MOST_EARLIER_PHASES:
+            self.uncertified_phases.append((phase, condition))
 
     def _load_margin(self, control: Control) -> float | None:
         """Return the least load margin of the islands. One that has not changed is not redone."""

@@ -1,6 +1,8 @@
 """The findings about the course of a run: trips, overloads, excursions and uncertified time."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
+
+import numpy as np
 
 from pnpgrid.lab.analysis.measures.outcome import (
     AT_REST,
@@ -18,14 +20,17 @@ from pnpgrid.lab.analysis.measures.results import (
     UncertifiedCause,
 )
 from pnpgrid.lab.analysis.measures.statistics import Statistics
+from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.output.wording import counted
-from pnpgrid.plant.grid.findings import Finding, finding
-from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.condition import far_voltages, of_far_voltages
+from pnpgrid.plant.grid.findings import UNSTABLE, Finding, finding
 from pnpgrid.plant.grid.tracking import UncertifiedTime
 from pnpgrid.plant.grid.wording import likewise, list_ids
 
-INCIDENTS = "was unserved", "excursion", "was overloaded", "was unsettled"  # kinds of finding
+# Kinds of finding.
+INCIDENTS = "was unserved", "excursion", "was unstable", "was overloaded", "was unsettled"
 
+_MOST_ANALYSED = 50  # DGUs in an island whose earlier stability is looked into
 _DIP_BELOW_FINAL = 0.01  # of the reference: a smaller dip is the same as the final voltage
 
 
@@ -48,10 +53,11 @@ def of_trips(report: Report) -> Iterator[Finding]:
 def of_lost_supply(stats: Statistics, report: Report) -> Iterator[Finding]:
     """Yield a finding if a load had no supply for a time, but has one at the end."""
     if nodes := [node for node in stats.guarantee.ever_unserved if node not in report.unserved]:
-        text = (
-            f"the load at {list_ids(nodes)} had no supply for a time; "
-            f"some load had none for {report.unserved_time:g} s"
-        )
+        text, time = f"the load at {list_ids(nodes)} had no supply for ", report.unserved_time
+        if len(stats.guarantee.ever_unserved) == 1:
+            text += f"{time:g} s"
+        else:
+            text += f"a time; some load had none for {time:g} s"
         yield finding("was unserved", nodes, text)
 
 
@@ -91,9 +97,19 @@ def _overload_clause(
     return text + likewise(others)
 
 
-def of_excursions(report: Report, network: Network) -> Iterator[Finding]:
-    """Yield a finding for the worst peak of a voltage, and one for the worst dip."""
-    excursions = _notable_excursions(report)
+def of_excursions(report: Report, stats: Statistics) -> Iterator[Finding]:
+    """Yield findings for the voltages that stay far off, for the worst peak, and the worst dip."""
+    network, lasting = stats.final_control.condition.network, dict[str, float]()
+    at_rest = {dgu for ending in stats.endings if ending.outcome == AT_REST for dgu in ending.dgus}
+    for island, places in zip(network.islands, network.places, strict=True):
+        if at_rest.issuperset(island.dgu_index):
+            lasting |= far_voltages(island, stats.final.state[places.nodes])
+    yield from of_far_voltages(network, lasting)
+    excursions = [
+        each
+        for each in _notable_excursions(report)
+        if abs(each.share - lasting.get(each.node, 0.0)) > _DIP_BELOW_FINAL
+    ]
     for high in (True, False):
         on_this_side = [each for each in excursions if (each.share > 0) == high]
         if not on_this_side:
@@ -143,6 +159,21 @@ def of_earlier_windows(report: Report) -> Iterator[Finding]:
         yield finding("was unsettled", [], text)
 
 
+def of_earlier_instability(stats: Statistics, unstable_now: Collection[str]) -> Iterator[Finding]:
+    """Yield a finding for the first island that was unstable before an event, and is not now."""
+    for phase, condition in stats.uncertified_phases:
+        for island in condition.network.islands:
+            ids = list(island.dgu_index)
+            if ids[0] in condition.certified or ids[0] in unstable_now or len(ids) > _MOST_ANALYSED:
+                continue
+            from_above = np.full(len(island.nodes), max(dgu.vref for dgu in island.dgus))
+            if model_result(condition, island, from_above).stability == UNSTABLE:
+                until = stats.record.time(phase.end)
+                text = f"just before {until:g} s, the island of DGU {list_ids(ids)} was UNSTABLE"
+                yield finding("was unstable", ids, text)
+                return
+
+
 def _longest_first(stats: Statistics) -> list[UncertifiedTime]:
     times = stats.guarantee.tracker.uncertified_times.values()
     return sorted(times, key=lambda time: -max(time.ticks.values()))
@@ -184,7 +215,7 @@ def of_certificates(stats: Statistics, report: Report) -> Iterator[Finding]:
     if not report.certified_throughout:
         return
     if report.unserved_time:
-        caveat = ", which promises stability but no supply"
+        caveat = ", which promises stability, and says nothing of supply"
     elif report.start == "black" and any(c.floors for c in stats.guarantee.tracker.coverages):
         caveat = ", though for constant power that leaves out the black start's climb"
     elif report.excursions:

@@ -39,6 +39,7 @@ from .warnings import failures, of_journal_and_logs
 # The released field `warnings` has the texts of these kinds.
 _KINDS_IN_WARNINGS = {
     *("unserved", "collapsed", "overloaded", "excursion", "was overloaded", "was unserved"),
+    "was unstable",
     *("uncertified", "denied", "fault", "journal", "agent", "timing", "messages", "record"),
 }
 _ONLY_SMALL_DISTURBANCES = "its model is stable for small disturbances, but it ended oscillating"
@@ -54,7 +55,7 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
     found = [
         *of_grid.of_unserved(condition.network, report.unserved),
         *of_grid.of_collapse(condition.network, _collapsed(stats, condition)),
-        *stability.findings(),
+        *stability.findings(condition.held),
         *of_endings(stats.endings, stats.last_phase[1].network, unstable_dgus),
         *_of_last_tick(stats, report),
         *of_grid.of_saturation(condition),
@@ -64,7 +65,8 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
         *history.of_trips(report),
         *history.of_overloads(report),
         *history.of_lost_supply(stats, report),
-        *history.of_excursions(report, condition.network),
+        *history.of_excursions(report, stats),
+        *history.of_earlier_instability(stats, unstable_dgus),
         *history.of_earlier_windows(report),
         *history.of_certificates(stats, report),
         *of_loadings(report),

@@ -9,7 +9,6 @@ from functools import partial
 from typing import TypeVar
 
 from pnpgrid.lab.analysis.measures.outcome import AT_REST, OUTCOMES
-from pnpgrid.lab.analysis.measures.phases import EXCURSION
 from pnpgrid.lab.analysis.measures.results import (
     DguResult,
     EventResult,
@@ -26,6 +25,7 @@ from pnpgrid.lab.output.wording import (
     spread_words,
     volts,
 )
+from pnpgrid.plant.grid.condition import EXCURSION
 from pnpgrid.plant.grid.events import Unplug
 from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.grid.network import Network

@@ -82,7 +82,7 @@ def _read_sharing_limit(table: Table) -> float:
     """Read the largest shift of the reference by the built-in sharing, as a share of vref."""
     limit = table.quantity("sharing_limit", "number") or DEFAULT_SHARING_LIMIT
     if limit >= 1:
-        table.reject("sharing_limit", 'is a share of vref below 1, such as 0.1 or "10 %"')
+        table.reject("sharing_limit", 'must be a share of vref below 1, such as 0.1 or "10 %"')
     return limit
 
 

@@ -10,5 +10,5 @@ def read_band(table: Table) -> float:
     """Read the key `band`, as a share of the reference. Without that key, return `BAND`."""
     band = table.quantity("band", "number") or BAND
     if band > _WIDEST_BAND:
-        table.reject("band", 'is a share of the reference up to 20 %, such as 0.005 or "0.5%"')
+        table.reject("band", 'must be a share of the reference up to 20 %, such as 0.005 or "0.5%"')
     return band

@@ -1,4 +1,4 @@
-"""Faults that generated scenarios have shown, each in its smallest form."""
+"""Faults that generated scenarios and trials have shown, each in its smallest form."""
 
 import pytest
 from support import dgu, event, line, simulate, trio
@@ -50,3 +50,29 @@ def test_sharing_replays_through_a_long_loss_of_commands(tmp_path, call):
     call(
         "replay", simulate(tmp_path, trio(**SHARING, dgu=units, duration=0.5, event=outage)).folder
     )
+
+
+def test_a_voltage_that_stays_far_off_is_no_passing_dip(tmp_path):
+    buses = [{"id": "b", "load": {"r": 3}}]
+    values = trio(dgu=[dgu(1)], bus=buses, line=[line(1, "b", 1.2)], start="equilibrium")
+    sentence = "The voltage of bus b STAYS 29 % below its reference."  # 3/4.2 of 48 V
+    assert simulate(tmp_path, values).report()["warnings"] == [sentence]
+    assert lab.check(values).warnings == [sentence]
+
+
+def test_an_earlier_unstable_state_is_reported(tmp_path):
+    relief = [event(0.5, "load", dgu=1, load={"p": 100})]
+    values = trio(dgu=[dgu(1, load={"p": 650})], line=[], start="equilibrium", event=relief)
+    report = simulate(tmp_path, values).report()
+    assert "Just before 0.5 s, the island of DGU 1 was UNSTABLE." in report["warnings"]
+
+
+def test_a_tripped_dgu_is_not_praised_as_stable(tmp_path):
+    report = simulate(tmp_path, trio(dgu=[dgu(1, i_trip=2)], line=[])).report()
+    assert "tripped" in kinds(report)
+    assert "stable" not in kinds(report)
+
+
+@pytest.mark.parametrize(("loss", "stability"), [(0.3, "stable"), (0.97, "unknown")])
+def test_a_dgu_that_is_mostly_held_is_not_called_stable(loss, stability):
+    assert lab.check(trio(link={"loss": loss})).stability == stability

@@ -171,7 +171,7 @@ def test_a_sag_below_seven_tenths_is_a_collapse_and_a_lesser_one_is_named(report
     report = report_of(feeder(1, load={"r": r}))
     assert report["outcome"] == outcome
     assert report["buses"]["b"]["v_min"] == pytest.approx(48 * r / (r + 1), rel=2e-3)
-    assert ("below 70 %" if r < 2.35 else "Bus b fell to 33.9 V") in report["verdict"]
+    assert ("below 70 %" if r < 2.35 else "bus b STAYS 29 % below") in report["verdict"]
 
 
 def test_a_bus_that_is_cut_off_has_not_collapsed_but_its_lowest_voltage_is_zero(report_of):

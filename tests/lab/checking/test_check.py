@@ -205,7 +205,7 @@ def test_certificates_count_only_if_an_island_shares_one(checked):
     apart, joined = (topology["certified_age"] for topology in report["topologies"])
     assert apart >= 0.008 > joined
     (warning,) = report["warnings"]
-    assert warning.startswith("From 1 s, the island")
+    assert warning.startswith("At 1 s, the island")
     assert "is uncertified, as mixed certificates" in warning
 
 
@@ -336,8 +336,8 @@ def test_alike_warnings_are_merged_and_the_worst_comes_first(checked):
     values["dgu"][0].update(load={}, profile=rows[:5])
     values["bus"][0]["profile"] = rows[5:]
     collapse, loss, power = checked(values)["warnings"]
-    assert collapse.startswith("From 6 s, the voltage has COLLAPSED: bus b is at 25.36 V")
-    assert power.startswith("From 1 s, the island of DGU 1 is uncertified, as the constant power")
+    assert collapse.startswith("At 6 s, the voltage has COLLAPSED: bus b is at 25.36 V")
+    assert power.startswith("At 1 s, the island of DGU 1 is uncertified, as the constant power")
     assert power.endswith("(and 4 more like it).")
     assert "loses commands" in loss
 
