@@ -9,7 +9,7 @@ from typing import Any
 
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import RunError, one_line
-from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.bus.topics import Topics
 
 from . import probe
@@ -27,8 +27,6 @@ PLANT_SILENCE = 1.0  # s for which its plant must be silent before an agent join
 HELD_ALARM = 2.0  # s for which the plant must hold without a break before the user is warned
 _MIN_PERIOD = 1e-6  # s; a Sigma with a shorter period is malformed
 
-_new_sample = quick_constructor(Sample)
-_new_command = quick_constructor(m.Command)
 
 Note = Callable[[str, str, dict[str, Any]], None]  # logs a kind of note, a sentence and details
 
@@ -160,16 +158,10 @@ class Agent:
 
         # 2. Build the sample, which is all that the controller sees.
         vref, peers = measurement.vref, measurement.peers
-        sample = _new_sample(
-            t=tick * self._period,
-            V=measurement.V,
-            I=measurement.I,
-            V_integral=measurement.V_integral,
-            I_load=measurement.I_load,
-            vref=self._vref if vref is None else vref,
-            u=measurement.u,
-            restart=restart,
-        )
+        sample = from_fields(Sample, (  # hot path: the fields in their order
+            tick * self._period, measurement.V, measurement.I, measurement.V_integral,
+            measurement.I_load, self._vref if vref is None else vref, measurement.u, restart,
+        ))  # fmt: skip
         if self._needs_I_integral and measurement.I_integral is not None:
             sample.I_integral = measurement.I_integral
         if peers is not None:
@@ -185,17 +177,10 @@ class Agent:
         if not 0.0 <= u <= self._vdc:
             u = 0.0 if u < 0.0 else self._vdc
 
-        command = _new_command(
-            sender=self.sender,
-            plant=measurement.plant,
-            agent=self.incarnation,
-            tick=tick,
-            u=u,
-            v=v,
-            missed=ticks.missed or None,
-            signals=signals,
-            peers=sent_to(sample.peers) if peers else None,
-        )
+        missed, sent = ticks.missed or None, sent_to(sample.peers) if peers else None
+        command = from_fields(m.Command, (  # hot path, likewise
+            self.sender, measurement.plant, self.incarnation, tick, u, v, missed, signals, sent
+        ))  # fmt: skip
         self._recent_commands.append(command)
         return command
 

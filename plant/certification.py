@@ -53,7 +53,7 @@ class _Batch(NamedTuple):
     certificates: Certificates
     flags: list[list[int]]
     states: list[Array]
-    lowest: list[Array]  # each node's lowest known voltage in the tick
+    lowest: dict[int, Array]  # by row: each node's lowest voltage in the tick, where it is known
     submitted: float = 0.0  # s, on the monotonic clock
 
 
@@ -73,7 +73,7 @@ class Certification:
         self._roster = roster
         self._journal = journal
         self._workers = workers
-        self._batch = _Batch(Network(()), {}, [], [], [])  # being collected
+        self._batch = _Batch(Network(()), {}, [], [], {})  # being collected
         self._version = -1  # of the roster, for that batch
         self._batch_size = _BATCH if workers else 4 * _BATCH
         self._has_ticked = False
@@ -92,10 +92,11 @@ class Certification:
     def observe(self, flags: list[int], lowest: Array | None) -> None:
         """Take one tick, once its commands are chosen. `lowest` is as in the backend's `Step`."""
         changed = self._follow_changes()
-        batch, state = self._batch, self._grid.state
+        batch = self._batch
+        if lowest is not None:
+            batch.lowest[len(batch.flags)] = lowest
         batch.flags.append(flags)
-        batch.states.append(state)
-        batch.lowest.append(state if lowest is None else lowest)
+        batch.states.append(self._grid.state)
         if changed or not self._has_ticked or len(batch.flags) >= self._batch_size:
             self._has_ticked = True
             self._hand_over()
@@ -136,12 +137,12 @@ class Certification:
         certificates = self._batch.certificates
         if version != self._version:
             certificates = self._roster.certificates()
-        self._batch, self._version = _Batch(network, certificates, [], [], []), version
+        self._batch, self._version = _Batch(network, certificates, [], [], {}), version
         return True
 
     def _hand_over(self) -> None:
         batch = self._batch._replace(submitted=time.monotonic())
-        self._batch = batch._replace(flags=[], states=[], lowest=[])
+        self._batch = batch._replace(flags=[], states=[], lowest={})
         self._run(lambda: self._track(batch))
 
     def _run(self, job: Callable[[], _Result]) -> Future[_Result]:
@@ -172,10 +173,13 @@ class Certification:
         if batch.flags:
             if not _same_grid(batch, self._announced):
                 self._announce(batch)
-            nodes = len(network.nodes)
-            lowest = np.array([voltages[:nodes] for voltages in batch.lowest])
-            stale, saturated = command_faults(np.array(batch.flags))
-            uncertified = self._tracker.observe(stale, saturated, np.array(batch.states), lowest)
+            states = np.concatenate(batch.states).reshape(len(batch.flags), -1)
+            lowest = states[:, : len(network.nodes)].copy()
+            if batch.lowest:
+                lowest[list(batch.lowest)] = list(batch.lowest.values())
+            flags = np.frombuffer(b"".join(map(bytes, batch.flags)), np.uint8)  # quicker than array
+            stale, saturated = command_faults(flags.reshape(len(states), -1))
+            uncertified = self._tracker.observe(stale, saturated, states, lowest)
             self._uncertified_ticks += uncertified.sum(axis=0)
 
     def _review(self, batch: _Batch) -> None:

@@ -127,11 +127,11 @@ class Channel:
         """
         if self._usual_flags and self._inbox:
             command = self._inbox[0]
-            u, v, (low, high) = command.u, command.v, self._usable
+            source, u, v = command.tick, command.u, command.v
             carries_more = command.missed or command.signals or command.peers
-            if command.tick == tick - 1 and low < u < high and not carries_more:
+            if source == tick - 1 and 0.0 < u < self._usable.high and not carries_more:
                 del self._inbox[0]
-                self.u, self.v, self.source = u, nan if v is None else v, command.tick
+                self.u, self.v, self.source = u, nan if v is None else v, source
                 return self._usual_flags
         return 0
 

@@ -5,10 +5,11 @@ A measurement depends on nothing that `step` decides at the same tick. So lockst
 ticks in flight, and every clock gives the same numbers when every command is on time.
 """
 
+from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
 from pnpgrid.bus import messages as m
-from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.bus.topics import Topics
 
 from .backend import Backend
@@ -42,8 +43,6 @@ from .signals import Signals
 
 CLOCKS = ("realtime", "lockstep", "offline")
 
-_new_measurement = quick_constructor(m.Measurement)
-
 
 class Pace(NamedTuple):
     """How plant time passes."""
@@ -52,7 +51,8 @@ class Pace(NamedTuple):
     speed: float = 1.0  # seconds of plant time in a second of wall time, on the real-time clock
 
 
-class _Loop(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _Loop:
     """The plant's end of one DGU's control loop."""
 
     dgu: str
@@ -174,28 +174,20 @@ class Plant:
         for j in readings.biased:
             self.signals.put(SENSED, self._loops[j].dgu, {"V": readings.V[j], "I": readings.I[j]})
         V, I, V_integral, I_load, I_integral, _ = readings
-        posts = []
-        for j, (dgu, channel, topic, _) in enumerate(self._loops):
-            channel.announced_held = channel.holding
+        posts, with_peers = [], self.peers.inboxes
+        for j, loop in enumerate(self._loops):
+            dgu, channel = loop.dgu, loop.channel
+            channel.announced_held = held = channel.holding
             if channel.first is None:
                 continue
-            measurement = _new_measurement(
-                sender=m.PLANT,
-                plant=plant,
-                agent=channel.agent,
-                tick=tick,
-                V=V[j],
-                I=I[j],
-                V_integral=V_integral[j],
-                I_load=I_load[j],
-                u=channel.u,
-                held=channel.holding,
-                vref=vrefs.get(dgu),
-                I_integral=I_integral[j],
-            )
-            if dgu in self.peers.inboxes:
+            # Hot path: the fields in their order. The last ones are for peers.
+            measurement = from_fields(m.Measurement, (
+                m.PLANT, plant, channel.agent, tick, V[j], I[j], V_integral[j], I_load[j],
+                channel.u, held, vrefs.get(dgu), I_integral[j], None, None, None, None,
+            ))  # fmt: skip
+            if dgu in with_peers:
                 measurement = self.peers.add_messages(self.grid.network.dgus[j], measurement)
-            posts.append((topic, measurement))
+            posts.append((loop.topic, measurement))
         return posts
 
     def missing_commands(self) -> list[str]:
@@ -216,9 +208,10 @@ class Plant:
         tick, grid = self.tick, self.grid
         self._carry_out_events()
         flags, u, source, v = [], [], [], []
-        for dgu, channel, _, link in self._loops:
-            usual_flags = 0 if link else channel.select_usual(tick)
-            flags.append(usual_flags or self._select_unusual(dgu, channel, link))
+        for loop in self._loops:
+            channel = loop.channel
+            usual_flags = 0 if loop.link else channel.select_usual(tick)
+            flags.append(usual_flags or self._select_unusual(loop.dgu, channel, loop.link))
             u.append(channel.u)
             source.append(channel.source)
             v.append(channel.v)

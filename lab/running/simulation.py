@@ -5,7 +5,7 @@ cores that run over MQTT, so the numbers are those of the lockstep clock.
 """
 
 from collections.abc import Callable, Iterable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import AgentConfig
@@ -28,7 +28,8 @@ def _no_log(_dgu: str) -> Note:
     return lambda _kind, _text, _details: None
 
 
-class _DirectLoop(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class _DirectLoop:
     """An agent whose commands go straight into its channel."""
 
     agent: Agent
@@ -168,10 +169,11 @@ class Simulation:
         plant, loops, now = self.plant, self._loops, self.now
         tick = plant.tick
         for topic, measurement in plant.measure():
-            agent, channel, _ = loops[topic]
+            loop = loops[topic]
+            agent = loop.agent
             answer = agent.answer(measurement, now) if agent.state != "ended" else None
             if type(answer) is m.Command:
-                channel.offer(answer, tick)
+                loop.channel.offer(answer, tick)
             else:
                 plant.traffic.see(m.PLANT, topic)
                 if answer:  # the agent leaves
@@ -179,7 +181,7 @@ class Simulation:
 
     def _end_loop(self, topic: str) -> None:
         """Count the messages of a direct loop. Each of its commands answered one measurement."""
-        agent, channel, first_tick = self._loops.pop(topic)
-        if count := channel.newest + 1 - first_tick:
+        loop = self._loops.pop(topic)
+        if count := loop.channel.newest + 1 - loop.first_tick:
             self.plant.traffic.see(m.PLANT, topic, count)
-            self.plant.traffic.see(agent.sender, agent.up, count)
+            self.plant.traffic.see(loop.agent.sender, loop.agent.up, count)

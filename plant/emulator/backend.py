@@ -5,7 +5,7 @@ from concurrent.futures import Executor, Future
 
 import numpy as np
 
-from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.plant.backend import Readings, Step
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.experiment import Experiment
@@ -20,8 +20,6 @@ from .stepper import Stepper
 from .ticks import LoadedTick
 
 _STEPPERS_KEPT = 8  # in real time; the other clocks keep only the present one
-
-_new_step = quick_constructor(Step)
 
 
 class StepperCache:
@@ -108,13 +106,7 @@ class Emulator:
         self.state, V_integral_of_period = moved
         self._calm = True
         self._sensors.count(commands, V_integral_of_period)
-        return _new_step(
-            state=self.state,
-            V_integral=self._sensors.V_integral,
-            applied=commands,
-            limited=(),
-            lowest=lowest,
-        )
+        return from_fields(Step, (self.state, self._sensors.V_integral, commands, (), lowest))
 
     def _use_new_circuit(self) -> None:
         self._stepper, self._calm = self._steppers.get(self._network), False

@@ -2,27 +2,15 @@
 
 from dataclasses import dataclass
 from operator import add, mul
-from typing import NamedTuple
 
 import numpy as np
 
-from pnpgrid.bus.hot_path import quick_constructor
+from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.plant.backend import Readings
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bias
-
-_new_readings = quick_constructor(Readings)
-
-
-class _Inductor(NamedTuple):
-    """The linear equation of a DGU's inductor: lt I' = per_V V + per_I I + per_u u."""
-
-    lt: float
-    per_V: float
-    per_I: float
-    per_u: float
 
 
 @dataclass
@@ -51,10 +39,8 @@ class Sensors:
     def follow(self, network: Network, state: list[float]) -> None:
         """Take a changed circuit. The counters of a new DGU start at zero."""
         self._V, self._I = network.shape.V, network.shape.I
-        self._inductors = [
-            _Inductor(dgu.hardware.lt, *dgu.converter.as_linear_circuit().inductor_voltage)
-            for dgu in network.dgus
-        ]
+        self._lt = [dgu.hardware.lt for dgu in network.dgus]
+        self._rt = [-dgu.converter.as_linear_circuit().inductor_voltage.I for dgu in network.dgus]
         loads = [dgu.load for dgu in network.dgus]
         self._conductances = [load.conductance for load in loads]
         self._nonlinear_loads = Loads(loads) if any(load.nonlinear for load in loads) else None
@@ -62,9 +48,8 @@ class Sensors:
         self.V_integral = self.V_integral + [0.0] * len(new_dgus)
         for j in new_dgus:
             self._drifts.append(_Drift())
-            inductor, current = self._inductors[j], state[self._I.start + j]
             # This first sum makes `_charges` start at zero.
-            self._command_sums.append(inductor.lt * current / self._period / inductor.per_u)
+            self._command_sums.append(self._lt[j] * state[self._I.start + j] / self._period)
 
     def count(self, commands: list[float], V_integral: list[float]) -> None:
         """Add one period to the counters: its commands (V), and its ∫V dt (V s)."""
@@ -78,26 +63,16 @@ class Sensors:
             I_load = self._nonlinear_loads.current(np.array(V)).tolist()
         else:
             I_load = list(map(mul, self._conductances, V))
-        readings = _new_readings(
-            V=V,
-            I=I,
-            V_integral=self.V_integral,
-            I_load=I_load,
-            I_integral=self._charges(I),
-            biased=self.biases,
-        )
+        V_integral, I_integral = self.V_integral, self._charges(I)
+        readings = from_fields(Readings, (V, I, V_integral, I_load, I_integral, self.biases))
         return self._with_errors(readings) if self._noisy or self.biases else readings
 
     def _charges(self, currents: list[float]) -> list[float]:
-        """Return each DGU's exact ∫I dt, by integrating the linear equation of its inductor:
-
-        lt I = per_V ∫V dt + per_I ∫I dt + per_u ∫u dt
-        """
+        """Return each DGU's exact ∫I dt, from Lt I = ∫u dt - ∫V dt - Rt ∫I dt."""
         period = self._period
-        each = zip(self._inductors, self._command_sums, self.V_integral, currents, strict=False)
+        each = zip(self._lt, self._rt, self._command_sums, self.V_integral, currents, strict=False)
         return [
-            (per_u * u_sum * period + per_V * V_integral - lt * I) / -per_I
-            for (lt, per_V, per_I, per_u), u_sum, V_integral, I in each
+            (u_sum * period - V_integral - lt * I) / rt for lt, rt, u_sum, V_integral, I in each
         ]
 
     def _with_errors(self, readings: Readings) -> Readings:
