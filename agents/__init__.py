@@ -11,6 +11,8 @@
         lmi           solves the paper's LMI
         certificate   the paper's condition and the passivity test
         link_test     the link test, with the arithmetic in polynomials
+        boost         the operating points at which a boost converter must pass it
+        examination   applies those tests to one DGU
     The user's own controller
         custom        loads and calls the user's class
         isolation     keeps the user's code of different agents apart

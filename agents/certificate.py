@@ -14,18 +14,16 @@ from collections.abc import Sequence
 from itertools import product
 from math import isclose, isfinite, pi, sqrt
 
-from pnpgrid.bus.hardware import Hardware
-from pnpgrid.bus.messages import LINK_TEST, PASSIVITY, Join
+from pnpgrid.bus.hardware import Filter
+from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
-from .config import Filter, Gains
-from .link_test import largest_age, largest_conductance, passes_link_test
+from .config import Gains
+from .link_test import passes_link_test
 
 Matrix = Sequence[Sequence[float]]  # 3×3, as a list of rows
 
-EXAMINED_KINDS = {("buck", "ideal")}  # the converters and sources for which the tests are proved
-
 _ROUNDING = 1e-9  # the relative error that is put down to floating-point arithmetic
-_TYPING_ERROR = 1e-6  # relative: how closely k2 must match -k3 Lt, since users type rounded gains
+TYPING_ERROR = 1e-6  # relative: how closely k2 must match -k3 Lt, since users type rounded gains
 _HELD_PEAKS = 4 / pi  # the fundamental of a unit sine that is sampled at its peaks and held
 
 
@@ -116,7 +114,7 @@ def _passivity_bound(filt: Filter, gains: Gains, lt_error: float, droop: float) 
     if k3 <= 0 or abs(k1) > _ROUNDING or droop >= filt.rt:
         return 0.0
     mismatch = abs(-k2 / k3 - filt.lt)  # Δ
-    if mismatch > lt_error + _TYPING_ERROR * filt.lt:
+    if mismatch > lt_error + TYPING_ERROR * filt.lt:
         return 0.0
     return max(0.0, 1 / k3 - _HELD_PEAKS * mismatch / (filt.rt - droop))
 
@@ -146,98 +144,3 @@ def tests_passed(
         LINK_TEST: passes_link_test(filt, gains, max_age, 0.0, 0.0, droop),
     }
     return frozenset(test for test, passed in results.items() if passed)
-
-
-def certified_ages(filt: Filter, gains: Gains, droop: float = 0.0) -> dict[str, float]:
-    """Return the largest command age that passes each test (with τ = g = 0), or 0 if none does."""
-    if not line_independent(filt, gains):
-        return {PASSIVITY: 0.0, LINK_TEST: 0.0}
-    return {
-        PASSIVITY: passive_age(filt, gains, droop),
-        LINK_TEST: largest_age(filt, gains, droop=droop),
-    }
-
-
-def why_uncertified(filt: Filter, gains: Gains, max_age: float, droop: float = 0.0) -> str:
-    """Return a sentence that tells the user why `tests_passed` is empty."""
-    if not line_independent(filt, gains):
-        return (
-            "its gains break the paper's condition k1 < 1, k2 < Rt, 0 < k3 < (1-k1)(Rt-k2)/Lt, "
-            "so the lines may destabilise it"
-        )
-    best_age = max(certified_ages(filt, gains, droop).values())
-    ages = f"up to {best_age * 1e3:.3g} ms old" if best_age else "of no age"
-    return f"its gains are certified for commands {ages}, but its limit is {max_age * 1e3:.4g} ms"
-
-
-def certified_power(
-    filt: Filter, gains: Gains, max_age: float, tau: float, vref: float, droop: float = 0.0
-) -> float:
-    """Return the constant power, in watts, that a DGU may feed alone on lines with L/R up to `tau`.
-
-    This is g V², with the largest g that passes the link test. V is `vref`, less the drop that the
-    droop causes under that power.
-    """
-    g = max(largest_conductance(filt, gains, max_age, tau, droop), 0.0)
-    return g * (vref / (1 + droop * g)) ** 2
-
-
-class Examination:
-    """The tests of one DGU's gains on its true filter, as the plant's `Certificate` asks for them.
-
-    `lt_error` is how far the Lt of the design is from the true `filt.lt`, in henries. In the
-    methods, `tau` is the largest L/R of the lines, and the slope dI/dV of the DGU's own load is at
-    least -g.
-    """
-
-    def __init__(
-        self,
-        filt: Filter,
-        gains: Gains,
-        max_age: float,
-        lt_error: float,
-        droop: float = 0.0,
-    ) -> None:
-        self._filter = filt
-        self._gains = gains
-        self.max_age = max_age
-        self._droop = droop
-        self.tests = tests_passed(filt, gains, max_age, lt_error, droop)
-        self.reason = "" if self.tests else why_uncertified(filt, gains, max_age, droop)
-        self.exact_inductor = lt_error <= _TYPING_ERROR * filt.lt  # the design used the true Lt
-
-    def passes_link_test(self, tau: float, g: float, age: float | None = None) -> bool:
-        """Return whether the gains pass the link test at `age`, by default at their age limit."""
-        h = age or self.max_age
-        return passes_link_test(self._filter, self._gains, h, tau, g, self._droop)
-
-    def conductance(self, tau: float, age: float | None = None) -> float:
-        """Return the largest g that passes, by default at the age limit. It may be negative."""
-        return largest_conductance(self._filter, self._gains, age or self.max_age, tau, self._droop)
-
-    def passive_age(self) -> float:
-        """Return the largest age that passes PASSIVITY with no error in Lt, or 0 if none does."""
-        return passive_age(self._filter, self._gains, self._droop)
-
-    def link_age(self, tau: float, g: float) -> float:
-        """Return the largest age that passes the link test, or 0 if none does."""
-        if not line_independent(self._filter, self._gains):
-            return 0.0
-        return largest_age(self._filter, self._gains, tau, g, self._droop)
-
-
-def examine(join: Join, hardware: Hardware, *, converter: str, source: str) -> Examination | None:
-    """Test the gains of a Join on the true hardware. Return None if no test applies.
-
-    Both tests are proved for the paper's law with a buck converter on an ideal source, and for
-    nothing else.
-    """
-    if (converter, source) not in EXAMINED_KINDS or join.gains is None:
-        return None
-    return Examination(
-        filt=Filter.of(hardware),
-        gains=Gains(*join.gains),
-        max_age=join.max_age,
-        lt_error=abs(join.lt - hardware.lt),
-        droop=join.droop,
-    )

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.hardware import Filter, Hardware
 from pnpgrid.bus.messages import DEFAULT_SHARING_LIMIT, LAW_REVISION, Join
 
 METHODS = ("lmi", "explicit")  # the ways to design gains
@@ -14,19 +14,6 @@ SOLVERS = ("scs", "clarabel")  # for the LMI
 LINE_TAU = 1e-4
 _MIN_DEFAULT_AGE = 0.02  # s
 _DEFAULT_AGE_PERIODS = 5
-
-
-class Filter(NamedTuple):
-    """The converter's output filter."""
-
-    rt: float  # Ω: the series resistance
-    lt: float  # H: the series inductance
-    ct: float  # F: the capacitance at the output
-
-    @classmethod
-    def of(cls, hardware: Hardware) -> "Filter":
-        """Return the filter of a DGU's hardware."""
-        return cls(rt=hardware.rt, lt=hardware.lt, ct=hardware.ct)
 
 
 class Gains(NamedTuple):
@@ -82,8 +69,8 @@ class AgentConfig:
 
     @property
     def filter(self) -> Filter:
-        """Return the part of the hardware that the design needs."""
-        return Filter.of(self.hardware)
+        """Return the filter for which the gains are designed."""
+        return self.hardware.effective_filter
 
     @property
     def own_class(self) -> str | None:
@@ -112,7 +99,7 @@ class AgentConfig:
             sender="",
             plant="",
             agent="",
-            **vars(self.hardware),
+            **self.hardware.given(),
             vref=self.vref,
             sigma=self.sigma or sigma,
             max_age=max_age,

@@ -7,7 +7,7 @@ from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.limits import MAX_SIGNALS
 from pnpgrid.bus.messages import Join
 
-from .config import Filter, Gains
+from .config import Gains
 from .custom import UserClass, WrongResultError
 from .law import PaperLaw
 from .sample import Nameplate, Sample
@@ -54,7 +54,7 @@ class PaperControl:
     """
 
     def __init__(self, plate: Nameplate, declared: Join, layer: UserClass | None = None) -> None:
-        filt = Filter.of(Hardware.of(declared))
+        filt = plate.filter
         gains = Gains(*(declared.gains or ()))
         prefilter = compensator = None
         if declared.prefilter:
@@ -62,8 +62,12 @@ class PaperControl:
         if declared.compensator:
             compensator = Compensator(filt, gains, declared.compensator)
         self._law = PaperLaw(
-            gains, declared.vdc, declared.droop, prefilter, compensator, declared.law_revision
+            *(gains, plate.u_max, declared.droop, prefilter, compensator),
+            revision=declared.law_revision,
+            current_ratio=plate.current_ratio,
         )
+        self._balancing = plate.battery if plate.battery and plate.battery.soc_droop else None
+        self._last_soc: float | None = None
         self._layer = layer
         self._sharing = None
         if declared.sharing_gain and not layer:
@@ -84,7 +88,17 @@ class PaperControl:
             self._sharing_was_on = True
             shift = self._sharing.shift(now)
             signals = {SHIFT: shift}
+        if self._balancing and now.soc is not None:
+            shift += self._balancing.shift(self._mean_soc_ahead(now.soc))
         u = self._law.command(now, shift)
         if not isfinite(u):
             raise WrongResultError(f"law gave {u}")
         return u, self._law.v, signals
+
+    def _mean_soc_ahead(self, soc: float) -> float:
+        """Estimate the mean state of charge until the next sample.
+
+        A shift holds for that long. If it lagged, soc_droop would act as a negative resistance.
+        """
+        last, self._last_soc = self._last_soc, soc
+        return soc if last is None else soc + (soc - last) / 2

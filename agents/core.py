@@ -13,11 +13,11 @@ from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.bus.topics import Topics
 
 from . import probe
-from .certificate import tests_passed, why_uncertified
 from .config import METHODS, AgentConfig, Gains, default_max_age
 from .control import Output, PaperControl, UserControl, nameplate
 from .custom import OWN_WARNING, UserClass, WrongResultError
-from .design import design
+from .design import design_agent
+from .examination import Examination
 from .sample import Sample, heard_from, sent_to
 from .sequence import TickSequence
 
@@ -93,7 +93,7 @@ class Agent:
             self._user_class = UserClass(config.own_class, config.own_method, self.note)
         self._control: Callable[[Sample], Output]  # exists once the agent has designed
         self._vref = config.vref
-        self._vdc = config.hardware.vdc
+        self._u_max = config.hardware.highest_command
         self._needs_I_integral = bool(config.droop or config.own_class)
 
     def poll(self, now: float) -> list[m.Message]:
@@ -164,6 +164,9 @@ class Agent:
         ))  # fmt: skip
         if self._needs_I_integral and measurement.I_integral is not None:
             sample.I_integral = measurement.I_integral
+        if measurement.cut_integral is not None:
+            sample.cut_integral = measurement.cut_integral
+            sample.V_source, sample.soc = measurement.V_source, measurement.soc
         if peers is not None:
             sample.peers = heard_from(peers, measurement.peer_ages or {})
             sample.plugged = measurement.plugged
@@ -174,8 +177,8 @@ class Agent:
             u, v, signals = self._control(sample)
         except (Exception, SystemExit) as error:
             return self._leave_after_failure(error)._replace(tick=tick)
-        if not 0.0 <= u <= self._vdc:
-            u = 0.0 if u < 0.0 else self._vdc
+        if not 0.0 <= u <= self._u_max:
+            u = 0.0 if u < 0.0 else self._u_max
 
         missed, sent = ticks.missed or None, sent_to(sample.peers) if peers else None
         command = from_fields(m.Command, (  # hot path, likewise
@@ -236,9 +239,10 @@ class Agent:
             method = f"class {user_class.name}"
         elif gains is None:
             gains, method = self._design_gains(grid, max_age), config.recipe.method
-        if gains and not tests_passed(config.filter, gains, max_age, droop=config.droop):
-            reason = why_uncertified(config.filter, gains, max_age, config.droop)
-            self.note("warning", f"not certified: {reason}")
+        if gains:
+            tested = Examination(config.hardware, gains, max_age, config.droop, config.vref)
+            if tested.reason:
+                self.note("warning", f"not certified: {tested.reason}")
 
         self.join = config.declaration(grid.sigma, max_age, gains)._replace(
             sender=self.sender,
@@ -256,6 +260,8 @@ class Agent:
         config, user_class = self.config, self._user_class
         revision, limit = m.LAW_REVISION, config.sharing_limit
         if grid.law_revision < revision:
+            if parts := " or ".join(config.hardware.parts):
+                raise RunError(f"this plant is too old for {parts}; upgrade the plant")
             revision, limit = 1, m.DEFAULT_SHARING_LIMIT
             if lacking := " or ".join(config.lacking_in_first_law):
                 self.note(OWN_WARNING, f"this plant is too old for {lacking}; upgrade the plant")
@@ -268,8 +274,7 @@ class Agent:
 
     def _design_gains(self, grid: m.Sigma, max_age: float) -> Gains:
         config = self.config
-        sigma = config.sigma or grid.sigma
-        result = design(config.filter, sigma, max_age, config.recipe, config.vref, config.droop)
+        result = design_agent(config, config.sigma or grid.sigma, max_age)
         if config.recipe.link_constraints and not result.tests:
             raise RunError(f"the design failed its check: {result.reason}")
         shown = ", ".join(f"{k:.4g}" for k in result.gains)

@@ -10,20 +10,21 @@ class Droop:
     """
 
     def __init__(self, dgu: Nameplate, resistance: float = 0.1, gain: float = 20.0) -> None:
-        self.vdc = dgu.vdc
-        self.resistance = float(resistance)  # Ω
+        self.u_max = dgu.u_max
+        self.resistance = float(resistance) * dgu.current_ratio  # Ω, for the current at the output
         self.gain = float(gain)  # 1/s
         self.last: Sample | None = None
         self.u = 0.0
 
     def command(self, now: Sample) -> float:
-        """Integrate the error since the last sample, and return u in volts, from 0 to Vdc."""
+        """Integrate the error since the last sample, and return u in volts, from 0 to `u_max`."""
         if self.last is None or now.restart:  # a bumpless start from the command in force
             self.u = now.u
         else:
             wanted_integral = (now.vref - self.resistance * now.I) * (now.t - self.last.t)
             measured_integral = now.V_integral - self.last.V_integral
-            self.u += self.gain * (wanted_integral - measured_integral)
-            self.u = min(max(self.u, 0.0), self.vdc)  # saturation, which is also the anti-windup
+            cut_integral = now.cut_integral - self.last.cut_integral  # by a current limit
+            self.u += self.gain * (wanted_integral - measured_integral - cut_integral)
+            self.u = min(max(self.u, 0.0), self.u_max)  # saturation, which is also the anti-windup
         self.last = now
         return self.u

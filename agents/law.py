@@ -6,14 +6,16 @@
 V is the DGU's voltage (V), and I its filter current (A, positive towards the grid). v is the state
 of the integrator (V·s). u is the command: the converter's mean output voltage (V).
 
-Four options extend the law. Without them, each line marked "option" below adds nothing.
+Five options extend the law. Without them, each line marked "option" below adds nothing.
 
     pre-filter     replaces Vref in (1) by a filtered reference                ("The optional step")
     compensator    adds (Lt s + b)/(τs + 1) I_load to (2)                      ("The optional step")
     droop r        adds -r I to (1)                                            ("Droop")
     shift          adds shift to (1), and (1 - k1) shift to (2); it is -ω      ("Sharing")
+    current limit  adds -n to (1), where n is what the converter cuts off u    ("Current limits")
 
 The paper has no limits on u. This law adds saturation with anti-windup, and a bumpless start.
+For a boost converter, I is its inductor's current referred to the output.
 """
 
 from math import isnan
@@ -26,25 +28,27 @@ from .shaping import Compensator, Prefilter
 
 
 class PaperLaw:
-    """Equations (1) and (2), sampled. `vdc` is the largest command in V, and `droop` is r in Ω.
+    """Equations (1) and (2), sampled. `u_max` is the largest command in V, and `droop` is r in Ω.
 
-    Revision 1 of the law starts its pre-filter at V, which disturbs a DGU under droop or a shift.
-    It is kept for older plants and for the replay of their runs.
+    `current_ratio` refers the measured current to the output. Revision 1 of the law ignores a
+    current limit, and starts its pre-filter at V, which disturbs a DGU under droop or a shift. It
+    is kept for older plants and agents, and for the replay of their runs.
     """
 
     def __init__(
         self,
         gains: Gains,
-        vdc: float,
+        u_max: float,
         droop: float = 0.0,
         prefilter: Prefilter | None = None,
         compensator: Compensator | None = None,
         revision: int = LAW_REVISION,
+        current_ratio: float = 1.0,
     ) -> None:
         self.v = 0.0
-        self._k1, self._k2, self._k3 = gains
-        self._vdc = vdc
-        self._droop = droop
+        self._k1, self._k2, self._k3 = gains.k1, gains.k2 * current_ratio, gains.k3
+        self._u_max = u_max
+        self._droop = droop * current_ratio
         self._prefilter = prefilter
         self._compensator = compensator
         self._revision = revision
@@ -79,14 +83,16 @@ class PaperLaw:
             I_integral = now.I_integral - last.I_integral
             if not isnan(I_integral):  # an older plant does not measure ∫I dt
                 vref_integral -= self._droop * I_integral
+        if now.cut_integral != last.cut_integral and self._revision > 1:  # option
+            vref_integral -= now.cut_integral - last.cut_integral
         self.v += vref_integral - (now.V_integral - last.V_integral)
 
         # Equation (2).
         u = u_direct + k3 * self.v
 
-        # Saturation at 0 and Vdc, with anti-windup.
-        if not 0.0 <= u <= self._vdc:
-            u = 0.0 if u < 0.0 else self._vdc
+        # Saturation, with anti-windup.
+        if not 0.0 <= u <= self._u_max:
+            u = 0.0 if u < 0.0 else self._u_max
             self._set_v_to_give(u, u_direct)
         return u
 

@@ -18,16 +18,18 @@ quartic that ends below zero, and the test fails. Otherwise q is a cubic, whose 
 decide the test exactly, with no frequency grid. q is concave in λ, so a frequency that fails also
 tells on which side a better λ lies.
 
-With a droop r, D = Lt s² + b s + k3 r, and q is a quintic.
+With a droop r, D = Lt s² + b s + k3 r, and q is a quintic. A boost converter has other responses at
+each operating point (boost.py), but q keeps its degree.
 """
 
 from functools import lru_cache
 from math import inf, sqrt
 from typing import NamedTuple
 
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.bus.messages import THETA
 
-from .config import Filter, Gains
+from .config import Gains
 from .polynomials import (
     Polynomial,
     add,
@@ -55,25 +57,39 @@ _SMALL_CONDUCTANCE = 1e-6  # S; below this, the precision is absolute
 _HUGE_CONDUCTANCE = 1e9  # S; the search for a load that makes a DGU pass ends here
 
 
+class OperatingPoint(NamedTuple):
+    """A converter near one operating point; boost.py has the equations. The defaults are a buck."""
+
+    filt: Filter  # referred to the output
+    kappa: float = 1.0  # κ
+    G: float = 0.0  # S
+    sensed: float = 1.0  # the current that the law and the inner loop see, for each ampere of i
+    a: float = 1.0  # of the inner loop
+    rv: float = 0.0  # Ω, likewise
+
+
+Model = Filter | OperatingPoint  # a filter stands for a buck, which is the same at every point
+
+
 @lru_cache(maxsize=_CACHE_SIZE)
 def passes_link_test(
-    filt: Filter, gains: Gains, h: float, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
+    model: Model, gains: Gains, h: float, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
 ) -> bool:
     """Return whether some λ > 0 makes q(x) positive for all x ≥ 0."""
-    q = _determinant(filt, gains, h, tau, droop)
+    q = _determinant(model, gains, h, tau, droop)
     return q is not None and q.find_lambda(g, _ALL_LAMBDAS) is not None
 
 
 def largest_age(
-    filt: Filter, gains: Gains, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
+    model: Model, gains: Gains, tau: float = 0.0, g: float = 0.0, droop: float = 0.0
 ) -> float:
     """Return the largest h that passes, rounded down at six digits, or 0 if a nanosecond fails."""
     low, high = _ALL_AGES
-    if not passes_link_test(filt, gains, low, tau, g, droop):
+    if not passes_link_test(model, gains, low, tau, g, droop):
         return 0.0
     while high > low * (1 + _PRECISION):
         middle = sqrt(low * high)
-        if passes_link_test(filt, gains, middle, tau, g, droop):
+        if passes_link_test(model, gains, middle, tau, g, droop):
             low = middle
         else:
             high = middle
@@ -82,14 +98,14 @@ def largest_age(
 
 @lru_cache(maxsize=_CACHE_SIZE)
 def largest_conductance(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float = 0.0
+    model: Model, gains: Gains, h: float, tau: float, droop: float = 0.0
 ) -> float:
     """Return the largest g that passes, in siemens, rounded down at six digits.
 
     The result is negative if the DGU passes only with a resistive load of its own. It is -inf if
     no load makes the DGU pass.
     """
-    q = _determinant(filt, gains, h, tau, droop)
+    q = _determinant(model, gains, h, tau, droop)
     if q is None:
         return -inf
     high = abs(q.B[0] / q.W[0])  # a larger g would make q(0) negative
@@ -168,21 +184,25 @@ class _Determinant(NamedTuple):
 
 
 def _determinant(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float
+    model: Model, gains: Gains, h: float, tau: float, droop: float
 ) -> _Determinant | None:
     """Return q, or None if the test fails whatever the load is."""
     k1, k2, k3 = gains
-    a, b = 1 - k1, filt.rt - k2
-    if not (a > 0 and b > 0 and k3 > 0 and h * abs(k2) < filt.lt):
+    if not (k1 < 1 and k3 > 0):
         return None
     if k1 and tau:  # U_V then grows with ω, and nothing outweighs it
         return None
+    if isinstance(model, OperatingPoint):
+        return _general_determinant(model, gains, h, tau, droop)
     if droop:
-        return _determinant_with_droop(filt, gains, h, tau, droop)
-    return _determinant_without_droop(filt, gains, h, tau)
+        return _general_determinant(OperatingPoint(model), gains, h, tau, droop)
+    if k2 < model.rt and h * abs(k2) < model.lt:
+        return _usual_determinant(model, gains, h, tau)
+    return None
 
 
-def _determinant_without_droop(filt: Filter, gains: Gains, h: float, tau: float) -> _Determinant:
+def _usual_determinant(filt: Filter, gains: Gains, h: float, tau: float) -> _Determinant:
+    """Return q for a buck without droop. That is several times as quick as the general form."""
     rt, lt, ct = filt
     k1, k2, k3 = gains
     a, b = 1 - k1, rt - k2
@@ -211,35 +231,50 @@ def _determinant_without_droop(filt: Filter, gains: Gains, h: float, tau: float)
     )
 
 
-def _determinant_with_droop(
-    filt: Filter, gains: Gains, h: float, tau: float, droop: float
+def _general_determinant(
+    point: OperatingPoint, gains: Gains, h: float, tau: float, droop: float
 ) -> _Determinant | None:
-    """Return q, or None if the lower right entry is not negative. The names are as above."""
-    rt, lt, ct = filt
+    """Return q, or None if the test fails whatever the load is.
+
+    The inductor's current responds to V and to the error e of a late command as
+    i = (i_V V/P + i_e e)/D. P is 1 with a droop, and s without.
+    """
+    (rt, lt, ct), kappa, G, sensed, a, rv = point
     k1, k2, k3 = gains
-    a, b, c = 1 - k1, rt - k2, k3 * droop
 
     # Polynomials in s.
-    D = [c, b, lt]
-    E = [-c, k2]  # U_e = -s E/D
-    N = [0.0, k1 * c - k3 * rt + a * c, k1 * b - k2 * a - k3 * lt, k1 * lt]
+    s = [0.0, 1.0]
+    damping_ohms = rt - kappa * sensed * (a * k2 - rv)
+    i_V = [-kappa * a * k3, kappa * (1 - a + a * k1) - 1]
+    if droop:
+        D, P, i_e = [kappa * sensed * a * k3 * droop, damping_ohms, lt], [1.0], [0.0, -kappa * a]
+        feedback = [-sensed * k3 * droop, sensed * k2]  # from i to the command's slope, over P
+    else:
+        D, P, i_e = [damping_ohms, lt], s, [-kappa * a]
+        feedback = [sensed * k2]
+    zero = [1 - G * rt / kappa, -G * lt / kappa]  # the delivered current is zero × i - G V/κ
+    if min(D) <= 0 or zero[0] <= 0:
+        return None
+    N = add(multiply([-k3, k1], D), multiply(feedback, i_V))  # U_V = N/D
+    U_e = multiply(P, feedback, i_e)  # over D
+    I_e = multiply(zero, i_e)  # over D
+    admittance = add(multiply([G / kappa, ct], P, D), multiply([-1.0], zero, i_V))  # over P D
     Mn, Md = [1.0, tau + THETA], [1.0, tau]
     m = multiply(conjugate(Mn), Md)  # conj(M) |Md|²
-    admittance = add([k3, a], multiply([0.0, ct], D))  # -(I_V - s Ct) D
 
     # Polynomials in x.
-    x = [0.0, 1.0]
     lower_right = multiply(
-        [2.0], add(squared_magnitude(D), multiply([0.0, -h * h], squared_magnitude(E)))
+        [2.0], add(squared_magnitude(D), multiply([-h * h], squared_magnitude(U_e)))
     )
-    if positive_roots(lower_right):  # h |U_e| reaches 1 at some frequency
+    if lower_right[-1] <= 0 or (droop and positive_roots(lower_right)):  # h |U_e| reaches 1
         return None
-    damping = real_part(multiply(m, admittance, conjugate(D)))
-    off_diagonal = real_part(multiply(m, N, conjugate(D), conjugate(E)))
+    # Dividing by P = s drops the constant term, which then has no real part.
+    damping = real_part(multiply(m, admittance, conjugate(D))[len(P) - 1 :])
+    off_diagonal = real_part(multiply(m, I_e, N, conjugate(U_e), conjugate(D)))
     return _Determinant.of_degree(
-        _QUINTIC,
-        B=add(multiply(damping, lower_right), multiply([-2 * h * h], x, off_diagonal)),
+        _QUINTIC if droop else _CUBIC,
+        B=add(multiply(damping, lower_right), multiply([-2 * h * h], off_diagonal)),
         W=multiply(real_part(m), squared_magnitude(D), lower_right),
         times_lambda=multiply([h * h], squared_magnitude(N, D, Md)),
-        over_lambda=multiply(x, squared_magnitude(Mn, D)),
+        over_lambda=squared_magnitude(Mn, I_e, D),
     )

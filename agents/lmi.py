@@ -17,8 +17,9 @@ import cvxpy as cp
 import numpy as np
 
 from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.hardware import Filter
 
-from .config import Filter, Gains, Recipe
+from .config import Gains, Recipe
 
 _SETTINGS: dict[str, dict[str, Any]] = {
     "scs": {"solver": "SCS", "eps": 1e-7, "max_iters": 20_000},

@@ -5,10 +5,14 @@ attribute outside the tuple, which is read by name.
 """
 
 from collections.abc import Mapping
+from dataclasses import fields
+from functools import cached_property
 from math import inf, nan
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from pnpgrid.bus.battery import Battery
+from pnpgrid.bus.hardware import Boost, CurrentLimit, Filter, Hardware, InnerLoop, Pv
 from pnpgrid.bus.limits import MAX_NUMBER, MAX_PEER_NAME, MAX_PEER_VALUES, is_name
 
 
@@ -26,7 +30,7 @@ class _Nameplate(NamedTuple):
     lt: float  # H: the filter's inductance
     ct: float  # F: the filter's capacitance
     vref: float  # V: the reference at the start; `Sample.vref` is the reference in force
-    vdc: float  # V: the source voltage, and so the largest command
+    vdc: float  # V: the source voltage; for a battery, its highest
     period: float  # s from one tick to the next
     max_age: float  # s: the age limit of commands
 
@@ -35,10 +39,35 @@ class Nameplate(_Nameplate):
     """What a controller class is told about its DGU, once.
 
     It has the DGU's `id`; the filter's `rt` (Ω), `lt` (H) and `ct` (F); `vref` and `vdc` (V);
-    `period` and `max_age` (s); and `rating` (A, or None).
+    `period` and `max_age` (s); `rating` (A, or None); and the properties below. The optional parts
+    `boost`, `inner_loop`, `i_limit`, `battery` and `pv` are as in `Hardware`, or None.
     """
 
     rating: float | None = None  # A: the current that the DGU may carry
+    boost: Boost | None = None
+    inner_loop: InnerLoop | None = None
+    i_limit: CurrentLimit | None = None
+    battery: Battery | None = None
+    pv: Pv | None = None
+
+    @property
+    def filter(self) -> Filter:
+        """The rt, lt and ct of the plain buck converter that the DGU is, as its commands see it."""
+        return self._hardware.effective_filter
+
+    @property
+    def current_ratio(self) -> float:
+        """The factor that refers `Sample.I` to the output. It is 1 for a buck converter."""
+        return self._hardware.current_ratio
+
+    @property
+    def u_max(self) -> float:
+        """The largest command, in volts. It is `vdc` for a buck without an inner loop."""
+        return self._hardware.highest_command
+
+    @cached_property
+    def _hardware(self) -> Hardware:
+        return Hardware(**{each.name: getattr(self, each.name) for each in fields(Hardware)})
 
 
 class Peer:
@@ -107,10 +136,14 @@ class Sample(_Sample):
 
     It has the time `t` (s); `V`, `vref` and the command in force `u` (V); `I` and `I_load` (A); the
     running counters `V_integral` (V·s) and `I_integral` (A·s); and `restart`. A DGU with declared
-    peers also gets `peers`, `plugged` and `sharing`.
+    peers also gets `peers`, `plugged` and `sharing`. One whose hardware has optional parts also
+    gets `cut_integral`, `V_source` and, with a battery, `soc`.
     """
 
     I_integral: float = nan  # A·s: a running counter of ∫I dt; NaN from an older plant
     peers: Mapping[str, Peer] = MappingProxyType({})  # by the peer's id
     plugged: bool | None = None  # whether the DGU's breaker is closed; None without peers
     sharing: bool = False  # whether the operator has switched sharing on
+    cut_integral: float = 0.0  # V·s: a running counter of what the converter's limits cut off u
+    V_source: float | None = None  # V: the voltage at the source's terminals
+    soc: float | None = None  # the battery's state of charge, from 0 to 1

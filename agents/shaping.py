@@ -9,7 +9,9 @@ docs/theory.md describes both parts under "The optional step".
 
 from math import exp, expm1
 
-from .config import Filter, Gains
+from pnpgrid.bus.hardware import Filter
+
+from .config import Gains
 
 
 class Prefilter:

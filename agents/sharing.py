@@ -47,7 +47,10 @@ class Terms(NamedTuple):
 
     @classmethod
     def of(cls, rt: float, rating: float, max_age: float, gain: float, peers: int) -> "Terms":
-        """Return the terms for Rt (Ω), a rating (A), an age limit (s), a gain and a peer count."""
+        """Return the terms for a rating (A), an age limit (s), a gain and a count of peers.
+
+        `rt` is the command that each ampere of the inductor needs, in Ω. For a plain buck it is Rt.
+        """
         return cls(scale=0.5 * gain * rt * rating**2 / peers, lead=LEAD * max_age)
 
     def agreed(self, other: "Terms") -> tuple[float, float]:
@@ -78,6 +81,7 @@ class Sharing:
             raise ValueError("sharing needs the DGU's rating")
         self._dgu = dgu
         self._rating = dgu.rating
+        self._rt = dgu.filter.rt * dgu.current_ratio
         self._gain = gain
         self._limit = limit
         self._lead = LEAD * dgu.max_age
@@ -125,8 +129,7 @@ class Sharing:
         }
 
     def _terms(self, now: Sample) -> Terms:
-        dgu = self._dgu
-        return Terms.of(dgu.rt, self._rating, dgu.max_age, self._gain, len(now.peers) or 1)
+        return Terms.of(self._rt, self._rating, self._dgu.max_age, self._gain, len(now.peers) or 1)
 
     def _x_bound(self, now: Sample) -> float:
         return X_BOUND * self._limit * now.vref * self._rating

@@ -78,7 +78,7 @@ _CLASS_AND_FIELDS = {name: (kind, _fields_of(kind)) for kind, name in _TYPE_NAME
 
 # These messages are sent at every tick, so their rarely used keys are left out while they are None.
 _OMITTED_IF_NONE: dict[type, tuple[str, ...]] = {
-    Measurement: ("peers", "peer_ages", "plugged", "sharing"),
+    Measurement: ("peers", "peer_ages", "plugged", "sharing", "cut_integral", "V_source", "soc"),
     Command: ("signals", "peers"),
 }
 

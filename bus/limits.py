@@ -10,6 +10,7 @@ MAX_MESSAGE = 16 * 2**10  # bytes in a message to the plant or to an agent
 MAX_NUMBER = 1e18  # the magnitude of every float in a message is below this
 MAX_SIGNALS = 16  # that one DGU's controller records
 MAX_SIGNAL_NAME = 32  # characters in a signal's name
+MAX_OCV_POINTS = 201  # in a battery's curve of open-circuit voltage
 MAX_PEERS = 32  # of one DGU
 MAX_PEER_VALUES = 8  # numbers in a message to a peer
 MAX_PEER_NAME = 12  # characters in the name of such a number
@@ -31,6 +32,8 @@ RANGES: dict[str, tuple[float, float]] = {
     "time": (1e-6, 31 * 86_400.0),
     "number": (1e-9, 1e9),
     "length": (1e-3, 1e7),
+    "charge": (1e-9, 1e9),  # Ah
+    "energy": (1e-9, 1e12),  # Wh
 }
 MAX_GAIN = 1e12  # the largest magnitude of k1, k2 or k3
 

@@ -91,6 +91,15 @@ class Join(NamedTuple):
     layer: str | None = None  # the name of the user's own second layer
     law_revision: int = 1  # the revision of the built-in law that the agent runs
     sharing_limit: float = DEFAULT_SHARING_LIMIT  # the built-in sharing's largest shift, over Vref
+    # The optional parts of the hardware, as `Hardware.given` has them:
+    converter: str = "buck"  # or "boost"
+    max_duty: float | None = None  # of a boost
+    vout: float | None = None  # V: a boost's nominal output
+    inner_loop: dict[str, float] | None = None
+    i_limit: list[float] | None = None  # A: the lowest and the highest current
+    battery: dict[str, float] | None = None
+    ocv: list[list[float]] | None = None  # the battery's curve: points [soc, volts]
+    pv: dict[str, float] | None = None
 
 
 class Verdict(NamedTuple):
@@ -124,6 +133,10 @@ class Measurement(NamedTuple):
     peer_ages: dict[str, float] | None = None  # s: the age of each message that has arrived
     plugged: bool | None = None  # whether the DGU's own breaker is closed
     sharing: bool | None = None  # whether the operator has switched its sharing on
+    # Only for a DGU whose hardware has optional parts:
+    cut_integral: float | None = None  # V·s: a running counter of what limits have cut off u
+    V_source: float | None = None  # V: the voltage at the source's terminals
+    soc: float | None = None  # a battery's state of charge, from 0 to 1
 
 
 class Command(NamedTuple):
@@ -133,7 +146,7 @@ class Command(NamedTuple):
     plant: str
     agent: str
     tick: int  # the tick of the measurement that the command was computed from
-    u: float  # V: the converter's mean output voltage, from 0 to Vdc
+    u: float  # V: the voltage that the converter is to put out; for a plain buck, from 0 to Vdc
     v: float | None = None  # V·s: the integrator's state, for analysis only
     # Recent gaps in the measurements, as a flat list: for each gap, the first tick that was
     # missed and then the next tick that was seen.

@@ -1,10 +1,11 @@
 """The verdict on the running grid, for `status`. It may be slow, so it never runs on the tick."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
 
+from .backend import Meter
 from .grid import condition as of_grid
 from .grid.condition import Condition, Model, ModelResult, stability_of, unserved_nodes
 from .grid.coverage import Certificates, uncertified_sentence
@@ -30,6 +31,7 @@ class Snapshot(NamedTuple):
     version: int  # of the roster; it changes with `certificates`
     tripped: list[str]  # the DGUs that the protection has switched off
     late_fraction: float
+    meters: Mapping[int, Meter]
 
 
 class Assessment(NamedTuple):
@@ -69,7 +71,7 @@ class Assessor:
                 self._results[key] = self._model(condition, island, V)
             return self._results[key]
 
-        network = snapshot.condition.network
+        network = snapshot.condition.network  # with a battery, it differs every time
         if not self._margins or self._margins[:2] != (network, snapshot.version):
             margins = margins_of(network, snapshot.certificates, every_island=True)
             self._margins = network, snapshot.version, margins
@@ -92,7 +94,7 @@ def _assessment(snapshot: Snapshot, reasons: Reasons, model: Model, margins: Mar
         *_of_voltages(condition, stability.by_model),
         *stability.findings(condition.held),
         *of_grid.of_overloads(of_grid.overloads(network, condition.state)),
-        *of_grid.of_saturation(condition),
+        *of_grid.of_converters(condition),
         *of_grid.of_agents(condition, snapshot.tripped),
         *of_grid.of_lateness(snapshot.late_fraction),
         *_of_certificates(condition, reasons),

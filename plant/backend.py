@@ -4,7 +4,7 @@ The built-in backend is `emulator.backend.Emulator`. The core calls a backend in
 every tick: `sense`, then `change` if there were events, then `step`.
 """
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple, Protocol
 
 from .grid.events import Event
@@ -23,20 +23,34 @@ class Readings(NamedTuple):
     biased: Collection[int]  # the indices of the DGUs whose sensors have ever had a bias
 
 
+class Meter(NamedTuple):
+    """What a converter that is not plain has counted, up to one tick. No sensor errs in these."""
+
+    soc: float | None  # of its battery
+    cut_integral: float  # V s: ∫n dt, where n is what its limits cut off its command
+    I_integral: float  # A s
+    energy: float  # J that its source has given, less what that source has taken
+    limited_time: float  # s at a current limit
+    V_source: float  # V, now, at its source's terminals
+
+
 class Step(NamedTuple):
     """What happened during one period. These are true values, with no error of a sensor."""
 
     state: Array  # at the end of the period, laid out as the network's `shape` says
     V_integral: list[float]  # V s: each DGU's ∫V dt, up to the end of the period
     applied: list[float]  # V: the command that each converter really followed
-    limited: Collection[int]  # the indices of the DGUs that could not follow their command
+    modes: Mapping[int, int]  # as in grid/bridge.py, by the index of each DGU that met a limit
     # V: each node's lowest voltage within the period, as far as it is known. It matters only at a
     # constant power. None means that only the voltages at the ticks are known.
-    lowest: Array | None = None
+    lowest: Array | None
+    peak_I: list[float] | None  # A: each DGU's largest |I| within the period, if that is known
 
 
 class Backend(Protocol):
     """An electrical grid that can be measured, changed and stepped."""
+
+    meters: Mapping[int, Meter]  # at the present tick, by the index of each DGU that has one
 
     def start(self) -> Array:
         """Return the state at tick 0. It is called once, before any other method."""

@@ -5,7 +5,7 @@ ticks with a tracker, and one does the slow analysis. On the other clocks, the c
 """
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import Executor, Future
 from contextlib import suppress
 from queue import SimpleQueue
@@ -13,9 +13,11 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from .assessment import Assessment, Assessor, Snapshot, quick_assessment
+from .assessment import Assessment, Assessor, Reasons, Snapshot, quick_assessment
+from .backend import Meter
 from .grid.condition import Model
 from .grid.coverage import Certificates, because, uncertified_sentence
+from .grid.energy import EnergyBalance, SourceEnergy
 from .grid.network import Network
 from .grid.state import Array
 from .grid.tracking import CertifiedStatus, CoverageTracker
@@ -23,6 +25,7 @@ from .live_grid import LiveGrid
 from .recording.journal import COVERAGE, Journal, Warned
 from .recording.trace import command_faults
 from .roster import Roster
+from .sampled_ledger import SampledLedger
 
 _BATCH = 64  # ticks that the tracker takes at once, unless someone asks sooner
 _PATIENCE = 0.5  # s for which a status waits for the slow analysis
@@ -44,6 +47,8 @@ class Verdict(NamedTuple):
     statuses: dict[str, CertifiedStatus]  # by DGU id
     uncertified_ticks: dict[str, int]  # so far, by DGU id
     assessment: Assessment
+    sources: list[SourceEnergy]  # so far, of each DGU
+    energy: EnergyBalance
 
 
 class _Batch(NamedTuple):
@@ -53,6 +58,8 @@ class _Batch(NamedTuple):
     certificates: Certificates
     flags: list[list[int]]
     states: list[Array]
+    commands: list[list[float]]
+    meters: list[Mapping[int, Meter]]
     lowest: dict[int, Array]  # by row: each node's lowest voltage in the tick, where it is known
     submitted: float = 0.0  # s, on the monotonic clock
 
@@ -73,7 +80,7 @@ class Certification:
         self._roster = roster
         self._journal = journal
         self._workers = workers
-        self._batch = _Batch(Network(()), {}, [], [], {})  # being collected
+        self._batch = _Batch(Network(()), {}, [], [], [], [], {})  # being collected
         self._version = -1  # of the roster, for that batch
         self._batch_size = _BATCH if workers else 4 * _BATCH
         self._has_ticked = False
@@ -86,10 +93,11 @@ class Certification:
         self._reviewed: _Batch | None = None
         self._announced: _Batch | None = None
         self._uncertified_ticks = np.zeros(0, int)
+        self._ledger = SampledLedger(grid.network, grid.state, period)
         self._assessor = Assessor(model)
         self._analysis: Future[Assessment] | None = None
 
-    def observe(self, flags: list[int], lowest: Array | None) -> None:
+    def observe(self, flags: list[int], commands: list[float], lowest: Array | None) -> None:
         """Take one tick, once its commands are chosen. `lowest` is as in the backend's `Step`."""
         changed = self._follow_changes()
         batch = self._batch
@@ -97,6 +105,8 @@ class Certification:
             batch.lowest[len(batch.flags)] = lowest
         batch.flags.append(flags)
         batch.states.append(self._grid.state)
+        batch.commands.append(commands)
+        batch.meters.append(self._grid.meters)
         if changed or not self._has_ticked or len(batch.flags) >= self._batch_size:
             self._has_ticked = True
             self._hand_over()
@@ -137,12 +147,12 @@ class Certification:
         certificates = self._batch.certificates
         if version != self._version:
             certificates = self._roster.certificates()
-        self._batch, self._version = _Batch(network, certificates, [], [], {}), version
+        self._batch, self._version = _Batch(network, certificates, [], [], [], [], {}), version
         return True
 
     def _hand_over(self) -> None:
         batch = self._batch._replace(submitted=time.monotonic())
-        self._batch = batch._replace(flags=[], states=[], lowest={})
+        self._batch = batch._replace(flags=[], states=[], commands=[], meters=[], lowest={})
         self._run(lambda: self._track(batch))
 
     def _run(self, job: Callable[[], _Result]) -> Future[_Result]:
@@ -165,6 +175,9 @@ class Certification:
         new_dgus = len(network.dgus) - len(self._uncertified_ticks)
         self._uncertified_ticks = np.pad(self._uncertified_ticks, (0, new_dgus))
         self._newest = batch
+        if batch.flags:
+            states = np.concatenate(batch.states).reshape(len(batch.flags), -1)
+            self._ledger.add_samples(network, states, batch.commands, batch.meters)
         is_behind = self._workers and time.monotonic() - batch.submitted > _LONGEST_BACKLOG
         if is_behind and not _same_grid(batch, self._reviewed):
             self._uncertified_ticks += len(batch.flags)  # what is not judged is not certified
@@ -173,13 +186,15 @@ class Certification:
         if batch.flags:
             if not _same_grid(batch, self._announced):
                 self._announce(batch)
-            states = np.concatenate(batch.states).reshape(len(batch.flags), -1)
             lowest = states[:, : len(network.nodes)].copy()
             if batch.lowest:
                 lowest[list(batch.lowest)] = list(batch.lowest.values())
             flags = np.frombuffer(b"".join(map(bytes, batch.flags)), np.uint8)  # quicker than array
-            stale, saturated = command_faults(flags.reshape(len(states), -1))
-            uncertified = self._tracker.observe(stale, saturated, states, lowest)
+            socs = np.zeros((len(states), 0))
+            if network.batteries:
+                socs = np.array([[each[j].soc for j in network.batteries] for each in batch.meters])
+            faults = command_faults(flags.reshape(len(states), -1))
+            uncertified = self._tracker.observe(faults, states, lowest, socs)
             self._uncertified_ticks += uncertified.sum(axis=0)
 
     def _review(self, batch: _Batch) -> None:
@@ -207,13 +222,17 @@ class Certification:
         statuses = self._publish()
         reasons = {dgu: self._tracker.reasons_of(dgu) for dgu in statuses}
         ticks = dict(zip(statuses, self._uncertified_ticks.tolist(), strict=True))
+        assessment = self._assess(snapshot, reasons)
+        return Verdict(statuses, ticks, assessment, *self._ledger.now(snapshot))
+
+    def _assess(self, snapshot: Snapshot, reasons: Reasons) -> Assessment:
         if not self._workers:
-            return Verdict(statuses, ticks, self._assessor.assess(snapshot, reasons))
+            return self._assessor.assess(snapshot, reasons)
         if self._analysis is None or self._analysis.done():
             self._analysis = self._workers.analysis.submit(self._assessor.assess, snapshot, reasons)
             with suppress(TimeoutError):
-                return Verdict(statuses, ticks, self._analysis.result(_PATIENCE))
-        return Verdict(statuses, ticks, quick_assessment(snapshot, reasons))
+                return self._analysis.result(_PATIENCE)
+        return quick_assessment(snapshot, reasons)
 
 
 def _same_grid(batch: _Batch, other: _Batch | None) -> bool:

@@ -14,6 +14,7 @@ The protection trips a DGU whose command swings repeatedly.
 from collections import Counter
 from math import nan
 
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.messages import Command, Join
 
 from .grid.converter import CommandRange
@@ -89,7 +90,9 @@ class Channel:
         self.first, self.newest, self._gaps_noted_until = first, first - 1, 0
         self.limit = age_limit(join.max_age, self._period)
         self.certified, self.swings = certified, 0
-        self._usable = self._range._replace(high=min(join.vdc, self._range.high))
+        self._usable = self._range._replace(
+            high=min(Hardware.of(join).highest_command, self._range.high)
+        )
         self._swing_distance = _SWING * min(self._usable.high, 2 * join.vref)
         self.holding, self._accept_from = first > 0, first
 

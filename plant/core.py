@@ -5,6 +5,7 @@ A measurement depends on nothing that `step` decides at the same tick. So lockst
 ticks in flight, and every clock gives the same numbers when every command is on time.
 """
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import NamedTuple, Protocol
 
@@ -15,6 +16,7 @@ from pnpgrid.bus.topics import Topics
 from .backend import Backend
 from .certification import Certification, Workers
 from .channel import Channel
+from .grid.bridge import LIMITED
 from .grid.certificate import Examiner
 from .grid.condition import Model
 from .grid.experiment import Experiment, plant_time
@@ -37,7 +39,20 @@ from .recording.journal import (
     TrafficCounted,
     Warned,
 )
-from .recording.trace import EXPECTED, LATE, OWN, SATURATED, SENSED, Signal, row_filler
+from .recording.trace import (
+    ENERGY,
+    EXPECTED,
+    LATE,
+    LIMITED_TIME,
+    METER,
+    MODE,
+    OWN,
+    SATURATED,
+    SENSED,
+    SOC,
+    Signal,
+    row_filler,
+)
 from .roster import Roster
 from .signals import Signals
 
@@ -174,17 +189,23 @@ class Plant:
         for j in readings.biased:
             self.signals.put(SENSED, self._loops[j].dgu, {"V": readings.V[j], "I": readings.I[j]})
         V, I, V_integral, I_load, I_integral, _ = readings
-        posts, with_peers = [], self.peers.inboxes
+        posts, with_peers, meters = [], self.peers.inboxes, self.grid.meters
         for j, loop in enumerate(self._loops):
             dgu, channel = loop.dgu, loop.channel
             channel.announced_held = held = channel.holding
             if channel.first is None:
                 continue
-            # Hot path: the fields in their order. The last ones are for peers.
+            # Hot path: the fields in their order. The last seven are optional.
             measurement = from_fields(m.Measurement, (
                 m.PLANT, plant, channel.agent, tick, V[j], I[j], V_integral[j], I_load[j],
-                channel.u, held, vrefs.get(dgu), I_integral[j], None, None, None, None,
+                channel.u, held, vrefs.get(dgu), I_integral[j],
+                None, None, None, None, None, None, None,
             ))  # fmt: skip
+            if j in meters:
+                meter = meters[j]
+                measurement = measurement._replace(
+                    cut_integral=meter.cut_integral, V_source=meter.V_source, soc=meter.soc
+                )
             if dgu in with_peers:
                 measurement = self.peers.add_messages(self.grid.network.dgus[j], measurement)
             posts.append((loop.topic, measurement))
@@ -221,10 +242,13 @@ class Plant:
         step = None if self.finished else grid.step(u)
         if step is not None:
             u = step.applied
-            for j in step.limited:
-                flags[j] |= SATURATED
-            self.certification.observe(flags, step.lowest)
+        if modes := grid.modes if step is None else step.modes:  # the last row repeats them
+            self._add_modes(flags, modes)
+        if step is not None:
+            self.certification.observe(flags, u, step.lowest)
         self.commands = u
+        if grid.meters:
+            self._record_meters()
 
         signals = self.signals.values
         row = self._recording.row(tick, grid.shape, self.signals.settle())
@@ -294,6 +318,21 @@ class Plant:
         if self.grid.events:
             self.grid.commit()
             self._follow_network()
+
+    def _add_modes(self, flags: list[int], modes: Mapping[int, int]) -> None:
+        """Flag the converters that met a limit. One that has never had a command is left out."""
+        for j, mode in modes.items():
+            if self._loops[j].channel.started:
+                flags[j] |= MODE * mode
+                if mode & LIMITED:  # its command then has no effect, wherever it is
+                    flags[j] &= ~SATURATED
+
+    def _record_meters(self) -> None:
+        for j, meter in self.grid.meters.items():
+            values = {ENERGY: meter.energy, LIMITED_TIME: meter.limited_time}
+            if meter.soc is not None:
+                values[SOC] = meter.soc
+            self.signals.put(METER, self._loops[j].dgu, values)
 
     def _follow_network(self) -> None:
         """Bring all that depends on the network up to date."""

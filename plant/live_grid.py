@@ -1,5 +1,7 @@
 """The grid at the present tick. Only this class speaks to the backend."""
 
+from collections.abc import Mapping
+
 from .backend import Backend, Readings, Step
 from .grid.events import Event
 from .grid.network import Network
@@ -18,7 +20,14 @@ class LiveGrid:
         self.values: list[float] = self.state.tolist()  # the state again; a list is read faster
         self.V_integral = [0.0] * self.shape.dgus  # V s
         self.events: list[Event] = []  # applied on this tick, and not yet committed
+        self.meters = backend.meters
+        self.modes: Mapping[int, int] = {}  # of the last period; see `Step`
+        self.peak_I: list[float] | None = None  # likewise
         self._backend = backend
+
+    def socs(self) -> list[float]:
+        """Return the state of charge of each of the network's `batteries`."""
+        return [self.meters[j].soc or 0.0 for j in self.network.batteries]
 
     def sense(self) -> Readings:
         """Read the sensors. Call it once a tick."""
@@ -42,7 +51,7 @@ class LiveGrid:
             self.state = self._backend.change(self.network, self.events)
             self.values = self.state.tolist()
             self.V_integral = self.V_integral + [0.0] * (self.shape.dgus - len(self.V_integral))
-            self.events = []
+            self.meters, self.events = self._backend.meters, []
 
     def step(self, commands: list[float]) -> Step:
         """Let the backend pass one period. This object stays at its tick until `advance`."""
@@ -52,3 +61,4 @@ class LiveGrid:
         """Move on to the tick at the end of this step."""
         self.state, self.V_integral = step.state, step.V_integral
         self.values = step.state.tolist()
+        self.meters, self.modes, self.peak_I = self._backend.meters, step.modes, step.peak_I

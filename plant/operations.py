@@ -15,6 +15,7 @@ from pnpgrid.bus.errors import BadInputError, RunError
 
 from .grid.admission import objection
 from .grid.capacitance import FASTEST_LIVE_LOAD
+from .grid.converter_events import SetCurrentLimit
 from .grid.events import (
     AddDgu,
     Event,
@@ -210,7 +211,9 @@ class Operations:
         """Tell whether a DGU's voltage, allowing for its droop, lets its breaker close."""
         state, network = self._grid.state, self._grid.network
         dgu, j = network.dgu(name), network.dgu_index[name]
-        level = state[network.shape.V][j] + dgu.droop * state[network.shape.I][j]
+        if meter := self._grid.meters.get(j):
+            dgu = replace(dgu, soc=meter.soc)
+        level = state[network.shape.V][j] + dgu.droop_per_ampere * state[network.shape.I][j]
         return bool(abs(level - dgu.setpoint) <= NEAR * dgu.vref)
 
     def _wait_for_voltage(self, order: Order, dgu: str, tick: int) -> None:
@@ -250,6 +253,8 @@ class Operations:
                 self._journal.once(warning)
             case SetSharing(on=True):
                 self._review_sharing()
+            case SetCurrentLimit():
+                roster.warn_of_windup(self._grid.network.dgu(event.dgu))
             case KillAgent():
                 roster.dismiss(event.dgu, "killed", f"it was killed by the {event.by}")
             case StartAgent():

@@ -26,7 +26,7 @@ from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.limits import MAX_GAIN, in_range
 
 from .channel import Channel
-from .grid.certificate import Certificate, Examiner, judge, nameplate_differences
+from .grid.certificate import Certificate, Examiner, judge, lacking_in_agent, nameplate_differences
 from .grid.events import AddDgu, Event, SetReference
 from .grid.experiment import Experiment
 from .grid.keys import Fields
@@ -175,6 +175,11 @@ class Roster:
         unit, period = Dgu.newcomer(dgu, join._asdict()), self._experiment.period
         if dgu not in network.dgu_index:
             AddDgu(dgu, unit).apply(network)
+            fault = self._experiment.too_fast_loop(unit)
+        else:
+            fault = lacking_in_agent(join, network.dgu(dgu))
+        if fault := fault or unit.hardware.too_fast_balancing(join.max_age):
+            raise BadInputError(fault)
         if not in_range(join.max_age, "time") or join.max_age < 2 * period * (1 - 1e-9):
             raise BadInputError(
                 f"its max age of {join.max_age * 1e3:g} ms must be at least two periods; "
@@ -238,7 +243,18 @@ class Roster:
         if (droop, layer) != (dgu.droop, dgu.layer):
             self.requests.append(SetLaw(dgu.id, droop=droop, layer=layer, by="agent"))
         self.warn_if_unable_to_share(dgu)
+        self.warn_of_windup(dgu)
         return certificate
+
+    def warn_of_windup(self, dgu: Dgu) -> None:
+        """Warn if a DGU has a current limit, and its agent's law does not allow for one."""
+        member = self.attached(dgu.id)
+        if member and member.join.law_revision < 2 and not dgu.converter.is_plain:
+            text = (
+                f"the agent of DGU {dgu.id} is too old to know of current limits: its integrator "
+                "winds up at a limit, and the voltage then overshoots; upgrade it"
+            )
+            self._journal.once(Warned(text, dgu=dgu.id, topic="windup"))
 
     def warn_if_unable_to_share(self, dgu: Dgu) -> None:
         """Warn if sharing is on at a DGU whose agent cannot take part in it."""

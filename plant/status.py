@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from .grid.energy import EnergyBalance, SourceEnergy
 from .grid.findings import Finding
 from .grid.link import Impairment
 from .grid.load import Load
@@ -51,6 +52,15 @@ class DguStatus:
     sharing: bool = False
     bias: Bias | None = None
     uncertified_time: float | None = None  # s, so far
+    converter: str = "buck"
+    inner_loop: float | None = None  # Hz: its bandwidth
+    i_limit: list[float] | None = None  # the lowest and the highest current
+    limit: str | None = None  # why it is at a limit now; a value of `Cause`
+    limited_time: float = 0.0  # s, so far
+    power: float | None = None  # that it delivers to its node, as in steady state
+    soc: float | None = None
+    available_power: float | None = None
+    energy: SourceEnergy | None = None  # so far
 
 
 @dataclass(frozen=True)
@@ -139,3 +149,6 @@ class Status(MessageCounts):
     healthy: bool | None = None
     unserved: list[str] = field(default_factory=list)
     load_margin: float | None = None
+    energy: EnergyBalance | None = None  # so far
+    day_start: float | None = None  # these two are the fields of `Day`, if the scenario has one
+    day_speed: float | None = None

@@ -5,11 +5,15 @@ from concurrent.futures import Future
 from dataclasses import replace
 from typing import TypeVar
 
+from pnpgrid.bus.hardware import HARDWARE_KEYS
+
 from .assessment import Snapshot
 from .certification import Verdict
 from .core import Plant
+from .grid.bridge import CLIPPED, LIMITED
 from .grid.condition import Condition, is_starved
 from .grid.experiment import plant_time
+from .grid.limit_findings import cause_of
 from .grid.parts import Dgu, PeerPair, loading
 from .grid.sharing import Balance
 from .recording.journal import Entry, Held, Joined
@@ -41,16 +45,25 @@ def _snapshot(plant: Plant) -> Snapshot:
     roster, period = plant.roster, plant.experiment.period
     joins = {dgu: member.join for dgu, member in roster.members.items() if member.attached}
     held, saturated, starved = {}, set(), set()
-    for dgu, channel in zip(plant.grid.network.dgus, roster.channels.values(), strict=True):
+    network, limited = plant.grid.network.with_charges(plant.grid.socs()), {}
+    for j, (dgu, channel) in enumerate(zip(network.dgus, roster.channels.values(), strict=True)):
+        mode = plant.grid.modes.get(j, 0) if channel.started else 0
         join, age = joins.get(dgu.id), command_age(plant, channel)
         if join and is_starved(dgu, age, join.max_age, period, plant.time):
             starved.add(dgu.id)
-        elif join and channel.saturated_ticks(plant.tick) * period > _LASTING:
+        elif (
+            join and not mode & LIMITED and channel.saturated_ticks(plant.tick) * period > _LASTING
+        ):
             saturated.add(dgu.id)
         if not join or dgu.id in starved or dgu.id in saturated:
             held[dgu.id] = channel.u
+        elif mode == CLIPPED:
+            saturated.add(dgu.id)
+        if mode & LIMITED:
+            limited[dgu.id] = mode & LIMITED
     condition = Condition(
-        network=plant.grid.network,
+        network=network,
+        limited=limited,
         period=period,
         state=plant.grid.state,
         joins=joins,
@@ -64,17 +77,19 @@ def _snapshot(plant: Plant) -> Snapshot:
         version=roster.version,
         tripped=[dgu for dgu in roster.channels if roster.state(dgu) == "tripped"],
         late_fraction=plant.late_fraction,
+        meters=plant.grid.meters,
     )
 
 
 def _judged(measured: Status, verdict: Verdict) -> Status:
     """Return the status with the verdict filled in."""
     assessment, dgus = verdict.assessment, {}
-    for name, dgu in measured.dgus.items():
+    for (name, dgu), energy in zip(measured.dgus.items(), verdict.sources, strict=True):
         power = assessment.margins.powers.get(name)
         dgus[name] = replace(
             dgu,
             **verdict.statuses[name]._asdict(),
+            energy=energy,
             constant_power=power.constant_power if power else None,
             power_margin=power.margin if power else None,
             uncertified_time=plant_time(verdict.uncertified_ticks[name], measured.period),
@@ -90,12 +105,13 @@ def _judged(measured: Status, verdict: Verdict) -> Status:
         healthy=assessment.healthy,
         unserved=assessment.unserved,
         load_margin=load.factor if load else None,
+        energy=verdict.energy,
     )
 
 
 def _measured_status(plant: Plant, after: int) -> Status:
     """Return the status without its verdict."""
-    experiment, network = plant.experiment, plant.grid.network
+    experiment, network = plant.experiment, plant.grid.network.with_charges(plant.grid.socs())
     state, shape = plant.grid.state, plant.grid.shape
     dgus = zip(network.dgus, state[shape.V].tolist(), state[shape.I].tolist(), strict=True)
     buses = zip(network.buses, state[shape.bus_V].tolist(), strict=True)
@@ -126,6 +142,8 @@ def _measured_status(plant: Plant, after: int) -> Status:
         journal=[_recent(entry) for entry in plant.journal.recent if entry.n > after],
         signals=[_signal_status(plant, at) for at in plant.signals.own],
         peers=[_peer_status(plant, pair) for pair in network.peers],
+        day_start=experiment.day.start if experiment.day else None,
+        day_speed=experiment.day.speed if experiment.day else None,
         sharing_error=float(balance.error(state)) if balance.applies else None,
         mean_voltage=float(balance.mean_voltage(state)) if balance.applies else None,
     )
@@ -171,10 +189,20 @@ def _dgu_status(
 ) -> DguStatus:
     channel, member = plant.roster.channels[dgu.id], plant.roster.members.get(dgu.id)
     join = member.join if member else None
+    j = plant.grid.network.dgu_index[dgu.id]
+    meter, mode = plant.grid.meters.get(j), plant.grid.modes.get(j, 0) if channel.started else 0
     return DguStatus(
         V=V,
         I=I,
-        **vars(dgu.hardware),
+        **{key: getattr(dgu.hardware, key) for key in HARDWARE_KEYS},
+        converter=dgu.hardware.converter,
+        inner_loop=dgu.converter.bandwidth or None,
+        i_limit=list(dgu.i_limit) if dgu.i_limit else None,
+        limit=cause_of(dgu, mode, V, I).value if mode & LIMITED else None,
+        limited_time=round(meter.limited_time, 9) if meter else 0.0,
+        power=dgu.converter.power(V, I),
+        soc=dgu.soc,
+        available_power=dgu.available_power,
         vref=dgu.vref,
         plugged=dgu.plugged,
         load=dgu.load,

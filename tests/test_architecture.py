@@ -125,6 +125,7 @@ def test_an_agent_is_told_of_no_line_and_of_no_undeclared_dgu():
         *("sender", "plant", "agent", "sigma", "period", "clock", "speed", "echo", "link_delay"),
         *("tick", "V", "I", "V_integral", "I_load", "u", "held", "vref"),
         *("outcome", "certified", "reason", "I_integral", "law_revision"),
+        *("cut_integral", "V_source", "soc"),  # only for a converter that is not plain
         *("peers", "peer_ages", "plugged", "sharing"),  # only for a DGU with declared peers
     }
 

@@ -169,9 +169,11 @@ def test_a_run_folder_exports(call, figures, name):
 def test_a_run_is_made_again_from_its_folder_its_export_and_its_scenario(call, name):
     call("export", folder := copy_of(name), "--out=exported.toml")
     stored = lab.load(folder).frame()
+    # Loads at bare buses are now stepped by another rule. Each rule errs by about 0.1 mV here.
+    tolerance = 2e-4 if name == "constant-power" else 1e-9
     for scenario in (folder / "scenario.toml", "exported.toml", SCENARIOS / f"{name}.toml"):
         again = lab.run(scenario, clock="offline").frame()[stored.columns]
-        assert again.to_numpy() == pytest.approx(stored.to_numpy(), abs=1e-9, nan_ok=True)
+        assert again.to_numpy() == pytest.approx(stored.to_numpy(), abs=tolerance, nan_ok=True)
 
 
 def test_run_folders_are_compared(call, figures):

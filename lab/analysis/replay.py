@@ -21,7 +21,7 @@ from pnpgrid.bus.messages import LAW_REVISION, Join
 from pnpgrid.lab.output.names import state_names
 from pnpgrid.lab.storage.run_folder import MANIFEST
 from pnpgrid.plant.emulator.backend import Emulator
-from pnpgrid.plant.grid.events import Trip
+from pnpgrid.plant.grid.events import SetLoad, Trip
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.live_grid import LiveGrid
 from pnpgrid.plant.recording.journal import Gap, Joined
@@ -30,9 +30,11 @@ from pnpgrid.plant.recording.trace import AGE, HEARD, HELD, Signal
 from .reading.record import Record
 
 TOLERANCE = 1e-9  # V or A
-# The first release rounded some circuits differently. Its folders lack the key "shortcuts".
-# Each of their ticks is computed from the recorded state, so that the differences cannot add up.
-FIRST_RELEASE_TOLERANCE = 1e-6  # V or A
+# pnpgrid 0.1.0 rounded some circuits differently, and stepped nonlinear loads at buses without
+# capacitance by another rule. Each tick of such a run is computed from the recorded state, so that
+# the differences cannot add up.
+ROUNDING_TOLERANCE = 1e-6  # V or A
+BARE_LOAD_TOLERANCE = 1e-2  # V or A
 _BUILT_IN_METHODS = ("lmi", "explicit", "gains")
 
 
@@ -113,11 +115,27 @@ class ReplayResult:
     not_recomputed: list[str] = field(default_factory=list)  # DGUs under other controllers
 
 
+def _tolerance_for_older_run(record: Record) -> float | None:
+    """Return the tolerance for a run that an older release stepped differently, or else None."""
+    if record.manifest["versions"].get("pnpgrid") != "0.1.0":
+        return None
+    network = record.experiment.network
+    loads = [(node, node.load) for node in network.nodes]
+    loads += [(record.final.node(e.dgu), e.load) for e in record.events if isinstance(e, SetLoad)]
+    nonlinear = [node for node, load in loads if load.nonlinear]
+    if any(not node.c for node in nonlinear):
+        return BARE_LOAD_TOLERANCE
+    is_first_release = "shortcuts" not in record.manifest
+    can_trip = any(dgu.i_trip for dgu in network.dgus)
+    return ROUNDING_TOLERANCE if is_first_release or nonlinear or can_trip else None
+
+
 class _Replay:
     def __init__(self, record: Record, tolerance: float | None) -> None:
-        self._from_first_release = "shortcuts" not in record.manifest
+        for_older_run = _tolerance_for_older_run(record)
+        self._tick_by_tick = bool(for_older_run)
         if tolerance is None:
-            tolerance = FIRST_RELEASE_TOLERANCE if self._from_first_release else TOLERANCE
+            tolerance = for_older_run or TOLERANCE
         self.outcome = ReplayResult(tolerance)
         self._record = record
         self._emulator = Emulator(record.experiment)
@@ -129,11 +147,12 @@ class _Replay:
 
     def run(self) -> None:
         grid = self._grid
-        for _, rows, events in self._record.all_stretches("replaying"):
+        for network, rows, events in self._record.all_stretches("replaying"):
             names = ("flags", "source", "u", "V_integral")
-            for tick, state, signals, flags, source, u, integral in zip(
+            for tick, state, socs, signals, flags, source, u, integral in zip(
                 range(rows.tick, rows.end),
                 rows.state,
+                rows.socs(network),
                 rows.signal_values,
                 *map(rows.column, names),
                 strict=True,
@@ -146,13 +165,13 @@ class _Replay:
                         self._u[event.dgu] = 0.0
                 grid.commit()
                 commands = self._commands(tick, source.tolist(), u.tolist())
-                recorded = np.concatenate([state, u, integral])
-                replayed = np.concatenate([grid.state, commands, grid.V_integral])
+                recorded = np.concatenate([state, u, integral, socs])
+                replayed = np.concatenate([grid.state, commands, grid.V_integral, grid.socs()])
                 if self._differs(tick, recorded, replayed):
                     return
                 self.outcome.ticks = tick
-                if self._from_first_release:
-                    self._emulator.state = state
+                if self._tick_by_tick:
+                    self._emulator.continue_from(state, integral.tolist())
                 grid.advance(grid.step(u.tolist()))
 
     def _follow_agents(self, tick: int) -> None:
@@ -178,6 +197,8 @@ class _Replay:
                     restart=bool(int(flags[j]) & HELD),
                 )
                 sample.I_integral = readings.I_integral[j]
+                if meter := grid.meters.get(j):
+                    sample.cut_integral, sample.soc = meter.cut_integral, meter.soc
                 if dgu.id in heard:
                     sample.peers = heard_from(*heard[dgu.id])
                     sample.plugged, sample.sharing = dgu.plugged, dgu.sharing
@@ -209,6 +230,7 @@ class _Replay:
         network = self._grid.network
         names = state_names(network)
         names += [f"{name}_{dgu.id}" for name in ("u", "V_integral") for dgu in network.dgus]
+        names += [f"soc_{network.dgus[j].id}" for j in network.batteries]
         at = int(np.argmax(np.nan_to_num(difference, nan=np.inf)))
         values = [float(x[at]) if np.isfinite(x[at]) else None for x in (recorded, replayed)]
         outcome.first_difference = {

@@ -23,7 +23,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
 from pnpgrid.agents.shaping import Prefilter
 from pnpgrid.bus.messages import Join
 from pnpgrid.plant.grid.network import Network
@@ -90,6 +90,8 @@ class Assembly:
         controlled = [self._network.dgu_index[dgu] for dgu in self._laws]
         B = np.zeros((size, len(controlled)))
         B[: len(self._circuit.B)] = self._circuit.B[:, controlled]
+        for k, (dgu, j) in enumerate(zip(self._laws, controlled, strict=True)):
+            B[self._index["integrator", dgu], k] = -self._circuit.cuts[j].u
         A, E = self._rates[:, :size], self._rates[:, size:]
         if self._period:
             n = self._continuous_count
@@ -192,7 +194,7 @@ class Assembly:
         first = self._index["prefilter", dgu, 1]
         self._rates[first : first + len(_PREFILTER_LAGS)] = -np.diff(chain, axis=0) / law.prefilter
         reference: Array = chain[-1]
-        filt = Filter.of(self._network.dgu(dgu).hardware)
+        filt = self._network.dgu(dgu).hardware.effective_filter
         for term in Prefilter(filt, law.gains, law.prefilter).terms:
             chain = -np.diff(chain, axis=0) / law.prefilter
             reference = reference + term * chain[-1]  # the next derivative of the last lag
@@ -200,7 +202,7 @@ class Assembly:
 
     def _compensation(self, dgu: str, law: Law, tau: float) -> Array:
         """Add a load compensator. Return what it adds to u: (Lt s + b)/(τs + 1) times I_load."""
-        period, hardware = self._period, self._network.dgu(dgu).hardware
+        period, filt = self._period, self._network.dgu(dgu).hardware.effective_filter
         further_load = self._row("load", dgu)
         if ("last_load", dgu) in self._index:
             last_load = self._row("last_load", dgu)
@@ -212,14 +214,17 @@ class Assembly:
         filter_gain = -expm1(-period / tau) / period if period else 1 / tau  # 1/s
         rate = (I_load - filtered) * filter_gain
         self._add_sampled_rate(("compensator", dgu), rate)
-        b = hardware.rt - law.gains.k2
-        return (hardware.lt + b * (period or 0.0)) * rate + b * filtered
+        b = filt.rt - law.gains.k2
+        return (filt.lt + b * (period or 0.0)) * rate + b * filtered
 
     def _command(self, dgu: str, law: Law, shift: Array) -> Array:
         """Add the control law of agents/law.py, and return its command."""
         k1, k2, k3 = law.gains
         V, I, v = self._voltage(dgu), self._current(dgu), self._row("integrator", dgu)
-        self._rates[self._index["integrator", dgu]] = self._reference(dgu, law) - V - law.droop * I
+        cut = self._circuit.cuts[self._network.dgu_index[dgu]]  # `model` adds its part with u
+        error = self._reference(dgu, law) - V - (cut.V * V + cut.I * I)
+        I = I * self._network.dgu(dgu).hardware.current_ratio
+        self._rates[self._index["integrator", dgu]] = error - law.droop * I
         self._add_sampled_rate(("integrator", dgu), shift)
         command = k1 * V + k2 * I + k3 * v + (1 - k1) * shift
         if law.compensator:

@@ -34,7 +34,7 @@ from .results import Check, IslandCheck, TopologyCheck
 from .selection import StageSelection, analysis_key
 
 # `warnings` has the texts of all other kinds of finding. These have fields of their own.
-_NOT_IN_WARNINGS = "unstable", "unknown", "stable", "certified", "load margin"
+_NOT_IN_WARNINGS = "unstable", "unknown", "stable", "certified", "load margin", "source limit"
 
 
 class _Dated(NamedTuple):

@@ -1,28 +1,23 @@
 """One DGU's gains: designing them, and saying what they are certified for."""
 
 import json
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from pnpgrid.agents.certificate import (
-    certified_ages,
-    certified_power,
-    line_independent,
-    tests_passed,
-    why_uncertified,
-)
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
 from pnpgrid.agents.design import design as solve
+from pnpgrid.agents.examination import Examination
+from pnpgrid.bus.hardware import BOOST, Hardware
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 from pnpgrid.lab.inputs.scenario.agent import (
     read_droop,
-    read_filter,
     read_gains,
     read_line_tau,
     read_max_age,
     read_recipe,
 )
+from pnpgrid.lab.inputs.scenario.hardware import read_filter, read_hardware
 from pnpgrid.lab.inputs.values.keys import Arguments, Table
 from pnpgrid.lab.inputs.values.units import Quantity
 from pnpgrid.lab.output.shown import Block, Shown
@@ -55,6 +50,10 @@ class Certificate(Shown):
     tests: dict[str, float]  # s: for each test, the largest age at which the gains pass it, or 0
     constant_power: float | None  # W: the certified power; None without a vref
     asked: Conditions
+    filter: dict[str, float]  # rt, lt and ct of the plain buck that the gains see
+    inner_loop: dict[str, float] | None  # its a and rv
+    currents: list[float] | None  # A: the range for which a boost is certified
+    source_voltages: list[float] | None  # V: likewise
 
     def to_dict(self) -> dict[str, Any]:
         """Return the data that `pnpgrid design` or `pnpgrid certify` prints with --json."""
@@ -71,6 +70,16 @@ class Certificate(Shown):
     def _limits(self) -> Iterator[str]:
         """Yield lines of text on the ages and the constant power that are certified."""
         asked = self.asked
+        if loop := self.inner_loop:
+            yield f"inner loop: a = {loop['a']:.6g}, rv = {loop['rv']:.6g} Ω"
+        if loop or self.currents:
+            rt, lt = self.filter["rt"], self.filter["lt"] * 1e3
+            gains = ", ".join(f"{k:.6g}" for k in self.gains)
+            yield f"the agent sees Rt = {rt:.4g} Ω and Lt = {lt:.4g} mH, and runs the gains {gains}"
+        if self.currents and self.source_voltages:
+            currents = " to ".join(f"{I:.4g}" for I in self.currents)
+            volts = " to ".join(dict.fromkeys(f"{E:.4g}" for E in self.source_voltages))
+            yield f"small-signal, near each operating point with {currents} A from {volts} V:"
         if asked.droop:
             yield f"with a droop of {asked.droop:g} Ω:"
         for test, age in self.tests.items():
@@ -128,43 +137,53 @@ def _read_conditions(table: Table) -> Conditions:
     )
 
 
-def _certificate(filt: Filter, gains: Gains, asked: Conditions) -> Certificate:
-    age, vref, droop = asked.max_age, asked.vref, asked.droop
-    ages = certified_ages(filt, gains, droop)
-    certified = bool(tests_passed(filt, gains, age, droop=droop))
-    power = certified_power(filt, gains, age, asked.line_tau, vref, droop) if vref else None
+def _read_converter(table: Table, asked: Conditions) -> tuple[Hardware, Gains | None]:
+    """Return the hardware, and the part of any given gains that its agent runs."""
+    if table.is_word("converter", BOOST) and table.get("vref") is None:
+        table.complain(f"a boost converter needs {table.label('vref')}")
+    return read_hardware(table, read_filter(table), asked.vref, read_gains(table))
+
+
+def _certificate(hardware: Hardware, gains: Gains, asked: Conditions) -> Certificate:
+    tested = Examination(hardware, gains, asked.max_age, asked.droop, asked.vref or 0.0)
+    loop, currents = hardware.inner_loop, tested.small_signal_range
     return Certificate(
         gains=gains,
-        line_independent=line_independent(filt, gains),
-        certified=certified,
-        reason="" if certified else why_uncertified(filt, gains, age, droop),
-        max_age=max(ages.values()),
-        tests=ages,
-        constant_power=power,
+        line_independent=tested.line_independent,
+        certified=bool(tested.tests),
+        reason=tested.reason,
+        max_age=max(tested.ages.values()),
+        tests=tested.ages,
+        constant_power=tested.certified_power(asked.line_tau) if asked.vref else None,
         asked=asked,
+        filter=hardware.effective_filter._asdict(),
+        inner_loop={"a": loop.a, "rv": loop.rv} if loop else None,
+        currents=list(currents) if currents else None,
+        source_voltages=[hardware.lowest_source_voltage, hardware.vdc] if currents else None,
     )
 
 
 def design_from(table: Table) -> Design:
     """Do what `design` does, with the arguments read from a table of flags or keywords."""
-    filt, recipe, asked = read_filter(table), read_recipe(table), _read_conditions(table)
+    recipe, asked = read_recipe(table), _read_conditions(table)
+    hardware, _ = _read_converter(table, asked)
     sigma = table.quantity("sigma", "number") or _DEFAULT_SIGMA
     if recipe.constant_power and table.get("vref") is None:
         power, vref = table.label("constant_power"), table.label("vref")
         table.complain(f"{power} needs {vref}, since the certified power depends on the voltage")
     table.settle()
-    solution = solve(filt, sigma, asked.max_age, recipe, asked.vref or 0.0, asked.droop)
-    certificate = _certificate(filt, solution.gains, asked)
+    solution = solve(hardware, sigma, asked.max_age, recipe, asked.vref or 0.0, asked.droop)
+    certificate = _certificate(hardware, solution.gains, asked)
     return Design(**vars(certificate), P=[list(row) for row in solution.P])
 
 
 def certify_from(table: Table) -> Certificate:
     """Do what `certify` does, with the arguments read from a table of flags or keywords."""
-    filt, asked = read_filter(table), _read_conditions(table)
+    asked = _read_conditions(table)
     table.get("gains", required=True)
-    gains = read_gains(table) or Gains(0, 0, 0)  # without gains, `settle` raises an error
+    hardware, gains = _read_converter(table, asked)
     table.settle()
-    return _certificate(filt, gains, asked)
+    return _certificate(hardware, gains or Gains(0, 0, 0), asked)
 
 
 def design(
@@ -183,11 +202,20 @@ def design(
     link_constraints: bool = True,
     tolerance: Quantity = 0.2,
     sigma: float = 10,
+    inner_loop: Quantity | Mapping[str, Quantity] | None = None,
+    converter: str = "buck",
+    vdc: Quantity | None = None,
+    max_duty: Quantity | None = None,
+    i_limit: Quantity | Sequence[Quantity] | None = None,
+    rating: Quantity | None = None,
+    battery: Mapping[str, Any] | None = None,
+    pv: Mapping[str, Any] | None = None,
 ) -> Design:
     """Design the gains of one DGU from its filter, as its agent would.
 
     A quantity is an SI number or a text with a unit, such as "1.8 mH". With `vref`, the result has
-    the certified power. Raises BadInputError, or RunError if no design is found.
+    the certified power. The arguments from `inner_loop` on are the keys of a scenario's DGU.
+    Raises BadInputError, or RunError if no design is found.
     """
     return design_from(Arguments(**locals()))
 
@@ -202,6 +230,14 @@ def certify(
     vref: Quantity | None = None,
     droop: Quantity = 0,
     line_tau: Quantity = "0.1 ms",
+    inner_loop: Quantity | Mapping[str, Quantity] | None = None,
+    converter: str = "buck",
+    vdc: Quantity | None = None,
+    max_duty: Quantity | None = None,
+    i_limit: Quantity | Sequence[Quantity] | None = None,
+    rating: Quantity | None = None,
+    battery: Mapping[str, Any] | None = None,
+    pv: Mapping[str, Any] | None = None,
 ) -> Certificate:
     """Return what the gains (k1, k2, k3) of u = k1 V + k2 I + k3 v are certified for.
 

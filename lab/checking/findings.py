@@ -4,14 +4,15 @@ A *stage* is the grid between two ticks with events. A *floor* is the voltage ab
 power is certified. A *loading* is a current divided by its rating.
 """
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from pnpgrid.agents.sharing import LEAD, SILENCE
 from pnpgrid.lab.output.wording import spread_words
-from pnpgrid.plant.grid.condition import of_overloads, overloads
+from pnpgrid.plant.grid.condition import Condition, of_overloads, overloads
+from pnpgrid.plant.grid.condition import of_converters as of_converters_now
 from pnpgrid.plant.grid.coverage import Coverage, uncertified_sentence
 from pnpgrid.plant.grid.equilibrium import Equilibrium
 from pnpgrid.plant.grid.findings import Finding, finding
@@ -127,6 +128,30 @@ def of_saturation(
         if point:
             text += f"; its voltage is {point.V[island.node_index[name]]:z.4g} V"
         yield Concern(finding("saturated", needed, text + likewise(others, "DGU")))
+
+
+def of_converters(
+    island: Network, point: Equilibrium | None, held: Collection[str], *, certified: bool
+) -> Iterator[Concern]:
+    """Yield findings for the DGUs that are at a limit or whose bridge clips, and for boosts."""
+    if point is None or not island.not_plain:
+        return
+    condition = Condition(
+        network=island,
+        period=0.0,
+        state=point.state,
+        joins={},
+        held={},
+        saturated=[dgu for dgu in point.clipped if dgu not in held],
+        limited={dgu: mode for dgu, mode in point.limited.items() if dgu not in held},
+        certified=island.dgu_index if certified else (),
+    )
+    for found in of_converters_now(condition):
+        if found.kind != "battery":  # a later topology shows when a battery is empty
+            # One finding for each cause; the one that names most DGUs is shown.
+            cause = found.text.split(",")[0].replace(found.nodes[0], "", 1)
+            topic = "boost" if found.kind == "caveat" else without_numbers(cause)
+            yield Concern(found, topic, size=len(found.nodes))
 
 
 def of_floors(covered: Coverage) -> Iterator[Concern]:

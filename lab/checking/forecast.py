@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator, Mapping
 from itertools import groupby, takewhile
+from math import inf
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,7 @@ from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu
 from pnpgrid.plant.grid.state import Array
 
+from .charging import Charged, charge
 from .planned_agents import AgentPlanner, PlannedAgent
 from .sharing import SharedEquilibrium, shared_rest
 
@@ -35,8 +37,8 @@ class Stage(NamedTuple):
 
     @property
     def changes_only_loads(self) -> bool:
-        """Whether all events of this stage are changes of load."""
-        return all(isinstance(event, SetLoad) for event in self.events)
+        """Whether nothing but loads has changed since the stage before."""
+        return not self.network.batteries and all(isinstance(e, SetLoad) for e in self.events)
 
     def voltages_of(self, part: Network) -> Array | None:
         """Return the entries of `V` for the nodes of a part of the network, such as an island."""
@@ -80,7 +82,7 @@ class Stage(NamedTuple):
 def _leaves_limit(island: Network, name: str, point: Equilibrium, needed: float) -> bool:
     """Tell whether the integrator of a saturated DGU would take its command off the limit."""
     dgu, j = island.dgu(name), island.dgu_index[name]
-    error = dgu.setpoint - point.V[island.node_index[name]] - dgu.droop * point.I[j]
+    error = dgu.setpoint - point.V[island.node_index[name]] - dgu.droop_per_ampere * point.I[j]
     is_at_top = needed > dgu.converter.command_range.high
     return bool(error < 0 if is_at_top else error > 0)
 
@@ -101,6 +103,8 @@ def walk(
     scenario: Scenario, planner: AgentPlanner | None = None, *, with_voltages: bool = False
 ) -> Iterator[Stage]:
     """Yield a stage for the start, and one for each later tick that has events.
+
+    With batteries, there is also one whenever a battery becomes full or empty, and one for the end.
 
     Each stage is assumed to reach its equilibrium. With `with_voltages`, that equilibrium is sought
     from the voltages of the stage before. This matters only if there are several equilibria.
@@ -123,7 +127,20 @@ def walk(
     events = takewhile(lambda event: end is None or event.tick <= end, experiment.events)
     events_at = {tick: list(group) for tick, group in groupby(events, lambda event: event.tick)}
     cut_off: list[str] = []
+
+    def settled(stage: Stage) -> Stage:
+        nonlocal V
+        if not with_voltages:
+            return stage
+        reached = state_at_rest(stage.network, stage.held, V)[: len(V)]
+        V = np.where(np.isnan(reached), V, reached)
+        return stage._replace(V=V)
+
     for tick, due in {0: [], **events_at}.items():
+        if tick and stage.network.batteries:
+            for stage in _while_charging(stage, tick):  # noqa: B020 (the last one is kept)
+                if stage.events:
+                    yield (stage := settled(stage))
         before, stage = stage, _after_events(stage, due, planner)
         if tick == 0 or not stage.changes_only_loads:
             cut_off = [dgu.id for dgu in stage.network.dgus if _is_cut_off(dgu, stage)]
@@ -132,11 +149,31 @@ def walk(
         else:
             last_commands = _steady_commands(before)
         stage = stage._replace(tick=tick, held={dgu: last_commands[dgu] for dgu in cut_off})
-        if with_voltages:
-            reached = state_at_rest(stage.network, stage.held, V)[: len(V)]
-            V = np.where(np.isnan(reached), V, reached)
-            stage = stage._replace(V=V)
-        yield stage
+        yield (stage := settled(stage))
+    if stage.network.batteries:
+        yield from map(settled, _after_last_event(stage, end))
+
+
+def _while_charging(stage: Stage, end: float) -> Iterator[Stage]:
+    """Yield a stage whenever a battery becomes full or empty, and at last one without events."""
+
+    def equilibrium_of(network: Network, island: Network) -> Equilibrium | None:
+        with_saturation, _ = stage._replace(network=network).with_saturation(island)
+        return with_saturation.equilibrium_of(island).point
+
+    for _, network, event in charge(stage.network, stage.tick, end, stage.period, equilibrium_of):
+        tick, events = (event.tick, (event,)) if event else (stage.tick, ())
+        yield stage._replace(tick=tick, events=events, denied=(), network=network)
+
+
+def _after_last_event(stage: Stage, end: int | None) -> Iterator[Stage]:
+    """Yield the stages that the batteries lead to. The last is that at the end of the run."""
+    *stages, last = _while_charging(stage, inf if end is None else end)
+    yield from stages
+    if end is not None and last.network != [stage, *stages][-1].network:
+        dgu = last.network.dgus[last.network.batteries[0]]
+        event = Charged(dgu.id, f"at {100 * (dgu.soc or 0):.0f} %", tick=end, by="battery")
+        yield last._replace(tick=end, events=(event,))
 
 
 def _is_cut_off(dgu: Dgu, stage: Stage) -> bool:

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pnpgrid.bus.messages import PASSIVITY
 from pnpgrid.plant.grid import coverage, reasons
 from pnpgrid.plant.grid.condition import (
     far_voltages,
@@ -48,8 +49,14 @@ def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Con
 
     agents = [stage.agents[dgu] for dgu in island.dgu_index if dgu in stage.agents]
     certificates = {agent.config.id: agent.certificate for agent in agents}
-    covered = coverage.cover(island, certificates, V)
-    command_faults = _command_faults(island, planned, saturated)
+    limited, clipped = (point.limited, point.clipped) if point else ({}, [])
+    if is_off:
+        limited, clipped = {}, []
+    covered = coverage.cover(island, certificates, V, limited, saturated=bool(saturated))
+    unproved = [*clipped, *(saturated if covered.test != PASSIVITY else ())]
+    command_faults = _command_faults(island, planned, list(dict.fromkeys(unproved)))
+    if point and (beyond := coverage.beyond_their_range(island, certificates, point.I)):
+        command_faults.append(reasons.beyond_range(beyond))
     why_uncertified = [*covered.reasons, *command_faults]
     power_unknown = _is_power_unknown(agents, why_uncertified)
     link_findings = list(findings.of_links(island, planned))
@@ -60,7 +67,7 @@ def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Con
         certified = None if link_findings else True
 
     regulates = None if modes.stable is None else True
-    if command_faults:
+    if saturated or clipped or limited or not planned.held.keys().isdisjoint(island.dgu_index):
         regulates = False
     margin, powers = margins_of(island, certificates, every_island=False)
 
@@ -71,6 +78,7 @@ def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Con
         *findings.of_sharing(island, shared, sharing_error),
         *findings.of_peers(stage, shared, modes.stable),
         *findings.of_saturation(island, point, saturated),
+        *findings.of_converters(island, point, stage.held, certified=bool(certified)),
         *link_findings,
         *findings.of_floors(covered),
     ]
@@ -97,13 +105,15 @@ def check_island(island: Network, planned: Stage) -> tuple[IslandCheck, list[Con
         certified=certified,
         reason=coverage.because(why_uncertified) if certified is False else "",
         covered_by=None if why_uncertified else covered.test,
-        certified_age=0.0 if command_faults else certified_age(island, certificates, V),
+        certified_age=0.0 if command_faults else certified_age(island, certificates, V, limited),
         power_margins={dgu: power.margin for dgu, power in powers.items()},
         voltages=_voltages_by_id(island, point) if point else None,
         currents=dict(zip(island.dgu_index, point.I.tolist(), strict=True)) if point else None,
         sharing_error=sharing_error,
         other_equilibria=[_voltages_by_id(island, other) for other in other_equilibria],
         collapsed=list(collapsed),
+        limited=list(limited),
+        socs={island.dgus[j].id: island.dgus[j].soc or 0.0 for j in island.batteries},
         warnings=warnings,
     )
     return result, found
@@ -118,15 +128,13 @@ def _voltages_by_id(island: Network, point: Equilibrium) -> dict[str, float]:
     return dict(zip(island.node_index, point.V.tolist(), strict=True))
 
 
-def _command_faults(
-    island: Network, stage: Stage, saturated: dict[str, float]
-) -> list[reasons.Reason]:
+def _command_faults(island: Network, stage: Stage, saturated: list[str]) -> list[reasons.Reason]:
     """Return the reasons for held commands and for saturated commands, if there are any."""
     faults = []
     if held := [dgu for dgu in island.dgu_index if dgu in stage.held and dgu in stage.agents]:
         faults.append(reasons.held(held))
     if saturated:
-        faults.append(reasons.saturated(list(saturated)))
+        faults.append(reasons.saturated(saturated))
     return faults
 
 

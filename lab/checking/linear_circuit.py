@@ -17,7 +17,7 @@ from scipy.linalg import orth, qr
 
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.grid.converter import Linearised
-from pnpgrid.plant.grid.equilibrium import converter_models
+from pnpgrid.plant.grid.equilibrium import Equilibrium, converter_models
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bus
@@ -29,9 +29,17 @@ _TOKEN_CURRENT = -1e-9  # A. Generation has no slope, so this leaves the linear 
 class LinearCircuit:
     """The matrices A, B, E, `lift` and `feed` of one network, all dense."""
 
-    def __init__(self, network: Network, V: Array, *, with_loads: bool) -> None:
-        """V has each node's voltage at the equilibrium. Without `with_loads`, d is empty."""
-        linear, converters = _with_linear_bare_loads(network, V), converter_models(network, V)
+    def __init__(self, network: Network, point: Equilibrium | Array, *, with_loads: bool) -> None:
+        """If all converters are plain, the node voltages may stand for the equilibrium `point`.
+
+        Without `with_loads`, d is empty.
+        """
+        if isinstance(point, Equilibrium):
+            V, converters = point.V, converter_models(network, point)
+        else:
+            V, converters = point, [dgu.converter.plain_model for dgu in network.dgus]
+        linear = _with_linear_bare_loads(network, V)
+        self.cuts = [converter.cut for converter in converters]  # of each DGU
         circuit = Circuit(linear, converters)
         shape, dynamic = circuit.shape, circuit.dynamic
         # dI/dV of each node's load, in siemens

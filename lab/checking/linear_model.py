@@ -17,6 +17,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from pnpgrid.plant.grid.equilibrium import Equilibrium
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 
@@ -34,16 +35,16 @@ class Loop:
         self,
         network: Network,
         laws: Mapping[str, Law],
-        V: Array,
+        point: Equilibrium | Array,
         sharing: Sequence[Pair] = (),
         *,
         driven: bool = False,
     ) -> None:
-        """V has each node's voltage at the equilibrium. A DGU without a law holds its command.
+        """`point` is as for `LinearCircuit`. A DGU without a law holds its command.
 
         Only a `driven` loop has the inputs w, and the pre-filters that the references pass through.
         """
-        self.circuit = LinearCircuit(network, V, with_loads=driven)
+        self.circuit = LinearCircuit(network, point, with_loads=driven)
         # This matrix gives the DGUs' voltages from the circuit's part of s.
         self.voltages: Array = self.circuit.lift[network.shape.V]
         self.network, self.sharing, self.driven = network, sharing, driven
@@ -71,14 +72,14 @@ class Loop:
     def steady_state(self, grid_state: Array, lags: Sequence[int]) -> Array:
         """Return the state of `close_loop` that belongs to a steady state of the grid.
 
-        This holds only for laws without a compensator, a pre-filter or sharing.
+        The converters must be plain, and the laws without compensator, pre-filter or sharing.
         """
         network, shape = self.network, self.network.shape
         commands, integrators = [], []
         for dgu, law in self.laws.items():
             j, (k1, k2, k3) = network.dgu_index[dgu], law.gains
             V, I = grid_state[shape.V][j], grid_state[shape.I][j]
-            u = network.dgus[j].converter.steady_state(V, I).u
+            u = network.dgus[j].converter.steady_command(V, I)
             commands.append(u)
             integrators.append((u - k1 * V - k2 * I) / k3)
         queues = np.repeat(commands, lags)

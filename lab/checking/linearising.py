@@ -13,7 +13,7 @@ from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.output.names import numbered, state_names
 from pnpgrid.lab.output.shown import Block, Shown
 from pnpgrid.lab.requirements import import_extra
-from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium
+from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium, lower_equilibrium
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.grid.wording import list_ids
@@ -112,8 +112,10 @@ def linearise(scenario: Scenario, at: float, *, closed: bool, sampled: bool) -> 
     if size > MOST_STATES:
         raise BadInputError(f"the model would have {size:,} states; the limit is {MOST_STATES:,}")
 
+    shape = network.shape
+    point = Equilibrium(state[: shape.I.start], state[shape.I], state[shape.line_I], u)
     laws = {dgu: Law.of(join) for dgu, join in joins.items()}
-    loop = Loop(network, laws, state[: len(network.nodes)], pairs if closed else (), driven=True)
+    loop = Loop(network, laws, point, pairs if closed else (), driven=True)
     model = loop.model(dt if closed else None)
     grid_names = state_names(network)
     command_names = [f"u_{dgu}" for dgu in network.dgu_index]

@@ -12,6 +12,7 @@ import numpy as np
 
 from pnpgrid.bus.messages import Join
 from pnpgrid.plant.grid.condition import Condition, ModelResult
+from pnpgrid.plant.grid.equilibrium import Equilibrium
 from pnpgrid.plant.grid.findings import STABLE, UNKNOWN, UNSTABLE
 from pnpgrid.plant.grid.link import CLEAR, age_limit
 from pnpgrid.plant.grid.network import Network
@@ -81,12 +82,12 @@ def analyse_loop(
     if obstacle or point is None:
         return LoopAnalysis(unknown(obstacle))
 
-    loop = Loop(island, {dgu: Law.of(join) for dgu, join in joins.items()}, point.V, shared.pairs)
+    loop = Loop(island, {dgu: Law.of(join) for dgu, join in joins.items()}, point, shared.pairs)
     with np.errstate(all="ignore"):
         system = loop.sampled(period)
     if not np.isfinite(system.A).all():
         return LoopAnalysis(ModelResult(UNSTABLE, point=point))
-    if _depends_on_peer_delays(loop, point.V, lags, period):
+    if _depends_on_peer_delays(loop, point, lags, period):
         return LoopAnalysis(unknown(_PEERS_BY_CHANCE))
     spectra = _spectra(system, lags)
     best, worst = float(abs(spectra[0][0])), float(abs(spectra[-1][0]))
@@ -177,12 +178,14 @@ def _spectra(system: System, lags: CommandLags) -> list[Spectrum]:
     return sorted(spectra, key=lambda values: abs(values[0]))
 
 
-def _depends_on_peer_delays(loop: Loop, V: Array, lags: CommandLags, period: float) -> bool:
+def _depends_on_peer_delays(
+    loop: Loop, point: Equilibrium, lags: CommandLags, period: float
+) -> bool:
     """Tell whether the loop is stable at only one of the two extremes of its peers' lags."""
     if not any(pair.shortest_lag < pair.longest_lag for pair in loop.sharing):
         return False
     radii = []
     for sharing in (with_shortest_lags(loop.sharing), with_longest_lags(loop.sharing)):
-        system = Loop(loop.network, loop.laws, V, sharing).sampled(period)
+        system = Loop(loop.network, loop.laws, point, sharing).sampled(period)
         radii.append(abs(_spectra(system, lags)[-1][0]))
     return bool(min(radii) < 1 <= max(radii))

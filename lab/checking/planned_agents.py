@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from pnpgrid.agents.certificate import EXAMINED_KINDS, examine
 from pnpgrid.agents.config import AgentConfig, Gains, default_max_age
-from pnpgrid.agents.design import design
+from pnpgrid.agents.design import design_agent
+from pnpgrid.agents.examination import examine
 from pnpgrid.agents.probe import choose_max_age
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import RunError
@@ -43,7 +43,7 @@ class AgentPlanner:
         config, sigma = self._scenario.agents[dgu.id], self._scenario.experiment.sigma
         max_age, gains = self._max_age(config, dgu), config.gains
         if not (gains or config.controller):
-            if self._skips_design(config, dgu):
+            if self._skips_design(config):
                 return PlannedAgent(
                     config=config,
                     max_age=max_age,
@@ -73,10 +73,10 @@ class AgentPlanner:
         )
         return choose_max_age(announcement, 0)
 
-    def _skips_design(self, config: AgentConfig, dgu: Dgu) -> bool:
+    def _skips_design(self, config: AgentConfig) -> bool:
         """Tell whether there are too many LMIs, and this one's result is known to be passive."""
         known_to_be_passive = (
-            (dgu.converter.kind, dgu.converter.source.kind) in EXAMINED_KINDS
+            not config.hardware.boost
             and config.recipe.link_constraints
             and not config.compensator
             and config.droop < config.filter.rt
@@ -84,9 +84,7 @@ class AgentPlanner:
         return self._too_many_lmis and config.recipe.method == "lmi" and known_to_be_passive
 
     def _design(self, config: AgentConfig, max_age: float) -> Gains:
-        vref = config.vref if config.recipe.constant_power else 0.0
-        sigma = self._scenario.experiment.sigma
         try:
-            return design(config.filter, sigma, max_age, config.recipe, vref, config.droop).gains
+            return design_agent(config, self._scenario.experiment.sigma, max_age).gains
         except RunError as error:
             raise RunError(f"DGU {config.id}: {error}") from None

@@ -54,7 +54,7 @@ class IslandCheck(Dynamics):
     stability: str  # one of `STABILITIES`
     load_margin: float | None  # the factor by which all constant power could grow
     floors: dict[str, float]  # V, by node id: the voltages above which it is certified
-    regulates: bool | None  # false if a command is held or saturates
+    regulates: bool | None  # false if a command is held or saturates, or a DGU is at a limit
     certified: bool | None  # None if that cannot be known before a run
     reason: str  # why the island is uncertified
     covered_by: str | None  # the test that covers the island
@@ -65,6 +65,8 @@ class IslandCheck(Dynamics):
     sharing_error: float | None  # the highest I/rating minus the lowest
     other_equilibria: list[dict[str, float]]  # the voltages at equilibria that are not reached
     collapsed: list[str]  # the ids of the nodes whose voltages have collapsed, the lowest first
+    limited: list[str]  # the ids of the DGUs that are at a limit of their current or their source
+    socs: dict[str, float]  # the state of charge that is foreseen for each battery, by DGU id
     warnings: list[str]  # the worst first
 
 
@@ -145,6 +147,7 @@ def _row(topology: TopologyCheck, island: IslandCheck, *, names_topology: bool) 
     """Return an island's cells, in the order of `_HEADER`."""
     continuous, sampled = island.continuous, island.sampled
     verdict = "unknown" if island.stability == "unknown" else _STABLE_WORDS[island.stable]
+    at_limit = f"; {list_ids(island.limited, 3)} at a limit" if island.limited else ""
     return (
         f"{topology.at:g} s" if names_topology else "",
         _events_text(topology.events) if names_topology else "",
@@ -155,7 +158,7 @@ def _row(topology: TopologyCheck, island: IslandCheck, *, names_topology: bool) 
         _age_text(island.delay_margin),
         _age_text(island.certified_age),
         _CERTIFIED_WORDS[island.certified],
-        f"{verdict}, COLLAPSED" if island.collapsed else verdict,
+        f"{verdict}, COLLAPSED" if island.collapsed else verdict + at_limit,
     )
 
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnpgrid.agents.sharing import SILENCE, Terms
+from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.messages import Join
 from pnpgrid.lab.output.wording import percent
 from pnpgrid.plant.grid.equilibrium import Equilibrium, equilibrium
@@ -109,6 +110,9 @@ def shared_rest(
         text = f"sharing is analysed for at most {MOST_SHARING} DGUs"
         return SharedEquilibrium(None, obstacle=text)
     point, shifts = _equalise_loadings(island, pairs, held, start)
+    if point and (limited := _beyond_limits(island, point, shifts)):
+        text = f"sharing cannot equalise the loadings: DGU {list_ids(limited)} would meet a limit"
+        return SharedEquilibrium(None, obstacle=text, fails=True)
     if point:
         worst = max(shifts, key=lambda dgu: shifts[dgu] / limits[dgu])
         if shifts[worst] > limits[worst]:
@@ -121,13 +125,27 @@ def shared_rest(
     return SharedEquilibrium(point, tuple(pairs))
 
 
+def _beyond_limits(island: Network, point: Equilibrium, ids: Iterable[str]) -> list[str]:
+    """Return those of these DGUs whose current at an equilibrium is outside their limits."""
+    beyond = []
+    for name in ids:
+        j, converter = island.dgu_index[name], island.dgu(name).converter
+        V, I = float(point.V[island.node_index[name]]), float(point.I[j])
+        low, high = converter.current_limits(V)
+        if not (low <= I <= high and (converter.is_plain or converter.can_hold(V, I))):
+            beyond.append(name)
+    return beyond
+
+
 def _terms(network: Network, name: str, join: Join | None) -> Terms | None:
     """Return a DGU's sharing parameters, or None if the DGU takes no part in sharing."""
     dgu = network.dgu(name)
     if not (join and join.rating and join.sharing_gain and dgu.sharing and dgu.plugged):
         return None
     peer_count = len(network.peers_of[name])
-    return Terms.of(join.rt, join.rating, join.max_age, join.sharing_gain, peer_count)
+    hardware = Hardware.of(join)
+    rt = hardware.effective_filter.rt * hardware.current_ratio
+    return Terms.of(rt, join.rating, join.max_age, join.sharing_gain, peer_count)
 
 
 def _working_pairs(

@@ -5,8 +5,8 @@ from argparse import ArgumentParser, Namespace
 from pnpgrid.lab.checking.designing import certify_from, design_from
 from pnpgrid.lab.inputs.flags.agent import (
     add_droop,
-    add_filter,
     add_gains,
+    add_hardware,
     add_line_tau,
     add_recipe,
 )
@@ -24,7 +24,7 @@ def _add_operating_conditions(parser: ArgumentParser, max_age_help: str) -> None
 
 def design_flags(parser: ArgumentParser) -> None:
     """Declare the flags that describe a DGU's filter and choose the design method."""
-    add_filter(parser)
+    add_hardware(parser)
     parser.add_argument("--sigma", help="the common constant; it only scales P (default: 10)")
     _add_operating_conditions(parser, "the oldest command")
     add_recipe(parser)
@@ -38,7 +38,7 @@ def design_command(args: Namespace) -> None:
 
 def certify_flags(parser: ArgumentParser) -> None:
     """Declare the flags that describe a DGU's filter and the gains to test."""
-    add_filter(parser)
+    add_hardware(parser)
     add_gains(parser)
     _add_operating_conditions(parser, "the oldest command, for the certified power")
     add_line_tau(parser)

@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import msgspec
 
 from pnpgrid.bus.errors import RunError
+from pnpgrid.lab.inputs.flags.agent import add_current_limit
 from pnpgrid.lab.inputs.flags.common import add_broker, add_grid, add_json, read_address
+from pnpgrid.lab.inputs.scenario.hardware import read_current_limit
 from pnpgrid.lab.inputs.scenario.parts import line_values
 from pnpgrid.lab.inputs.values.keys import Flags, Table
 from pnpgrid.lab.inputs.values.problems import show
@@ -125,6 +127,8 @@ def set_flags(parser: ArgumentParser) -> None:
         "a default_key value is r; none removes it",
     )
     parser.add_argument("--vref", metavar="VOLTS", help="the new reference")
+    add_current_limit(parser)
+    parser.add_argument("--pv-power", metavar="WATTS", help="the power that its PV has available")
     parser.add_argument(
         "--link",
         metavar="delay=T,jitter=T,loss=P",
@@ -188,13 +192,17 @@ def set_command(args: Namespace) -> None:
 
 
 def _grid_and_agent_steps(args: Namespace, flags: Flags) -> Iterator[Step]:
-    """Yield the steps for --load, --vref, --link, --open, --close and --agent."""
+    """Yield the steps for the flags that change the grid, a link or an agent."""
     dgu = args.id
     if args.load is not None:
         load = _read_pairs(flags, "load", "r", Load.read)
         yield Step(f"the load at {dgu} is set", lambda grid: grid.set_load(dgu, **load))
     if vref := flags.quantity("vref", "voltage"):
         yield Step(f"the reference of DGU {dgu} is set", lambda grid: grid.set_vref(dgu, vref))
+    if args.i_limit is not None and (limit := read_current_limit(flags, "i_limit")):
+        yield Step(f"the limit of DGU {dgu} is set", lambda grid: grid.set_i_limit(dgu, limit))
+    if (watts := flags.quantity("pv_power", "power", zero=True)) is not None:
+        yield Step(f"the PV of DGU {dgu} is set", lambda grid: grid.set_pv_power(dgu, watts))
     if args.link is not None:
         link = _read_pairs(flags, "link", "delay", Impairment.read)
         yield Step(f"the link of DGU {dgu} is set", lambda grid: grid.set_link(dgu, **link))

@@ -11,10 +11,11 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 from pnpgrid.agents.certificate import line_independent, lyapunov_faults
-from pnpgrid.agents.config import Filter, Recipe
+from pnpgrid.agents.config import Recipe
 from pnpgrid.agents.design import largest_k3
 from pnpgrid.agents.lmi import solve_lmi
 from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import colour, panels
 

@@ -13,8 +13,9 @@ from typing import Any
 import numpy as np
 
 from pnpgrid.agents.certificate import Matrix
-from pnpgrid.agents.config import Filter, Gains, Recipe
+from pnpgrid.agents.config import Gains, Recipe
 from pnpgrid.agents.design import design
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.lab.analysis.pages.page import Page
 
 from .common import Study, dgu_matrices, show_gains, stability, star_poles

@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 from scipy import sparse
 
-from pnpgrid.agents.certificate import certified_ages
+from pnpgrid.agents.examination import certified_ages
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.analysis.pages.plotting import BAD, GOOD, colour, panels

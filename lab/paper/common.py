@@ -5,8 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pnpgrid.agents.config import Filter, Gains
-from pnpgrid.bus.hardware import Hardware
+from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Filter, Hardware
 from pnpgrid.lab.analysis.pages.page import Page
 from pnpgrid.lab.checking.assembly import Law
 from pnpgrid.lab.checking.linear_model import Loop

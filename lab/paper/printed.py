@@ -4,7 +4,8 @@ Unless noted they are from M. Tucci, S. Riverso and G. Ferrari-Trecate, "Voltage
 microgrids: an approach based on line-independent plug-and-play controllers", arXiv 1609.02456.
 """
 
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Filter
 
 CREDIT = "Tucci, Riverso and Ferrari-Trecate, arXiv 1609.02456"
 SIGMA = 10.0  # σ̄, the number that the designs of all DGUs have in common

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Filter
 
 from .common import dgu_matrices
 

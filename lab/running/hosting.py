@@ -7,8 +7,8 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, nullcontext
 from pathlib import Path
 
-from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.core import Note
+from pnpgrid.agents.examination import examine
 from pnpgrid.agents.process import logging_note
 from pnpgrid.bus.address import Address
 from pnpgrid.bus.errors import BadInputError, DiskError, RunError

@@ -1,7 +1,7 @@
 """Operating a running grid from any machine."""
 
 import time
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from math import inf
 from typing import Any, Self
@@ -15,6 +15,7 @@ from pnpgrid.bus.limits import MAX_MESSAGE
 from pnpgrid.bus.parts import Joiner
 from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.inputs.scenario.events import read_action
+from pnpgrid.lab.inputs.scenario.hardware import read_current_limit
 from pnpgrid.lab.inputs.scenario.parts import line_values
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
@@ -130,6 +131,20 @@ class Grid:
         volts = table.quantity("vref", "voltage", required=True)
         table.problems.settle()
         return self._perform("vref", dgu=_checked_id(dgu), vref=volts)
+
+    def set_i_limit(self, dgu: Id, i_limit: Quantity | Sequence[Quantity]) -> float:
+        """Limit a DGU's current, in amperes: in both directions, or to a range such as [-5, 20]."""
+        table = _arguments(i_limit=i_limit)
+        limit = read_current_limit(table, "i_limit")
+        table.problems.settle()
+        return self._perform("limit", dgu=_checked_id(dgu), i_limit=list(limit or ()))
+
+    def set_pv_power(self, dgu: Id, power: Quantity) -> float:
+        """Set the power that a DGU's PV has available, in watts."""
+        table = _arguments(power=power)
+        watts = table.quantity("power", "power", required=True, zero=True)
+        table.problems.settle()
+        return self._perform("pv", dgu=_checked_id(dgu), power=watts)
 
     def set_link(
         self, dgu: Id, *, delay: Quantity = 0, jitter: Quantity = 0, loss: Quantity = 0

@@ -7,9 +7,9 @@ cores that run over MQTT, so the numbers are those of the lockstep clock.
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 
-from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.agents.core import Agent, Note
+from pnpgrid.agents.examination import examine
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.errors import RunError
 from pnpgrid.lab.checking.model import model_result

@@ -1,25 +1,28 @@
 """The built-in backend: it solves the circuit's equations. Runs and replays both use it."""
 
-from collections.abc import Callable, Hashable, Sequence
+import time
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from concurrent.futures import Executor, Future
 
 import numpy as np
 
 from pnpgrid.bus.hot_path import from_fields
-from pnpgrid.plant.backend import Readings, Step
-from pnpgrid.plant.grid.events import Event
+from pnpgrid.plant.backend import Meter, Readings, Step
+from pnpgrid.plant.grid.converter_events import SetCurrentLimit
+from pnpgrid.plant.grid.events import Event, SetLoad
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.peer_events import SetSensors
 from pnpgrid.plant.grid.state import Array
 
 from .circuit import Circuit
-from .dips import Dips
+from .kernel_data import Work
+from .meters import carry_over, follow_batteries, read_meters
 from .sensors import Sensors
 from .stepper import Stepper
-from .ticks import LoadedTick
 
 _STEPPERS_KEPT = 8  # in real time; the other clocks keep only the present one
+_NO_MODES: Mapping[int, int] = {}
 
 
 class StepperCache:
@@ -59,24 +62,26 @@ class Emulator:
     """
 
     def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
-        def build(network: Network) -> Stepper:
-            stepper = Stepper(Circuit(network), experiment.period, experiment.switching_frequency)
-            return stepper.with_tick()
-
         self.state = experiment.start.state.copy()
+        self.meters: Mapping[int, Meter] = {}
+        self._experiment = experiment
         self._network = experiment.start.network
         self._sensors = Sensors(experiment)
-        self._steppers = StepperCache(build, worker)
+        self._steppers = StepperCache(self._build, worker)
+        self._work: Work | None = None  # of the kernel, if the circuit needs it
         self._calm = False  # a whole period has passed since the circuit last changed
+        if worker:
+            self._compile_ahead()
 
     def start(self) -> Array:
         """Return the experiment's first state."""
         self._use_new_circuit()
+        self._use_new_converters(self._network)
         return self.state
 
     def sense(self) -> Readings:
         """Read the sensors, with their noise and bias."""
-        return self._sensors.read(self.state.tolist())
+        return self._sensors.read(self.state.tolist(), self.meters)
 
     def prepare(self, network: Network) -> bool:
         """Start to compute a network's matrices. Return whether `change` would not have to wait."""
@@ -91,24 +96,85 @@ class Emulator:
                 self._sensors.biases[network.dgu_index[event.dgu]] = event.bias
         if network.circuit_key != before.circuit_key:
             self._use_new_circuit()
+        self._use_new_converters(before)
         return self.state
 
     def step(self, commands: list[float]) -> Step:
         """Solve the circuit over one period. Each command must be within its converter's range."""
-        stepper, start = self._stepper, self.state
-        moved = stepper.tick(start, commands) if stepper.tick else None
-        if moved is None:
-            dips = Dips(stepper.circuit) if stepper.nonlinear else None
-            state, integral = stepper.advance(start, np.array(commands), calm=self._calm, dips=dips)
-            moved, lowest = (state, integral.tolist()), dips.lowest(start) if dips else None
+        stepper, work = self._stepper, self._work
+        modes, lowest, peak_I = _NO_MODES, None, None
+        if stepper.tick:
+            self.state, V_integral = stepper.tick(self.state, commands)
+        elif work is None:
+            self.state, integral = stepper.advance(self.state, np.array(commands), calm=self._calm)
+            V_integral = integral.tolist()
         else:
-            lowest = stepper.tick.lowest(start) if isinstance(stepper.tick, LoadedTick) else None
-        self.state, V_integral_of_period = moved
+            lowest, modes = self._step_kernel(work, commands)
+            V_integral, peak_I = work.V_integral[0].tolist(), work.peak[0].tolist()
         self._calm = True
-        self._sensors.count(commands, V_integral_of_period)
-        return from_fields(Step, (self.state, self._sensors.V_integral, commands, (), lowest))
+        self._sensors.count(commands, V_integral)
+        V_integral = self._sensors.V_integral
+        return from_fields(Step, (self.state, V_integral, commands, modes, lowest, peak_I))
+
+    def continue_from(self, state: Array, V_integral: list[float]) -> None:
+        """Replace the present state and each DGU's ∫V dt, for a replay."""
+        self.state, self._sensors.V_integral = state, V_integral
+
+    def _step_kernel(self, work: Work, commands: list[float]) -> tuple[Array, Mapping[int, int]]:
+        """Take the step. Return the `lowest` and the `modes` of its `Step`."""
+        network, start = self._network, self.state
+        if network.batteries:
+            follow_batteries(network, work)
+        self.state, _ = self._stepper.advance(start, commands, calm=self._calm, work=work)
+        lowest = start[: len(network.nodes)].copy()
+        lowest[self._watched_nodes] = work.lowest[0]
+        if not network.not_plain:
+            return lowest, _NO_MODES
+        self.meters, seen = read_meters(network, work), work.units["modes"][0]
+        modes = {j: mode for j, mode in zip(network.not_plain, seen.tolist(), strict=True) if mode}
+        seen[:] = 0
+        return lowest, modes
+
+    def _build(self, network: Network) -> Stepper:
+        period, frequency = self._experiment.period, self._experiment.switching_frequency
+        can_trip = any(dgu.i_trip for dgu in network.dgus)
+        return Stepper(Circuit(network), period, frequency, peaks=can_trip).with_tick()
+
+    def _compile_ahead(self) -> None:
+        """If one of the scenario's events will need the kernel, get it ready before the run."""
+        for event in self._experiment.events:
+            is_nonlinear_load = isinstance(event, SetLoad) and event.load.nonlinear
+            if is_nonlinear_load or isinstance(event, SetCurrentLimit):
+                self._build(event.apply(self._network))
+                return
 
     def _use_new_circuit(self) -> None:
         self._stepper, self._calm = self._steppers.get(self._network), False
-        self.state = self._stepper.circuit.settle(self.state)
+        circuit = self._stepper.circuit
+        self.state = circuit.settle(self.state)
+        bare_nodes = circuit.bare.places if circuit.bare else circuit.loaded[:0]
+        self._watched_nodes = np.concatenate([circuit.dynamic[circuit.loaded], bare_nodes])
         self._sensors.follow(self._network, self.state.tolist())
+
+    def _use_new_converters(self, before: Network) -> None:
+        """Give the kernel the present limits of the converters, and keep their counters."""
+        network, old = self._network, self._work
+        self._work = work = self._stepper.new_work([dgu.converter for dgu in network.dgus])
+        if work and network.not_plain:
+            state = self.state.tolist()
+            charges = self._sensors.charges(state[network.shape.I])
+            carry_over(old and (before, old), network, work, state, charges)
+            self.meters = read_meters(network, work)
+
+
+def seconds_for_a_step(experiment: Experiment) -> float:
+    """Return the processor time that one period of an experiment's first circuit takes here."""
+    emulator = Emulator(experiment)
+    emulator.start()
+    commands = [dgu.vref for dgu in experiment.network.dgus]
+    times = []
+    for _ in range(3):
+        start = time.thread_time()
+        emulator.step(commands)
+        times.append(time.thread_time() - start)
+    return max(min(times), 1e-6)

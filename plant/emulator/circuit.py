@@ -2,8 +2,11 @@
 
     C V' = (its converter's current) - G V - w(V) - I_lines        L i' = V_a - V_b - R i
 
-Each converter adds its own two equations, from grid/converter.py.
-w is the constant-current and constant-power part of the loads. An entry's *storage* is its C or L.
+Each plain converter adds its own two equations, from grid/bridge.py. Any other converter is a
+*unit*, which the kernel evaluates: its input is its inductor's voltage, and w holds minus its node
+current. Otherwise w is the constant-current and constant-power part of the loads.
+
+An entry's *storage* is its C or L.
 The state's *dynamic* part z leaves out the entries without storage, which are the buses without
 capacitance (*bare* buses) and the lines without inductance:
 
@@ -19,7 +22,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from pnpgrid.plant.grid.converter import Linearised
+from pnpgrid.plant.grid.converter import Linearised, Slopes
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array, Shape
@@ -30,6 +33,7 @@ from .junctions import Junctions, solver
 Entries = list[tuple[int, int, float]]  # of a matrix: row, column and value; repeats are summed
 
 DENSE_LIMIT = 400  # entries of the state, up to which the matrices are dense
+_UNIT = Linearised(node_current=Slopes(), inductor_voltage=Slopes(u=1.0))
 
 
 class KeptJunctions(NamedTuple):
@@ -70,15 +74,19 @@ class Circuit:
     ) -> None:
         """Build the equations of `network`.
 
-        `converters` has the linear model of each DGU's converter at some operating point. It may be
-        left out only if all converters are linear.
+        `converters` has the linear model of each DGU's converter at some operating point. If it is
+        left out, the converters that are not plain become units.
         """
+        self.units = network.not_plain if converters is None else ()  # the indices of their DGUs
+        own = [dgu.converter for dgu in network.dgus]
         if converters is None:
-            converters = [dgu.converter.as_linear_circuit() for dgu in network.dgus]
+            converters = [each.plain_model if each.is_plain else _UNIT for each in own]
+        self.converter_rate = max((own[j].fastest_rate for j in self.units), default=0.0)  # 1/s
+        self.resonance = max(each.resonance for each in own)  # rad/s, the fastest
         self.shape = shape = network.shape
         self.dense = shape.size <= DENSE_LIMIT and not always_sparse
         self.load_rate = network.load_rate
-        self.vdc = np.array([dgu.converter.source.voltage(0.0) for dgu in network.dgus])
+        self.vdc = np.array([dgu.hardware.vdc for dgu in network.dgus], float)
         storage, entries, ohmic = _linear_equations(network, shape, converters)
         self.dynamic = np.flatnonzero(storage)  # the indices of z in the state
         self.storage = storage[self.dynamic]  # the C or L of each entry of z
@@ -87,7 +95,8 @@ class Circuit:
         size, n = shape.size, len(self.dynamic)
 
         nonlinear = {i: load for i, load in enumerate(network.working_loads) if load.nonlinear}
-        loaded_nodes = [i for i in nonlinear if storage[i]]
+        unit_nodes = {shape.buses + j for j in self.units}
+        loaded_nodes = sorted(unit_nodes.union(i for i in nonlinear if storage[i]))
         bare = {i: load for i, load in nonlinear.items() if not storage[i]}
         # The inputs of loads at bare buses act on the state at once. So they are appended to z.
         for j, (i, load) in enumerate(bare.items()):
@@ -103,8 +112,8 @@ class Circuit:
         self.A = rates[:, :n] if bare else rates
 
         self.loaded = np.searchsorted(self.dynamic, loaded_nodes)  # their voltages' indices in z
-        self.loads = Loads([nonlinear[i] for i in loaded_nodes])
-        self.w = self.loads.nonlinear_current  # takes the voltages z[loaded]
+        self.loads = Loads([network.working_loads[i] for i in loaded_nodes])
+        self.is_linear = not (loaded_nodes or bare)
         self.bare = BareLoads(bare, self._response(list(bare))) if bare else None
         inputs = _command_entries(shape, converters)
         inputs += [(i, shape.dgus + j, -1.0) for j, i in enumerate(loaded_nodes)]
@@ -172,8 +181,9 @@ class Circuit:
             scaled = cutsets / self.storage
             z = z - scaled.T @ np.linalg.pinv(scaled @ cutsets.T) @ (cutsets @ z)
         if self.bare:
-            _, bare_inputs = self.bare.solve(z, state[self.bare.places])
-            z = np.concatenate([z, bare_inputs])
+            from .kernel import bare_inputs  # noqa: PLC0415 (it loads Numba)
+
+            z = np.concatenate([z, bare_inputs(self.bare, z, state[self.bare.places])])
         settled: Array = self.lifting.T @ z
         return settled + self.junctions.lift @ self.junctions.y(z) if self.junctions else settled
 
@@ -205,7 +215,7 @@ class Circuit:
 def _command_entries(shape: Shape, converters: Sequence[Linearised]) -> Entries:
     """Return how each DGU's command enters its two equations."""
     entries: Entries = []
-    for j, (node, inductor) in enumerate(converters):
+    for j, (node, inductor, _) in enumerate(converters):
         entries += [(shape.V.start + j, j, node.u), (shape.I.start + j, j, inductor.u)]
     return _without_zeros(entries)
 
@@ -222,7 +232,7 @@ def _linear_equations(
     storage[shape.bus_V] = [bus.c for bus in network.buses]
     M: Entries = [(i, i, -load.conductance) for i, load in enumerate(network.loads)]
     ohmic: Entries = []
-    for j, (dgu, (node, inductor)) in enumerate(zip(network.dgus, converters, strict=True)):
+    for j, (dgu, (node, inductor, _)) in enumerate(zip(network.dgus, converters, strict=True)):
         V, I = shape.V.start + j, shape.I.start + j
         storage[V], storage[I] = dgu.hardware.ct, dgu.hardware.lt
         M += _without_zeros(

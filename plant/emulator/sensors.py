@@ -1,12 +1,14 @@
 """What the DGUs' sensors say: the true values, with any noise and bias."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from math import inf
 from operator import add, mul
 
 import numpy as np
 
 from pnpgrid.bus.hot_path import from_fields
-from pnpgrid.plant.backend import Readings
+from pnpgrid.plant.backend import Meter, Readings
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.load import Loads
 from pnpgrid.plant.grid.network import Network
@@ -40,7 +42,7 @@ class Sensors:
         """Take a changed circuit. The counters of a new DGU start at zero."""
         self._V, self._I = network.shape.V, network.shape.I
         self._lt = [dgu.hardware.lt for dgu in network.dgus]
-        self._rt = [-dgu.converter.as_linear_circuit().inductor_voltage.I for dgu in network.dgus]
+        self._rt = [dgu.hardware.rt or inf for dgu in network.dgus]  # a plain DGU has some Rt
         loads = [dgu.load for dgu in network.dgus]
         self._conductances = [load.conductance for load in loads]
         self._nonlinear_loads = Loads(loads) if any(load.nonlinear for load in loads) else None
@@ -48,7 +50,7 @@ class Sensors:
         self.V_integral = self.V_integral + [0.0] * len(new_dgus)
         for j in new_dgus:
             self._drifts.append(_Drift())
-            # This first sum makes `_charges` start at zero.
+            # This first sum makes `charges` start at zero.
             self._command_sums.append(self._lt[j] * state[self._I.start + j] / self._period)
 
     def count(self, commands: list[float], V_integral: list[float]) -> None:
@@ -56,19 +58,22 @@ class Sensors:
         self.V_integral = list(map(add, self.V_integral, V_integral))
         self._command_sums = list(map(add, self._command_sums, commands))
 
-    def read(self, state: list[float]) -> Readings:
+    def read(self, state: list[float], meters: Mapping[int, Meter]) -> Readings:
         """Return the readings in this state. Call it once a tick, as it draws that tick's noise."""
         V, I = state[self._V], state[self._I]
         if self._nonlinear_loads:
             I_load = self._nonlinear_loads.current(np.array(V)).tolist()
         else:
             I_load = list(map(mul, self._conductances, V))
-        V_integral, I_integral = self.V_integral, self._charges(I)
+        V_integral, I_integral = self.V_integral, self.charges(I)
+        if meters:
+            for j, meter in meters.items():
+                I_integral[j] = meter.I_integral
         readings = from_fields(Readings, (V, I, V_integral, I_load, I_integral, self.biases))
         return self._with_errors(readings) if self._noisy or self.biases else readings
 
-    def _charges(self, currents: list[float]) -> list[float]:
-        """Return each DGU's exact ∫I dt, from Lt I = ∫u dt - ∫V dt - Rt ∫I dt."""
+    def charges(self, currents: list[float]) -> list[float]:
+        """Return each plain DGU's exact ∫I dt, from Lt I = ∫u dt - ∫V dt - Rt ∫I dt."""
         period = self._period
         each = zip(self._lt, self._rt, self._command_sums, self.V_integral, currents, strict=False)
         return [

@@ -6,6 +6,7 @@ from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
 
+from .converter_events import SetAvailablePower, SetCurrentLimit
 from .events import (
     AddDgu,
     CloseLine,
@@ -24,7 +25,7 @@ from .keys import Fields
 from .peer_events import PartPeers, SetLaw, SetPeers, SetSensors, SetSharing, Tamper
 
 _ASKED_FOR: tuple[type[Event], ...] = (
-    *(Plug, Unplug, SetLoad, SetReference, SetLink),
+    *(Plug, Unplug, SetLoad, SetReference, SetLink, SetCurrentLimit, SetAvailablePower),
     *(OpenLine, CloseLine, KillAgent, StartAgent),
     *(SetPeers, PartPeers, SetSharing, SetSensors, Tamper),
 )

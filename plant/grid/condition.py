@@ -4,7 +4,7 @@
 """
 
 from collections.abc import Collection, Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -14,6 +14,7 @@ from pnpgrid.bus.messages import Join
 
 from .equilibrium import Equilibrium, is_collapsed, why_collapsed
 from .findings import CERTIFIED, STABLE, UNKNOWN, UNSTABLE, Finding, finding, worst_stability
+from .limit_findings import of_batteries, of_limits, of_small_signal
 from .margins import LoadMargin
 from .network import Network
 from .parts import Dgu
@@ -28,12 +29,15 @@ HEAVY_LATENESS = 0.05  # a larger share of late commands is a finding
 class Condition:
     """A grid and its agents at one moment."""
 
-    network: Network
+    network: Network  # with the present charge of its batteries
     period: float  # s
     state: Array  # V and A
     joins: Mapping[str, Join]  # of the agents that are alive, by DGU id
     held: Mapping[str, float]  # V: the commands that stay as they are, saturated ones included
-    saturated: Collection[str] = ()  # the DGUs whose command is at a limit
+    saturated: Collection[str] = ()  # the DGUs whose command or bridge is at an end of its range
+    limited: Mapping[str, int] = field(
+        default_factory=dict
+    )  # the mode of each DGU at a current limit
     starved: Collection[str] = ()  # the DGUs whose agent's commands do not come through
     certified: Collection[str] = ()  # the DGUs whose island is certified
 
@@ -215,18 +219,23 @@ def of_overloads(found: list[Overload]) -> Iterator[Finding]:
         yield finding("overloaded", (node for each in found for node in each.nodes), text)
 
 
-def of_saturation(condition: Condition) -> Iterator[Finding]:
-    """Yield a finding if any DGU's command is at a limit."""
+def of_converters(condition: Condition) -> Iterator[Finding]:
+    """Yield findings for the DGUs that saturate or are at a limit, and on their sources."""
     network = condition.network
     if ids := [dgu for dgu in network.dgu_index if dgu in condition.saturated]:
         first, *others = ids
         V = condition.state[network.node_index[first]]
+        cause = "its bridge is at an end of its range"
+        if first in condition.held:
+            cause = f"its command saturates at {condition.held[first]:g} V"
         text = (
-            f"DGU {first} does NOT regulate: its command saturates at {condition.held[first]:g} V, "
-            f"and its voltage is {V:z.4g} V for a reference of {network.dgu(first).vref:g} V"
-            f"{likewise(others, 'DGU')}"
+            f"DGU {first} does NOT regulate: {cause}, and its voltage is {V:z.4g} V for a "
+            f"reference of {network.dgu(first).vref:g} V{likewise(others, 'DGU')}"
         )
         yield finding("saturated", ids, text)
+    yield from of_limits(network, condition.state, condition.limited, {*condition.held, *ids})
+    yield from of_batteries(network, condition.state)
+    yield from of_small_signal(network, condition.certified)
 
 
 def of_agents(condition: Condition, tripped: Collection[str] = ()) -> Iterator[Finding]:

@@ -1,43 +1,27 @@
-"""A DGU's converter: its equations, and all that follows from them.
+"""One DGU's converter at one moment, and what follows from the equations in bridge.py.
 
-A converter has two states: the voltage V at its node, and the current I in its inductor. Its input
-is the command u, in volts. Averaged over a switching period, it obeys
-
-    Ct V' = node_current(V, I, u) - (the current that leaves its node through loads and lines)
-    Lt I' = inductor_voltage(V, I, u)
-
-A kind of converter states those two functions, and the command that belongs to a duty cycle.
-`Converter` derives the steady state, the linear model and the range of commands from them.
-
-Rt, Lt and Ct are the resistance, inductance and capacitance of the filter. Vdc is the source's
-voltage at no load, `source.voltage(0.0)`.
+A *plain* converter is the paper's: a buck on an ideal source, with no inner loop and no current
+limit. Its equations are linear.
 """
 
-from abc import ABC, abstractmethod
-from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from math import nan, sqrt
-from typing import ClassVar, NamedTuple, TypeVar
+from math import pi, sqrt
+from typing import NamedTuple
 
-import numpy as np
-
-from pnpgrid.bus.errors import BadInputError
-from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.hardware import CurrentLimit, Hardware
 from pnpgrid.bus.limits import MAX_DGUS
 
-from .source import Source, source_of
-from .state import DGU_STATES, Array
+from . import bridge
+from .bridge import UNLIMITED, Number, Parameters
 
-OVERVOLTAGE = 1.5  # times Vdc: the voltage at which a DGU trips
-_MOST_NEWTON_STEPS = 50
-_NEWTON_TOLERANCE = 1e-12  # relative
+OVERVOLTAGE = 1.5  # times Vdc: the voltage at which a buck converter trips
 _COMPLEX_STEP = 2.0**-100  # a power of two, so that the slopes of a linear equation are exact
-
-Number = TypeVar("Number", float, complex)  # the equations are also called with complex numbers
+_LIMITER_LAG = 1e-5  # s: in a linear model, the time constant with which I follows its limit
 
 
 class CommandRange(NamedTuple):
-    """The commands that a converter can follow, in volts. This alone defines saturation."""
+    """The commands that a converter takes, in volts."""
 
     low: float
     high: float
@@ -47,7 +31,7 @@ class CommandRange(NamedTuple):
         return min(max(u, self.low), self.high)
 
     def contains(self, u: float) -> bool:
-        """Tell whether the converter can follow this command."""
+        """Tell whether the converter takes this command."""
         return self.low <= u <= self.high
 
     def is_at_limit(self, u: float) -> bool:
@@ -58,9 +42,9 @@ class CommandRange(NamedTuple):
 class Slopes(NamedTuple):
     """The partial derivatives of one equation with respect to V, I and u."""
 
-    V: float
-    I: float
-    u: float
+    V: float = 0.0
+    I: float = 0.0
+    u: float = 0.0
 
 
 class Linearised(NamedTuple):
@@ -68,13 +52,7 @@ class Linearised(NamedTuple):
 
     node_current: Slopes  # in A/V, A/A and A/V
     inductor_voltage: Slopes  # in V/V, V/A and V/V
-
-
-class SteadyState(NamedTuple):
-    """The inductor current (A) and the command (V) that keep a converter's states constant."""
-
-    I: float
-    u: float
+    cut: Slopes = Slopes()  # of the volts that its limits cut off u; likewise
 
 
 class Thevenin(NamedTuple):
@@ -84,158 +62,199 @@ class Thevenin(NamedTuple):
     resistance: float
 
 
-class Converter(ABC):
-    """One kind of converter, on its source. I is positive from the source towards the grid."""
+@dataclass(frozen=True)
+class Converter:
+    """A DGU's hardware, with all that changes in a run. I is positive towards the grid."""
 
-    kind: ClassVar[str]  # its name; a certificate's test applies only to the kinds that it names
-    states: ClassVar[tuple[str, ...]]  # the names of its state variables
-    linear: ClassVar[bool]  # both equations are linear in V, I and u
-    duty_range = 0.0, 1.0  # the lowest and the highest duty cycle
+    hardware: Hardware
+    i_limit: CurrentLimit | None
+    available_power: float | None  # W, of PV
+    soc: float | None  # of a battery
 
-    def __init__(self, hardware: Hardware, source: Source) -> None:
-        self.hardware = hardware
-        self.source = source
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it is the paper's converter."""
+        return not (self.hardware.parts or self.i_limit)
 
-    @abstractmethod
-    def node_current(self, V: Number, I: Number, u: Number) -> Number:
-        """Return the current that the converter drives into its node, in amperes."""
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The numbers for the functions of bridge.py."""
+        hardware = self.hardware
+        boost, loop, battery = hardware.boost, hardware.inner_loop, hardware.battery
+        low, high = self.i_limit or (-UNLIMITED, UNLIMITED)
+        return Parameters(
+            is_boost=bool(boost),
+            rt=hardware.rt,
+            lt=hardware.lt,
+            a=loop.a if loop else 1.0,
+            rv=loop.rv * hardware.current_ratio if loop else 0.0,
+            max_duty=boost.max_duty if boost else 1.0,
+            low=low,
+            high=high,
+            power=UNLIMITED if self.available_power is None else self.available_power,
+            r_source=hardware.source_resistance,
+            soc_per_coulomb=battery.soc_per_coulomb if battery else 0.0,
+            soc_min=battery.soc_min if battery else 0.0,
+            soc_max=battery.soc_max if battery else 1.0,
+        )
 
-    @abstractmethod
-    def inductor_voltage(self, V: Number, I: Number, u: Number) -> Number:
-        """Return Lt I', in volts."""
-
-    @abstractmethod
-    def command_at(self, duty: float) -> float:
-        """Return the command that gives this duty cycle, in volts."""
+    @cached_property
+    def E(self) -> float:
+        """The source's open-circuit voltage, in volts."""
+        return self.hardware.source_voltage(self.soc)
 
     @cached_property
     def command_range(self) -> CommandRange:
-        """The commands at the lowest and at the highest duty cycle."""
-        lowest, highest = self.duty_range
-        return CommandRange(low=self.command_at(lowest), high=self.command_at(highest))
+        """The commands that it takes."""
+        return CommandRange(low=0.0, high=self.hardware.highest_command)
 
     @property
     def resonance(self) -> float:
-        """The natural frequency of the filter, in rad/s."""
-        return 1 / sqrt(self.hardware.lt * self.hardware.ct)
+        """The natural frequency of the filter as the commands see it, in rad/s."""
+        filt = self.hardware.effective_filter
+        return 1 / sqrt(filt.lt * filt.ct)
+
+    @property
+    def fastest_rate(self) -> float:
+        """A bound on the rates of its own modes, in any mode of its bridge, in 1/s."""
+        hardware, p = self.hardware, self.parameters
+        ratio = hardware.current_ratio
+        most = max(map(abs, hardware.design_currents or (0.0,))) if hardware.boost else 0.0
+        return max(
+            self.resonance,
+            1 / sqrt(hardware.lt * hardware.ct),
+            (hardware.rt + p.r_source + p.rv * ratio) / hardware.lt,
+            p.a * most * ratio**2 / hardware.lowest_source_voltage / hardware.ct,  # a G/Ct
+        )
+
+    @property
+    def bandwidth(self) -> float:
+        """The bandwidth of its inner loop in Hz, or 0 without one."""
+        loop, filt = self.hardware.inner_loop, self.hardware.effective_filter
+        return (loop.bandwidth or filt.rt / filt.lt / (2 * pi)) if loop else 0.0
 
     @property
     def trip_voltage(self) -> float:
-        """The node voltage above which the DGU trips, in volts."""
-        return OVERVOLTAGE * self.source.voltage(0.0)
+        """The node voltage above which the DGU trips, in volts.
 
-    def can_reach(self, vref: float) -> bool:
-        """Tell whether the converter can hold this voltage at no load, without saturating."""
-        return not self.command_range.is_at_limit(self.steady_state(vref, 0.0).u)
+        A boost's is that of a buck whose Vdc is the default, twice the reference.
+        """
+        boost = self.hardware.boost
+        return OVERVOLTAGE * (2 * boost.vout if boost else self.hardware.vdc)
+
+    def unreachable(self, vref: float) -> str:
+        """Return a phrase if no state of its source lets it hold this voltage, and else ""."""
+        hardware = self.hardware
+        low, high = 0.0, hardware.vdc
+        if hardware.boost:
+            low, high = hardware.vdc, hardware.lowest_source_voltage / (1 - hardware.boost.max_duty)
+        if low < vref < high:
+            return ""
+        if hardware.boost:
+            return f"with its boost converter, which gives {low:.4g} to {high:.4g} V"
+        return f"from its vdc of {hardware.vdc:g} V"
+
+    def current_limits(self, V: float) -> CurrentLimit:
+        """Return the currents that its limiter allows at this voltage."""
+        low, high = bridge.current_limits(self.parameters, V, self.E, self.soc or 0.0)
+        return CurrentLimit(float(low), float(high))
+
+    # In steady state, the inductor's voltage is zero.
+
+    @property
+    def resistance(self) -> float:
+        """The resistance in the inductor's path, in ohms. A boost's includes its source's."""
+        p = self.parameters
+        return p.rt + p.r_source if p.is_boost else p.rt
+
+    def power(self, V: Number, I: Number) -> Number:
+        """Return the watts that it delivers to its node in steady state. V and I may be arrays."""
+        return (self.E - self.resistance * I) * I if self.hardware.boost else V * I
+
+    def delivered(self, V: float, I: float) -> float:
+        """Return the node current that belongs to an inductor current, in steady state."""
+        current: float = self.power(V, I) / V if self.hardware.boost else I
+        return current
+
+    def inductor_current(self, V: float, delivered: float) -> float:
+        """Undo `delivered`. Beyond a boost's largest power, the result goes on rising."""
+        if not self.hardware.boost:
+            return delivered
+        power = V * delivered
+        return 2 * power / (self.E + sqrt(max(self.E**2 - 4 * self.resistance * power, 0.0)))
+
+    def source_current(self, V: float, I: float) -> float:
+        """Return the current that its source gives in steady state."""
+        p, output = self.parameters, V + self.hardware.rt * I
+        return bridge.source_current(p, I, bridge.source_voltage(p, I, self.E, output), output)
+
+    def steady_command(self, V: float, I: float) -> float:
+        """Return the command that holds V and I, if no limit cuts into it."""
+        p = self.parameters
+        b = self.E * V / (self.E - self.resistance * I) if p.is_boost else V + p.rt * I
+        return V + (b - V + p.rv * I) / p.a if self.hardware.inner_loop else b
+
+    def voltage_under(self, u: float, I: float) -> float:
+        """Undo `steady_command`: return the voltage at which the command u holds this current."""
+        p = self.parameters
+        if not p.is_boost:
+            return u - (p.rt + p.rv) / p.a * I
+        kappa = 1 - self.resistance * I / self.E
+        return kappa * (p.a * u - p.rv * I) / (1 + kappa * (p.a - 1))
+
+    def at_end_of_range(self, *, top: bool) -> Thevenin:
+        """Return what the converter is in steady state, with its bridge at an end of its range."""
+        p = self.parameters
+        if not p.is_boost:
+            return Thevenin(self.E, p.rt + p.r_source) if top else Thevenin(0.0, p.rt)
+        m = 1 - p.max_duty if top else 1.0
+        return Thevenin(self.E / m, self.resistance / m**2)
+
+    def above_end_of_range(self, V: float, I: float, *, top: bool) -> float:
+        """Return how far V is above the voltage at which that end of the range gives I."""
+        end = self.at_end_of_range(top=top)
+        ratio = self.E / end.voltage if self.hardware.boost else 1.0
+        return V - (end.voltage - end.resistance * ratio * I)
+
+    def can_hold(self, V: float, I: float) -> bool:
+        """Tell whether its bridge can hold this voltage and current."""
+        return (
+            self.above_end_of_range(V, I, top=True) <= 0 <= self.above_end_of_range(V, I, top=False)
+        )
 
     def linearised(self, V: float, I: float, u: float) -> Linearised:
-        """Return the linear model at an operating point."""
-        if self.linear:
-            return self._constant_slopes
-        return self._differentiate(V, I, u)
-
-    def as_linear_circuit(self) -> Linearised:
-        """Return the linear model that is exact at every point, or else raise BadInputError."""
-        if not self.linear or self.states != DGU_STATES or self.source.states:
-            raise BadInputError(
-                f"the emulator cannot step a {self.kind} converter on a {self.source.kind} source: "
-                f"it needs linear equations in the states {' and '.join(DGU_STATES)} alone"
-            )
-        return self._constant_slopes
-
-    def steady_state(self, V: float, delivered: float) -> SteadyState:
-        """Return the I and u that hold V while the converter delivers this many amperes.
-
-        Newton's method finds them, in one step for linear equations. Both are NaN if it fails.
-        """
-        I, u = delivered, V
-        for _ in range(_MOST_NEWTON_STEPS):
-            node, inductor = self.linearised(V, I, u)
-            current_error = self.node_current(V, I, u) - delivered
-            voltage_error = self.inductor_voltage(V, I, u)
-            # Cramer's rule gives the two steps that cancel both errors in the linear model.
-            determinant = node.I * inductor.u - node.u * inductor.I
-            I_step = (inductor.u * current_error - node.u * voltage_error) / determinant
-            u_step = (node.I * voltage_error - inductor.I * current_error) / determinant
-            I, u = I - I_step, u - u_step
-            if self.linear or abs(I_step) + abs(u_step) <= _NEWTON_TOLERANCE * (abs(I) + abs(u)):
-                return SteadyState(I, u)
-        return SteadyState(nan, nan)
-
-    def under_held_command(self, u: float) -> Thevenin:
-        """Return the converter's Thévenin equivalent in steady state, for a constant command u.
-
-        In steady state the inductor's voltage is zero. With the slopes at V = I = 0, that equation
-        is solved for V, which gives V = voltage - resistance × node current.
-        """
-        node, inductor = self.linearised(0.0, 0.0, u)
-        voltage = -self.inductor_voltage(0.0, 0.0, u) / inductor.V
-        return Thevenin(voltage, resistance=inductor.I / inductor.V / node.I)
-
-    @cached_property
-    def _constant_slopes(self) -> Linearised:
-        return self._differentiate(0.0, 0.0, 0.0)
-
-    def _differentiate(self, V: float, I: float, u: float) -> Linearised:
-        """Return the slopes of both equations, by the complex-step method.
+        """Return the linear model at an operating point, by the complex-step method.
 
         For a tiny h, f'(x) = Im f(x + jh) / h. Unlike a finite difference, this subtracts no
         nearly equal numbers, so it loses no digits.
         """
+        if self.is_plain:
+            return self.plain_model
         step = _COMPLEX_STEP * 1j
+        points = (V + step, I, u), (V, I + step, u), (V, I, u + step)
+        by_equation = zip(*(self._equations(*point) for point in points), strict=True)
+        return Linearised(
+            *(Slopes(*(float(x.imag) / _COMPLEX_STEP for x in each)) for each in by_equation)
+        )
 
-        def slopes(equation: Callable[[complex, complex, complex], complex]) -> Slopes:
-            return Slopes(
-                V=equation(V + step, I, u).imag / _COMPLEX_STEP,
-                I=equation(V, I + step, u).imag / _COMPLEX_STEP,
-                u=equation(V, I, u + step).imag / _COMPLEX_STEP,
-            )
+    @cached_property
+    def plain_model(self) -> Linearised:
+        """The model of a plain converter, which holds at every point. Its bridge puts out u."""
+        by_input = [
+            bridge.rates(self.parameters, V, I, self.E, bridge=u)
+            for V, I, u in ((1.0, 0.0, 0.0), (0.0, 1.0, 0.0), (0.0, 0.0, 1.0))
+        ]
+        node_current, inductor_voltage = (Slopes(*each) for each in zip(*by_input, strict=True))
+        return Linearised(node_current, inductor_voltage)
 
-        return Linearised(slopes(self.node_current), slopes(self.inductor_voltage))
-
-
-class BuckConverter(Converter):
-    """A bridge whose mean output is the command u, behind the filter Rt, Lt, Ct."""
-
-    kind = "buck"
-    states = "V", "I"
-    linear = True
-
-    def node_current(self, V: Number, I: Number, u: Number) -> Number:
-        """Return I, since the inductor leads straight into the node."""
-        return I
-
-    def inductor_voltage(self, V: Number, I: Number, u: Number) -> Number:
-        """Return u - V - Rt I: the inductor and Rt lie between the bridge and the node."""
-        return u - V - self.hardware.rt * I
-
-    def command_at(self, duty: float) -> float:
-        """Return the bridge's mean output: it connects the source for this share of the time."""
-        return duty * self.source.voltage(0.0)
+    def _equations(self, V: Number, I: Number, u: Number) -> tuple[Number, Number, Number]:
+        """Return the node current, the inductor voltage, and the volts that are cut off u."""
+        p, E, ohms = self.parameters, self.E, self.hardware.lt / _LIMITER_LAG
+        if bridge.is_off(p, u):
+            return 0.0, -ohms * I, 0.0
+        low, high = bridge.current_limits(p, V, E, self.soc or 0.0)
+        output, cut, _ = bridge.control(p, V, I, u, E, ohms * (low - I), ohms * (high - I))
+        return *bridge.rates(p, V, I, E, output), cut
 
 
-@lru_cache(maxsize=MAX_DGUS)
-def converter_of(hardware: Hardware) -> Converter:
-    """Return the converter that a DGU's hardware describes."""
-    return BuckConverter(hardware, source_of(hardware))
-
-
-def switched_output(u: Array, vdc: Array, start: float, end: float) -> Array:
-    """Return the mean output of switching buck bridges between two times, in volts.
-
-    `u` and `vdc` have an entry for each bridge. The times are counted in periods of the PWM
-    carrier, from a tick. Each pulse is centred in its carrier period, so at a tick the rippling
-    current equals its mean.
-    """
-    duty = u / vdc
-    pulse_start = (1 - duty) / 2  # within each carrier period
-
-    def time_on(t: float) -> Array:
-        """Return the time that each bridge spends at Vdc between the tick and t."""
-        whole_periods, fraction = divmod(t, 1.0)
-        in_last_period = np.minimum(np.maximum(fraction - pulse_start, 0.0), duty)
-        total: Array = whole_periods * duty + in_last_period
-        return total
-
-    mean: Array = vdc * (time_on(end) - time_on(start)) / (end - start)
-    return mean
+converter_of = lru_cache(maxsize=MAX_DGUS)(Converter)  # equal converters share what they compute

@@ -9,21 +9,27 @@ An island is covered if all its DGUs pass the same test, and that test covers it
 A constant power has a negative slope dI/dV, which gets steeper as the voltage falls. So a test
 covers such a load only above a certain voltage, which is called the load's *floor*.
 
-Coverage changes only with the network or the agents. tracking.py adds what changes from tick to
-tick: held commands, saturation, and voltages below a floor. margins.py says how much more load,
-or how much older a command, would still be covered.
+Passivity also holds while commands saturate and currents are limited. To the link test, a DGU at a
+current limit is a bus, and saturation is not covered.
+
+tracking.py adds what changes from tick to tick: held commands, saturation, currents beyond a
+boost's range, and voltages below a floor. margins.py says how much more load, or how much older a
+command, would still be covered.
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from math import inf
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
+from .bridge import AT_LOWER_LIMIT
 from .capacitance import farads
-from .certificate import Certificate
+from .certificate import AtLimit, Certificate
 from .equilibrium import equilibrium
 from .network import Network
 from .parts import Bus
@@ -35,13 +41,16 @@ from .reasons import (
     missing_certificates,
     no_common_test,
     second_layers,
+    unsafe_at_limit,
 )
 from .state import Array
 from .wording import list_ids
 
+_RANGE_SLACK = 1e-3  # of a range of currents: a sampled limiter holds its limit about this well
 _LEAST_VOLTAGE = 1e-9  # V; a voltage is a divisor, so it must not be zero
 
 Certificates = Mapping[str, Certificate]  # by DGU id, for the agents that are alive
+Modes = Mapping[str, int]  # as in bridge.py, by DGU id
 Floors = dict[str, float]  # in volts, by node id
 
 
@@ -51,7 +60,7 @@ class Coverage(NamedTuple):
     test: str | None  # None if the island is uncertified
     reasons: tuple[Reason, ...] = ()  # why the island is uncertified
     floors: Mapping[str, float] = {}  # V, by node id: each constant power must stay above its floor
-    proved: bool = False  # false for passivity with a wrong Lt, which has only numerical evidence
+    proved: bool = False  # not for a boost, or passivity with a wrong Lt: both rest on searches
 
 
 def because(reasons: Iterable[Reason]) -> str:
@@ -64,15 +73,49 @@ def uncertified_sentence(dgus: Iterable[str], reason: str) -> str:
     return f"the island of DGU {list_ids(dgus)} is uncertified, as {reason}"
 
 
-def cover(island: Network, certificates: Certificates, V: Array | None = None) -> Coverage:
+def as_judged(
+    island: Network, certificates: Certificates, limited: Modes
+) -> tuple[Network, Certificates]:
+    """Return the island and its certificates as the tests see them, with these DGUs at a limit.
+
+    A boost that takes a limited current from the grid draws a constant power, as a load would.
+    """
+    if not island.not_plain:
+        return island, certificates
+    judged: dict[str, Certificate] = {}
+    for dgu in island.dgus:
+        if dgu.id in certificates:
+            own = certificates[dgu.id].at_reference(dgu.vref)
+            judged[dgu.id] = AtLimit(own) if dgu.id in limited else own
+        if dgu.hardware.boost and limited.get(dgu.id, 0) & AT_LOWER_LIMIT:
+            low, _ = dgu.converter.current_limits(dgu.vref)
+            if watts := -dgu.converter.power(dgu.vref, low):
+                load = replace(dgu.load, p=dgu.load.p + watts)
+                island = island.with_node(replace(dgu, load=island.with_knee(dgu.id, load)))
+    return island, judged
+
+
+def cover(
+    island: Network,
+    certificates: Certificates,
+    V: Array | None = None,
+    limited: Modes = MappingProxyType({}),
+    *,
+    saturated: bool = False,
+) -> Coverage:
     """Return the test that covers an island, or the reasons why no test does.
 
     `V` has each node's voltage at the equilibrium. The default is the highest equilibrium.
     If both tests cover the island, the one with the lower floors is chosen, then the proved one.
+    But passivity is chosen if a command is `saturated`.
     """
-    layers, of_gains = second_layers(island), reasons_in_gains(island, certificates)
-    if of_gains:
+    layers = second_layers(island) + unsafe_at_limit(limited, certificates)
+    unlimited = island
+    island, certificates = as_judged(island, certificates, limited)
+    if of_gains := reasons_in_gains(island, certificates):
         return Coverage(None, (*of_gains, *layers))
+    if V is None and island is not unlimited:
+        V = _highest_voltages(unlimited)
     V = load_voltages(island, V)
     choices = _covering_tests(island, certificates, V)
     if not choices:
@@ -80,9 +123,10 @@ def cover(island: Network, certificates: Certificates, V: Array | None = None) -
     if layers:
         return Coverage(None, tuple(layers))
 
-    def rank(choice: Coverage) -> tuple[float, bool]:
+    def rank(choice: Coverage) -> tuple[bool, float, bool]:
         shares = (floor / V[island.node_index[node]] for node, floor in choice.floors.items())
-        return round(max(shares, default=0.0), 6), not choice.proved
+        uncovered = saturated and choice.test != PASSIVITY
+        return uncovered, round(max(shares, default=0.0), 6), not choice.proved
 
     return min(choices, key=rank)
 
@@ -96,18 +140,22 @@ def reasons_in_gains(island: Network, certificates: Certificates) -> list[Reason
 def load_voltages(island: Network, V: Array | None = None) -> Array:
     """Return the voltage at which each node's constant power is judged: that of the equilibrium.
 
-    A DGU without droop or sensor bias is at its reference. If only such DGUs have a constant power,
-    no equilibrium is computed, and the buses get the highest reference.
+    A plain DGU without droop or sensor bias is at its reference. If only such DGUs have a
+    constant power, no equilibrium is computed, and the buses get the highest reference.
     """
     references = [dgu.vref for dgu in island.dgus]
-    fixed = [False] * len(island.buses) + [not (dgu.droop or dgu.bias) for dgu in island.dgus]
+    fixed = [False] * len(island.buses) + [dgu.holds_reference for dgu in island.dgus]
     nominal = np.array([max(references)] * len(island.buses) + references)
     if V is None:
         if all(known for known, load in zip(fixed, island.loads, strict=True) if load.draws_power):
             return nominal
-        point = equilibrium(island)
-        V = point.V if point else np.zeros(len(island.nodes))
+        V = _highest_voltages(island)
     return np.where(fixed, nominal, np.maximum(V, _LEAST_VOLTAGE))
+
+
+def _highest_voltages(island: Network) -> Array:
+    point = equilibrium(island)
+    return point.V if point else np.zeros(len(island.nodes))
 
 
 def passive_limit(island: Network, V: Array) -> PooledLimit:
@@ -128,7 +176,8 @@ def pool_of(
     """
     tau = island.line_tau
     conductances = [certificates[dgu.id].conductance(tau, age) for dgu in island.dgus]
-    return None if -inf in conductances else Pool(island, conductances, V)
+    as_buses = [j for j in island.not_plain if isinstance(certificates[island.dgus[j].id], AtLimit)]
+    return None if -inf in conductances else Pool(island, conductances, V, as_buses)
 
 
 def power_limit(island: Network, certificates: Certificates, V: Array) -> PooledLimit:
@@ -145,6 +194,23 @@ def power_limit(island: Network, certificates: Certificates, V: Array) -> Pooled
 def all_pass_passivity(island: Network, certificates: Certificates) -> bool:
     """Tell whether every DGU's gains pass the passivity test."""
     return all(PASSIVITY in certificates[dgu.id].tests for dgu in island.dgus)
+
+
+def certified_currents(island: Network, certificates: Certificates) -> tuple[Array, Array]:
+    """Return the lowest and the highest current for which each DGU's certificate holds, in A."""
+    low, high = np.full(len(island.dgus), -np.inf), np.full(len(island.dgus), np.inf)
+    for j in island.not_plain:
+        certificate = certificates.get(island.dgus[j].id)
+        if currents := certificate and certificate.small_signal_range:
+            slack = _RANGE_SLACK * (currents.high - currents.low)
+            low[j], high[j] = currents.low - slack, currents.high + slack
+    return low, high
+
+
+def beyond_their_range(island: Network, certificates: Certificates, I: Array) -> list[str]:
+    """Return the DGUs whose current in `I` is outside their `certified_currents`."""
+    low, high = certified_currents(island, certificates)
+    return [island.dgus[j].id for j in np.flatnonzero((low > I) | (high < I))]
 
 
 def _floors(island: Network, V: Array, allowed: Mapping[str, float]) -> Floors | None:
@@ -165,11 +231,13 @@ def _covering_tests(island: Network, certificates: Certificates, V: Array) -> li
     """Return each way in which a test covers the island's loads."""
     choices, tau = [], island.line_tau
 
-    def add(test: str, floors: Floors | None, *, proved: bool = True) -> bool:
+    has_boost = any(dgu.hardware.boost for dgu in island.dgus)
+
+    def add(test: str, floors: Floors | None, *, proved: bool = not has_boost) -> bool:
         """Note a test that covers the loads. Return True if no other can be better."""
         if floors is not None:
             choices.append(Coverage(test, floors=floors, proved=proved))
-        return floors == {} and proved
+        return floors == {} and (proved or has_boost)
 
     if all_pass_passivity(island, certificates):
         exact = all(certificates[dgu.id].exact_inductor for dgu in island.dgus)
@@ -210,6 +278,10 @@ def _too_much_power(island: Network, certificates: Certificates, V: Array) -> Re
             f"test, which DGU {list_ids(failing)} fails"
         )
         return Reason(LINK_TEST_NEEDED, ids, text)
+
+    if all(isinstance(certificates[dgu.id], AtLimit) for dgu in island.dgus):
+        text = "every DGU is at a limit, so none damps the constant power"
+        return Reason(BEYOND_CERTIFIED_POWER, ids, text)
 
     total = sum(load.p for load in island.loads if load.draws_power)
     covered = min(limit.factor, 1.0) * total

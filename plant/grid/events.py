@@ -196,10 +196,8 @@ class SetReference(NodeEvent):
     @override
     def apply(self, network: Network) -> Network:
         dgu = network.dgu(self.dgu)
-        if not dgu.converter.can_reach(self.vref) and self.by != "agent":
-            raise BadInputError(
-                f"DGU {dgu.id} cannot reach {self.vref:g} V from its vdc of {dgu.hardware.vdc:g} V"
-            )
+        if (why := dgu.converter.unreachable(self.vref)) and self.by != "agent":
+            raise BadInputError(f"DGU {dgu.id} cannot reach {self.vref:g} V {why}")
         return network.with_node(replace(dgu, vref=self.vref))
 
     @override

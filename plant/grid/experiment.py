@@ -11,12 +11,31 @@ from .capacitance import load_rate
 from .equilibrium import operating_point
 from .events import Event, SetLoad
 from .network import Network
+from .parts import Dgu
 from .state import Array
+
+DEFAULT_FREQUENCY = 1e4  # Hz, of switching
 
 
 def plant_time(tick: int, period: float) -> float:
     """Return the time of a tick in seconds, rounded so that it prints as a short decimal."""
     return round(tick * period, 12)
+
+
+class Day(NamedTuple):
+    """The time of day of a run that plays back a profile. It is only shown, and changes nothing."""
+
+    start: float  # s after midnight, at the start of the run
+    speed: float  # seconds of that day in a second of the run
+
+    def at(self, t: float) -> float:
+        """Return the seconds since the first midnight, at the run's time t."""
+        return self.start + self.speed * t
+
+    def text(self, t: float) -> str:
+        """Return the time of day at the run's time t, such as 14:05."""
+        hours, minutes = divmod(int(self.at(t) / 60 + 1e-6), 60)
+        return f"{hours % 24:02}:{minutes:02}"
 
 
 class Start(NamedTuple):
@@ -40,6 +59,20 @@ class Experiment:
     seed: int = 0  # for sensor noise and link impairments
     switching_frequency: float | None = None  # Hz; None for the averaged model
     from_equilibrium: bool = False  # false for a black start, from 0 V
+    # Hz: the switching frequency that the averaged model stands for, if the scenario gives it
+    assumed_frequency: float | None = None
+    day: Day | None = None
+
+    def too_fast_loop(self, dgu: Dgu) -> str:
+        """Return why a DGU's inner loop is too fast for the switching frequency, or ""."""
+        frequency = self.switching_frequency or self.assumed_frequency or DEFAULT_FREQUENCY
+        bandwidth = dgu.converter.bandwidth
+        if bandwidth <= frequency / 10 * (1 + 1e-9):
+            return ""
+        return (
+            f"its inner loop's bandwidth of {bandwidth:.4g} Hz is above a tenth of the switching "
+            f"frequency, {frequency:g} Hz; lower it, or give a higher switching_frequency"
+        )
 
     @cached_property
     def start(self) -> Start:

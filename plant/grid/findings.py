@@ -13,11 +13,12 @@ NOTE = "note"  # a fact that needs no action
 # Every kind of finding, the worst first. What the grid did to its loads leads.
 KINDS = {
     FAILURE: (
-        *("unserved", "collapsed", "tripped", "unstable", "oscillating"),
+        *("unserved", "collapsed", "unregulated", "tripped", "unstable", "oscillating"),
         *("overloaded", "saturated", "starved", "no agent", "incomplete"),
     ),
     WARNING: (
-        *("was unserved", "moving", "unknown", "two equilibria", "not shared", "excursion"),
+        *("was unserved", "limited", "moving", "unknown", "two equilibria", "not shared"),
+        *("excursion", "was limited"),
         *(
             "was unstable",
             "was overloaded",
@@ -30,8 +31,8 @@ KINDS = {
         *("journal", "agent", "timing", "messages", "record"),
     ),
     NOTE: (
-        *("transient", "at rest", "stable", "sharing", "offset", "certified"),
-        *("load margin", "caveat"),
+        *("transient", "at rest", "stable", "source limit", "sharing", "offset", "certified"),
+        *("battery", "load margin", "caveat"),
     ),
 }
 _SEVERITY_OF = {kind: severity for severity, kinds in KINDS.items() for kind in kinds}

@@ -9,6 +9,7 @@ from collections.abc import Mapping
 from typing import Any, Protocol
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.hardware import CurrentLimit
 from pnpgrid.bus.limits import MAX_NAME, RANGES, in_range, is_name
 
 Ends = tuple[str, str]  # the ids at the two ends of a line, or of a pair of peers
@@ -53,6 +54,9 @@ class EventKeys(Keys, Protocol):
 
     def nested(self, key: str, example: str, *, required: bool = False) -> Keys:
         """Return the keys within a key. There are none if the key is absent."""
+
+    def current_limit(self, key: str) -> CurrentLimit:
+        """Return the range of currents under a key that is required."""
 
     def numbers_by_name(self, key: str) -> dict[str, float]:
         """Return a table of signed numbers whose names the user chooses."""
@@ -122,6 +126,17 @@ class Fields:
     def nested(self, key: str, example: str, *, required: bool = False) -> "Fields":
         """Return the fields within a field."""
         return Fields(self.get(key, required=required) or {})
+
+    def current_limit(self, key: str) -> CurrentLimit:
+        """Return a list of the lowest and the highest current."""
+        pair = self.get(key, required=True)
+        if not isinstance(pair, list | tuple) or len(pair) != 2:
+            self.reject(key, "must be a list of the lowest and the highest current")
+        ends = (Fields({key: end}).quantity(key, "current", signed=True) for end in pair)
+        limit = CurrentLimit(*(end or 0.0 for end in ends))
+        if fault := limit.fault():
+            self.reject(key, fault)
+        return limit
 
     def numbers_by_name(self, key: str) -> dict[str, float]:
         """Return a map of signed numbers."""

@@ -10,6 +10,7 @@ generation never has a negative slope, and is passive at every voltage.
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from math import inf, sqrt
+from typing import Any
 
 import numpy as np
 
@@ -108,6 +109,15 @@ class Load:
         return " ∥ ".join(f"{value:g} {unit}" for value, unit in parts if value) or "nothing"
 
 
+def nonlinear_current(V: Any, i: Any, p: Any, generated_i: Any, generated_p: Any, knee: Any) -> Any:
+    """Return the current of a load's constant-current and constant-power parts, in amperes.
+
+    The arguments are all numbers or all arrays. Only V may be negative.
+    """
+    clamped = np.maximum(V, knee)
+    return V / clamped * (i + p / clamped) - generated_i - generated_p / clamped
+
+
 class Loads:
     """The law for many loads at once. The last axis of a voltage runs over them."""
 
@@ -120,17 +130,14 @@ class Loads:
         self._knee = np.array([load.v_min or 1.0 for load in loads])
 
     @property
-    def above_knee(self) -> tuple[Array, Array, Array]:
-        """The arrays i, p and v_min. Above v_min, the nonlinear current is i + p/V."""
-        return self._i - self._generated_i, self._p - self._generated_p, self._knee
+    def columns(self) -> tuple[Array, Array, Array, Array, Array]:
+        """The arguments of `nonlinear_current` that follow V, each as an array."""
+        return self._i, self._p, self._generated_i, self._generated_p, self._knee
 
     def nonlinear_current(self, V: Array) -> Array:
         """Return the current of the constant-current and constant-power parts, in amperes."""
-        clamped = np.maximum(V, self._knee)
-        current: Array = V / clamped * (self._i + self._p / clamped)
-        return (
-            current - self._generated_i - self._generated_p / clamped if self.generates else current
-        )
+        current: Array = nonlinear_current(V, *self.columns)
+        return current
 
     def current(self, V: Array) -> Array:
         """Return the whole current of each load, in amperes. It is negative for generation."""

@@ -2,12 +2,14 @@
 
 More load lowers the voltages behind droop and lines, and a lower voltage makes a constant power
 steeper. So each margin of power is found at the equilibrium that it leads to. A margin also ends
-where a load would starve or a command would saturate.
+where a load would starve or a command would saturate. A DGU that the load takes to a current
+limit covers nothing from there on.
 """
 
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from math import inf, sqrt
+from types import MappingProxyType
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -15,7 +17,10 @@ from scipy.optimize import brentq
 
 from .coverage import (
     Certificates,
+    Modes,
     all_pass_passivity,
+    as_judged,
+    beyond_their_range,
     cover,
     load_voltages,
     passive_limit,
@@ -24,12 +29,12 @@ from .coverage import (
     reasons_in_gains,
     what_limits,
 )
-from .equilibrium import equilibrium, unreachable_commands
+from .equilibrium import Equilibrium, equilibrium, unreachable_commands
 from .load import KNEE
 from .network import Network
 from .parts import Bus, Dgu
 from .pooling import demands
-from .reasons import second_layers
+from .reasons import second_layers, unsafe_at_limit
 from .state import Array
 
 _PRECISION = 1e-4  # relative, of a margin that has to be searched for
@@ -90,19 +95,22 @@ def load_margin(island: Network, certificates: Certificates) -> LoadMargin | Non
     powers = {node.id: node.load.p for node in island.nodes if node.load.draws_power}
     if not powers:
         return None
-    if reasons := reasons_in_gains(island, certificates) + second_layers(island):
+    _, at_references = as_judged(island, certificates, {})
+    if reasons := reasons_in_gains(island, at_references) + second_layers(island):
         return LoadMargin(0.0, reasons[0].nodes[0], reasons[0].text)
     limits: dict[float, LoadMargin] = {}  # the limit at the voltages that each factor leads to
 
     def allowed_at(factor: float) -> float:
         if factor not in limits:
             loaded = _with_more_power(island, {k: (factor - 1) * p for k, p in powers.items()})
-            V = _healthy_voltages(loaded)
-            if isinstance(V, _Obstacle):
-                limits[factor] = LoadMargin(0.0, V.node, V.text)
+            point = _healthy_equilibrium(loaded, certificates)
+            if isinstance(point, _Obstacle):
+                limits[factor] = LoadMargin(0.0, point.node, point.text)
             else:
-                limit = power_limit(island, certificates, V)
-                limits[factor] = LoadMargin(limit.factor, limit.node, what_limits(island, limit, V))
+                judged, of_dgus = as_judged(island, certificates, point.limited)
+                V = load_voltages(judged, point.V)
+                limit = power_limit(judged, of_dgus, V)
+                limits[factor] = LoadMargin(limit.factor, limit.node, what_limits(judged, limit, V))
         return limits[factor].factor
 
     factor = _fixed_point(allowed_at)
@@ -132,8 +140,10 @@ def certified_powers(
     The island stays certified if one DGU's load takes its margin. A margin is negative for a DGU
     that has too much constant power. `of_island` saves computing the island's `load_margin` again.
     """
-    V, tau = load_voltages(island), island.line_tau
-    margins = _power_margins(island, certificates, V, of_island)
+    point = equilibrium(island) if island.not_plain else None
+    V, tau = load_voltages(island, point.V if point else None), island.line_tau
+    margins = _power_margins(island, certificates, V, point.limited if point else {}, of_island)
+    _, certificates = as_judged(island, certificates, {})
     powers = {}
     for dgu, volts in zip(island.dgus, V[island.shape.V].tolist(), strict=True):
         if dgu.id in certificates and certificates[dgu.id].tests:
@@ -143,12 +153,17 @@ def certified_powers(
 
 
 def _power_margins(
-    island: Network, certificates: Certificates, V: Array, of_island: LoadMargin | None
+    island: Network,
+    certificates: Certificates,
+    V: Array,
+    limited: Modes,
+    of_island: LoadMargin | None,
 ) -> dict[str, float]:
     """Return each DGU's margin in watts, or nothing if no power at a DGU would be certified."""
-    if reasons_in_gains(island, certificates) or second_layers(island):
+    judged = as_judged(island, certificates, limited)
+    if reasons_in_gains(*judged) or second_layers(island):
         return {}
-    spare = _spare_conductances(island, certificates, V)
+    spare = _spare_conductances(*judged, V)
     if spare is None:
         return {}
     each = zip(island.dgus, spare[island.shape.V].tolist(), V[island.shape.V].tolist(), strict=True)
@@ -158,12 +173,12 @@ def _power_margins(
 
     def stays_certified(share: float) -> bool:
         loaded = _with_more_power(island, {dgu: share * watts for dgu, watts in margins.items()})
-        V_then = _healthy_voltages(loaded)
-        if isinstance(V_then, _Obstacle):
+        then = _healthy_equilibrium(loaded, certificates)
+        if isinstance(then, _Obstacle):
             return False
-        return voltages_are_fixed or cover(loaded, certificates, V_then).test is not None
+        return voltages_are_fixed or bool(cover(loaded, certificates, then.V, then.limited).test)
 
-    voltages_are_fixed = not any(dgu.droop or dgu.bias for dgu in island.dgus)
+    voltages_are_fixed = all(dgu.holds_reference for dgu in island.dgus)
     share = _largest_share(stays_certified)
     # A DGU that lives on its neighbours' certified power has none of its own to spare.
     margins = {dgu: share * watts for dgu, watts in margins.items()}
@@ -229,8 +244,8 @@ def _with_more_power(island: Network, watts: Mapping[str, float]) -> Network:
     )
 
 
-def _healthy_voltages(island: Network) -> Array | _Obstacle:
-    """Return the voltages at which the loads are judged, unless the island cannot feed them."""
+def _healthy_equilibrium(island: Network, certificates: Certificates) -> Equilibrium | _Obstacle:
+    """Return the highest equilibrium, unless the island cannot feed its loads there."""
     point = equilibrium(island)
     if point is None:
         heaviest = max(island.nodes, key=lambda node: node.load.p)
@@ -239,19 +254,29 @@ def _healthy_voltages(island: Network) -> Array | _Obstacle:
         if node.load.draws_power and node.load.is_starved(volts):
             text = f"the load at {island.label(node.id)} would fall below its v_min"
             return _Obstacle(node.id, text)
-    for dgu in unreachable_commands(island, point):
+    for dgu in (*unreachable_commands(island, point), *point.clipped):
         return _Obstacle(dgu, f"the command of DGU {dgu} would saturate")
-    return load_voltages(island, point.V)
+    for dgu in beyond_their_range(island, certificates, point.I):
+        return _Obstacle(dgu, f"DGU {dgu} would leave the currents that it was designed for")
+    for reason in unsafe_at_limit(point.limited, certificates):
+        return _Obstacle(reason.nodes[0], reason.text)
+    return point
 
 
-def certified_age(island: Network, certificates: Certificates, V: Array | None = None) -> float:
+def certified_age(
+    island: Network,
+    certificates: Certificates,
+    V: Array | None = None,
+    limited: Modes = MappingProxyType({}),
+) -> float:
     """Return a command age up to which one test covers the island, in seconds, or 0.
 
-    `V` is as for `cover`. The age is the largest at which each DGU covers its own load. If the
-    island needs the pooled test, it is the largest age at which that test passes.
+    `V` and `limited` are as for `cover`. The age is the largest at which each DGU covers its own
+    load. If the island needs the pooled test, it is the largest age at which that test passes.
     """
     if any(dgu.id not in certificates for dgu in island.dgus) or second_layers(island):
         return 0.0
+    island, certificates = as_judged(island, certificates, limited)
     V = load_voltages(island, V)
     slopes = [load.negative_slope(volts) for load, volts in zip(island.loads, V, strict=True)]
     buses_are_passive = max(slopes[island.shape.bus_V], default=0.0) <= 0

@@ -5,6 +5,7 @@ The searches through the grid are in islands.py and bare_buses.py.
 """
 
 from collections import defaultdict
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -20,7 +21,15 @@ from .state import Places, Shape
 from .wording import list_ids
 
 # The cached properties that stay valid when `with_node` replaces a node.
-_ALWAYS_KEPT = ("shape", "node_index", "dgu_index", "bare_groups", "line_tau", "peers_of")
+_ALWAYS_KEPT = (
+    "shape",
+    "node_index",
+    "dgu_index",
+    "bare_groups",
+    "line_tau",
+    "peers_of",
+    "batteries",
+)
 _KEPT_UNLESS_PLUGGING = ("live", "live_lines", "island_of", "places", "_wiring")
 
 
@@ -96,13 +105,41 @@ class Network:
         else:
             at = self.dgu_index[node.id]
             after = replace(self, dgus=(*self.dgus[:at], node, *self.dgus[at + 1 :]))
-        # Copy what is cached and still valid. Otherwise each row of a profile would search the
-        # whole grid again.
         kept = list(_ALWAYS_KEPT)
         if isinstance(node, Bus) or node.plugged == self.dgus[at].plugged:
             kept += _KEPT_UNLESS_PLUGGING
+        if isinstance(node, Bus) or node.converter.is_plain == self.dgus[at].converter.is_plain:
+            kept.append("not_plain")
+        return self._passing_on(after, kept)
+
+    @cached_property
+    def batteries(self) -> tuple[int, ...]:
+        """The positions in `dgus` of the DGUs that have a battery."""
+        return tuple(j for j, dgu in enumerate(self.dgus) if dgu.hardware.battery)
+
+    @cached_property
+    def not_plain(self) -> tuple[int, ...]:
+        """The positions in `dgus` of the DGUs whose converter is not the paper's."""
+        return tuple(j for j, dgu in enumerate(self.dgus) if not dgu.converter.is_plain)
+
+    def with_charges(self, socs: Iterable[float]) -> "Network":
+        """Return the network with these states of charge, in the order of `batteries`.
+
+        No event changes a state of charge. So whoever judges one moment of a run calls this first.
+        """
+        dgus = list(self.dgus)
+        for j, soc in zip(self.batteries, socs, strict=True):
+            dgus[j] = replace(dgus[j], soc=soc)
+        after = replace(self, dgus=tuple(dgus)) if self.batteries else self
+        return self._passing_on(after, [*_ALWAYS_KEPT, *_KEPT_UNLESS_PLUGGING, "not_plain"])
+
+    def _passing_on(self, after: "Network", names: Iterable[str]) -> "Network":
+        """Give another network these cached properties, which are still valid, and return it.
+
+        Otherwise each row of a profile would search the whole grid again.
+        """
         cached = vars(self)
-        vars(after).update({name: cached[name] for name in kept if name in cached})
+        vars(after).update({name: cached[name] for name in names if name in cached})
         return after
 
     # Lines
@@ -126,7 +163,7 @@ class Network:
     @cached_property
     def circuit_key(self) -> tuple[Any, ...]:
         """A key for caches. Within one run, networks with the same key have the same equations."""
-        return self.loads, self.live, self._wiring
+        return self.loads, self.live, self._wiring, self.not_plain
 
     @cached_property
     def _wiring(self) -> tuple[Any, ...]:

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
+from pnpgrid.bus.hardware import CurrentLimit, Hardware
 
 from .converter import Converter, converter_of
-from .keys import Ends, Fields, Keys, checked_id
+from .keys import Ends, Keys, checked_id
 from .link import Impairment
 from .load import Load
+from .nameplate import read_nameplate
 
 SWITCH = 1e-6  # Ω, for a line of zero resistance: less would only add rounding
 
@@ -60,6 +61,18 @@ class Dgu:
     layer: bool = False  # its agent runs the user's own second layer
     sharing: bool = False  # the operator's switch
     bias: Bias | None = None
+    # These start as its hardware has them, and change in a run:
+    i_limit: CurrentLimit | None = None
+    available_power: float | None = None  # W, of PV
+    soc: float | None = None  # of a battery; see `Network.with_charges`
+
+    def __post_init__(self) -> None:
+        hardware, values = self.hardware, vars(self)  # `vars` gets past `frozen`
+        values["i_limit"] = self.i_limit or hardware.i_limit
+        if hardware.pv and self.available_power is None:
+            values["available_power"] = hardware.pv.power
+        if hardware.battery and self.soc is None:
+            values["soc"] = hardware.battery.soc
 
     @classmethod
     def newcomer(cls, dgu: str, nameplate: Mapping[str, Any]) -> "Dgu":
@@ -67,18 +80,12 @@ class Dgu:
 
         `nameplate` is in SI units. A wrong value raises BadInputError.
         """
-        dgu, keys = checked_id(dgu), Fields(nameplate)
-        hardware: dict[str, Any] = {
-            key: keys.quantity(key, about.kind, required=not about.optional)
-            for key, about in HARDWARE_KEYS.items()
-        }
-        vref = keys.quantity("vref", "voltage", required=True) or 0.0
-        return cls(dgu, Hardware(**hardware), vref, plugged=False)
+        return cls(checked_id(dgu), *read_nameplate(nameplate), plugged=False)
 
     @cached_property
     def converter(self) -> Converter:
-        """The equations of its hardware."""
-        return converter_of(self.hardware)
+        """Its hardware as it is now."""
+        return converter_of(self.hardware, self.i_limit, self.available_power, self.soc)
 
     @property
     def rating(self) -> float | None:
@@ -88,11 +95,24 @@ class Dgu:
     @property
     def setpoint(self) -> float:
         """The true value of V + droop I in steady state, unless a second layer shifts it."""
-        return self.vref - (self.bias.v + self.droop * self.bias.i) if self.bias else self.vref
+        volts, bias, battery = self.vref, self.bias, self.hardware.battery
+        if bias:
+            volts -= bias.v + self.droop_per_ampere * bias.i
+        return volts + battery.shift(self.soc or 0.0) if battery else volts
 
     @property
-    def nameplate(self) -> dict[str, float]:
-        """Its hardware and its reference, by the names that a scenario uses."""
+    def droop_per_ampere(self) -> float:
+        """Its droop for each ampere of the inductor, in ohms. For a buck that is `droop`."""
+        return self.droop * self.hardware.current_ratio
+
+    @property
+    def holds_reference(self) -> bool:
+        """Whether its voltage is its reference in every steady state in which it regulates."""
+        return self.converter.is_plain and not (self.droop or self.bias)
+
+    @property
+    def nameplate(self) -> dict[str, Any]:
+        """Its hardware and its reference, by the names that a `Join` uses."""
         return {**self.hardware.given(), "vref": self.vref}
 
     @property

@@ -143,10 +143,12 @@ class Pool:
     """The two matrices of one island.
 
     `conductances` has each DGU's g* in siemens, for the island's largest L/R. `V` has the voltage
-    at which each node's load is judged.
+    at which each node's load is judged. `as_buses` has the indices of the DGUs at a current limit.
     """
 
-    def __init__(self, island: Network, conductances: Sequence[float], V: Array) -> None:
+    def __init__(
+        self, island: Network, conductances: Sequence[float], V: Array, as_buses: Sequence[int] = ()
+    ) -> None:
         self._island = island
         self.demand = demands(island, V)
         own = np.array([load.conductance for load in island.loads])
@@ -154,9 +156,8 @@ class Pool:
         self._conditions = [_Condition(island, island.lines, own, self.demand)]
         if tau := island.line_tau:
             own = own.copy()
-            own[island.shape.bus_V] += [
-                bus.c / capacitance_per_siemens(tau) for bus in island.buses
-            ]
+            buses = [*range(len(island.buses)), *(len(island.buses) + j for j in as_buses)]
+            own[buses] += [island.nodes[k].c / capacitance_per_siemens(tau) for k in buses]
             resistive = [line for line in island.lines if not line.l]
             self._conditions.append(_Condition(island, resistive, own, self.demand))
 

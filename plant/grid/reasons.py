@@ -1,6 +1,6 @@
 """The reasons why an island is uncertified, each with its sentence. coverage.py combines them."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
 from pnpgrid.bus.messages import PASSIVITY
@@ -30,8 +30,26 @@ def held(dgus: Sequence[str]) -> Reason:
 
 
 def saturated(dgus: Sequence[str]) -> Reason:
-    """Return the reason for DGUs whose commands are at the limits of their converters."""
+    """Return the reason for DGUs whose command or bridge is at an end of its range."""
     return Reason("saturated", tuple(dgus), f"the command of DGU {list_ids(dgus)} saturates")
+
+
+def beyond_range(dgus: Sequence[str]) -> Reason:
+    """Return the reason for boosts whose current is outside what their certificate covers."""
+    text = f"the current of DGU {list_ids(dgus)} is outside the range that it was designed for"
+    return Reason("range", tuple(dgus), text)
+
+
+def unsafe_at_limit(
+    limited: Iterable[str], certificates: Mapping[str, Certificate]
+) -> list[Reason]:
+    """Return a reason if the law of a DGU that is at a current limit may be unstable there."""
+    ids = [dgu for dgu in limited if dgu in certificates and certificates[dgu].fault_at_limit]
+    if not ids:
+        return []
+    first, *others = ids
+    text = f"DGU {first} is at a current limit, and {certificates[first].fault_at_limit}"
+    return [Reason("windup", tuple(ids), text + likewise(others, "DGU"))]
 
 
 def below_floor(nodes: Sequence[str], floors: Mapping[str, float]) -> Reason:

@@ -1,7 +1,9 @@
 """Whether each DGU is certified, from tick to tick. The live plant and the report both track it.
 
 coverage.py judges the network and the gains. An island that is covered there is still uncertified
-while a command is too old, a command saturates, or a voltage is below its floor.
+while a command is too old, a bridge clips, a command saturates under the link test, a boost's
+current is outside its range, or a voltage is below its floor. The island is judged again whenever
+other DGUs are at a current limit, and whenever a battery's charge has moved by a step.
 
 A black start begins below every floor. So a DGU's floor counts only once the DGU has reached its
 reference, and a bus's floor once all DGUs of its island have. A floor counts sooner if the node has
@@ -17,10 +19,14 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpgrid.bus.messages import PASSIVITY
+
 from . import reasons
-from .coverage import Certificates, Coverage, because, cover
+from .bridge import LIMITED
+from .coverage import Certificates, Coverage, because, certified_currents, cover
 from .network import Network
 from .reasons import Reason
+from .situations import Faults, Situation, rounded_socs, situations
 from .state import Array, Places
 
 Mask = NDArray[np.bool_]
@@ -28,6 +34,7 @@ Mask = NDArray[np.bool_]
 REACHED = 0.999  # a DGU has reached its reference at this share of it
 SETBACK = 0.02  # the fall that is a setback, as a share of the lowest reference
 LINGER = 0.25  # s for which a dip or a saturation is still shown, so the status does not flicker
+_MOST_CACHED = 256  # coverages of one island
 _MOST_REASONS = 100  # different reasons that are counted for one topic
 
 
@@ -86,13 +93,21 @@ class CoverageTracker:
         self._set_back: Mask = np.zeros(0, bool)  # whether each node has had a setback
         self._without_agent: list[int] = []  # indices of DGUs
         self._passes_a_test: Mask = np.zeros(0, bool)  # whether each DGU's own gains do
+        self._certificates: Certificates = {}
+        self._cache: list[dict[Situation, Coverage]] = []  # for each island
+        self._limited: dict[str, int] = {}  # the mode of each DGU at a limit, at the last tick
+        self._socs: dict[str, float] = {}  # rounded, of each battery at the last tick
         self._tick = 0  # the next tick to be observed
         self._recent: dict[str, dict[str, _RecentReason]] = {}  # by DGU id, then by topic
 
     def review(self, network: Network, certificates: Certificates) -> None:
         """Judge each island again. Call this whenever the network or the agents have changed."""
-        self._network = network
-        self.coverages = [cover(island, certificates) for island in network.islands]
+        self._network, self._certificates = network, dict(certificates)
+        self._cache = [{} for _ in network.islands]
+        self.coverages = [
+            self._coverage(k, self._last_situation(island))
+            for k, island in enumerate(network.islands)
+        ]
         self._without_agent = [j for dgu, j in network.dgu_index.items() if dgu not in certificates]
         self._passes_a_test = np.array(
             [dgu in certificates and bool(certificates[dgu].tests) for dgu in network.dgu_index]
@@ -103,39 +118,85 @@ class CoverageTracker:
         self._highest = np.pad(self._highest, (0, new_nodes))
         self._set_back = np.pad(self._set_back, (0, new_nodes))
 
-    def observe(self, stale: Mask, saturated: Mask, state: Array, lowest: Array) -> Mask:
+    def observe(self, faults: Faults, state: Array, lowest: Array, socs: Array) -> Mask:
         """Take in the next ticks, and return which DGUs are uncertified at each of them.
 
-        Every array has a row for each tick. `stale` marks the DGUs whose commands are past their
-        age limits, and `saturated` those whose commands saturate. `state` is the grid's state at
-        the tick. `lowest` is each node's lowest known voltage from that tick to the next.
+        Every array has a row for each tick. `state` is the grid's state at the tick, and `socs` has
+        the state of charge of each of its batteries. `lowest` is each node's lowest known voltage
+        from that tick to the next.
         """
         network = self._network
         V = state[:, : len(network.nodes)]
-        reached = self._update_reached(state)
+        reached = self._update_reached(state, faults, socs)
         set_back = self._update_setbacks(V, lowest)
         self._reset_dead_dgus(V[-1])
-        stale = stale & self._passes_a_test  # the flag is also set for want of a certificate
-        disturbed = set(np.flatnonzero((stale | saturated).any(axis=0)).tolist())
-        uncertified = np.zeros(stale.shape, bool)
-        for island, places, covered in zip(
-            network.islands, network.places, self.coverages, strict=True
-        ):
+        # That flag is also set for want of a certificate.
+        faults = faults._replace(stale=faults.stale & self._passes_a_test)
+        disturbed = set(np.flatnonzero((faults.stale | faults.saturated).any(axis=0)).tolist())
+        uncertified = np.zeros(faults.stale.shape, bool)
+        charges = rounded_socs(network, socs)
+        for k, (island, places) in enumerate(zip(network.islands, network.places, strict=True)):
             ids, columns = list(island.dgu_index), places.dgus
-            if covered.reasons:
-                uncertified[:, columns] = True
+            is_calm = not (island.not_plain or disturbed.intersection(columns))
+            spans = [(slice(0, len(V)), Situation())]
+            if not is_calm:
+                own = faults.part((slice(None), columns))
+                spans = situations(island, own, charges[:, columns])
+            for rows, situation in spans:
+                covered = self.coverages[k] = self._coverage(k, situation)
                 for reason in covered.reasons:
-                    self._count(reason, ids, ticks=len(V))
-            # Each cause is counted on its own, also while another one holds.
-            if covered.floors or disturbed.intersection(columns):
-                for violation in (
-                    _Violation(stale[:, columns], ids, reasons.held, lingers=False),
-                    _Violation(saturated[:, columns], ids, reasons.saturated, lingers=True),
-                    _dips_below_floors(island, places, covered, reached, set_back, lowest),
-                ):
-                    uncertified[:, columns] |= self._record(violation, ids)[:, None]
+                    uncertified[rows, columns] = True
+                    self._count(reason, ids, ticks=rows.stop - rows.start)
+                # Each cause is counted on its own, also while another one holds.
+                found = []
+                if not is_calm:
+                    I = state[rows, network.shape.I][:, columns]
+                    found += self._of_commands(island, covered, own.part(rows), I)
+                if covered.floors:
+                    arrays = reached[rows], set_back[rows], lowest[rows]
+                    found.append(_dips_below_floors(island, places, covered, *arrays))
+                for violation in found:
+                    uncertified[rows, columns] |= self._record(violation, ids, rows.start)[:, None]
+        for j in network.not_plain:
+            name = network.dgus[j].id
+            self._limited[name] = int(faults.modes[-1, j]) & LIMITED
+            self._socs[name] = float(charges[-1, j])
         self._tick += len(V)
         return uncertified
+
+    def _last_situation(self, island: Network) -> Situation:
+        """Return an island's situation as far as the last tick tells it."""
+        dgus = [island.dgus[j] for j in island.not_plain]
+        return Situation(
+            limited=tuple((dgu.id, mode) for dgu in dgus if (mode := self._limited.get(dgu.id))),
+            socs=tuple(self._socs.get(dgu.id, dgu.soc) for dgu in dgus if dgu.soc is not None),
+        )
+
+    def _coverage(self, number: int, situation: Situation) -> Coverage:
+        """Return the coverage of one of the islands."""
+        cache = self._cache[number]
+        if situation not in cache:
+            if len(cache) > _MOST_CACHED:
+                cache.clear()
+            island = self._network.islands[number].with_charges(situation.socs)
+            limited, saturated = dict(situation.limited), situation.saturated
+            cache[situation] = cover(island, self._certificates, None, limited, saturated=saturated)
+        return cache[situation]
+
+    def _of_commands(
+        self, island: Network, covered: Coverage, faults: Faults, I: Array
+    ) -> list[_Violation]:
+        """Return when an island's commands and currents are outside what covers it."""
+        ids, saturated = list(island.dgu_index), faults.clipped
+        if covered.test != PASSIVITY:
+            saturated = saturated | faults.saturated
+        low, high = certified_currents(island, self._certificates)
+        beyond = ((low > I) | (high < I)) & ~faults.clipped
+        return [
+            _Violation(faults.stale, ids, reasons.held, lingers=False),
+            _Violation(saturated, ids, reasons.saturated, lingers=True),
+            _Violation(beyond, ids, reasons.beyond_range, lingers=True),
+        ]
 
     def reasons_of(self, dgu: str) -> list[Reason]:
         """Return why a DGU's island is uncertified after the last tick that was observed."""
@@ -156,14 +217,21 @@ class CoverageTracker:
             floor_voltage=floor,
         )
 
-    def _update_reached(self, state: Array) -> Mask:
-        """Return, for each tick and DGU, whether the DGU has reached its reference by then."""
+    def _update_reached(self, state: Array, faults: Faults, socs: Array) -> Mask:
+        """Return, for each tick and DGU, whether it has reached its reference or a limit yet."""
         network = self._network
         regulated = state[:, network.shape.V]  # what the law controls: V + droop I
-        droops = [dgu.droop for dgu in network.dgus]
+        droops = [dgu.droop_per_ampere for dgu in network.dgus]
         if any(droops):
             regulated = regulated + state[:, network.shape.I] * droops
         near = regulated >= [REACHED * dgu.setpoint for dgu in network.dgus]
+        for k, j in enumerate(network.batteries):  # its charge moves its reference
+            dgu = network.dgus[j]
+            if (battery := dgu.hardware.battery) and battery.soc_droop:
+                moved = battery.soc_droop * (socs[:, k] - (dgu.soc or 0.0))
+                near[:, j] = regulated[:, j] >= REACHED * (dgu.setpoint + moved)
+        if network.not_plain:
+            near |= (faults.modes & LIMITED) > 0
         reached: Mask = np.logical_or.accumulate(near, axis=0) | self._reached
         self._reached = reached[-1].copy()
         return reached
@@ -173,7 +241,7 @@ class CoverageTracker:
         network = self._network
         highest = np.maximum(np.maximum.accumulate(V, axis=0), self._highest)
         self._highest = highest[-1].copy()
-        if not any(covered.floors for covered in self.coverages):
+        if not any(load.draws_power for load in network.loads):
             return np.zeros(V.shape, bool)
         fall = SETBACK * min(dgu.vref for dgu in network.dgus)
         v_min = [load.v_min or np.inf for load in network.loads]
@@ -191,7 +259,7 @@ class CoverageTracker:
                 self._set_back[node] = False
                 self._highest[node] = 0.0
 
-    def _record(self, violation: _Violation, ids: list[str]) -> Mask:
+    def _record(self, violation: _Violation, ids: list[str], first_row: int) -> Mask:
         """Count a violation in the island of the DGUs `ids`. Return the ticks at which it holds."""
         ticks = np.asarray(violation.mask.any(axis=1))
         if ticks.any():
@@ -200,7 +268,7 @@ class CoverageTracker:
             last = int(np.flatnonzero(ticks)[-1])
             linger = self._linger_ticks if violation.lingers else 0
             reason = violation.reason_for(violation.mask[last])
-            recent = _RecentReason(reason, until=self._tick + last + 1 + linger)
+            recent = _RecentReason(reason, until=self._tick + first_row + last + 1 + linger)
             for dgu in ids:
                 self._recent.setdefault(dgu, {})[reason.topic] = recent
         return ticks

@@ -14,7 +14,7 @@ signals of an earlier block, in the same order, and perhaps more. NaN stands for
 
 import struct
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -22,6 +22,8 @@ import msgpack
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.situations import Faults
 from pnpgrid.plant.grid.state import Array, Shape
 
 from .journal import Entry
@@ -38,6 +40,7 @@ LATE = 2  # that command did not arrive in time
 CERTIFIED = 4  # the DGU's gains are certified for the command's age, from this tick to the next
 HELD = 8  # this tick's measurement said "held"
 SATURATED = 16  # the command is at a limit of its range
+MODE = 32  # times the converter's mode (grid/bridge.py), from this tick to the next
 
 # What a row holds for each DGU, after the state. `Rows.column` explains the names.
 _PER_DGU = ("V_integral", "u", "source", "v", "flags")
@@ -47,22 +50,26 @@ OWN = "signal"  # a value that a controller records, in the rows where its comma
 SENSED = "sensed"  # what a biased sensor read
 SENT = "sent"  # a value in a message to a peer
 HEARD = "heard"  # a value in the newest message from a peer
+METER = "meter"  # of a converter that is not plain: SOC, ENERGY or LIMITED_TIME, as in `Meter`
 AGE = "age"  # the age of the newest message from a peer, in seconds
+SOC, ENERGY, LIMITED_TIME = "soc", "energy", "limited_time"
 
 
 class Signal(NamedTuple):
     """The name of an optional column of the trace."""
 
-    kind: str  # OWN, SENSED, SENT, HEARD or AGE
+    kind: str  # OWN, SENSED, SENT, HEARD, METER or AGE
     dgu: str  # the DGU that recorded, sensed, sent or heard the value
     name: str  # empty for AGE
     peer: str = ""  # the other DGU, for SENT, HEARD and AGE
 
 
-def command_faults(flags: NDArray[Any]) -> tuple[NDArray[np.bool_], NDArray[np.bool_]]:
-    """Return two masks: where a command lacks the flag CERTIFIED, and where it is SATURATED."""
+def command_faults(flags: NDArray[Any]) -> Faults:
+    """Return what some flags say, each in the layout of `flags`."""
     bits = flags.astype(int)
-    return (bits & CERTIFIED) == 0, (bits & SATURATED) > 0
+    return Faults(
+        stale=(bits & CERTIFIED) == 0, saturated=(bits & SATURATED) > 0, modes=bits // MODE
+    )
 
 
 def row_width(shape: Shape) -> int:
@@ -110,6 +117,25 @@ class Rows(NamedTuple):
     def signal_values(self) -> Array:
         """The values of each row's signals, with a column for each of `signals`."""
         return self.data[:, row_width(self.shape) :]
+
+    def some(self, rows: Any) -> "Rows":
+        """Return the rows at this index or slice. Their `tick` and `end` then mean nothing."""
+        return self._replace(data=self.data[rows])
+
+    def meter(self, name: str, dgus: Iterable[str]) -> Array:
+        """Return one value of these DGUs' meters, with a row for each tick; NaN without one."""
+        place = {s.dgu: k for k, s in enumerate(self.signals) if (s.kind, s.name) == (METER, name)}
+        columns = [place.get(dgu, -1) for dgu in dgus]
+        values = np.full((len(self.data), len(columns)), np.nan)
+        known = [k for k, column in enumerate(columns) if column >= 0]
+        values[:, known] = self.signal_values[:, [columns[k] for k in known]]
+        return values
+
+    def socs(self, network: Network) -> Array:
+        """Return the state of charge of each of a network's `batteries`, at each tick."""
+        if not network.batteries:
+            return self.data[:, :0]
+        return self.meter(SOC, (network.dgus[j].id for j in network.batteries))
 
     def column(self, name: str) -> Array:
         """Return one quantity, with a row for each tick and a column for each DGU, bus or line.

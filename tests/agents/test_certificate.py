@@ -10,13 +10,14 @@ from support.floquet import spread
 
 from pnpgrid.agents import certificate
 from pnpgrid.agents.certificate import (
-    certified_ages,
     line_independent,
     lyapunov_faults,
     lyapunov_matrix,
 )
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.agents.examination import certified_ages
 from pnpgrid.agents.link_test import largest_age, largest_conductance, passes_link_test
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
 FIRST = Filter(0.2, 1.8e-3, 2.2e-3)

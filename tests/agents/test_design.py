@@ -9,9 +9,10 @@ from support.floquet import spread
 
 from pnpgrid.agents import lmi
 from pnpgrid.agents.certificate import lyapunov_matrix
-from pnpgrid.agents.config import SOLVERS, Filter, Recipe, Weights
+from pnpgrid.agents.config import SOLVERS, Recipe, Weights
 from pnpgrid.agents.design import design, largest_k3
 from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.bus.messages import PASSIVITY
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 

@@ -5,10 +5,11 @@ import pytest
 from support.floquet import Grid, growth_rate, random_grid, random_pattern, spread
 
 from pnpgrid.agents import certificate
-from pnpgrid.agents.certificate import certified_ages
-from pnpgrid.agents.config import Filter, Gains, Recipe
+from pnpgrid.agents.config import Gains, Recipe
 from pnpgrid.agents.design import design, largest_k3
+from pnpgrid.agents.examination import certified_ages
 from pnpgrid.agents.link_test import largest_conductance
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
 GRIDS = 300

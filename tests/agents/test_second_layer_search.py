@@ -11,11 +11,12 @@ from support.floquet import (
     spread,
 )
 
-from pnpgrid.agents.certificate import certified_ages
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
 from pnpgrid.agents.design import largest_k3
+from pnpgrid.agents.examination import certified_ages
 from pnpgrid.agents.link_test import THETA, largest_conductance, passes_link_test
 from pnpgrid.agents.sharing import Terms
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.bus.messages import LINK_TEST, PASSIVITY
 
 

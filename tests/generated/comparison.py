@@ -10,6 +10,7 @@
 import numpy as np
 
 from .draws import nodes
+from .reference.converters import has_parts
 from .reference.grid import Grid
 from .reference.simulator import Simulator
 
@@ -20,6 +21,7 @@ LINEAR = 1e-5
 # is typically 0.01 % of the change, and reaches 0.4 % while kilowatts swing through a v_min. The
 # switching model is given the same share, since both simulators round the edges of its pulses.
 NONLINEAR_SHARE = 0.01
+LATE_CUT_OFF = 0.05  # V for each ampere: 0.1 ms on 2 mF
 # V. From the same measurements, the two laws differ only by rounding. That adds up in an
 # integrator, and the gains of a pre-filter or a compensator multiply it.
 COMMAND = 1e-5
@@ -32,8 +34,12 @@ CLOSED_LOOP_MEMORY = 0.3  # s
 def assert_agreement(values, facts, recorded):
     """Raise AssertionError unless the reference predicts the trace `recorded` from `values`."""
     tolerance = _tolerance_of_each_tick(values, recorded)
+    for tick in facts.ran_out:  # the product notices that up to one of its steps late
+        tolerance[tick : tick + 2] += LATE_CUT_OFF * abs(recorded.x[tick - 1]).max()
     stepped = Simulator(values, facts).run(follow=recorded)
-    difference = _first_difference(values, recorded, stepped, tolerance, COMMAND)
+    # The trace lacks what a limit has cut off. So the reference's law sums its own errors of that.
+    of_commands = COMMAND + (np.cumsum(tolerance, axis=0) / 4 if has_parts(values) else 0.0)
+    difference = _first_difference(values, recorded, stepped, tolerance, of_commands)
     assert not difference, f"one tick at a time, {difference}"
 
     wider = CLOSED_LOOP_FACTOR * _with_memory(tolerance, values["period"])
@@ -50,7 +56,7 @@ def _tolerance_of_each_tick(values, recorded):
     loads = [node.get("load", {}) for node in nodes(values)]
     loads += [event.get("load", {}) for event in values["event"] + Grid(values).profile_steps]
     is_linear = not any(load.get("i") or load.get("p") for load in loads)
-    if is_linear and values.get("model") != "switching":
+    if is_linear and values.get("model") != "switching" and not has_parts(values):
         return np.full((len(recorded.x), 1), LINEAR)
     change = abs(np.diff(recorded.x, axis=0, prepend=recorded.x[:1])).max(axis=1)
     # A swing may happen to end a tick where it began, so the tick before counts too.

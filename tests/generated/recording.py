@@ -44,9 +44,25 @@ def _arrivals(record):
     return arrivals
 
 
+def _ran_out(record):
+    ticks = []
+    for dgu in record.final.dgus:
+        if battery := dgu.hardware.battery:
+            blocks = record.blocks(0, record.rows)
+            soc = np.concatenate([block.meter("soc", [dgu.id])[:, 0] for block in blocks])
+            is_out = (soc <= battery.soc_min) | (soc >= battery.soc_max)
+            ticks += (np.flatnonzero(is_out[1:] & ~is_out[:-1]) + 1).tolist()
+    return ticks
+
+
 def read(folder):
     """Return the `Facts` that the reference may use, and the `Trace` that it must predict."""
     record = Record(folder)
+    trace = Trace(
+        x=np.hstack([_column(record, name) for name in ("V", "bus_V", "I", "line_I")]),
+        u=_column(record, "u"),
+        V_integral=np.diff(_column(record, "V_integral"), axis=0, prepend=0.0),
+    )
     facts = Facts(
         designs={
             (entry.dgu, entry.first): Design(entry.agent.gains, entry.agent.max_age)
@@ -61,10 +77,7 @@ def read(folder):
             if event.do == "plug"
         ],
         trips=[(event.tick, event.dgu) for event in record.events if event.do == "trip"],
-    )
-    trace = Trace(
-        x=np.hstack([_column(record, name) for name in ("V", "bus_V", "I", "line_I")]),
-        u=_column(record, "u"),
-        V_integral=np.diff(_column(record, "V_integral"), axis=0, prepend=0.0),
+        ran_out=_ran_out(record),
+        start=(trace.x[0], trace.u[0]),
     )
     return facts, trace

@@ -5,9 +5,13 @@ FEATURES with its probability. Each has a random generator of its own, so a new 
 seeds that do not draw it as they were. Voltages, currents and powers are drawn for a 48 V grid.
 """
 
+import warnings
+from contextlib import suppress
 from random import Random
 
-from . import events
+from pnpgrid import lab
+
+from . import converters, events
 from .draws import (
     VREF,
     add_event,
@@ -22,6 +26,7 @@ from .draws import (
 )
 from .reference.agent import SHARING_AS_A_LAYER
 from .reference.circuit import NoSolutionError
+from .reference.converters import has_parts
 from .reference.grid import connected_groups
 from .reference.simulator import equilibrium
 
@@ -254,7 +259,15 @@ def needed_capacitance(rng, values):
 
 
 def equilibrium_start(_rng, values):
-    """Only where the reference finds every load fed and no command saturated."""
+    """Only where every load is fed and no command saturated.
+
+    The reference finds no equilibrium with limits, so there the product is asked.
+    """
+    if has_parts(values):
+        with suppress(lab.BadInputError), warnings.catch_warnings(action="ignore"):
+            lab.scenario({**values, "start": "equilibrium"})
+            values["start"] = "equilibrium"
+        return
     try:
         grid, x, u = equilibrium(values)
     except NoSolutionError:
@@ -300,6 +313,7 @@ FEATURES = {
     sharing: 0.3,
     layer_class: 0.15,
     sharing_limits: 0.2,
+    **converters.FEATURES,
     **events.FEATURES,
     needed_capacitance: 1,
     equilibrium_start: 0.5,

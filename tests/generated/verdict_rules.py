@@ -124,10 +124,16 @@ def _band(report):
     return report["band"] * max(dgu["vref"] for dgu in report["dgus"].values())
 
 
+def _a_battery_runs_out(report, factor):
+    """Tell whether any state of charge would move by over 1 % in so many times the run."""
+    socs = [dgu["soc"] for dgu in report["dgus"].values() if dgu["soc"]]
+    return any(factor * (soc["max"] - soc["min"]) > 0.01 for soc in socs)
+
+
 def healthy_grid_stays_in_its_band(case):
     """Kick one reference after the end, and go on. No voltage may end up outside its band."""
     report = case.report
-    if not report["healthy"]:
+    if not report["healthy"] or _a_battery_runs_out(report, LONGER):
         return
     values, end = deepcopy(case.values), case.values["duration"]
     name = Random(case.seed).choice(list(report["dgus"]))

@@ -7,6 +7,7 @@ from support import trio
 from pnpgrid import lab
 from pnpgrid.lab.running import simulation
 from pnpgrid.plant.backend import Readings, Step
+from pnpgrid.plant.grid.bridge import CLIPPED
 from pnpgrid.plant.recording.trace import SATURATED
 from pnpgrid.plant.status_reply import status
 
@@ -19,7 +20,7 @@ class WeakBackend:
     def __init__(self, experiment):
         self.shape, self.period = experiment.network.shape, experiment.period
         self.state, self.V_integral = np.zeros(self.shape.size), np.zeros(self.shape.dgus)
-        self.changes = []
+        self.changes, self.meters = [], {}
 
     def start(self):
         return self.state
@@ -41,8 +42,8 @@ class WeakBackend:
         self.state = self.state.copy()
         self.state[self.shape.V] = (self.state[self.shape.V] + applied) / 2
         self.V_integral = self.V_integral + self.state[self.shape.V] * self.period
-        limited = np.flatnonzero(applied < commands).tolist()
-        return Step(self.state, self.V_integral.tolist(), applied.tolist(), limited)
+        modes = dict.fromkeys(np.flatnonzero(applied < commands).tolist(), CLIPPED)
+        return Step(self.state, self.V_integral.tolist(), applied.tolist(), modes, None, None)
 
 
 @pytest.fixture

@@ -12,6 +12,7 @@ from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
 from pnpgrid.lab.output.files import escape_formula
 from pnpgrid.lab.output.names import line_names, numbered
 from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.trace import METER
 
 from . import matlab
 
@@ -21,6 +22,8 @@ def signal_names(record: Record) -> list[str]:
     names = []
     for signal in record.signals:
         parts = signal.kind, signal.dgu, signal.peer, signal.name
+        if signal.kind == METER:
+            parts = signal.name, signal.dgu, "", ""
         names.append("_".join(part for part in parts if part))
     return numbered(names)
 

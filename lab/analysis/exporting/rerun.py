@@ -11,6 +11,7 @@ import numpy as np
 from pnpgrid.bus.errors import RunError
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.checking.planned_agents import AgentPlanner
+from pnpgrid.lab.inputs.scenario.hardware import hardware_keys
 from pnpgrid.lab.inputs.scenario.resolved import event_values, resolved_values
 from pnpgrid.lab.inputs.scenario.scenario import Scenario, from_values
 from pnpgrid.plant.grid.events import AddDgu, Event, KillAgent, StartAgent, Trip
@@ -58,7 +59,12 @@ def _added_dgus(record: Record) -> Iterator[dict[str, Any]]:
     """Yield the scenario's entry for each DGU that was added during the run."""
     for event in record.events:
         if isinstance(event, AddDgu):
-            yield {"id": event.unit.id, **event.unit.nameplate, "plugged": False}
+            yield {
+                "id": event.unit.id,
+                **hardware_keys(event.unit.hardware),
+                "vref": event.unit.vref,
+                "plugged": False,
+            }
 
 
 def _adopt_declared_laws(record: Record, values: dict[str, Any]) -> list[str]:

@@ -18,6 +18,8 @@ from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Line
 from pnpgrid.plant.recording.trace import Rows
 
+from . import spice_converters as converters
+
 _EDGE = 1e-9  # s: the rise time of a step
 _ZERO, _ONE = "0.0", "1.0"  # as `_take_expression` writes these constants
 
@@ -44,14 +46,18 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
 
     Running the netlist writes `stem`.txt. `max_step` is ngspice's longest time step, in seconds.
     """
-    waveforms, branches = _collect_waveforms(record, stop)
     network = next(record.stretches(stop - 1, stop)).network
+    waveforms, branches = _collect_waveforms(record, stop, network)
+    frequency = record.experiment.switching_frequency
     first_row = record.row(0)
     output = re.sub(r"[^a-z0-9_-]", "_", stem.lower()) + ".txt"
 
     yield "* A pnpgrid run. `ngspice -b` on this file writes the time and each node's voltage,"
     yield f"* in the order of the nodes below and at every tick, to {output}."
-    yield from _nodes(network, first_row, waveforms)
+    if frequency and network.not_plain:
+        yield from converters.carrier(frequency)
+        max_step = min(max_step, 1 / frequency / converters.STEPS_IN_CARRIER)
+    yield from _nodes(network, first_row, waveforms, frequency)
     yield from _branches(network, branches, first_row, waveforms)
     for name, steps in waveforms.items():  # only the waveforms that still need a source
         yield from _source(name, steps)
@@ -64,8 +70,13 @@ def netlist(record: Record, stem: str, stop: int, max_step: float) -> Iterator[s
     yield from (f"wrdata {output} {probes}", "quit", ".endc", ".end")
 
 
-def _collect_waveforms(record: Record, stop: int) -> tuple[_Waveforms, list[_Branch]]:
-    """Return the waveforms of the ticks before `stop`, and every branch that is ever live."""
+def _collect_waveforms(
+    record: Record, stop: int, last: Network
+) -> tuple[_Waveforms, list[_Branch]]:
+    """Return the waveforms of the ticks before `stop`, and every branch that is ever live.
+
+    `last` is the network at the last of those ticks.
+    """
     waveforms: _Waveforms = defaultdict(list)
     branches: dict[_Branch, None] = {}  # an ordered set
     period, frequency = record.period, record.experiment.switching_frequency
@@ -75,6 +86,9 @@ def _collect_waveforms(record: Record, stop: int) -> tuple[_Waveforms, list[_Bra
         for n, load in enumerate(network.working_loads):
             for key, value in _load_parameters(load).items():
                 _add_step(waveforms[f"{key}{n}"], start, value)
+        for j in (j for j in last.not_plain if j < len(network.dgus)):
+            for key, value in converters.changing_values(network.dgus[j]).items():
+                _add_step(waveforms[f"{key}{j}"], start, value)
         live = {_Branch(k, line): None for k, line in enumerate(network.lines) if network.live[k]}
         branches.update(live)
         for n, branch in enumerate(branches):
@@ -82,7 +96,7 @@ def _collect_waveforms(record: Record, stop: int) -> tuple[_Waveforms, list[_Bra
         for tick, commands in enumerate(rows.column("u").tolist(), rows.tick):
             for j, (u, dgu) in enumerate(zip(commands, network.dgus, strict=True)):
                 steps, vdc = waveforms[f"u{j}"], dgu.hardware.vdc
-                if not frequency:
+                if not frequency or j in last.not_plain:
                     _add_step(steps, tick * period, u)
                     continue
                 half_width = u / vdc / frequency / 2  # of a pulse, centred in its carrier period
@@ -146,7 +160,9 @@ def _initial_condition(value: float) -> str:
     return f" IC={value!r}" if value else ""
 
 
-def _nodes(network: Network, first_row: Rows, waveforms: _Waveforms) -> Iterator[str]:
+def _nodes(
+    network: Network, first_row: Rows, waveforms: _Waveforms, frequency: float | None
+) -> Iterator[str]:
     """Yield the elements at each node: a DGU's filter, the capacitance, and the load."""
     voltages = slice(0, first_row.shape.I.start)
     for n, node in enumerate(network.nodes):
@@ -157,8 +173,13 @@ def _nodes(network: Network, first_row: Rows, waveforms: _Waveforms) -> Iterator
             hardware = network.dgus[j].hardware
             I = _initial_value(first_row, first_row.shape.I, j)
             yield f"* n{n} is DGU {node.id}"
-            yield f"Rt{j} u{j} f{j} {hardware.rt!r}"
-            yield f"Lt{j} f{j} n{n} {hardware.lt!r}{_initial_condition(I)}"
+            if j in network.not_plain:
+                keys = converters.changing_values(network.dgus[j])
+                values = {key: _take_expression(waveforms, f"{key}{j}") for key in keys}
+                yield from converters.elements(network.dgus[j], j, f"n{n}", I, frequency, values)
+            else:
+                yield f"Rt{j} u{j} f{j} {hardware.rt!r}"
+                yield f"Lt{j} f{j} n{n} {hardware.lt!r}{_initial_condition(I)}"
         V = _initial_value(first_row, voltages, n)
         if node.c:
             yield f"C{n} n{n} 0 {node.c!r}{_initial_condition(V)}"

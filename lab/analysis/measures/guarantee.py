@@ -9,11 +9,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pnpgrid.agents.certificate import examine
 from pnpgrid.agents.config import Gains
+from pnpgrid.agents.examination import examine
 from pnpgrid.bus.messages import Join
 from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
+from pnpgrid.plant.grid.bridge import CLIPPED, LIMITED
 from pnpgrid.plant.grid.certificate import Certificate, judge
 from pnpgrid.plant.grid.condition import Condition, is_starved, unserved_nodes
 from pnpgrid.plant.grid.coverage import Certificates
@@ -65,9 +66,9 @@ class Guarantee:
             return  # no time passes after the last row
         self._count_unserved(network, rows, ticks)
         lowest_V = envelope.low[:ticks, : len(network.nodes)]
-        stale, saturated = command_faults(rows.column("flags")[:ticks])
-        uncertified = self.tracker.observe(stale, saturated, rows.state[:ticks], lowest_V)
-        self.saturated[: len(network.dgus)] += saturated.sum(axis=0)
+        faults, socs = command_faults(rows.column("flags")[:ticks]), rows.socs(network)[:ticks]
+        uncertified = self.tracker.observe(faults, rows.state[:ticks], lowest_V, socs)
+        self.saturated[: len(network.dgus)] += (faults.saturated | faults.clipped).sum(axis=0)
         self.uncertified[: len(network.dgus)] += uncertified.sum(axis=0)
         for j in np.flatnonzero(uncertified.any(axis=0)):
             edges = np.flatnonzero(np.diff(uncertified[:, j], prepend=False, append=False))
@@ -83,7 +84,8 @@ class Guarantee:
         network, rows, _ = last
         record, u, flags = self._record, rows.column("u")[-1].tolist(), rows.column("flags")[-1]
         ages = (record.period * (rows.end - rows.column("source")[-1])).tolist()  # s
-        _, at_limit = command_faults(flags)
+        network = network.with_charges(rows.some([-1]).socs(network)[0].tolist())
+        _, at_limit, modes = command_faults(flags)
         held, saturated, starved = {}, set(), set()
         for j, dgu in enumerate(network.dgus):
             join = self._joins.get(dgu.id)
@@ -97,6 +99,11 @@ class Guarantee:
                 saturated.add(dgu.id)
             if not join or dgu.id in starved or dgu.id in saturated:
                 held[dgu.id] = u[j]
+            elif modes[j] == CLIPPED:
+                saturated.add(dgu.id)
+        limited = {
+            network.dgus[j].id: int(modes[j]) & LIMITED for j in np.flatnonzero(modes & LIMITED)
+        }
         condition = Condition(
             network=network,
             period=record.period,
@@ -104,6 +111,7 @@ class Guarantee:
             joins=dict(self._joins),
             held=held,
             saturated=saturated,
+            limited=limited,
             starved=starved,
             certified={dgu for dgu in network.dgu_index if self.tracker.standing(dgu).certified},
         )

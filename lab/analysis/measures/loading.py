@@ -1,4 +1,4 @@
-"""How long DGUs and lines carried more than their ratings, and what the lines lost."""
+"""How long DGUs and lines carried more than their ratings."""
 
 import numpy as np
 
@@ -8,18 +8,16 @@ from pnpgrid.plant.grid.state import Array
 
 
 class Loading:
-    """Adds up the overloads and the line losses of a run."""
+    """Adds up the overloads of a run."""
 
     def __init__(self, record: Record) -> None:
         self._period = record.period
         self._shape = record.final.shape
         self._overloaded = np.zeros(self._shape.size)  # periods, laid out as a state
-        self.energy_lost = 0.0  # J
 
     def add(self, envelope: Envelope) -> None:
         """Take the envelope of the next stretch."""
         self._overloaded += envelope.rows.shape.grow(envelope.overloaded, self._shape)
-        self.energy_lost += float(envelope.energy_lost.sum())
 
     @property
     def overload_times(self) -> Array:

@@ -3,8 +3,8 @@
 The function is Σ x' P x over the DGUs, plus σ̄ L i² for each inductive line and σ̄ C V² for each
 bus. Here x = (V, I, v), and v is the controller's integrator. Every state is measured from the
 equilibrium of the network in force, so the function jumps when an event moves that equilibrium.
-It is NaN while any DGU has no P, as with droop or a second layer, or while an integrator is
-unknown.
+It is NaN while any DGU has no P, as with droop, a second layer or a converter that is not plain.
+It is also NaN while an integrator is unknown.
 """
 
 from bisect import bisect_right
@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pnpgrid.agents.certificate import line_independent, lyapunov_matrix
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.lab.analysis.reading.resampling import widen
 from pnpgrid.plant.grid.equilibrium import state_at_rest
@@ -64,7 +64,7 @@ class Lyapunov:
     def _dgu_term(self, stretch: Stretch, j: int, error: Array, v: Array) -> Array:
         """Return x' P x of DGU j at each tick, with the P of the agent that is in command."""
         dgu, shape = stretch.network.dgus[j], stretch.rows.shape
-        filt, agents = Filter.of(dgu.hardware), self._agents[dgu.id]
+        filt, agents = dgu.hardware.effective_filter, self._agents[dgu.id]
         V, I = self._equilibrium[shape.V][j], self._equilibrium[shape.I][j]
         source = stretch.rows.column("source")[:, j]  # the tick of each command's measurement
         term = np.full(len(source), np.nan)
@@ -74,8 +74,13 @@ class Lyapunov:
                 break
             in_force = source >= first_tick  # the next agent overwrites its own part of these
             term[in_force] = np.nan
-            if gains and line_independent(filt, gains) and not dgu.sharing:
-                u = dgu.converter.steady_state(V, I).u
+            if (
+                gains
+                and line_independent(filt, gains)
+                and dgu.converter.is_plain
+                and not dgu.sharing
+            ):
+                u = dgu.converter.steady_command(V, I)
                 v_steady = (u - gains.k1 * V - gains.k2 * I) / gains.k3
                 x = np.array([error[:, shape.V][:, j], error[:, shape.I][:, j], v - v_steady])
                 P = np.array(lyapunov_matrix(filt, gains, self._record.experiment.sigma))

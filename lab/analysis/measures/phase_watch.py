@@ -85,7 +85,7 @@ class PhaseWatch:
 
     def endings(self, control: Control) -> list[Ending]:
         """Return an ending for each island, and a last one for the dead nodes if there are any."""
-        network = self.phase.network
+        network = control.condition.network
         mean = self.final + self._sums / self._ticks_in_bin
         bins = Bins(self._low, self._high, mean, duration=self._ticks_in_bin * self._period)
         endings = [

@@ -10,14 +10,16 @@ from math import ceil, sqrt
 from typing import NamedTuple
 
 from pnpgrid.lab.analysis.reading.record import Record
+from pnpgrid.plant.grid.converter_events import SetAvailablePower
 from pnpgrid.plant.grid.events import SetLoad, Trip
-from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.parts import Dgu, Node
 
 from .outcome import Drift, Swing
 
 DWELL = 0.05  # s: the least time within a band that counts as settled, or as steady state
 
+_STEPS = SetLoad, SetAvailablePower  # the events of which profiles are made
 _LONGEST_DWELL = 1.0  # s
 _DWELL_SHARE = 0.1  # of a window
 # A swing counts as the grid's own only if nothing has disturbed the grid for both of these.
@@ -65,17 +67,20 @@ class Ending(NamedTuple):
 
 def step_impedance(network: Network) -> float:
     """Return a bound on the volts by which a step of one ampere moves a voltage, in ohms."""
-    of_dgus = (sqrt(dgu.hardware.lt / dgu.c) + dgu.hardware.rt + dgu.droop for dgu in network.dgus)
+    filters = ((dgu.hardware.referred_filter, dgu.droop) for dgu in network.dgus)
+    of_dgus = (sqrt(filt.lt / filt.ct) + filt.rt + droop for filt, droop in filters)
     return max(of_dgus, default=0.0) + sum(line.r for line in network.lines)
 
 
-def _step_size(before: Load, after: Load, V: float) -> float:
-    """Return by how many amperes the parts of a load change at this voltage, without signs."""
-    of_parts = (
-        (after.conductance - before.conductance) * V,
-        after.i - before.i,
-        (after.p - before.p) / V,
-    )
+def _step_size(before: Node, after: Node, V: float) -> float:
+    """Return by how many amperes a node's load and PV change at this voltage, without signs."""
+    of_parts = [
+        (after.load.conductance - before.load.conductance) * V,
+        after.load.i - before.load.i,
+        (after.load.p - before.load.p) / V,
+    ]
+    if isinstance(before, Dgu) and isinstance(after, Dgu):
+        of_parts.append(((after.available_power or 0) - (before.available_power or 0)) / V)
     return sum(map(abs, of_parts))
 
 
@@ -123,14 +128,13 @@ def phases(record: Record, band: float) -> Iterator[Phase]:
         before = network
         for event in events:
             network = event.apply(network)
-        loaded = {event.node or "" for event in events if isinstance(event, SetLoad)}
+        loaded = {event.node or "" for event in events if isinstance(event, _STEPS)}
         sizes = {
-            node: _step_size(before.node(node).load, network.node(node).load, lowest_vref)
-            for node in loaded
+            node: _step_size(before.node(node), network.node(node), lowest_vref) for node in loaded
         }
         steps += [(tick, node, size) for node, size in sizes.items()]
         changed = [node for node, size in sizes.items() if size > least_step]
         last_load_step.update(dict.fromkeys(changed, tick))
-        if changed or not all(isinstance(event, SetLoad) for event in events):
+        if changed or not all(isinstance(event, _STEPS) for event in events):
             disturbances.append(tick)
     yield phase_until(record.rows, frozenset())

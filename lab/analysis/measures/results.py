@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from pnpgrid.plant.grid.energy import EnergyBalance, SourceEnergy
 from pnpgrid.plant.grid.findings import Finding
 from pnpgrid.plant.grid.parts import Bias
 from pnpgrid.plant.recording.journal import Published
@@ -52,7 +53,10 @@ class DguResult:
     power_margin: float | None  # W of further constant power that would be certified
     uncertified_time: float  # s
     uncertified_intervals: list[list[float]]  # the start and the end of each, in s
-    saturated_time: float  # s with its command at a limit
+    saturated_time: float  # s with its command or its bridge at an end of its range
+    limited_time: float  # s at a limit of its current or of its source
+    soc: SignalResult | None  # its battery's state of charge
+    energy: SourceEnergy  # J
     late_fraction: float  # the share of its commands that did not come in time
     oldest_command: float  # s: the greatest age that a command reached
     has_agent: bool  # at the end
@@ -298,6 +302,7 @@ class Report:
     peak_current: float  # A, over all DGUs
     losses: float  # W in the lines, at the end
     energy_lost: float  # J in the lines, over the whole run
+    energy: EnergyBalance
     lowest_bus: LowestBus | None
     start: str  # "black" or "equilibrium"
     noise_floor: float | None  # V RMS, of the noisiest voltage; None without sensor noise

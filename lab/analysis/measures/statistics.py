@@ -22,6 +22,7 @@ from .outline import Outline, add_envelope
 from .phase_watch import PhaseWatch
 from .phases import Ending, Phase, phases
 from .sharing import SHARING_COLUMNS, SharingWatch
+from .sources import Sources
 from .transients import Transients
 
 LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s: the bins of `lags`
@@ -50,6 +51,7 @@ class Statistics:
         self.extremes = Extremes(record)
         self.guarantee = Guarantee(record)
         self.loading = Loading(record)
+        self.sources = Sources(record)
 
         # The commands of each DGU. Ages are in ticks, and count only while the DGU has an agent.
         dgus = record.final.shape.dgus
@@ -96,6 +98,10 @@ class Statistics:
             "signals": len(self.own_signals),
             "line_I": shape.lines,
             "sharing": SHARING_COLUMNS,
+            # These have a column for each DGU, if any DGU is not plain.
+            **dict.fromkeys(
+                ("power", "available", "soc"), shape.dgus if self.record.final.not_plain else 0
+            ),
         }
         return {name: Outline(ticks, count, ceil(ticks / bins)) for name, count in columns.items()}
 
@@ -148,6 +154,9 @@ class Statistics:
         self.transients.add(stretch, envelope, phase_number)
         self.guarantee.add(stretch, envelope)
         self.loading.add(envelope)
+        self.sources.add(stretch, envelope)
+        if stretch.network.not_plain:
+            self._outline_sources(stretch)
         add_envelope(self.outlines, rows.tick, envelope)
         if recorded := [k for k in self.own_signals if k < len(rows.signals)]:
             self.outlines["signals"].add(rows.tick, rows.signal_values[:, recorded])
@@ -155,6 +164,22 @@ class Statistics:
         self._count_commands(rows)
         if self.record.manifest["clock"] == "realtime":
             self._count_lags(rows)
+
+    def _outline_sources(self, stretch: Stretch) -> None:
+        network, rows, _ = stretch
+        power = rows.column("V") * rows.column("I")
+        available, socs = np.full((2, *power.shape), np.nan)
+        socs[:, network.batteries] = rows.socs(network)
+        for j in network.not_plain:
+            dgu, I = network.dgus[j], rows.column("I")[:, j]
+            if dgu.hardware.boost:
+                curve = dgu.hardware.battery.ocv if dgu.hardware.battery else None
+                E = np.interp(socs[:, j], *np.transpose(curve)) if curve else dgu.converter.E
+                power[:, j] = (E - dgu.converter.resistance * I) * I
+            if dgu.hardware.pv:
+                available[:, j] = dgu.available_power
+        for name, values in (("power", power), ("available", available), ("soc", socs)):
+            self.outlines[name].add(rows.tick, values)
 
     def _count_commands(self, rows: Rows) -> None:
         flags, present = rows.column("flags").astype(int), slice(rows.shape.dgus)

@@ -44,7 +44,7 @@ def tolerances(network: Network, final: Array, band: float, ticks: int) -> tuple
 def _noise_in_volts(island: Network) -> float:
     """Return the noise of the noisiest DGU. Current noise counts through the filter's impedance."""
     volts = [
-        dgu.noise.v + dgu.noise.i * sqrt(dgu.hardware.lt / dgu.hardware.ct)
+        dgu.noise.v + dgu.noise.i * sqrt(dgu.hardware.referred_filter.lt / dgu.c)
         for dgu in island.dgus
         if dgu.noise
     ]
@@ -69,9 +69,11 @@ def _noise_conductance(island: Network, ticks: int) -> float:
     of_lines[np.bincount(groups_of_dgus, minlength=len(index)) > 1] = np.inf
     estimates = []
     for dgu, own in zip(island.dgus, groups_of_dgus, strict=True):
-        rt, lt = dgu.hardware.rt, dgu.hardware.lt
+        rt, lt, _ = dgu.hardware.effective_filter
         wander = min(of_lines[own], _WALK * ticks / rt)
-        estimates.append(sqrt(max(wander, 1 / rt, sqrt(dgu.c / lt)) / rt) / 2)
+        estimates.append(
+            sqrt(max(wander, 1 / rt, sqrt(dgu.c / lt)) / rt) / 2 / dgu.hardware.current_ratio
+        )
     return max(estimates)
 
 

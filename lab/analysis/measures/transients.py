@@ -212,7 +212,7 @@ class Transients:
         return sum(
             1
             for node, count in rows_of_node.items()
-            if count == 1 or before.node(node).load != stretch.network.node(node).load
+            if count == 1 or before.node(node) != stretch.network.node(node)
         )
 
     def _endings_of(self, window: _Span, dgus: set[str], *, with_dead: bool) -> list[Ending]:

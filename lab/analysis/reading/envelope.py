@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpgrid.plant.grid.energy import Spent
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.recording.trace import Rows
 
@@ -27,7 +28,16 @@ class Envelope(NamedTuple):
     without_ripple: Array
     unequal: NDArray[np.bool_]  # for each tick: the DGUs' loadings are unequal at some time in it
     overloaded: Array  # for each entry of the state: the periods that it spends beyond its rating
-    energy_lost: Array  # J in each line
+    spent: list[Spent]  # by the loads and the resistances, in pieces
+    source_energy: Array  # J: for each tick, from the source of each DGU that is plain
+
+    @property
+    def energy_lost(self) -> Array:
+        """The joules that each line has lost."""
+        total: Array = sum(
+            (each.line_losses for each in self.spent), np.zeros(self.rows.shape.lines)
+        )
+        return total
 
 
 class Final(NamedTuple):

@@ -19,6 +19,7 @@ import numpy as np
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.trace import Rows
 
 from .envelope import Envelope, Final
 from .peaks import BLOCK, Range, Ticks, fit_ticks, too_sudden
@@ -53,10 +54,10 @@ class RebuiltWaveforms:
         """Return how many points resolve the fastest ringing in a tick that has these events."""
         return points_for_peaks(self._record, network, events)
 
-    def states(self, network: Network, state: Array, u: Array, points: int) -> Iterator[Array]:
-        """Yield `state`, and then the simulated states at the tick's other `points - 1` times."""
-        yield state
-        yield from islice(self._exact.states(network, state, u, points), points - 1)
+    def states(self, network: Network, rows: Rows, points: int) -> Iterator[Array]:
+        """Yield the rows' states, and then those at the tick's other `points - 1` times."""
+        yield rows.state
+        yield from islice(self._exact.states(network, rows, points), points - 1)
 
     def envelope(self, stretch: Stretch) -> Envelope:
         """Return what the simulated waveform does within each tick of a stretch."""
@@ -107,8 +108,7 @@ class RebuiltWaveforms:
         per_tick = self._calm_points = self._calm_points or self.points_in_tick(network)
 
         def simulate(ticks: Ticks, per_tick: int) -> Iterator[Array]:
-            state, u = rows.state[ticks], rows.column("u")[ticks]
-            return self._rough.states(network, state, u, per_tick, calm=True)
+            return self._rough.states(network, rows.some(ticks), per_tick, calm=True)
 
         if rows.shape.size > _SMALL_STATE and not self._carrier_periods:
             # In a large grid, first deal with as many ticks as possible from few points.
@@ -121,11 +121,11 @@ class RebuiltWaveforms:
         """Tally the first tick of a stretch, which has its events."""
         network, rows, events = stretch
         first, tally = np.arange(1), self._tally
-        state, u = rows.state[first], rows.column("u")[first]
+        state = rows.state[first]
 
         def simulate(per_tick: int, count: int) -> Iterator[Array]:
             """Divide the tick into `per_tick` points, and yield only the first `count` of them."""
-            return islice(self._rough.states(network, state, u, per_tick), count)
+            return islice(self._rough.states(network, rows.some(first), per_tick), count)
 
         per_tick = self.points_in_tick(network, events)
         simulated = self._averaging(first, simulate(per_tick, per_tick), per_tick)

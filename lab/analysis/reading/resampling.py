@@ -109,7 +109,7 @@ def _resample(
             ticks = slice(row, row + ticks_in_block)
             u = rows.column("u")[ticks]
             signals = widen(rows.signal_values[ticks], len(record.signals))
-            all_states = waveforms.states(network, rows.state[ticks], u, points)
+            all_states = waveforms.states(network, rows.some(ticks), points)
             for offset in range(0, points, points_in_block):
                 first_point = (rows.tick + row) * points + offset
                 if first_point > last_point:

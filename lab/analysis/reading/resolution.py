@@ -27,6 +27,7 @@ class _Resonances(NamedTuple):
 
 def _resonances(network: Network) -> _Resonances:
     lightly_damped = [dgu.converter.resonance for dgu in network.dgus]
+    lightly_damped += [1 / sqrt(dgu.hardware.lt * dgu.c) for dgu in network.dgus]  # when clipped
     at_buses = [0.0]
     # A line between two DGUs rings with their two capacitances in series.
     series_c = min(dgu.c for dgu in network.dgus) / 2

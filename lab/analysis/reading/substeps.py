@@ -3,9 +3,11 @@
 from collections.abc import Iterator
 
 from pnpgrid.plant.emulator.circuit import Circuit
+from pnpgrid.plant.emulator.meters import set_charges
 from pnpgrid.plant.emulator.stepper import Stepper
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.trace import Rows
 
 from .record import Record
 
@@ -29,16 +31,19 @@ class Substepper:
         self._steppers: dict[int, Stepper] = {}  # by the number of steps in a tick
 
     def states(
-        self, network: Network, state: Array, u: Array, steps: int, *, calm: bool = False
+        self, network: Network, rows: Rows, steps: int, *, calm: bool = False
     ) -> Iterator[Array]:
         """Yield the state after each of `steps` equal steps. The last is at the next tick.
 
-        `state` and the commands `u` have a row for each tick, and all rows are stepped together.
-        `calm` promises that the last event is at least a period ago.
+        All `rows` are stepped together, and need not follow each other. `calm` promises that
+        the last event is at least a period ago.
         """
-        stepper = self._stepper(network, steps)
+        stepper, state, u = self._stepper(network, steps), rows.state, rows.column("u")
+        work = stepper.new_work([dgu.converter for dgu in network.dgus], len(state))
+        if work and network.batteries:
+            set_charges(network, work, rows.socs(network))
         for step in range(steps):
-            state, _ = stepper.advance(state, u, step, calm=calm)
+            state, _ = stepper.advance(state, u, step, calm=calm, work=work)
             # A mode that is too fast for a rough step has died away within that step.
             calm = calm or self._rough
             yield state

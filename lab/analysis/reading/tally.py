@@ -3,6 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
+from pnpgrid.plant.grid.energy import Sinks
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Dgu, Line
 from pnpgrid.plant.grid.sharing import SHARED, Balance
@@ -34,7 +35,10 @@ class Tally:
     def __init__(self, network: Network, period: float) -> None:
         self.network = network
         self._period = period  # s
-        self._resistances = np.array([line.r for line in network.lines])  # Ω
+        self._sinks = Sinks(network)
+        self._rt, self._lt = np.array(
+            [(dgu.hardware.rt, dgu.hardware.lt) for dgu in network.dgus]
+        ).T
         parts: list[Dgu | Line] = [*network.dgus, *network.lines]
         self._ratings = np.full(network.shape.size, np.inf)  # A; voltages have none
         self._ratings[network.shape.I.start :] = [part.rating or np.inf for part in parts]
@@ -56,7 +60,8 @@ class Tally:
             without_ripple=state.copy() if has_ripple else state,
             unequal=np.zeros(len(state), bool),
             overloaded=np.zeros(rows.shape.size),
-            energy_lost=np.zeros(rows.shape.lines),
+            spent=[],
+            source_energy=np.zeros((len(state), rows.shape.dgus)),
         )
         return self.envelope
 
@@ -69,12 +74,23 @@ class Tally:
         extremes = fitted or Range.of(points)
         self.widen(ticks, extremes)
         # The trapezoidal rule. Its errors in consecutive ticks cancel, except at an event.
-        currents = points[..., self.network.shape.line_I]
-        squares = np.einsum("ptl,ptl->pl", currents, currents)
-        area = squares.sum(axis=0) - (squares[0] + squares[-1]) / 2
-        self.envelope.energy_lost[:] += self._resistances * area * (step * self._period)
+        seconds = np.full(len(points), step * self._period)
+        seconds[[0, -1]] /= 2
+        self.envelope.spent.append(self._sinks.spent(points, seconds))
+        self.envelope.source_energy[ticks] += self._source_energy(ticks, points, seconds)
         if not self.envelope.has_ripple:
             self._add_loadings(ticks, points, step, extremes, curved=fitted is not None)
+
+    def _source_energy(self, ticks: Ticks, points: Array, seconds: Array) -> Array:
+        """Return what each plain DGU's bridge puts out in this piece of each tick, in joules."""
+        shape, envelope = self.network.shape, self.envelope
+        V, I = points[..., shape.V], points[..., shape.I]
+        if envelope.has_ripple:  # its pulses are not among the points, so its filter must tell
+            into_filter = np.tensordot(seconds, (V + self._rt * I) * I, 1)
+            energy: Array = into_filter + self._lt * (I[-1] ** 2 - I[0] ** 2) / 2
+        else:
+            energy = envelope.rows.column("u")[ticks] * np.einsum("p,ptd->td", seconds, I)
+        return energy
 
     def add_carrier_period(self, ticks: Ticks, mean: Array, end: Array, step: float) -> None:
         """Take the mean state over one carrier period of these ticks, and the state at its end.

@@ -14,6 +14,7 @@ from pnpgrid.lab.storage.run_folder import WaveformSource
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.trace import Rows
 
 from .envelope import Envelope, Final
 from .rebuilding import RebuiltWaveforms
@@ -36,11 +37,11 @@ class Waveforms(Protocol):
     def points_in_tick(self, network: Network, events: Sequence[Event] = ()) -> int:
         """Return how many evenly spaced points show the peaks of a tick that has these events."""
 
-    def states(self, network: Network, state: Array, u: Array, points: int) -> Iterator[Array]:
-        """Yield the states at `points` evenly spaced times in a tick. The first is `state` itself.
+    def states(self, network: Network, rows: Rows, points: int) -> Iterator[Array]:
+        """Yield the states at `points` evenly spaced times in a tick. The first is at the tick.
 
-        `state` and the commands `u` have a row for each tick, and so has each array that is
-        yielded. `points` must be 1 unless `known_between_ticks` is true.
+        Each array that is yielded has a row for each of `rows`. `points` must be 1 unless
+        `known_between_ticks` is true.
         """
 
 
@@ -72,11 +73,11 @@ class TicksOnly:
         """Return 1, since a tick has only its sample."""
         return 1
 
-    def states(self, network: Network, state: Array, u: Array, points: int) -> Iterator[Array]:
+    def states(self, network: Network, rows: Rows, points: int) -> Iterator[Array]:
         """Yield the samples themselves."""
         if points != 1:
             raise ValueError(f"a tick has one known point, not {points}")
-        yield state
+        yield rows.state
 
 
 _SOURCES: dict[WaveformSource, Callable[[Record], Waveforms]] = {

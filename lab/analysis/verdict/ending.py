@@ -57,11 +57,13 @@ def of_endings(
         yield of_kind(AT_REST, by_outcome[AT_REST], _steady(by_outcome[AT_REST]))
 
 
-def of_offsets(report: Report, *, had_incidents: bool, had_failures: bool) -> Iterator[Finding]:
+def of_offsets(
+    report: Report, limited: Collection[str], *, had_incidents: bool, had_failures: bool
+) -> Iterator[Finding]:
     """Say how far the DGUs ended from their references.
 
     The outcome only says whether the grid still moves. A grid in a steady state can have an offset.
-    Under droop or a second layer that offset is intended.
+    Under droop or a second layer that offset is intended, unless the DGU is `limited`.
     """
     dgus = report.dgus
     furthest = max(dgus, key=lambda name: abs(dgus[name].offset))
@@ -81,7 +83,7 @@ def of_offsets(report: Report, *, had_incidents: bool, had_failures: bool) -> It
         if report.model == "switching":
             text += ", without the ripple"
         dgu = dgus[furthest]
-        if (dgu.droop or dgu.sharing or dgu.layer) and not had_failures:
+        if (dgu.droop or dgu.sharing or dgu.layer) and not (had_failures or furthest in limited):
             cause = "second layer" if dgu.sharing or dgu.layer else "droop"
             text += f"; its {cause} moves it on purpose"
         yield finding("offset", [furthest], text)

@@ -22,13 +22,20 @@ from pnpgrid.lab.analysis.measures.results import (
 from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.output.wording import counted
-from pnpgrid.plant.grid.condition import far_voltages, of_far_voltages
+from pnpgrid.plant.grid.condition import Condition, far_voltages, of_far_voltages
 from pnpgrid.plant.grid.findings import UNSTABLE, Finding, finding
 from pnpgrid.plant.grid.tracking import UncertifiedTime
 from pnpgrid.plant.grid.wording import likewise, list_ids
 
 # Kinds of finding.
-INCIDENTS = "was unserved", "excursion", "was unstable", "was overloaded", "was unsettled"
+INCIDENTS = (
+    "was unserved",
+    "excursion",
+    "was limited",
+    "was unstable",
+    "was overloaded",
+    "was unsettled",
+)
 
 _MOST_ANALYSED = 50  # DGUs in an island whose earlier stability is looked into
 _DIP_BELOW_FINAL = 0.01  # of the reference: a smaller dip is the same as the final voltage
@@ -95,6 +102,25 @@ def _overload_clause(
     if at_end:
         text += f", and still is at the end, with {abs(part.final_current):.4g} A"
     return text + likewise(others)
+
+
+def of_earlier_limits(stats: Statistics, condition: Condition) -> Iterator[Finding]:
+    """Yield findings for the DGUs that were at their current limit or empty, and now regulate."""
+    sources = stats.sources
+    states = {
+        "was at its current limit": sources.ticks_at_i_limit,
+        "had an empty battery": sources.ticks_empty,
+    }
+    for state, ticks in states.items():
+        if ids := [
+            dgu for dgu, count in ticks.most_common() if count and dgu not in condition.limited
+        ]:
+            first, *others = ids
+            text = (
+                f"DGU {first} {state} for {stats.record.time(ticks[first]):g} s, and did not "
+                f"regulate then{likewise(others, 'DGU')}"
+            )
+            yield finding("was limited", ids, text)
 
 
 def of_excursions(report: Report, stats: Statistics) -> Iterator[Finding]:

@@ -39,7 +39,7 @@ from .warnings import failures, of_journal_and_logs
 # The released field `warnings` has the texts of these kinds.
 _KINDS_IN_WARNINGS = {
     *("unserved", "collapsed", "overloaded", "excursion", "was overloaded", "was unserved"),
-    "was unstable",
+    *("was unstable", "limited", "was limited"),
     *("uncertified", "denied", "fault", "journal", "agent", "timing", "messages", "record"),
 }
 _ONLY_SMALL_DISTURBANCES = "its model is stable for small disturbances, but it ended oscillating"
@@ -58,7 +58,10 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
         *stability.findings(condition.held),
         *of_endings(stats.endings, stats.last_phase[1].network, unstable_dgus),
         *_of_last_tick(stats, report),
-        *of_grid.of_saturation(condition),
+        *of_grid.of_converters(
+            condition.with_certified(condition.certified if stability.worst == "certified" else ())
+        ),
+        *history.of_earlier_limits(stats, condition),
         *of_grid.of_agents(condition, stats.final_control.tripped),
         *of_grid.of_lateness(report.timing.late_fraction, _late_dgus(report)),
         *_of_the_record(report),
@@ -76,6 +79,7 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
     ]
     found += of_offsets(
         report,
+        condition.limited,
         had_incidents=any(each.kind in history.INCIDENTS for each in found),
         had_failures=any(each.severity == FAILURE for each in found),
     )

@@ -46,7 +46,9 @@ def analyse(folder: Path, band: float = BAND) -> Analysis:
 def summarise(stats: Statistics, logs: AgentLogs) -> Report:
     """Build the whole report: first the figures, then the findings."""
     record, traffic = stats.record, stats.record.traffic
-    margins = margins_of(record.final, stats.guarantee.certificates, every_island=False)
+    final = stats.final_control.condition
+    energy = stats.sources.ledger.balance(final.network, final.state)
+    margins = margins_of(final.network, stats.guarantee.certificates, every_island=False)
     dgus, buses, lines = _dgus(stats, margins.powers), _buses(stats), _lines(stats)
     nodes: list[results.DguResult | results.BusResult] = [*dgus.values(), *buses.values()]
     trips = [
@@ -77,7 +79,8 @@ def summarise(stats: Statistics, logs: AgentLogs) -> Report:
         v_max=max(node.v_max for node in nodes),
         peak_current=max(dgu.peak_current for dgu in dgus.values()),
         losses=sum(line.losses for line in lines),
-        energy_lost=stats.loading.energy_lost,
+        energy_lost=energy.line_losses,
+        energy=energy,
         lowest_bus=_lowest_bus(record, buses),
         start="equilibrium" if record.experiment.from_equilibrium else "black",
         noise_floor=max(noise, default=None),
@@ -147,7 +150,7 @@ def _dgus(stats: Statistics, powers: dict[str, CertifiedPower]) -> dict[str, res
     V = stats.last.column("V")[-1].tolist()
     I, mean_V = stats.final.state[shape.I].tolist(), stats.final.state[shape.V].tolist()
     overload_times = stats.loading.overload_times[shape.I].tolist()
-    signals = _controller_signals(stats)
+    signals, energies = _controller_signals(stats), stats.sources.ledger.of_sources(record.final)
     dgus = {}
     for j, dgu in enumerate(record.final.dgus):
         joins = joins_by_dgu.get(dgu.id, [])
@@ -169,6 +172,9 @@ def _dgus(stats: Statistics, powers: dict[str, CertifiedPower]) -> dict[str, res
             uncertified_time=record.time(int(guarantee.uncertified[j])),
             uncertified_intervals=[list(map(record.time, pair)) for pair in guarantee.intervals[j]],
             saturated_time=record.time(int(guarantee.saturated[j])),
+            limited_time=stats.sources.limited_times.get(dgu.id, 0.0),
+            soc=stats.sources.socs.get(dgu.id),
+            energy=energies[j],
             late_fraction=int(stats.late[j]) / max(int(stats.expected[j]), 1),
             oldest_command=record.time(int(stats.oldest[j])),
             has_agent=has_agent,

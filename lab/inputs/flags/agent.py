@@ -1,13 +1,14 @@
 """The flags that describe a DGU and its agent."""
 
 import json
+import tomllib
 from argparse import ArgumentParser, Namespace, _ArgumentGroup
-from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from pnpgrid.agents.config import AgentConfig, Filter
+from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus.hardware import HARDWARE_KEYS
 from pnpgrid.lab.inputs.scenario.agent import read_agent
 from pnpgrid.lab.inputs.values.keys import Flags
@@ -24,22 +25,54 @@ _METAVARS = {  # what the help shows as the value of each kind of quantity
 }
 
 
-def _add_hardware(parser: ArgumentParser, names: Iterable[str]) -> None:
-    """Add a flag for each of these keys of a DGU's hardware."""
-    for name in names:
-        key = HARDWARE_KEYS[name]
-        flag = "--" + name.replace("_", "-")
-        parser.add_argument(flag, metavar=_METAVARS.get(key.kind, "VALUE"), help=key.meaning)
+def _inline(text: str) -> Any:
+    """Return a table or a list that is written as in TOML or JSON, and any other text as it is."""
+    if text.lstrip().startswith(("{", "[")):
+        with suppress(ValueError, RecursionError):
+            return json.loads(text)
+        with suppress(ValueError, RecursionError):
+            return tomllib.loads(f"value = {text}")["value"]
+    return text
 
 
-def add_filter(parser: ArgumentParser) -> None:
-    """Add --rt, --lt and --ct."""
-    _add_hardware(parser, Filter._fields)
+def add_current_limit(parser: ArgumentParser | _ArgumentGroup) -> None:
+    """Add --i-limit, the range to which the converter holds its inductor's current."""
+    parser.add_argument(
+        "--i-limit",
+        metavar="AMPS|LOW,HIGH",
+        type=_inline,
+        help="of the inductor's current, such as 20; for two limits write --i-limit=-5,20",
+    )
+
+
+def add_hardware(parser: ArgumentParser) -> None:
+    """Add a flag for each key of a DGU's hardware."""
+    for name, key in HARDWARE_KEYS.items():
+        parser.add_argument(f"--{name}", metavar=_METAVARS.get(key.kind, "VALUE"), help=key.meaning)
+    group = parser.add_argument_group("converter and source")
+    group.add_argument("--converter", metavar="buck|boost", help="(default: buck)")
+    group.add_argument("--max-duty", metavar="SHARE", help="of a boost (default: 0.9)")
+    group.add_argument(
+        "--inner-loop",
+        metavar="HERTZ|gains",
+        type=_inline,
+        help="the bandwidth of a fast loop in the converter; gains splits --gains instead",
+    )
+    add_current_limit(group)
+    group.add_argument(
+        "--battery",
+        metavar="TABLE",
+        type=_inline,
+        help="instead of --vdc, as in a scenario: '{ capacity = \"100 Ah\", soc = 0.6, ocv = 48 }'",
+    )
+    group.add_argument(
+        "--pv", metavar="TABLE", type=_inline, help="as in a scenario: '{ power = \"2 kW\" }'"
+    )
 
 
 def add_nameplate(parser: ArgumentParser) -> None:
     """Add a flag for each key of a DGU's hardware, and --vref for its voltage reference."""
-    _add_hardware(parser, HARDWARE_KEYS)
+    add_hardware(parser)
     parser.add_argument("--vref", metavar="VOLTS", help="the voltage reference")
 
 

@@ -10,50 +10,15 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from pnpgrid.agents.config import (
-    LINE_TAU,
-    METHODS,
-    SOLVERS,
-    AgentConfig,
-    Filter,
-    Gains,
-    Recipe,
-    Weights,
-)
-from pnpgrid.bus.hardware import HARDWARE_KEYS, Hardware
-from pnpgrid.bus.limits import MAX_GAIN, RANGES
+from pnpgrid.agents.config import LINE_TAU, METHODS, SOLVERS, AgentConfig, Gains, Recipe, Weights
+from pnpgrid.bus.limits import MAX_GAIN
 from pnpgrid.bus.messages import DEFAULT_SHARING_LIMIT
 from pnpgrid.lab.inputs.values.keys import Table
 
+from .hardware import hardware_keys, read_filter, read_hardware
 from .own_classes import with_full_path
 
-_, _MAX_VOLTAGE = RANGES["voltage"]
 _MAX_WEIGHT = 1e9
-
-
-def _read_hardware_key(table: Table, name: str) -> float | None:
-    """Read one key of the hardware. A key that all DGUs may share is never required."""
-    key = HARDWARE_KEYS[name]
-    if key.shared:
-        return table.inherit(name).quantity(name, key.kind, usual=key.usual)
-    return table.quantity(name, key.kind, required=not key.optional, usual=key.usual)
-
-
-def read_filter(table: Table) -> Filter:
-    """Read rt (Ω), lt (H) and ct (F). The placeholder for a bad or missing value is 1."""
-    return Filter(**{name: _read_hardware_key(table, name) or 1.0 for name in Filter._fields})
-
-
-def _read_hardware(table: Table, output_filter: Filter, vref: float | None) -> Hardware:
-    """Read the hardware beyond the filter. By default, vdc is twice the voltage reference."""
-    values: dict[str, Any] = output_filter._asdict()
-    values |= {
-        name: _read_hardware_key(table, name) for name in HARDWARE_KEYS if name not in values
-    }
-    if vref and values["vdc"] and values["vdc"] <= vref:
-        table.complain(f"a buck converter needs vdc ({values['vdc']:g} V) above vref ({vref:g} V)")
-    values["vdc"] = values["vdc"] or min(2 * (vref or _MAX_VOLTAGE), _MAX_VOLTAGE)
-    return Hardware(**values)
 
 
 def read_gains(table: Table) -> Gains | None:
@@ -122,7 +87,7 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
     if table.inherit("vref").get("vref") is None:
         table.get("vref", required=True)  # so that the problem names this DGU
     vref = table.inherit("vref").quantity("vref", "voltage", usual=(0.5, 4e4))
-    hardware = _read_hardware(table, output_filter, vref)
+    hardware, gains = read_hardware(table, output_filter, vref, read_gains(table))
     measure_age = table.inherit("max_age").is_word("max_age", "auto")
     config = AgentConfig(
         id=dgu,
@@ -131,7 +96,7 @@ def read_agent(table: Table, dgu: str, folder: Path) -> AgentConfig:
         max_age=None if measure_age else read_max_age(table.inherit("max_age")),
         measure_age=measure_age,
         recipe=read_recipe(table),
-        gains=read_gains(table),
+        gains=gains,
         controller=read_class(table, "controller", folder),
         layer=read_class(table.inherit("layer"), "layer", folder),
         droop=read_droop(table.inherit("droop")),
@@ -162,6 +127,9 @@ def _check_combination(table: Table, config: AgentConfig) -> None:
         table.complain("options are for a controller class or a layer, and none is named")
     if config.own_class and table.get("sharing_limit") is not None:
         table.complain("sharing_limit is for the built-in sharing, which your own class replaces")
+    battery = config.hardware.battery
+    if config.controller and battery and battery.soc_droop:
+        table.complain("soc_droop is for the paper's law; your class can read now.soc instead")
     if config.prefilter and config.gains and config.gains.k3 == 0:
         table.complain("a prefilter needs gains with an integrator: k3 must not be zero")
 
@@ -201,7 +169,7 @@ def agent_keys(config: AgentConfig) -> dict[str, Any]:
     recipe = config.recipe
     keys = {
         "id": config.id,
-        **config.hardware.given(),
+        **hardware_keys(config.hardware),
         "vref": config.vref,
         "max_age": "auto" if config.measure_age else config.max_age,
         "method": recipe.method,
@@ -234,7 +202,7 @@ def agent_arguments(config: AgentConfig) -> list[str]:
             if not value:
                 arguments.append("--no-link-constraints")
             continue
-        if key == "options":
+        if isinstance(value, dict):
             text = json.dumps(value)
         elif isinstance(value, list):
             text = ",".join(map(repr, value))

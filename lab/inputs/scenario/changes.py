@@ -20,7 +20,12 @@ Values = dict[str, Any]
 
 _LISTS = ("dgu", "bus", "line", "event", "peer")
 _NODE_NOUNS = {"dgu": "DGU", "bus": "bus"}  # the lists of nodes, and their names in messages
-_INHERITED_TABLES = ("link", "noise")  # a DGU without its own table takes the top-level one
+_INHERITED_TABLES = (
+    "link",
+    "noise",
+    "battery",
+    "pv",
+)  # a DGU without its own table takes the top-level one
 _TABLES_WITH_FREE_KEYS = ("options", "bias")  # the user chooses their keys, so spelling is kept
 _MAX_DIGITS = 9  # that are read of an entry's number
 

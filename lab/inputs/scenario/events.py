@@ -6,17 +6,21 @@ from math import ceil
 from typing import Any, NamedTuple, TypeVar
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.hardware import CurrentLimit
+from pnpgrid.bus.limits import RANGES
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.units import QuantityError, parse_quantity
 from pnpgrid.plant.grid import events, peer_events
 from pnpgrid.plant.grid.actions import ACTIONS
 from pnpgrid.plant.grid.capacitance import CapacitanceError
+from pnpgrid.plant.grid.converter_events import SetAvailablePower
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.keys import Ends, Fields, Keys
 from pnpgrid.plant.grid.load import SIGNED, Load
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.sharing import lonely_warning
 
+from .hardware import read_current_limit
 from .parts import LineTable, read_pair
 from .rounding import Timed
 
@@ -64,6 +68,10 @@ class _EventTable:
         inner = self._checked(self._table.table(key, example, required=required), required)
         self.inner_tables.append(inner or Table({}, self._table.place, self._table.problems))
         return self.inner_tables[-1]
+
+    def current_limit(self, key: str) -> CurrentLimit:
+        limit = self._checked(read_current_limit(self._table, key), required=True)
+        return limit or CurrentLimit(-1.0, 1.0)
 
     def numbers_by_name(self, key: str) -> dict[str, float]:
         try:
@@ -149,6 +157,34 @@ def read_profile(
         previous_time, t = t, t / playback.speed
         step = events.SetLoad(node, replace(base, **given), tick=to_tick(t, period), by="profile")
         steps.append((t, step))
+    return steps
+
+
+def read_pv_profile(
+    rows: Sequence[Table], dgu: str, period: float, playback: Playback
+) -> list[Timed]:
+    """Return a step of the available power for each row. A power below zero counts as none.
+
+    Inverters draw a little at night, so small negative values are usual. A profile that is mostly
+    negative has the other sign convention, and is refused.
+    """
+    powers: list[tuple[float, float]] = []  # each with its time
+    for row in rows:
+        t = row.quantity("t", "time", required=True, zero=True)
+        watts = row.quantity("p", "power", required=True, signed=True)
+        row.finish()
+        if t is not None and watts is not None:
+            if powers and t < powers[-1][0]:
+                row.reject("t", "is earlier than the row before it")
+            powers.append((t, watts * playback.scale))
+    if sum(watts for _, watts in powers) < 0:
+        rows[0].complain("PV's available power must be positive; add scale = -1 beside its profile")
+    if any(watts > RANGES["power"][1] for _, watts in powers):
+        rows[0].complain("once scaled, the available power is out of range")
+    steps: list[Timed] = []
+    for written, watts in powers:
+        t, power = written / playback.speed, watts if watts >= RANGES["power"][0] else 0.0
+        steps.append((t, SetAvailablePower(dgu, power, tick=to_tick(t, period), by="profile")))
     return steps
 
 

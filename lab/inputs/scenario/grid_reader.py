@@ -1,6 +1,7 @@
 """Reading the DGUs, buses, lines, peers, load profiles and events of a scenario."""
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -9,9 +10,11 @@ from pnpgrid.agents.config import AgentConfig, default_max_age
 from pnpgrid.bus import limits
 from pnpgrid.lab.inputs.tables.profiles import read_profile_file, read_wide_file
 from pnpgrid.lab.inputs.tables.sheets import read_sheet
+from pnpgrid.lab.inputs.tables.timestamps import FirstTime
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.plain import plain
+from pnpgrid.plant.grid.experiment import Day
 from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
@@ -20,7 +23,8 @@ from pnpgrid.plant.grid.sharing import lonely_warning
 from pnpgrid.plant.grid.wording import list_ids
 
 from .agent import read_agent, read_class
-from .events import Playback, read_event, read_profile, try_events
+from .events import Playback, read_event, read_profile, read_pv_profile, try_events
+from .hardware import owner_of
 from .parts import line_values, read_link, read_load, read_noise, read_pair
 from .peers import along_lines, read_peers
 from .rounding import Timed
@@ -47,6 +51,9 @@ class GridReader:
         self._tables_read: dict[str, list[Table]] = {}
         self._profiles: dict[str, list[Table]] = {}  # the rows of each node's load profile
         self._playback: dict[str, Playback] = {}  # the speed and scale of each node's profile
+        self._pv_rows: dict[str, list[Table]] = {}  # of each DGU's profile of available power
+        self._pv_written: dict[str, Any] = {}  # the key `pv` of those DGUs, as the user gave it
+        self._pv_steps: list[Timed] = []
         self._moved_loads: dict[str, dict[str, float]] = {}  # DGUs' loads from a file of buses
         self._events_left = limits.MAX_EVENTS  # the rows of profiles count too
         self._default_capacitance = _read_capacitance(top) or 0.0  # F, for a bus without its own
@@ -88,7 +95,7 @@ class GridReader:
         if not network.dgus:
             return []
         self._tables_read["event"] = tables
-        steps: list[Timed] = []
+        steps = list(self._pv_steps)
         for node, rows in self._profiles.items():
             steps += read_profile(rows, node, network, period, self._playback[node])
         listed = {table: timed for table in tables if (timed := read_event(table, period, ticks))}
@@ -96,20 +103,35 @@ class GridReader:
         try_events(((table, event) for table, (_, event) in in_order), network)
         return sorted([*steps, *listed.values()], key=_tick_of)
 
+    @property
+    def logged_day(self) -> Day | None:
+        """The time of day of the first profile that has timestamps, if any has."""
+        for node, rows in (*self._pv_rows.items(), *self._profiles.items()):
+            if rows and isinstance(first := rows[0].get("t"), FirstTime):
+                return Day(first.time_of_day, self._playback[node].speed)
+        return None
+
     def written(self) -> dict[str, Any]:
         """Return the scenario's values as they were given, but with no need for a table's file.
 
         The rows of each such file take the place of its name. A class's file gets its full path.
         """
         values = {key: value for key, value in self._top.values.items() if key != "profile"}
+        if day := self.logged_day:  # the rows lose their timestamps
+            values["day"] = {"start": day.start, **(values.get("day") or {})}
         for key, tables in self._tables_read.items():
             values[key] = [dict(table.values) for table in tables]
         for node in (*values["dgu"], *values["bus"]):
             node_id = as_name(node["id"]) or ""
             if rows := self._profiles.get(node_id):
                 node["profile"] = [row.values for row in rows]
+            if rows := self._pv_rows.get(node_id):
+                pv = self._pv_written[node_id] or values["pv"]
+                node["pv"] = {**pv, "profile": [row.values for row in rows]}
             if node_id in self._moved_loads:
                 node["load"] = self._moved_loads[node_id]
+        if isinstance(values.get("pv"), dict) and "profile" in values["pv"]:
+            del values["pv"]  # each DGU that used it now has its own
         for owner in (values, *values["dgu"]):
             for key in owner.keys() & {"controller", "layer"}:
                 owner[key] = read_class(Table(owner, "", self._top.problems), key, self._folder)
@@ -163,7 +185,11 @@ class GridReader:
     def _read_dgu(self, table: Table) -> Dgu:
         """Return a DGU as the plant sees it, and keep its agent's settings in `agents`."""
         dgu_id, period = self._register_node(table, "dgu"), self._period
-        config = read_agent(table, dgu_id, self._folder)
+        config = read_agent(self._with_pv_profile(table, dgu_id), dgu_id, self._folder)
+        if fault := config.hardware.too_fast_balancing(
+            config.max_age or default_max_age(period or 0)
+        ):
+            table.complain(fault)
         if config.max_age is None and not config.measure_age:
             config = replace(config, max_age=default_max_age(period or 0.0))
         elif config.max_age and period and config.max_age < _MIN_AGE_IN_PERIODS * period:
@@ -188,6 +214,28 @@ class GridReader:
             table.complain("sharing needs a rating: the current that this DGU may carry")
         table.finish()
         return dgu
+
+    def _with_pv_profile(self, table: Table, dgu: str) -> Table:
+        """Read any profile of a DGU's PV. Return the DGU's table, with the PV's `peak` set."""
+        owner = owner_of(table, "pv")
+        given = owner.get("pv") if owner else None
+        if not isinstance(given, Mapping):
+            return table
+        pv = Table(given, f"{table.place}, pv", table.problems)
+        rows = self._pv_rows[dgu] = self._tables(pv, "profile", self._events_left)
+        self._events_left -= len(rows)
+        scale = pv.quantity("scale", "number", signed=True)
+        playback = Playback(self._playback[dgu].speed, scale=1.0 if scale is None else scale)
+        steps = read_pv_profile(rows, dgu, self._period or 1.0, playback)
+        self._pv_steps += steps
+        if steps:
+            most = max(event.fields()["power"] for _, event in steps)
+            self._pv_written[dgu] = table.values.get("pv")
+            table.values["pv"] = {
+                **pv.values,
+                "peak": max(most, pv.quantity("peak", "power", zero=True) or 0.0),
+            }
+        return table
 
     def _move_loads_to_dgus(self, bus_tables: list[Table], dgus: dict[str, Dgu]) -> list[Table]:
         """Handle a file of buses that also lists the nodes of DGUs. Return its other rows.

@@ -29,6 +29,8 @@ _SYMBOLS = {
     "frequency": "Hz",
     "time": "s",
     "length": "m",
+    "charge": "Ah",
+    "energy": "Wh",
 }
 
 

@@ -5,6 +5,7 @@ from typing import Any
 
 import tomli_w
 
+from pnpgrid.plant.grid.converter_events import SetAvailablePower
 from pnpgrid.plant.grid.events import Event, SetLoad
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.parts import Bus, Dgu
@@ -48,10 +49,12 @@ def resolved_values(scenario: Scenario) -> dict[str, Any]:
     """Return the whole scenario as the tables of a TOML file."""
     experiment = scenario.experiment
     network, period, ticks = experiment.network, experiment.period, experiment.ticks
-    profiles, events = defaultdict(list), []
+    profiles, of_pv, events = defaultdict(list), defaultdict(list), []
     for event in experiment.events:
         if isinstance(event, SetLoad) and event.by == "profile":
             profiles[event.dgu].append({"t": plant_time(event.tick, period), **_given(event.load)})
+        elif isinstance(event, SetAvailablePower) and event.by == "profile":
+            of_pv[event.dgu].append({"t": plant_time(event.tick, period), "p": event.power})
         else:
             events.append(event_values(event, period))
 
@@ -62,6 +65,8 @@ def resolved_values(scenario: Scenario) -> dict[str, Any]:
         else:
             keys.update(agent_keys(scenario.agents[part.id]), plugged=part.plugged)
             keys.update(link=_keys_of(part.link), noise=_keys_of(part.noise))
+            if part.id in of_pv:
+                keys["pv"]["profile"] = of_pv[part.id]
             keys.update(i_trip=part.i_trip, sharing=part.sharing or None)
         return _given({**keys, "profile": profiles.get(part.id)})
 
@@ -75,7 +80,8 @@ def resolved_values(scenario: Scenario) -> dict[str, Any]:
         "seed": experiment.seed,
         "start": "equilibrium" if experiment.from_equilibrium else None,
         "model": "switching" if experiment.switching_frequency else "averaged",
-        "switching_frequency": experiment.switching_frequency,
+        "switching_frequency": experiment.switching_frequency or experiment.assumed_frequency,
+        "day": experiment.day._asdict() if experiment.day else None,
         "dgu": [node(dgu) for dgu in network.dgus],
         "bus": [node(bus) for bus in network.buses] or None,
         "line": [_given(line) for line in network.lines] or None,

@@ -47,7 +47,11 @@ def _subject(event: Event) -> str | None:
         return f"the breaker of DGU {event.dgu}"
     if isinstance(event, LineEvent):
         return f"line {'–'.join(sorted(event.between))}"
-    return f"the {event.do} of DGU {event.node}" if event.do in ("vref", "link") else None
+    return (
+        f"the {event.do} of DGU {event.node}"
+        if event.do in ("vref", "link", "limit", "pv")
+        else None
+    )
 
 
 def _short_pulses(events: list[Timed], period: float) -> Iterator[_Pulse]:

@@ -22,7 +22,8 @@ from pnpgrid.lab.inputs.values.units import QuantityError, parse_quantity
 from pnpgrid.lab.output.files import replacing
 from pnpgrid.lab.output.shown import Block, Shown, cut_short
 from pnpgrid.lab.output.wording import counted
-from pnpgrid.plant.grid.experiment import Experiment, plant_time
+from pnpgrid.plant.grid.experiment import DEFAULT_FREQUENCY, Day, Experiment, plant_time
+from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.wording import list_ids
 
 from .changes import apply_changes
@@ -35,7 +36,6 @@ FORMAT = 1  # the newest version of the file format that can be read
 BUNDLED = Path(__file__).parents[2] / "scenarios"  # the scenarios that come with pnpgrid
 DEFAULT_PERIOD = 0.004  # s
 DEFAULT_SIGMA = 10.0
-DEFAULT_SWITCHING_FREQUENCY = 1e4  # Hz
 MAX_CYCLES = 10_000  # carrier periods in a tick
 MAX_SEED = 2**63 - 1
 
@@ -219,11 +219,16 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
         network=network,
         events=tuple(event for _, event in timed_events),
         seed=top.whole("seed", 0, MAX_SEED) or 0,
-        switching_frequency=_read_switching_frequency(top, period),
+        switching_frequency=(switching := _read_switching_frequency(top, period, network)),
+        assumed_frequency=None if switching else top.quantity("switching_frequency", "frequency"),
+        day=_read_day(top, reader.logged_day),
         from_equilibrium=top.choice("start", ("black", "equilibrium")) == "equilibrium",
     )
     if network.dgus:  # without a DGU, the keys that DGUs inherit would look unknown
         check_capacitance(network, experiment.events, problems)
+        for dgu in (network.dgus[j] for j in network.not_plain):
+            if fault := experiment.too_fast_loop(dgu):
+                problems.add(f'dgu "{dgu.id}"', fault)
         top.finish()
     problems.settle()
     try:
@@ -271,14 +276,25 @@ def _read_ticks(top: Table, period: float | None) -> int | None:
     return ticks
 
 
-def _read_switching_frequency(top: Table, period: float) -> float | None:
+def _read_day(top: Table, logged: Day | None) -> Day | None:
+    """Return the time of day to show. By default it is `logged`, that of the profiles."""
+    table = top.table("day", '{ start = "6 h" }')
+    if table is None:
+        return logged
+    default = logged or Day(0.0, top.quantity("profile_speed", "number") or 1.0)
+    start, speed = table.quantity("start", "time", zero=True), table.quantity("speed", "number")
+    table.finish()
+    return Day(default.start if start is None else start, speed or default.speed)
+
+
+def _read_switching_frequency(top: Table, period: float, network: Network) -> float | None:
     """Return the carrier frequency of the switching model in Hz, or None for the averaged model."""
     frequency = top.quantity("switching_frequency", "frequency")
     if top.choice("model", ("averaged", "switching")) != "switching":
-        if frequency:
+        if frequency and not any(dgu.hardware.inner_loop for dgu in network.dgus):
             top.problems.warn("", 'switching_frequency is unused without model = "switching"')
         return None
-    frequency = frequency or DEFAULT_SWITCHING_FREQUENCY
+    frequency = frequency or DEFAULT_FREQUENCY
     cycles = period * frequency
     if not isclose(cycles, round(cycles), rel_tol=1e-9) or cycles > MAX_CYCLES:
         top.complain(

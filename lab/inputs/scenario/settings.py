@@ -6,11 +6,13 @@ from dataclasses import replace
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.plant.core import CLOCKS, Pace
+from pnpgrid.plant.emulator.backend import seconds_for_a_step
 from pnpgrid.plant.grid.capacitance import FASTEST_LIVE_LOAD
 from pnpgrid.plant.grid.experiment import Experiment
 
 from .scenario import MAX_SEED, Scenario, with_duration
 
+_BUSY_SHARE = 0.5  # of a period, which the plant may spend on its circuit
 _MIN_SPEED, _MAX_SPEED = 1e-4, 1e3  # seconds of plant time for each second of real time
 
 
@@ -42,13 +44,23 @@ def read_run_settings(
         scenario = replace(scenario, warnings=(*scenario.warnings, warning))
     if pace.clock == "offline" and experiment.ticks is None:
         flags.complain("an offline run needs an end; set a duration")
-    if pace.clock == "realtime" and experiment.switching_frequency:
-        flags.complain("the switching model needs the lockstep or the offline clock")
     flags.problems.settle()
+    if pace.clock == "realtime" and experiment.switching_frequency:
+        _check_switching_keeps_up(experiment, pace.speed)
     experiment = replace(
         experiment, name=grid or experiment.name, seed=experiment.seed if seed is None else seed
     )
     return replace(scenario, experiment=experiment), pace
+
+
+def _check_switching_keeps_up(experiment: Experiment, speed: float) -> None:
+    """Raise BadInputError unless this machine steps the switching model in half its periods."""
+    most = _BUSY_SHARE * experiment.period / seconds_for_a_step(experiment)
+    if speed > most:
+        raise BadInputError(
+            "on this machine the switching model cannot keep up with the realtime clock; use "
+            f"--speed {float(f'{0.8 * most:.1g}'):g}, or the lockstep or the offline clock"
+        )
 
 
 def _read_pace(flags: Table, clocks: tuple[str, ...]) -> Pace:

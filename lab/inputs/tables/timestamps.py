@@ -73,6 +73,12 @@ def is_timestamp(text: str) -> bool:
     return bool(_parse(text) or _UNIX_TIME.fullmatch(text))
 
 
+class FirstTime(float):
+    """The time of a profile's first row, which is zero. It knows the time of day of that row."""
+
+    time_of_day: float  # s after midnight, on the logger's own clock
+
+
 def seconds_from_start(texts: Sequence[str], time_format: str) -> list[float]:
     """Return each time in seconds after the first time, or raise TimestampError.
 
@@ -108,7 +114,12 @@ def seconds_from_start(texts: Sequence[str], time_format: str) -> list[float]:
                 "of summer time, add the offset, as in +01:00",
             )
         times.append(time)
-    return [round(time - times[0], _DECIMALS) for time in times]
+    seconds = [round(time - times[0], _DECIMALS) for time in times]
+    if not minutes_first:
+        seconds[0] = start = FirstTime(0.0)
+        in_utc = _seconds_after_midnight(first, minutes_first=False)
+        start.time_of_day = in_utc + _utc_offset(first.zone)
+    return seconds
 
 
 def _parse_all(texts: Sequence[str]) -> list[_Timestamp]:

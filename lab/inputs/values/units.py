@@ -23,6 +23,8 @@ EXAMPLES = {
     "time": "20 ms",
     "number": "0.2",
     "length": "250 m",
+    "charge": "100 Ah",
+    "energy": "5 kWh",
 }
 _UNITS = {  # the spellings of each SI unit, in lower case
     "resistance": ("ω", "ohm", "ohms"),
@@ -33,6 +35,8 @@ _UNITS = {  # the spellings of each SI unit, in lower case
     "power": ("w", "watt", "watts"),
     "frequency": ("hz",),
     "time": ("s", "sec", "secs", "second", "seconds"),
+    "charge": ("ah",),  # these two stay in the units that batteries are sold by
+    "energy": ("wh",),
 }
 UNIT_KINDS = (*_UNITS, "length")  # the kinds that have a unit
 _METRES = {"m": 1, "km": 1e3, "ft": 0.3048, "kft": 304.8, "mi": 1609.344, "mile": 1609.344}

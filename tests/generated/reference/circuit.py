@@ -129,7 +129,7 @@ class Circuit:
             self._A[k, k] = -1 / load["r"] if "r" in load else 0.0
             if load["i"] or load["p"]:
                 nonlinear[k] = load
-        self._loaded = list(nonlinear)
+        self._loaded, self._load_at = list(nonlinear), nonlinear
         self._loads = _NonlinearLoads(list(nonlinear.values()))
         self._A[self._loaded, self._loaded] -= self._loads.shunt
         self._E = np.eye(self.size)[:, self._loaded]

@@ -4,6 +4,8 @@ from copy import deepcopy
 from itertools import pairwise
 from math import ceil
 
+from .converters import converter_of
+
 SWITCH_RESISTANCE = 1e-6  # Ω
 DEFAULT_PERIOD = 0.004  # s
 
@@ -72,6 +74,7 @@ class Grid:
         for dgu in self.dgus:
             dgu["c"] = dgu["ct"]
             dgu.setdefault("vdc", 2 * dgu["vref"])
+            dgu["own"] = converter_of(dgu)
             if "controller" in dgu:  # droop and a layer are only for the paper's law
                 dgu.update(droop=0.0, layer=None)
         for node in self.nodes.values():
@@ -127,6 +130,10 @@ class Grid:
             case "open" | "close":
                 for line in self._lines_between(event["between"]):
                     line["closed"] = event["do"] == "close"
+            case "limit":
+                node["i_limit"] = event["i_limit"]
+            case "pv":
+                node["pv"]["power"] = event["power"]
             case "sensor":
                 node["bias"] = event["bias"]
             case "link" | "kill" | "start":

@@ -15,6 +15,8 @@ class Measurement(NamedTuple):
     I_load: float
     V_integral: float  # over the last period
     I_integral: float  # likewise
+    cut_integral: float  # likewise
+    soc: float
     u: float  # the command in force up to this tick
     restart: bool  # the command is held, or this is the agent's first measurement
 
@@ -24,12 +26,12 @@ class Prefilter:
 
     def __init__(self, dgu, gains, period):
         k1, k2, k3 = gains
-        tau, a, b = dgu["prefilter"], 1 - k1, dgu["rt"] - k2
+        tau, a, b = dgu["prefilter"], 1 - k1, dgu["own"].rt - k2
         # The state is ∫w dt / τ, w, τ w', τ² w'' and Vref. Time is counted in τ.
         rates = np.eye(5, k=1)
         rates[3] = [0, -1, -3, -3, 1]
         self._step = expm(rates * period / tau)
-        weights = [k3 * tau, a, b * dgu["ct"] / tau, dgu["lt"] * dgu["ct"] / tau**2, 0]
+        weights = [k3 * tau, a, b * dgu["ct"] / tau, dgu["own"].lt * dgu["ct"] / tau**2, 0]
         self._output_integral = np.array(weights) / k3
         self._state = np.zeros(5)
 
@@ -44,17 +46,22 @@ class Prefilter:
 
 
 class PaperLaw:
-    """v' = Vref - V - droop I + shift, and u = k1 V + k2 I + k3 v + (1 - k1) shift."""
+    """v' = Vref - V - droop I - n + shift, and u = k1 V + k2 I + k3 v + (1 - k1) shift."""
 
     def __init__(self, dgu, gains, period):
         self._dgu, self._gains, self._period = dgu, gains, period
         self._prefilter = Prefilter(dgu, gains, period) if dgu.get("prefilter") else None
-        self._v = 0.0
+        self._v, self._soc = 0.0, None
         self._shift = 0.0  # in force since the last tick
         self._filtered_load = 0.0  # I_load / (τs + 1)
 
     def command(self, now, shift):
         dgu, (k1, k2, k3) = self._dgu, self._gains
+        ratio = dgu["own"].ratio
+        now = now._replace(I=ratio * now.I, I_integral=ratio * now.I_integral)
+        # Convention: the state of charge is extrapolated to the middle of the next period.
+        soc, self._soc = 1.5 * now.soc - 0.5 * (self._soc or now.soc), now.soc
+        shift += dgu.get("battery", {}).get("soc_droop", 0.0) * (soc - 0.5)
         direct = k1 * now.V + k2 * now.I + (1 - k1) * shift + self._compensation(now)
         if now.restart:
             u = now.u
@@ -66,8 +73,8 @@ class PaperLaw:
             if self._prefilter:
                 wanted = self._prefilter.advance(dgu["vref"])
             wanted += self._shift * self._period - dgu.get("droop", 0.0) * now.I_integral
-            self._v += wanted - now.V_integral
-            u = min(max(direct + k3 * self._v, 0.0), dgu["vdc"])
+            self._v += wanted - now.V_integral - now.cut_integral
+            u = min(max(direct + k3 * self._v, 0.0), dgu["own"].u_max)
         # Convention: anti-windup, like a restart, sets v so that the law gives exactly this u.
         self._v, self._shift = (u - direct) / k3, shift
         return u
@@ -85,7 +92,7 @@ class PaperLaw:
         decay = exp(-self._period / dgu["compensator"])
         self._filtered_load = now.I_load + decay * (before - now.I_load)
         slope = (self._filtered_load - before) / self._period
-        return dgu["lt"] * slope + (dgu["rt"] - self._gains[1]) * self._filtered_load
+        return dgu["own"].lt * slope + (dgu["own"].rt - self._gains[1]) * self._filtered_load
 
 
 class DroopClass:
@@ -97,7 +104,7 @@ class DroopClass:
 
     def command(self, now, _shift):
         dgu, options = self._dgu, self._dgu["options"]
-        wanted = (dgu["vref"] - options["resistance"] * now.I) * self._period
-        u = self._u + options["gain"] * (wanted - now.V_integral)
-        self._u = now.u if now.restart else min(max(u, 0.0), dgu["vdc"])
+        wanted = (dgu["vref"] - options["resistance"] * dgu["own"].ratio * now.I) * self._period
+        u = self._u + options["gain"] * (wanted - now.V_integral - now.cut_integral)
+        self._u = now.u if now.restart else min(max(u, 0.0), dgu["own"].u_max)
         return self._u

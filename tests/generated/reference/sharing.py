@@ -43,7 +43,7 @@ class Sharing:
         peer_count = max(len(heard), 1)
         own = {
             "y": now.I / rating,
-            "scale": 0.5 * self._gain * dgu["rt"] * rating**2 / peer_count,
+            "scale": 0.5 * self._gain * dgu["own"].rt * dgu["own"].ratio * rating**2 / peer_count,
             "lead": self._lead,
             "excess": self._excess,
             "room": 5 * limit,

@@ -7,6 +7,8 @@ import numpy as np
 
 from .agent import Agent
 from .circuit import Circuit, load_current
+from .converters import has_parts
+from .fine_steps import Counters, FineCircuit
 from .grid import Grid, to_tick
 from .law import Measurement
 
@@ -22,6 +24,8 @@ class Facts(NamedTuple):
     arrivals: dict  # by (tick, receiver): a `Heard` for each sender
     plugs: list  # (tick, DGU, ids to which new lines lead) of each breaker that closed
     trips: list  # (tick, DGU)
+    ran_out: list  # the ticks at which a battery has just become full or empty
+    start: tuple  # x and u at tick 0; used only for an equilibrium of converters with parts
 
 
 class Trace(NamedTuple):
@@ -32,12 +36,17 @@ class Trace(NamedTuple):
     V_integral: np.ndarray  # each DGU's, over the period before this tick
 
 
-def equilibrium(values):
-    """Return the grid at the start, and the x and u from which `start = "equilibrium"` begins."""
+def _grid_at_start(values):
     grid = Grid(values)
     for step in grid.profile_steps:
         if step["at"] == 0:
             grid.apply(step)
+    return grid
+
+
+def equilibrium(values):
+    """Return the grid at the start, and the x and u from which `start = "equilibrium"` begins."""
+    grid = _grid_at_start(values)
     return grid, *Circuit(grid, len(grid.lines)).equilibrium()
 
 
@@ -84,7 +93,8 @@ class Simulator:
         if values.get("model") == "switching":
             self._frequency = values.get("switching_frequency", 10e3)
         self._line_count = _final_line_count(values, self._events)
-        self._circuit = Circuit(grid, self._line_count, self._frequency)
+        self._counters, self._has_parts = Counters(grid.dgus), has_parts(values)
+        self._circuit = self._new_circuit()
         self._dgus = len(grid.dgus)
         self._currents = slice(len(grid.nodes), len(grid.nodes) + self._dgus)  # their place in x
         self._agents = {dgu["id"]: self._new_agent(dgu, first=0) for dgu in grid.dgus}
@@ -104,8 +114,17 @@ class Simulator:
             if any(event["do"] in _CIRCUIT_EVENTS for event in events)
         }
 
+    def _new_circuit(self):
+        if self._has_parts:
+            return FineCircuit(self._grid, self._line_count, self._counters)
+        return Circuit(self._grid, self._line_count, self._frequency)
+
     def _start_at_equilibrium(self):
-        at_start, x, self._u = equilibrium(self._values)
+        if self._has_parts:
+            at_start, (x, u) = _grid_at_start(self._values), self._facts.start
+        else:
+            at_start, x, u = equilibrium(self._values)
+        self._u = u.copy()
         self._x[: len(x)] = x
         for name, node in self._grid.nodes.items():
             node["load"] = at_start.nodes[name]["load"]
@@ -126,7 +145,9 @@ class Simulator:
                 self._x, V_integral = np.where(jumps, x, follow.x[tick]), follow.V_integral[tick]
             if disturbances is not None:
                 self._x = x + disturbances[tick]
-            if tick:
+            if self._has_parts:
+                I_integral = self._counters.charge
+            elif tick:
                 I_integral = self._charges(V_integral)
             self._measure(tick, V_integral.tolist(), I_integral.tolist())
             self._carry_out_events(tick)
@@ -165,6 +186,8 @@ class Simulator:
                 # Convention: the error of this tick counts for the whole last period.
                 V_integral=V_integrals[k] + V_error * period,
                 I_integral=I_integrals[k] + I_error * period,
+                cut_integral=self._counters.cut[k],
+                soc=self._counters.soc[k],
                 u=u[k],
                 restart=held or tick == agent.first,
             )
@@ -182,7 +205,7 @@ class Simulator:
             if event["do"] == "start" and name not in self._agents:
                 self._agents[name] = self._new_agent(self._grid.nodes[name], first=tick + 1)
         if tick in self._jump_ticks:
-            self._circuit = Circuit(self._grid, self._line_count, self._frequency)
+            self._circuit = self._new_circuit()
 
     def _new_agent(self, dgu, first):
         if first == len(self._facts.sources):

@@ -9,7 +9,7 @@ from support import DEADLINE, ROOT, alone, dgu, feeder, line, load, shared, simu
 from support.pair import Pair
 
 from pnpgrid import lab
-from pnpgrid.agents.certificate import examine
+from pnpgrid.agents.examination import examine
 from pnpgrid.lab.checking.model import model_result
 from pnpgrid.plant import certification
 from pnpgrid.plant.certification import Workers
@@ -55,7 +55,7 @@ CASES = {  # the scenario; its stability, its failures, and its loads without su
     ),
     "saturated from the start": (
         alone(1, rt=2, lt=1e-3, ct=5e-4, vref=12, vdc=48, load={"i": -12}),
-        *("stable", ["saturated"], []),
+        *("certified", ["saturated"], []),
     ),
     "no command ever": (alone(1, link={"loss": 1}), "stable", ["unserved", "starved"], ["1"]),
     "killed": (steady(alone(1, [{"at": 0.1, "do": "kill", "dgu": 1}])), "stable", ["no agent"], []),

@@ -162,7 +162,7 @@ def test_laboratory_gains_are_stable_on_paper_and_unstable_on_the_bus(tmp_path, 
 @pytest.mark.parametrize(
     ("first", "words", "certified"),
     [
-        ({"vdc": 48.5}, "DGU 1 does NOT regulate: it saturates", False),
+        ({"vdc": 48.5}, "DGU 1 does NOT regulate: it saturates", True),
         ({"load": {"r": 10, "p": 500}}, "is beyond the 496.3 W", False),
         ({"load": {"r": 10, "p": 490}}, "only near it", True),
         ({"load": {"p": 100, "v_min": 60}}, "below its load's v_min", True),

@@ -60,7 +60,7 @@ def test_all_problems_are_listed_with_their_places():
     assert problems(values).splitlines() == [
         "s.toml has 8 problems:",
         '  dgu "3": lt = "2.2 mF" is a capacitance; lt is an inductance, such as "2.2 mH"',
-        '  dgu "4": rt = -1 must be above zero',
+        '  dgu "4": rt = -1 must not be negative',
         '  dgu "4": "vreff" is not a key here; did you mean "vref"?',
         '  line 4: there is no DGU "7" (the DGUs are 1 to 6)',
         '  event 2: at = "20 s" is after the end of the run, at 16 s',

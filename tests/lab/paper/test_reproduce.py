@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from support import paper, pnpgrid, simulate
 
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.bus.hardware import Filter
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.paper.appendix_b1 import outcome
 from pnpgrid.lab.paper.printed_lmi import Solution

@@ -17,7 +17,7 @@ from support.brokers import mosquitto
 from support.live import Live, is_steady, status_when, unhurried
 
 from pnpgrid import lab
-from pnpgrid.agents.certificate import examine
+from pnpgrid.agents.examination import examine
 from pnpgrid.bus import messages as m
 from pnpgrid.bus import relay
 from pnpgrid.bus.address import resolve

@@ -12,7 +12,7 @@ from pnpgrid.plant.emulator import circuit, transition
 from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
 from pnpgrid.plant.grid.equilibrium import state_at_rest
-from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.load import Load, Loads
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 
@@ -52,8 +52,7 @@ def test_two_lines_through_a_bare_junction_are_one_line(tmp_path):
     ("V", "current"), [(0, 0), (10, 2 + 2.5), (20, 4 + 5), (50, 4 + 2), (-10, -4.5)]
 )
 def test_a_zip_load_is_a_resistance_below_its_knee(V, current):
-    unit = Dgu("1", Hardware(0.2, 1e-3, 1e-3, 100), 48, Load(None, 4, 100, 20))
-    assert Circuit(Network((unit,))).w(np.array([V])) == pytest.approx([current])
+    assert Loads([Load(None, 4, 100, 20)]).current(np.array([V])) == pytest.approx([current])
 
 
 def test_the_stiffest_load_allowed_is_still_its_resistance_below_the_knee(tmp_path):

@@ -22,29 +22,13 @@ from pnpgrid.plant.emulator.circuit import Circuit
 from pnpgrid.plant.emulator.stepper import Stepper
 
 
-def stepper_for(**load):
-    values = trio()
-    for dgu in values["dgu"][1:]:
-        dgu["load"] = {"r": 8, **load}
-    circuit = Circuit(lab.scenario(values).experiment.network)
-    state = np.random.default_rng(1).uniform(1, 5, circuit.shape.size)
-    state[circuit.shape.V] += 45
-    return Stepper(circuit, 0.004, None).with_tick(), circuit.settle(state)
-
-
-@pytest.mark.parametrize("load", [{}, {"p": 200}, {"i": 3}, {"p": -150, "i": 1}])
-def test_a_whole_tick_at_once_is_its_substeps_in_turn(load):
-    (stepper, state), u = stepper_for(**load), [49.0, 51.0, 50.0]
-    for quick, plain in zip(
-        stepper.tick(state, u), stepper.advance(state, np.array(u)), strict=True
-    ):
+def test_a_whole_tick_at_once_is_the_general_step():
+    circuit, u = Circuit(lab.scenario(trio()).experiment.network), [49.0, 51.0, 50.0]
+    state = circuit.settle(np.random.default_rng(1).uniform(1, 50, circuit.shape.size))
+    stepper = Stepper(circuit, 0.004, None).with_tick()
+    both = stepper.tick(state, u), stepper.advance(state, np.array(u))
+    for quick, plain in zip(*both, strict=True):
         assert quick == pytest.approx(plain, rel=1e-11)
-
-
-def test_a_tick_in_which_a_load_falls_below_its_knee_is_left_to_the_substeps():
-    stepper, state = stepper_for(p=200, v_min=40)
-    assert stepper.advance(state, np.zeros(3))[0][1] < 40 < state[1]
-    assert stepper.tick(state, [0.0] * 3) is None
 
 
 @pytest.mark.parametrize("bus", [{"c": 1e-3, "load": {"p": 50}}, {"load": {"r": 20}}])

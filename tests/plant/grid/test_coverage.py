@@ -5,9 +5,9 @@ import pytest
 from support import dgu, line, simulate, trio, write
 from support.pair import Pair
 
-from pnpgrid.agents.certificate import Examination
-from pnpgrid.agents.config import Filter, Gains
-from pnpgrid.bus.hardware import Hardware
+from pnpgrid.agents.config import Gains
+from pnpgrid.agents.examination import Examination, plain_buck
+from pnpgrid.bus.hardware import Filter, Hardware
 from pnpgrid.lab.checking.check import check
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario
 from pnpgrid.lab.running.console import Console
@@ -19,14 +19,15 @@ from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.margins import certified_age, certified_powers
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import Bus, Dgu, Line
+from pnpgrid.plant.grid.situations import Faults
 from pnpgrid.plant.grid.tracking import CoverageTracker
 from pnpgrid.plant.telemetry import progress
 
-FILTER = Filter(0.2, 1.8e-3, 2.2e-3)
+BUCK = plain_buck(Filter(0.2, 1.8e-3, 2.2e-3))
 K3 = 0.8 / 0.0218
-USUAL = Examination(FILTER, Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)  # 266.0 W on resistive lines
-LINK_ONLY = Examination(FILTER, Gains(-0.01, -0.04, 20), 0.008, 0)
-PASSIVE_ONLY = Examination(Filter(0.2, 1.8e-3, 1e-6), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
+USUAL = Examination(BUCK, Gains(0, -K3 * 1.8e-3, K3), 0.02)  # 266.0 W on resistive lines
+LINK_ONLY = Examination(BUCK, Gains(-0.01, -0.04, 20), 0.008)
+PASSIVE_ONLY = Examination(plain_buck(Filter(0.2, 1.8e-3, 1e-6)), Gains(0, -K3 * 1.8e-3, K3), 0.02)
 NEVER_LINK = Unexamined("", frozenset({"passivity"}), max_age=0.02)  # with no load at all
 G = USUAL.conductance(0.0)
 RATING = G * 48**2
@@ -39,7 +40,7 @@ def power(p, r=None, v_min=33.6):
 def island(*loads, l=0.0, bus=None, plugged=True):
     """DGUs 1, 2, ... in a row, and perhaps a bus 0.5 Ω from the first."""
     dgus = [
-        Dgu(str(j), Hardware(*FILTER, 100), 48.0, load, plugged or j == 1)
+        Dgu(str(j), Hardware(*BUCK.effective_filter, 100), 48.0, load, plugged or j == 1)
         for j, load in enumerate(loads, 1)
     ]
     lines = [Line((str(j), str(j + 1)), 0.1, l) for j in range(1, len(loads))]
@@ -111,7 +112,7 @@ def test_what_is_not_and_why(grid, certificates, topic, nodes, words):
 
 
 def test_of_two_tests_the_one_with_the_lower_floor_covers():
-    damped = Examination(Filter(0.05, 1.8e-3, 1e-4), Gains(0, -K3 * 1.8e-3, K3), 0.02, 0)
+    damped = Examination(plain_buck(Filter(0.05, 1.8e-3, 1e-4)), Gains(0, -K3 * 1.8e-3, K3), 0.02)
     assert -0.1 < damped.conductance(0.0) < 0  # it passes the link test only with its resistor
     covered = cover(island(power(120, 10)), having(damped))
     assert (covered.test, covered.floors) == ("passivity", {"1": pytest.approx(1200**0.5)})
@@ -130,7 +131,7 @@ def test_a_bus_is_judged_at_its_own_voltage():
 
 @pytest.mark.parametrize(("test", "proved"), [("link test", True), ("passivity", False)])
 def test_a_wrong_inductor_is_proved_by_the_link_test_or_else_rests_on_evidence(test, proved):
-    wrong = Examination(FILTER, Gains(0, -K3 * 2e-3, K3), 0.02, 2e-4)
+    wrong = Examination(BUCK, Gains(0, -K3 * 2e-3, K3), 0.02, lt_error=2e-4)
     covered = cover(island(Load(), Load()), having(wrong, USUAL if proved else PASSIVE_ONLY))
     assert (covered.test, covered.proved) == (test, proved)
 
@@ -216,23 +217,31 @@ class Tracked:
         for mask, places in zip(masks, (stale, saturated), strict=True):
             for place in places:
                 mask[place] = True
-        return self.tracker.observe(*masks, np.array(V), np.array(V) - dip).astype(int).T.tolist()
+        faults = Faults(*masks, modes=np.zeros(masks[0].shape, int))
+        state = np.pad(V, ((0, 0), (0, self.dgus)))  # with no current
+        uncertified = self.tracker.observe(faults, state, np.array(V) - dip, np.zeros((len(V), 0)))
+        return uncertified.astype(int).T.tolist()
 
 
-def test_one_held_or_saturated_command_uncertifies_its_whole_island_and_no_other():
+def test_one_held_command_uncertifies_its_whole_island_and_no_other():
     dgus = island(Load(), Load(), Load()).dgus
     run = Tracked(Network(dgus, (Line(("1", "2"), 0.1),)), having(USUAL, USUAL, USUAL))
     level = [[48.0] * 3] * 3
     assert run.ticks(*level, stale=[(0, 0), (2, 1)]) == [[1, 0, 1], [1, 0, 1], [0, 0, 0]]
     assert run.tracker.standing("1")[:2] == (False, "DGU 2 has no command within its age limit")
     assert run.tracker.standing("3") == (True, "", "passivity", True, None)
-    assert run.ticks(level[0], saturated=[(0, 2)]) == [[0], [0], [1]]
-    assert run.tracker.standing("1").certified
-    for remembered in [True] * 5 + [False]:  # for 0.25 s
-        run.ticks(level[0])
-        assert ("DGU 3 saturates" in run.tracker.standing("3").reason) == remembered
     held = run.tracker.uncertified_times["held"]
     assert (held.ticks, held.causes) == ({"1": 2, "2": 2}, {"1", "2"})
+
+
+def test_saturation_is_covered_by_passivity_and_not_by_the_link_test():
+    apart = island(Load(), Load(), plugged=False)
+    run = Tracked(apart, having(USUAL, LINK_ONLY))
+    assert run.ticks([48, 48], saturated=[(0, 0), (0, 1)]) == [[0], [1]]
+    assert run.tracker.standing("1").certified
+    for remembered in [True] * 5 + [False]:  # for 0.25 s
+        run.ticks([48, 48])
+        assert ("DGU 2 saturates" in run.tracker.standing("2").reason) == remembered
 
 
 def test_a_floor_counts_once_the_dgu_has_reached_its_reference():
@@ -260,11 +269,11 @@ def test_a_floor_counts_sooner_if_the_climb_is_set_back_where_the_power_has_set_
 def test_a_buss_floor_counts_once_all_its_dgus_have():
     run = Tracked(island(Load(), Load(), bus=power(150, 10)), having(NEVER_LINK, NEVER_LINK))
     assert run.ticks([30, 48, 40], [30, 48, 48], [39, 48, 40]) == [[0, 1, 0]] * 2
-    assert run.ticks([30, 48, 48], [39, 48, 48], saturated=[(1, 0)]) == [[1, 1]] * 2
+    assert run.ticks([30, 48, 48], [39, 48, 48], stale=[(1, 0)]) == [[1, 1]] * 2
     uncertified_times = run.tracker.uncertified_times
     assert {topic: spell.ticks["2"] for topic, spell in uncertified_times.items()} == {
         "floor": 2,
-        "saturated": 1,
+        "held": 1,
     }
     assert uncertified_times["floor"].longest.text.endswith(
         "where the guarantee for its constant power ends"

@@ -12,12 +12,12 @@ from hypothesis import strategies as st
 from support import dgu, simulate, trio
 
 from pnpgrid import lab
-from pnpgrid.bus.hardware import Hardware
+from pnpgrid.bus.hardware import CurrentLimit, Hardware
 from pnpgrid.lab.inputs.scenario.events import read_event
 from pnpgrid.lab.inputs.scenario.resolved import event_values
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.problems import Problems
-from pnpgrid.plant.grid import events, peer_events
+from pnpgrid.plant.grid import converter_events, events, peer_events
 from pnpgrid.plant.grid.actions import ACTIONS, KINDS
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.grid.load import Load
@@ -32,6 +32,7 @@ size_or_zero = st.just(0.0) | size
 signed = size_or_zero | size.map(lambda x: -x)
 links = st.builds(Impairment, size_or_zero, size_or_zero, st.sampled_from([0.0, 0.25, 1.0]))
 hardware = st.builds(Hardware, size, size, size, size, st.none() | size)
+limits = st.builds(CurrentLimit, size_or_zero.map(lambda x: -x), size)
 biases = st.dictionaries(st.sampled_from("xyzY"), signed.filter(bool)).map(dict.items).map(tuple)
 
 
@@ -56,6 +57,8 @@ EVENTS = {
         events.SetLoad, ids, st.builds(Load, st.none() | size, signed, signed, st.none() | size)
     ),
     "vref": st.builds(events.SetReference, ids, size),
+    "limit": st.builds(converter_events.SetCurrentLimit, ids, limits),
+    "pv": st.builds(converter_events.SetAvailablePower, ids, size_or_zero),
     "link": st.builds(events.SetLink, ids, links),
     "open": st.builds(events.OpenLine, two_ids),
     "close": st.builds(events.CloseLine, two_ids),

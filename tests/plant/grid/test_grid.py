@@ -8,7 +8,7 @@ import pytest
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.bus.hardware import Hardware
 from pnpgrid.plant.grid import events
-from pnpgrid.plant.grid.converter import switched_output
+from pnpgrid.plant.grid.bridge import time_on
 from pnpgrid.plant.grid.equilibrium import equilibrium, lower_equilibrium, state_at_rest
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.grid.load import Load, Loads
@@ -63,7 +63,7 @@ def test_a_floor_is_where_the_slope_is_minus_g():
 
 @pytest.mark.parametrize(("start", "end", "mean"), [(0, 3, 30), (0, 0.35, 0), (1.35, 1.65, 100)])
 def test_a_pulse_is_centred_and_keeps_its_volt_seconds(start, end, mean):
-    assert switched_output(np.array([30.0]), np.array([100.0]), start, end) == pytest.approx([mean])
+    assert 100 * (time_on(0.3, end) - time_on(0.3, start)) / (end - start) == pytest.approx(mean)
 
 
 def test_islands_hold_what_live_lines_join_to_a_dgu():

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from support.floquet import Grid, growth_rate, random_pattern, spread
 
-from pnpgrid.agents.certificate import Examination
-from pnpgrid.agents.config import Filter, Gains
+from pnpgrid.agents.config import Gains
+from pnpgrid.agents.examination import Examination
 from pnpgrid.bus.hardware import Hardware
 from pnpgrid.plant.grid import pooling
 from pnpgrid.plant.grid.coverage import cover, load_voltages, pool_of
@@ -26,10 +26,7 @@ def gains_of(dgu, age=AGE):
 
 
 def certificates_of(island):
-    return {
-        dgu.id: Examination(Filter.of(dgu.hardware), gains_of(dgu), AGE, 0, dgu.droop)
-        for dgu in island.dgus
-    }
+    return {dgu.id: Examination(dgu.hardware, gains_of(dgu), AGE, dgu.droop) for dgu in island.dgus}
 
 
 def power(p, r=None):
@@ -74,7 +71,7 @@ def random_island(rng, *, droop=False):
 def growth_with(island, V, factor, rng):
     """The growth rate with all constant power times `factor`. A bus is a DGU cut off by 1 GΩ."""
     filters = [(1e9, 1e6, bus.c) for bus in island.buses]
-    filters += [Filter.of(dgu.hardware) for dgu in island.dgus]
+    filters += [dgu.hardware.effective_filter for dgu in island.dgus]
     gains = [(0, 0, 0)] * len(island.buses) + [gains_of(dgu) for dgu in island.dgus]
     loads = [
         load.conductance - factor * load.p / v**2 for load, v in zip(island.loads, V, strict=True)

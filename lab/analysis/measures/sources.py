@@ -1,0 +1,61 @@
+"""The energies of a run, the charge of its batteries, and the time that DGUs spent at a limit."""
+
+from collections import Counter
+
+import numpy as np
+
+from pnpgrid.lab.analysis.reading.envelope import Envelope
+from pnpgrid.lab.analysis.reading.record import Record, Stretch
+from pnpgrid.plant.grid.bridge import AT_UPPER_LIMIT, LIMITED
+from pnpgrid.plant.grid.energy import Ledger
+from pnpgrid.plant.grid.state import Array
+from pnpgrid.plant.recording.trace import ENERGY, LIMITED_TIME, command_faults
+
+from .results import SignalResult
+
+_AT_LIMIT = 1e-3  # of the range of an i_limit: a current that is this near an end is at that end
+
+
+class Sources:
+    """Follows the sources of one run."""
+
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        start = record.experiment.start
+        self.ledger = Ledger(start.network, start.state, record.period)
+        self.socs: dict[str, SignalResult] = {}  # by the id of each DGU with a battery
+        self.limited_times: dict[str, float] = {}  # s, by the id of each DGU that is not plain
+        # By DGU id: the ticks at its i_limit, and those in which its empty battery held it back.
+        self.ticks_at_i_limit, self.ticks_empty = Counter[str](), Counter[str]()
+
+    def add(self, stretch: Stretch, envelope: Envelope) -> None:
+        """Take the next stretch."""
+        network, rows, _ = stretch
+        ticks = self._record.steps_in(rows)
+        for spent in envelope.spent:
+            self.ledger.add_sinks(spent)
+        self.ledger.add_ticks(network, envelope.source_energy[:ticks])
+        if not network.not_plain:
+            return
+        ids = [network.dgus[j].id for j in network.not_plain]
+        self.ledger.add_meters(network, rows.meter(ENERGY, ids))
+        times = rows.some([-1]).meter(LIMITED_TIME, ids)[0].round(9).tolist()
+        self.limited_times.update(zip(ids, times, strict=True))
+
+        modes, I = command_faults(rows.column("flags")[:ticks]).modes, rows.column("I")[:ticks]
+        for j in network.not_plain:
+            if limit := network.dgus[j].i_limit:
+                ends = np.array([end for end in limit if end])
+                near = np.abs(I[:, j, None] - ends) < _AT_LIMIT * (limit.high - limit.low)
+                at_limit = near.any(axis=1) & (modes[:, j] & LIMITED > 0)
+                self.ticks_at_i_limit[network.dgus[j].id] += int(at_limit.sum())
+        for j, socs in zip(network.batteries, rows.socs(network).T, strict=True):
+            dgu = network.dgus[j]
+            self._note_charge(dgu.id, socs)
+            is_empty = socs[:ticks] <= dgu.converter.parameters.soc_min
+            self.ticks_empty[dgu.id] += int((is_empty & (modes[:, j] & AT_UPPER_LIMIT > 0)).sum())
+
+    def _note_charge(self, dgu: str, socs: Array) -> None:
+        known = self.socs.get(dgu)
+        values = np.array([known.min, known.max, *socs], float) if known else socs
+        self.socs[dgu] = SignalResult(float(socs[-1]), float(values.min()), float(values.max()))
