@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process would compile pnpgrid anew
 
-from . import growth, live, lockstep, offline, soak
+from . import converters, growth, live, lockstep, offline, soak
 from .tools import Steal
 
 ROWS = {
@@ -17,12 +17,16 @@ ROWS = {
     "lockstep40": lockstep.crowd,
     "ceiling": lockstep.ceiling,
     "paper": live.paper_experiment,
+    "solar": live.solar,
     "fast": live.fast,
     "fastest": live.fastest,
     "many": live.many,
     "agent": live.agent,
     "ngspice": offline.against_ngspice,
     "tick": offline.tick,
+    "boosts": converters.boosts,
+    "switching": converters.switching,
+    "mixed": converters.mixed,
     "sweep": offline.sweep,
     "scale": offline.scale,
     "report": offline.report,

@@ -23,6 +23,7 @@ from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import PNPGRID, Broker
 
 from .tools import (
+    REPEATS,
     Environment,
     Steal,
     baseline,
@@ -81,15 +82,28 @@ def paper_experiment(folder: Path) -> Iterator[str]:
     values = paper(duration=16)
     others = {"on iotcore": partial(_late, folder, values, "--private-broker=iotcore")}
     if chromium := shutil.which("chromium"):
-        others["with the dashboard open"] = partial(_watched, folder, chromium)
+        others["with the dashboard open"] = partial(
+            _watched, folder, chromium, values, "unplug DGU 3"
+        )
     yield from _punctuality(folder, values, 0.004, others)
 
 
-def _watched(folder: Path, chromium: str) -> Late:
+def solar(folder: Path) -> Iterator[str]:
+    """`pnpgrid run solar --ui`, with the dashboard open in Chromium"""
+    if not (chromium := shutil.which("chromium")):
+        yield "Chromium is not installed"
+        return
+    values = lab.scenario("solar").to_dict()
+    runs = [_watched(folder, chromium, values, "plug DGU battery 2") for _ in range(REPEATS)]
+    late, steal, _, overruns = zip(*runs, strict=True)
+    yield f"{spread(late, '.2%')} late; {spread(overruns, '.0f')} overruns; steal {max(steal):.1%}"
+
+
+def _watched(folder: Path, chromium: str, values: dict[str, Any], event: str) -> Late:
     from playwright.sync_api import sync_playwright  # noqa: PLC0415
 
     port, steal = claim_port(LOOPBACK, 0), Steal()
-    command = run_command(folder, paper(), "--ui", f"--ui-port={port}")
+    command = run_command(folder, values, "--ui", f"--ui-port={port}")
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=_NO_NETWORK.split())
         page = browser.new_page(viewport={"width": 1440, "height": 900})
@@ -97,7 +111,7 @@ def _watched(folder: Path, chromium: str) -> Late:
             next(line for line in launcher.stderr if f":{port}".encode() in line)
             page.goto(f"http://{LOOPBACK}:{port}/")
             report = json.loads(launcher.communicate()[0])
-        assert "unplug DGU 3" in page.content()  # it did follow the run
+        assert event in page.content()  # it did follow the run
         browser.close()
     return Late(report["timing"]["late_fraction"], steal.share(), 0.0, report["timing"]["overruns"])
 

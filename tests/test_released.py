@@ -23,6 +23,7 @@ import pytest
 import scipy.io
 import yaml
 from support import ROOT, needs, pnpgrid, simulate, trio, wait_for, write
+from support.converters import boost, grid, overload
 
 from pnpgrid import lab
 
@@ -447,6 +448,34 @@ def test_a_released_agent_or_plant_keeps_the_sharing_limit_at_5_percent(call, ru
     assert (first["sharing_limit"], first["signals"]["shift"]["final"]) == (0.05, 2)
     assert ("too old for a sharing_limit" in agents["1"].output) == (old == "plant")
     call("replay", mixed.folder)
+
+
+@needs("git")
+def test_a_released_agent_runs_behind_a_current_limit_and_the_plant_warns_of_windup(
+    call, run_mixed
+):
+    mixed, plant, _ = run_mixed(overload(), SECOND, ("1",))
+    assert "too old to know of current limits" in plant.output
+    assert mixed.report()["dgus"]["1"]["v_max"] > 80
+    assert not mixed.report()["certified_throughout"]
+    call("replay", mixed.folder)
+
+
+@needs("git")
+@pytest.mark.parametrize("old", ["agent", "plant"])
+def test_a_released_agent_or_plant_and_a_boost_refuse_each_other(spawn, broker, released_code, old):
+    where, unit = ("--broker", broker.address.url, "--grid", "trio"), boost(1)
+    env = {"agent": None, "plant": None, old: released_code(SECOND)}
+    scenario = write(Path("mixed.toml"), grid(unit) if old == "agent" else trio())
+    spawn("plant", scenario, "--clock=lockstep", *where, env=env["plant"])
+    flags = [
+        "--id=1",
+        "--method=explicit",
+        *(f"--{k}={unit[k]}" for k in ("rt", "lt", "ct", "vref")),
+    ]
+    if old == "plant":
+        flags += ["--converter=boost", "--vdc=24", "--i-limit=20"]
+    spawn("agent", *flags, *where, env=env["agent"]).await_output("a boost converter")
 
 
 # Bundles

@@ -166,9 +166,8 @@ def _heavy_losses(
         return f"the peers {silent} lose so many messages that sharing stops at times"
     for name, join in joins.items():
         link = island.dgu(name).link or CLEAR
-        too_old = link.loss ** (max(link.spare_ticks(join.max_age, period), 0) + 1)
-        if too_old > _MOSTLY:
-            return f"DGU {name} loses so many commands that it is held for most of the time"
+        if link.is_random and link.chance_held(join.max_age, period) > _MOSTLY:
+            return f"so many commands of DGU {name} are lost or too late that it is mostly held"
     return ""
 
 

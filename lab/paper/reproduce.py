@@ -41,7 +41,7 @@ def reproduce(out: Path | None, say: Callable[[str], None]) -> tuple[Path, list[
     """
     folder = _make_folder(out)
     studies: dict[str, tuple[str, Callable[[], Study]]] = {
-        "section_4": ("section 4, five runs", lambda: section_4.study(folder / "scenarios")),
+        "section_4": ("section 4, nine runs", lambda: section_4.study(folder / "scenarios")),
         "appendix_a": ("appendix A", lambda: appendix_a.study(folder / "scenarios")),
         "appendix_b1": ("appendix B.1", appendix_b1.study),
         "appendix_b2": ("appendix B.2", appendix_b2.study),

@@ -1,4 +1,4 @@
-"""The paper's section 4: a plug-in, a load step and an unplugging, for three sets of gains."""
+"""The paper's section 4: a plug-in, a load step and an unplugging, for several controllers."""
 
 from functools import partial
 from pathlib import Path
@@ -18,12 +18,15 @@ from .printed import LABORATORY_GAINS, PLOTTED
 from .trials import bundled, trial
 
 EVENTS = ("plug-in", "load step", "unplug")
+HERTZ = 250, 500, 1000  # the bandwidths of the inner loops
 LABELS = {
     "link": "Link design, 4 ms",
     "link_switching": "Link design, 4 ms, switching at 10 kHz",
     "fast_lmi": "LMI without link constraints, 0.1 ms",
     "laboratory_fast": "Laboratory gains, 0.1 ms",
     "laboratory": "Laboratory gains, 4 ms",
+    "laboratory_split": "Laboratory gains, 4 ms, split with an inner loop",
+    **{f"inner_{hertz}": f"Explicit design, 4 ms, inner loop of {hertz} Hz" for hertz in HERTZ},
 }
 _BEFORE, _AFTER = 0.008, 0.12  # s that are drawn before and after an event
 _STEP = 5e-5  # s between the points that are drawn
@@ -42,12 +45,14 @@ def _cases() -> dict[str, dict[str, Any]]:
         ),
         "laboratory_fast": bundled("paper", **quick),
         "laboratory": bundled("paper", duration=4, event=[]),
+        "laboratory_split": bundled("paper", inner_loop="gains"),
+        **{f"inner_{f}": bundled("paper", inner_loop=f, method="explicit") for f in HERTZ},
     }
     for at, event in enumerate(cases["fast_lmi"]["event"], 1):  # it settles fast, so 1 s is enough
         event["at"] = at
-    for name in ("fast_lmi", "laboratory_fast"):
+    for name in ("fast_lmi", "laboratory_fast", "laboratory_split"):
         cases[name]["event"][0]["force"] = True
-    for name in ("laboratory_fast", "laboratory"):
+    for name in ("laboratory_fast", "laboratory", "laboratory_split"):
         for dgu, gains in zip(cases[name]["dgu"], LABORATORY_GAINS, strict=True):
             dgu["gains"] = list(gains)
     return cases
@@ -147,6 +152,7 @@ def _peaks(case: dict[str, Any]) -> list[float]:
 def findings(numbers: dict[str, Any]) -> list[str]:
     """Return the answer of this study in sentences, from its entry in results.json."""
     link, laboratory = numbers["link"], numbers["laboratory"]
+    split = numbers["laboratory_split"]
     plug_in, load_step, unplug = _peaks(link)
     both_models = zip(_peaks(link), _peaks(numbers["link_switching"]), strict=True)
     gap = max(abs(averaged - switching) for averaged, switching in both_models)
@@ -165,6 +171,11 @@ def findings(numbers: dict[str, Any]) -> list[str]:
             f"With the laboratory's gains at the same period of {laboratory['period'] * 1e3:g} ms, "
             f"the grid {ending}."
         ),
+        (
+            f"With k1 and k2 in the converters, the same gains end {split['outcome']} at that "
+            f"period, and the load step peaks at {_peaks(split)[1]:.2f} V."
+        ),
+        f"With an inner loop of 500 Hz it peaks at {_peaks(numbers['inner_500'])[1]:.2f} V.",
     ]
 
 
@@ -208,7 +219,9 @@ def _show(page: Page, numbers: dict[str, Any], waves: Waves) -> None:
         "Each cell has the peak deviation of the worst connected DGU, between ticks too, and "
         f"the time to settle within {BAND:.1%}. Runs are offline, from a black start. The LMI "
         "without link constraints has the weights 10, 10, 0.1, 1 and its events 1 s apart. "
-        "At 0.1 ms the plug-in is forced, and DGUs are examined for an age of 0.2 ms."
+        "At 0.1 ms the plug-in is forced, and DGUs are examined for an age of 0.2 ms. "
+        "Split gains have k1 and k2 in the converter and k3 in the agent, with a forced plug-in. "
+        "With an inner loop the bridges clip in the black start, and that time is uncertified."
     )
     header = ("gains and period", *EVENTS, "certified")
     page.table([header, *(_row(name, case) for name, case in numbers.items())])

@@ -13,7 +13,7 @@ from pnpgrid.plant.grid.state import Array
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# The kernel allocates nothing, so it needs no counting of references, which would triple its time.
+# The kernel allocates nothing, so it needs no counting of references, which is slow.
 # Without the GIL, a plant's other threads go on meanwhile.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False}
 
@@ -66,7 +66,7 @@ def apply(linear_map: Any, x: Array, out: Array) -> None:
     out[:] = linear_map(x)
 
 
-@overload(apply, jit_options=_OPTIONS)  # type: ignore[untyped-decorator]
+@overload(apply, jit_options={**_OPTIONS, "fastmath": {"contract", "reassoc"}})  # type: ignore[untyped-decorator]
 def _apply_matrix(linear_map: Any, x: Any, out: Any) -> Any:
     def multiply(linear_map: Any, x: Any, out: Any) -> None:
         # A loop, as `np.dot` needs counted references. Four rows at a time halve the stores.
@@ -76,6 +76,8 @@ def _apply_matrix(linear_map: Any, x: Any, out: Any) -> Any:
                 out[row, j] = 0.0
             for i in range(0, size - 3, 4):
                 a, b, c, d = x[row, i], x[row, i + 1], x[row, i + 2], x[row, i + 3]
+                if a == b == c == d == 0:
+                    continue
                 for j in range(M.shape[1]):
                     out[row, j] += a * M[i, j] + b * M[i + 1, j] + c * M[i + 2, j] + d * M[i + 3, j]
             for i in range(size - size % 4, size):

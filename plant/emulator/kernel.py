@@ -43,11 +43,7 @@ def advance(flow: Any, response: Any, plan: Plan, work: Work, first_step: int) -
         if plan.evaluations == 4:
             _fourth_order_step(flow, response, plan, work, number)
         elif plan.evaluations == 2:
-            end = work.estimates[0]
-            _evaluate(response, plan, work, z, number, 0, 1 / 2)
-            _flow(flow, work, z, (1.0, 0.0, 0.0, 0.0), end)
-            _evaluate(response, plan, work, end, number, 1, 1 / 2)
-            _move(flow, work, (1 / 2, 1 / 2, 0.0, 0.0))
+            _heun_step(flow, response, plan, work, number)
         else:
             _evaluate(response, plan, work, z, number, 0, 1.0)
             _move(flow, work, (1.0, 0.0, 0.0, 0.0))
@@ -55,6 +51,18 @@ def advance(flow: Any, response: Any, plan: Plan, work: Work, first_step: int) -
     solve_bare_buses(
         response, plan.bare_loads, plan.bare_tolerance, z, work.y, work.next_y, work.bare_given
     )
+
+
+@shared
+def _heun_step(flow: Any, response: Any, plan: Plan, work: Work, number: int) -> None:
+    """The flow is linear, so only the change of the inputs is added to the first estimate."""
+    z, end, zeros = work.z, work.estimates[0], work.estimates[1]
+    _evaluate(response, plan, work, z, number, 0, 1 / 2)
+    _flow(flow, work, z, (1.0, 0.0, 0.0, 0.0), end)
+    _evaluate(response, plan, work, end, number, 1, 1 / 2)
+    _flow(flow, work, zeros, (-1 / 2, 1 / 2, 0.0, 0.0), z)
+    _add(end, z)
+    _add_integrals(z, work.V_integral)
 
 
 @shared
@@ -146,6 +154,13 @@ def _combine(start: Array, weights: Weights, inputs: Array, given: Array) -> Non
         for k in range(inputs.shape[2]):
             early = a * inputs[0, row, k] + b * inputs[1, row, k]
             given[row, size + k] = early + c * inputs[2, row, k] + d * inputs[3, row, k]
+
+
+@loop
+def _add(change: Array, z: Array) -> None:
+    for row in range(len(z)):
+        for k in range(z.shape[1]):
+            z[row, k] += change[row, k]
 
 
 @loop

@@ -281,7 +281,7 @@ def _too_much_power(island: Network, certificates: Certificates, V: Array) -> Re
 
     if all(isinstance(certificates[dgu.id], AtLimit) for dgu in island.dgus):
         text = "every DGU is at a limit, so none damps the constant power"
-        return Reason(BEYOND_CERTIFIED_POWER, ids, text)
+        return Reason(BEYOND_CERTIFIED_POWER, tuple(island.dgu_index), text)
 
     total = sum(load.p for load in island.loads if load.draws_power)
     covered = min(limit.factor, 1.0) * total

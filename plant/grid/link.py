@@ -89,6 +89,15 @@ class Impairment:
         _, most_lag = self.lags(period)
         return age_limit(max_age, period) - most_lag - 1  # a command is in force for one period
 
+    def chance_held(self, max_age: float, period: float) -> float:
+        """Return the chance that no command within `max_age` has arrived at a given tick."""
+        chance = 1.0
+        for lag in range(1, age_limit(max_age, period)):
+            slack = (lag - 1 + 1e-9) * period - self.delay  # s of jitter that still make this lag
+            in_time = min(max(slack / self.jitter, 0.0), 1.0) if self.jitter else float(slack >= 0)
+            chance *= 1 - (1 - self.loss) * in_time
+        return chance
+
     def rounding(self, period: float) -> str:
         """Return a warning if whole ticks make the delay much longer than written, or else ""."""
         least, most = ((lag - 1) * period for lag in self.lags(period))

@@ -16,11 +16,13 @@ from .reference.simulator import Simulator
 
 # V or A. Both simulators solve a linear circuit to about 1e-8. A switch of 1 µΩ costs two digits.
 LINEAR = 1e-5
+WITH_PARTS = 1e-3  # each simulator counts its own state of charge, which moves a boost's voltage
 # With a constant current or power, this share of the largest change of any voltage or current in
 # a tick is added. The product holds such a current at its mean for up to 0.1 ms. The error of that
 # is typically 0.01 % of the change, and reaches 0.4 % while kilowatts swing through a v_min. The
 # switching model is given the same share, since both simulators round the edges of its pulses.
 NONLINEAR_SHARE = 0.01
+SWITCH_LAG = 5e-5  # s: the current in a switch follows the held loads, and lags by half a step
 LATE_CUT_OFF = 0.05  # V for each ampere: 0.1 ms on 2 mF
 # V. From the same measurements, the two laws differ only by rounding. That adds up in an
 # integrator, and the gains of a pre-filter or a compensator multiply it.
@@ -34,8 +36,8 @@ CLOSED_LOOP_MEMORY = 0.3  # s
 def assert_agreement(values, facts, recorded):
     """Raise AssertionError unless the reference predicts the trace `recorded` from `values`."""
     tolerance = _tolerance_of_each_tick(values, recorded)
-    for tick in facts.ran_out:  # the product notices that up to one of its steps late
-        tolerance[tick : tick + 2] += LATE_CUT_OFF * abs(recorded.x[tick - 1]).max()
+    for tick in facts.limit_jumps:  # the product takes up to one of its steps to follow a limit
+        tolerance[tick : tick + 2] += LATE_CUT_OFF * abs(recorded.x[max(tick - 1, 0)]).max()
     stepped = Simulator(values, facts).run(follow=recorded)
     # The trace lacks what a limit has cut off. So the reference's law sums its own errors of that.
     of_commands = COMMAND + (np.cumsum(tolerance, axis=0) / 4 if has_parts(values) else 0.0)
@@ -61,7 +63,10 @@ def _tolerance_of_each_tick(values, recorded):
     change = abs(np.diff(recorded.x, axis=0, prepend=recorded.x[:1])).max(axis=1)
     # A swing may happen to end a tick where it began, so the tick before counts too.
     change[1:] = np.maximum(change[1:], change[:-1])
-    return LINEAR + NONLINEAR_SHARE * change[:, None]
+    share = NONLINEAR_SHARE
+    if any(line["r"] == 0 for line in values["line"]):
+        share = max(share, SWITCH_LAG / values["period"])
+    return (WITH_PARTS if has_parts(values) else LINEAR) + share * change[:, None]
 
 
 def _with_memory(tolerance, period):

@@ -44,8 +44,8 @@ def _arrivals(record):
     return arrivals
 
 
-def _ran_out(record):
-    ticks = []
+def _limit_jumps(record):
+    ticks = [event.tick for event in record.events if event.do in ("limit", "pv")]
     for dgu in record.final.dgus:
         if battery := dgu.hardware.battery:
             blocks = record.blocks(0, record.rows)
@@ -77,7 +77,7 @@ def read(folder):
             if event.do == "plug"
         ],
         trips=[(event.tick, event.dgu) for event in record.events if event.do == "trip"],
-        ran_out=_ran_out(record),
+        limit_jumps=_limit_jumps(record),
         start=(trace.x[0], trace.u[0]),
     )
     return facts, trace

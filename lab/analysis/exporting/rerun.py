@@ -29,11 +29,7 @@ def _events(record: Record) -> list[Event]:
     An agent starts and stops when the journal says that it did, whatever the cause was.
     """
     experiment = record.experiment
-    events = [
-        event
-        for event in experiment.events
-        if event.by == "scenario" and not isinstance(event, _NOT_COPIED)
-    ]
+    events: list[Event] = []
     tripped = {(event.tick, event.dgu) for event in record.events if isinstance(event, Trip)}
     with_agent_at_start = {entry.dgu for entry in record.of_kind(Joined) if entry.first == 0}
     if not experiment.from_equilibrium:
@@ -51,7 +47,14 @@ def _events(record: Record) -> list[Event]:
                 events.append(KillAgent(dgu))
             case Joined(dgu=dgu) if entry.first:
                 events.append(StartAgent(dgu, tick=entry.first - 1))
-    reached = [event for event in events if event.tick < record.rows]
+    scripted = []  # these keep their order, which matters within a tick
+    for event in experiment.events:
+        if isinstance(event, _NOT_COPIED) and event in events:
+            events.remove(event)
+            scripted.append(event)
+        elif event.by == "scenario" and not isinstance(event, _NOT_COPIED):
+            scripted.append(event)
+    reached = [event for event in scripted + events if event.tick < record.rows]
     return sorted(reached, key=lambda event: event.tick)
 
 

@@ -6,6 +6,7 @@ check. For the DGU j, the nodes are:
     e    its source's open-circuit voltage        s    its battery's state of charge
     b    the bridge's set-point                   h    that set-point as the firmware last set it
     t    the voltage at its source's terminals    o    what the bridge puts out; for a boost, m
+    q    the duty cycle
 """
 
 from collections.abc import Iterator, Mapping
@@ -18,7 +19,7 @@ STEPS_IN_CARRIER = 500  # the fewest of ngspice's steps that follow the edges of
 _LIMITER_LAG = 1e-6  # s: the time constant that stands for an ideal limiter
 _NO_LIMIT = 1e5  # A
 _SAMPLING = 5e-9  # s for which the firmware's sample is taken
-_EDGE_SHARE = 0.004  # of a carrier period: the rise time of a pulse
+_EDGE_SHARE = 0.03  # of a carrier period: the rise time of a pulse, unless the pulse is shorter
 
 
 def changing_values(dgu: Dgu) -> dict[str, float]:
@@ -66,8 +67,9 @@ def elements(
         duty, drawn = f"{b} / max(V(t{j}), 1e-3)", f"V(o{j}) * {current} / max(V(t{j}), 1e-3)"
     yield f"Bt{j} t{j} 0 V = {terminals}"
     if frequency:  # a soft edge, which has the volt-seconds of a sharp one
-        ahead = f"({duty}) - V(carrier)"
-        duty = f"min(max(0.5 + ({ahead}) / {2 * _EDGE_SHARE!r}, 0), 1)"
+        yield f"Bq{j} q{j} 0 V = {duty}"
+        rise = f"max(min({_EDGE_SHARE!r}, min(V(q{j}), 1 - V(q{j}))), 1e-6)"
+        duty = f"min(max(0.5 + (V(q{j}) - V(carrier)) / (2 * {rise}), 0), 1)"
     if hardware.boost:
         off = f"{hardware.rt!r} * {current} - {hardware.lt / _LIMITER_LAG!r} * {current}"
         yield f"Bo{j} o{j} 0 V = {u} > 0 ? 1 - ({duty}) : 0"

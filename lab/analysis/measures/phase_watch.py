@@ -68,8 +68,8 @@ class PhaseWatch:
         self._inside_from = np.where(outside.any(axis=0), after_last_outside, self._inside_from)
         if envelope.has_ripple:
             # Two ticks are taken, since the run's last row has no waveform after it.
-            ripple = (envelope.high - envelope.low)[-2:].max(axis=0)
-            self._ripple = rows.shape.grow(ripple, self._shape)
+            ripple = rows.shape.grow((envelope.high - envelope.low)[-2:].max(axis=0), self._shape)
+            self._ripple = ripple if len(rows.data) > 1 else np.maximum(ripple, self._ripple)
 
         skip = max(0, self._first_binned - rows.tick)
         if skip < len(rows.data):

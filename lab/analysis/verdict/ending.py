@@ -58,14 +58,17 @@ def of_endings(
 
 
 def of_offsets(
-    report: Report, limited: Collection[str], *, had_incidents: bool, had_failures: bool
+    report: Report, at_limit: Collection[str], *, had_incidents: bool, had_failures: bool
 ) -> Iterator[Finding]:
     """Say how far the DGUs ended from their references.
 
     The outcome only says whether the grid still moves. A grid in a steady state can have an offset.
-    Under droop or a second layer that offset is intended, unless the DGU is `limited`.
+    Under droop or a second layer that offset is intended.
+    The DGUs `at_limit` of their current are left out, since other findings give their voltages.
     """
-    dgus = report.dgus
+    dgus = {name: dgu for name, dgu in report.dgus.items() if name not in at_limit}
+    if not dgus:
+        return
     furthest = max(dgus, key=lambda name: abs(dgus[name].offset))
     offset = dgus[furthest].offset
     unsettled = [name for name, dgu in dgus.items() if not dgu.settled]
@@ -83,7 +86,7 @@ def of_offsets(
         if report.model == "switching":
             text += ", without the ripple"
         dgu = dgus[furthest]
-        if (dgu.droop or dgu.sharing or dgu.layer) and not (had_failures or furthest in limited):
+        if (dgu.droop or dgu.sharing or dgu.layer) and not had_failures:
             cause = "second layer" if dgu.sharing or dgu.layer else "droop"
             text += f"; its {cause} moves it on purpose"
         yield finding("offset", [furthest], text)
@@ -91,6 +94,8 @@ def of_offsets(
         error = max(abs(dgu.final_error) for dgu in dgus.values())
         millivolts = error * 1e3 + 0.05  # half of the last digit, so that the bound is rounded up
         subject = "each DGU" if had_incidents or had_failures else "every DGU settled, and"
+        if at_limit:
+            subject = "each DGU that is not at a limit"
         yield finding("offset", [], f"{subject} ended within {millivolts:.1f} mV of its reference")
 
 

@@ -1,6 +1,6 @@
 """The circuit with converters that have optional parts, by brute force.
 
-Each step of 2 µs holds the converters' outputs and the loads' currents at their values from its
+Each step of 1 µs holds the converters' outputs and the loads' currents at their values from its
 start. That is a first-order rule, which errs by about 0.2 % of a tick's change.
 """
 
@@ -12,7 +12,7 @@ import numpy as np
 from .circuit import Circuit
 from .converters import open_circuit_voltage, own_limits, soc_per_coulomb
 
-STEP = 2e-6  # s
+STEP = 1e-6  # s
 
 
 class Counters:

@@ -24,7 +24,7 @@ class Facts(NamedTuple):
     arrivals: dict  # by (tick, receiver): a `Heard` for each sender
     plugs: list  # (tick, DGU, ids to which new lines lead) of each breaker that closed
     trips: list  # (tick, DGU)
-    ran_out: list  # the ticks at which a battery has just become full or empty
+    limit_jumps: list  # the ticks at which an event, or a full or empty battery, moves a limit
     start: tuple  # x and u at tick 0; used only for an equilibrium of converters with parts
 
 

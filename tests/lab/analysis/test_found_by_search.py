@@ -76,3 +76,26 @@ def test_a_tripped_dgu_is_not_praised_as_stable(tmp_path):
 @pytest.mark.parametrize(("loss", "stability"), [(0.3, "stable"), (0.97, "unknown")])
 def test_a_dgu_that_is_mostly_held_is_not_called_stable(loss, stability):
     assert lab.check(trio(link={"loss": loss})).stability == stability
+
+
+@pytest.mark.parametrize(("jitter", "stability"), [(0.004, "stable"), (0.016, "unknown")])
+def test_a_dgu_that_jitter_mostly_holds_is_not_called_stable(jitter, stability):
+    unit = dgu(1, compensator=0.02, link={"jitter": jitter}, max_age=0.012)
+    assert lab.check(trio(dgu=[unit], line=[])).stability == stability
+
+
+def test_a_profiles_step_at_the_last_tick_does_not_turn_ripple_into_movement(tmp_path):
+    unit = dgu(1, rt=0.4, lt=8e-4, vdc=60, profile=[{"t": 0.2, "r": 10.00001}])
+    values = trio(dgu=[unit], line=[], duration=0.2, start="equilibrium", model="switching")
+    assert (
+        simulate(tmp_path, {**values, "switching_frequency": 2e3}).report()["outcome"] == "at rest"
+    )
+
+
+def test_an_export_keeps_a_kill_before_a_plug_of_the_same_tick(tmp_path):
+    events = [event(0.1, "kill", dgu=3), event(0.1, "plug", dgu=3)]
+    values = trio(start="equilibrium", duration=0.2, event=events)
+    values["dgu"][2]["plugged"] = False
+    assert simulate(tmp_path, values).scenario().to_dict()["event"] == [
+        {**each, "dgu": "3"} for each in events
+    ]

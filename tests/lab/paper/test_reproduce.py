@@ -51,6 +51,15 @@ def test_section_4(results, name, expected):
     assert ("passivity" in case["tests"]) == (name == "link")
 
 
+@pytest.mark.parametrize(
+    ("name", "peak", "settling"), [("laboratory_split", 0.773, 2.13), ("inner_500", 0.448, 0.18)]
+)
+def test_section_4_with_an_inner_loop(results, name, peak, settling):
+    case = results["section_4"][name]
+    assert transients(case)[1] == pytest.approx([peak, settling], rel=0.003)
+    assert (case["period"], case["outcome"]) == (0.004, "at rest")
+
+
 def test_section_4_switching_and_unstable(results):
     cases = results["section_4"]
     gap = abs(transients(cases["link_switching"]) - transients(cases["link"])).max(axis=0)
@@ -139,7 +148,7 @@ def test_each_finding_is_a_question_and_its_answers_follow_the_numbers(results):
     assert "With LQR, the coupled pair is unstable: a mode grows at 17.5/s." in appendix_a
     assert results["appendix_a"]["lqr"]["coupled_with_load"][0][0] < 0
     certified = [case["certified"] for case in results["section_4"].values()]
-    assert certified == [True, True, False, False, False]
+    assert certified == [True, True] + [False] * 7  # an inner loop's bridge clips in a black start
 
     other = deepcopy(results["section_4"])
     other["link"].update(most_designs=2, certified=False)
