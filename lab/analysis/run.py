@@ -86,7 +86,8 @@ class Run(Shown):
     ) -> Any:
         """Draw on matplotlib axes, by default the current ones, and return them.
 
-        `quantity` is "V", "I", "u", "line_I", "loading", or the name of a controller's signal.
+        `quantity` is "V", "I", "u", "line_I", "loading", "power", "soc", or the name of a
+        controller's signal. "power" includes PV's available power, as a dashed line.
         `ids` chooses DGUs, buses or lines, and `start` and `until` choose a span of time.
         Peaks between ticks are drawn too, if they are known. `look` goes to `ax.plot`. With a
         `label` in `look`, the axes choose the colours, which suits drawing several runs.

@@ -1,7 +1,17 @@
 """The status of a running grid as text, which `pnpgrid status` prints."""
 
-from pnpgrid.lab.output.wording import loading_words, margin_words, spread_words, watts
+from pnpgrid.bus.hardware import CurrentLimit
+from pnpgrid.lab.output.wording import (
+    charge_words,
+    energy_sentence,
+    loading_words,
+    margin_words,
+    prefixed,
+    spread_words,
+    watts,
+)
 from pnpgrid.plant.grid.coverage import uncertified_sentence
+from pnpgrid.plant.grid.experiment import Day
 from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.status import DguStatus, LineStatus, PeerStatus, Status
 
@@ -11,10 +21,14 @@ _DGU_HEADER = (
     *("DGU", "V", "reference", "I", "loading"),
     *("breaker", "agent", "age", "certified", "certified power"),
 )
+_SOURCE_HEADER = "DGU", "power", "source", "current limit", "at a limit", "time at a limit"
 
 
 def print_status(status: Status) -> None:
-    """Print a headline, and then the DGUs, the buses, the sharing, the peers and the lines."""
+    """Print a headline, and then the DGUs, the buses, the sharing, the peers and the lines.
+
+    A grid with batteries, PV or current limits also gets its sources and its energy balance.
+    """
     print(_headline(status))
     if status.stability:
         print(headline(healthy=bool(status.healthy), stability=status.stability))
@@ -35,10 +49,17 @@ def print_status(status: Status) -> None:
     if status.lines:
         print()
         print_table([("line", "I", "loading"), *map(_line_row, status.lines)])
+    if any(map(_has_source_or_limit, status.dgus.values())):
+        print()
+        print_table([_SOURCE_HEADER, *(_source_row(*item) for item in status.dgus.items())])
+        if status.energy:
+            print(energy_sentence(status.energy, status.t))
 
 
 def _headline(status: Status) -> str:
     when = f"t = {status.t:.2f} s" if status.running else "waiting for its first agents"
+    if status.running and status.day_speed:
+        when += f" (time of day {Day(status.day_start or 0.0, status.day_speed).text(status.t)})"
     text = (
         f'grid "{status.grid}", {status.clock}, {when}: {status.late_fraction:.2%} late '
         f"commands, {status.overruns} overruns, "
@@ -98,6 +119,31 @@ def _dgu_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
         f"{dgu.age * 1e3:.4g} of {dgu.max_age * 1e3:.4g} ms" if dgu.max_age else "",
         _certificate_cell(dgu),
         _power_cell(dgu),
+    )
+
+
+def _has_source_or_limit(dgu: DguStatus) -> bool:
+    return any(part is not None for part in (dgu.soc, dgu.available_power, dgu.i_limit))
+
+
+def _source_cell(dgu: DguStatus) -> str:
+    if dgu.soc is not None:
+        return f"battery, {charge_words(dgu.soc)}"
+    if dgu.available_power is not None:
+        return f"PV, {prefixed(dgu.available_power, 'W')} available"
+    return f"fixed, {dgu.vdc:g} V"
+
+
+def _source_row(name: str, dgu: DguStatus) -> tuple[str, ...]:
+    power = round(dgu.power or 0.0, 1)
+    direction = "gives" if power > 0 else "takes"
+    return (
+        name,
+        f"{direction} {prefixed(abs(power), 'W')}" if power else "0 W",
+        _source_cell(dgu),
+        CurrentLimit(*dgu.i_limit).describe() if dgu.i_limit else "",
+        dgu.limit or "no",
+        f"{dgu.limited_time:.2f} s",
     )
 
 

@@ -3,6 +3,8 @@
 from decimal import ROUND_DOWN, Context, Decimal
 from math import ceil, floor
 
+from pnpgrid.plant.grid.energy import EnergyBalance
+
 _TOLERANCE = 1e-6  # of the last digit, so that a floating-point error is not rounded up
 
 
@@ -29,6 +31,41 @@ def watts(limit: float) -> str:
 def volts(value: float) -> str:
     """Return a voltage with its unit: in V, or in mV if it is smaller than 0.1 V."""
     return f"{value:.3g} V" if abs(value) >= 0.1 else f"{value * 1e3:z.2f} mV"
+
+
+def prefixed(value: float, unit: str) -> str:
+    """Return a value with four digits, and with k or M before its unit, such as "1.25 kW"."""
+    rounded = float(f"{round(value, 6):.4g}")
+    for scale, prefix in ((1e6, "M"), (1e3, "k")):
+        if abs(rounded) >= scale:
+            return f"{rounded / scale:g} {prefix}{unit}"
+    return f"{rounded:zg} {unit}"
+
+
+def charge_words(soc: float | None) -> str:
+    """Return a state of charge in percent with one decimal, or "" if there is none."""
+    return "" if soc is None else f"{100 * soc:z.1f} %"
+
+
+def energy_sentence(energy: EnergyBalance, seconds: float) -> str:
+    """Return the energy balance of this much of a run, as an equation in words."""
+    came_in = {"supplied": energy.supplied}
+    if energy.generated:
+        came_in["generated"] = energy.generated
+    went_out = {
+        "consumed": energy.consumed,
+        "absorbed": energy.absorbed,
+        "lost": energy.converter_losses + energy.line_losses,
+        "into L and C": energy.stored,
+        "residual": energy.residual,
+    }
+    left, right = (
+        " + ".join(f"{prefixed(joules, 'J')} {name}" for name, joules in side.items())
+        for side in (came_in, went_out)
+    )
+    return f"Energy in {seconds:.6g} s of the run's own time: {left} = {right}.".replace(
+        "+ -", "- "
+    )
 
 
 def percent(share: float) -> str:
@@ -65,4 +102,4 @@ def warning_count(count: int) -> str:
 
 def margin_words(margin: float) -> str:
     """Return a power margin in watts as words. A negative margin is power beyond the limit."""
-    return f"{watts(margin)} to spare" if margin > 0 else f"{-margin:.4g} W too much"
+    return f"{watts(abs(margin))} to spare" if margin >= 0 else f"{-margin:.4g} W too much"

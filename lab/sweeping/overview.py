@@ -24,12 +24,17 @@ _LABELS = {  # of the figures that a page may show
     "mean_voltage": "mean voltage (V)",
     "final_error": "final error (V)",
     "v_max": "highest voltage (V)",
+    "i_limit_time": "time at i_limit (s)",
+    "lowest_soc": "lowest charge (%)",
+    "curtailed_energy": "curtailed (J)",
 }
 # Under droop or a second layer, the distance from the reference is no fault.
 _SHOWN_IF_SHARING = "sharing_error", "peak_change", "rest_time", "sharing_time", "mean_voltage"
 _SHOWN_OTHERWISE = "peak_deviation", "rest_time", "final_error", "v_max"
 # Rows of pnpgrid 0.1.0 do not say whether their DGUs share.
 _SHOWN_IF_NOT_KNOWN = "sharing_error", *_SHOWN_OTHERWISE
+# These are empty, and so not shown, for a grid without current limits, batteries or PV.
+_SHOWN_OF_SOURCES = "i_limit_time", "lowest_soc", "curtailed_energy"
 
 _MOST_METRICS_SHOWN = 6
 _MOST_REASONS_COUNTED = 100  # distinct reasons, to bound the memory
@@ -165,7 +170,9 @@ class Overview:
             names += _SHOWN_IF_SHARING
         else:
             names += _SHOWN_OTHERWISE if False in columns[SHARES] else _SHOWN_IF_NOT_KNOWN
-        columns["sharing_error"] = [x and 100 * x for x in columns["sharing_error"]]
+        names += _SHOWN_OF_SOURCES
+        for share in ("sharing_error", "lowest_soc"):
+            columns[share] = [x and 100 * x for x in columns[share]]
         return {
             _LABELS[name]: [x and round(x, _DECIMALS) for x in columns[name]]
             for name in names

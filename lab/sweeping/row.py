@@ -21,6 +21,7 @@ FIGURES = (
     *("rest_time", "settling_time", "worst_outcome", "starved", "overshoot", "v_min", "v_max"),
     *("peak_current", "final_error", "losses", "sharing_error", "sharing_time", "mean_voltage"),
     *("certified_throughout", "uncertified_time", "late_fraction", "trips", "denials", "warnings"),
+    *("limited_time", "i_limit_time", "lowest_soc", "curtailed_energy"),
     *("reason", "findings", "verdict"),
 )
 ROW = "row"  # the last column: the row's number
@@ -80,6 +81,21 @@ def _peaks(stats: Statistics, report: Report) -> dict[str, float | None]:
     }
 
 
+def _source_figures(stats: Statistics, report: Report) -> dict[str, float | None]:
+    """Return the figures of limits, batteries and PV. Each is None for a grid without its part."""
+    record, dgus = stats.record, report.dgus.values()
+    ticks_at_i_limit = stats.sources.ticks_at_i_limit.values()
+    has_pv = any(dgu.hardware.pv for dgu in record.final.dgus)
+    return {
+        "limited_time": max(stats.sources.limited_times.values(), default=None),
+        "i_limit_time": record.time(max(ticks_at_i_limit)) if ticks_at_i_limit else None,
+        "lowest_soc": min(
+            (dgu.soc.min for dgu in dgus if dgu.soc and dgu.soc.min is not None), default=None
+        ),
+        "curtailed_energy": report.energy.curtailed if has_pv else None,
+    }
+
+
 def figures_of_run(stats: Statistics, report: Report) -> dict[str, Any]:
     """Return the row of a finished run: each of FIGURES, KINDS_FOUND and SHARES."""
     events, dgus, crashes = report.events, report.dgus.values(), _crashes(stats.record)
@@ -123,6 +139,7 @@ def figures_of_run(stats: Statistics, report: Report) -> dict[str, Any]:
         "trips": len(report.trips),
         "denials": len(report.denials),
         "warnings": len(report.warnings),
+        **_source_figures(stats, report),
         "reason": "; ".join([*crashes, *_reasons(report)][:_MOST_REASONS]),
         "findings": " ".join(as_lines(findings)),
         "verdict": report.verdict,

@@ -8,6 +8,7 @@ from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.analysis.measures.results import Report, Response
+from pnpgrid.lab.analysis.verdict.energy_tables import has_sources
 from pnpgrid.lab.analysis.verdict.summary import Analysis, analyse
 from pnpgrid.lab.analysis.verdict.tables import cell
 from pnpgrid.lab.output.names import numbered
@@ -111,7 +112,7 @@ class Comparison(Shown, Differences):
         return [("how the scenarios differ", *self.names), *rows]
 
     def _figure_rows(self) -> TextTable:
-        """Return the table of figures. A DGU's gain that is the same in all runs is left out."""
+        """Return the table of figures. A DGU's figure that is the same in all runs is left out."""
         two_runs = len(self.names) == 2
         header = ["", *self.names]
         if two_runs:
@@ -160,7 +161,24 @@ def _window_figures(name: str, window: Response) -> dict[str, Any]:
     return figures
 
 
-def _figures(report: Report) -> dict[str, Any]:
+def _source_figures(report: Report) -> dict[str, Any]:
+    """Return the energies, and each DGU's time at a limit and state of charge."""
+    energy = report.energy
+    figures: dict[str, Any] = {
+        "energy supplied in the run (J)": energy.supplied,
+        "energy consumed in the run (J)": energy.consumed,
+        "energy lost in the run (J)": energy.converter_losses + energy.line_losses,
+        "energy curtailed in the run (J)": energy.curtailed,
+    }
+    for name, dgu in report.dgus.items():
+        figures[f"DGU {name}: time at a limit (s)"] = dgu.limited_time
+        if dgu.soc:
+            figures[f"DGU {name}: lowest state of charge (share)"] = dgu.soc.min
+            figures[f"DGU {name}: final state of charge (share)"] = dgu.soc.final
+    return figures
+
+
+def _figures(report: Report, *, with_sources: bool) -> dict[str, Any]:
     """Return the figures worth comparing, under names that match from one run to another."""
     dgus = report.dgus.values()
     figures: dict[str, Any] = {
@@ -182,6 +200,7 @@ def _figures(report: Report) -> dict[str, Any]:
         "highest voltage (V)": report.v_max,
         "peak current (A)": report.peak_current,
         "final losses in the lines (W)": report.losses,
+        **(_source_figures(report) if with_sources else {}),
         "black start: overshoot (V)": report.black_start.overshoot,
         **_window_figures("black start", report.black_start),
     }
@@ -241,7 +260,8 @@ def compare_runs(folders: Sequence[Path], names: Sequence[str] | None, band: flo
     analysed = [analyse(folder, band) for folder in folders]
     records = [run.stats.record for run in analysed]
     gaps = [Differences(*Gaps(records[0], other).differences()) for other in records[1:]]
-    figures_by_run = [_figures(run.report) for run in analysed]
+    with_sources = any(has_sources(run.report) for run in analysed)
+    figures_by_run = [_figures(run.report, with_sources=with_sources) for run in analysed]
     figure_names = dict.fromkeys(name for figures in figures_by_run for name in figures)
     return Comparison(
         voltage_differences=_largest(run.voltage_differences for run in gaps),

@@ -16,6 +16,23 @@ from .results import SignalResult
 _AT_LIMIT = 1e-3  # of the range of an i_limit: a current that is this near an end is at that end
 
 
+def source_curves(stretch: Stretch) -> dict[str, Array]:
+    """Return each DGU's "power" (W), "available" power (W) and "soc" at each tick, or else NaN."""
+    network, rows, _ = stretch
+    power = rows.column("V") * rows.column("I")
+    available, socs = np.full((2, *power.shape), np.nan)
+    socs[:, network.batteries] = rows.socs(network)
+    for j in network.not_plain:
+        dgu, I = network.dgus[j], rows.column("I")[:, j]
+        if dgu.hardware.boost:
+            curve = dgu.hardware.battery.ocv if dgu.hardware.battery else None
+            E = np.interp(socs[:, j], *np.transpose(curve)) if curve else dgu.converter.E
+            power[:, j] = (E - dgu.converter.resistance * I) * I
+        if dgu.hardware.pv:
+            available[:, j] = dgu.available_power
+    return {"power": power, "available": available, "soc": socs}
+
+
 class Sources:
     """Follows the sources of one run."""
 

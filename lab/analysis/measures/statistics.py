@@ -22,7 +22,7 @@ from .outline import Outline, add_envelope
 from .phase_watch import PhaseWatch
 from .phases import Ending, Phase, phases
 from .sharing import SHARING_COLUMNS, SharingWatch
-from .sources import Sources
+from .sources import Sources, source_curves
 from .transients import Transients
 
 LAG_EDGES = np.concatenate([[0.0], np.logspace(-5, 2, 57), [np.inf]])  # s: the bins of `lags`
@@ -166,20 +166,8 @@ class Statistics:
             self._count_lags(rows)
 
     def _outline_sources(self, stretch: Stretch) -> None:
-        network, rows, _ = stretch
-        power = rows.column("V") * rows.column("I")
-        available, socs = np.full((2, *power.shape), np.nan)
-        socs[:, network.batteries] = rows.socs(network)
-        for j in network.not_plain:
-            dgu, I = network.dgus[j], rows.column("I")[:, j]
-            if dgu.hardware.boost:
-                curve = dgu.hardware.battery.ocv if dgu.hardware.battery else None
-                E = np.interp(socs[:, j], *np.transpose(curve)) if curve else dgu.converter.E
-                power[:, j] = (E - dgu.converter.resistance * I) * I
-            if dgu.hardware.pv:
-                available[:, j] = dgu.available_power
-        for name, values in (("power", power), ("available", available), ("soc", socs)):
-            self.outlines[name].add(rows.tick, values)
+        for name, values in source_curves(stretch).items():
+            self.outlines[name].add(stretch.rows.tick, values)
 
     def _count_commands(self, rows: Rows) -> None:
         flags, present = rows.column("flags").astype(int), slice(rows.shape.dgus)

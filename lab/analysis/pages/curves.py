@@ -5,9 +5,11 @@ from math import ceil
 import numpy as np
 
 from pnpgrid.lab.analysis.measures.outline import Outline, add_envelope
+from pnpgrid.lab.analysis.measures.sources import source_curves
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.resampling import Samples, gather, resample
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
+from pnpgrid.plant.grid.state import Array
 
 _MOST_POINTS = 20_000  # in a curve
 _MOST_NUMBERS = 2_000_000  # in all curves together
@@ -31,6 +33,20 @@ def curves(record: Record, start: int, stop: int) -> Samples:
     if waveforms.known_between_ticks:
         points *= min(max(most // 4 // needed, 1), _MOST_OVERSAMPLING)
     return gather(resample(record, record.period / points, start, stop, record.time(stop - 1)))
+
+
+def source_curve(record: Record, name: str, start: int, stop: int) -> tuple[Array, Array]:
+    """Return the times and the values of one of `source_curves`, with a column for each DGU.
+
+    If there are too many ticks, the values are the lowest and the highest of each time bin.
+    """
+    stop, dgus = min(stop, record.rows), record.final.shape.dgus
+    ticks_in_bin = ceil((stop - start) / max(min(_MOST_POINTS, _MOST_NUMBERS // dgus), _LEAST_BINS))
+    outline = Outline(stop - start, dgus, ticks_in_bin)
+    for stretch in record.stretches(start, stop):
+        outline.add(stretch.rows.tick - start, source_curves(stretch)[name])
+    values, step = (outline.low, 1) if ticks_in_bin == 1 else (outline.zigzag(), ticks_in_bin / 2)
+    return (start + np.arange(len(values)) * step) * record.period, values
 
 
 def _zigzags(record: Record, start: int, stop: int, bins: int) -> Samples:

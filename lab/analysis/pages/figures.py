@@ -46,7 +46,7 @@ def outline_curves(stats: Statistics, name: str) -> tuple[Array, Array]:
     return np.arange(len(values)) * outline.ticks_in_bin * stats.record.period / 2, values
 
 
-def _draw(
+def draw_lines(
     axes: Any,
     t: Array,
     values: Array,
@@ -106,12 +106,13 @@ def _label_events(axes: Any, record: Record) -> None:
         )
 
 
-def _dgu_label(dgu: str) -> str:
+def dgu_label(dgu: str) -> str:
+    """Return a DGU's name in a legend."""
     return f"DGU {short(dgu)}"
 
 
 def _dgu_labels(record: Record) -> list[str]:
-    return list(map(_dgu_label, record.final.dgu_index))
+    return list(map(dgu_label, record.final.dgu_index))
 
 
 def _bus_labels(record: Record) -> list[str]:
@@ -137,11 +138,11 @@ def voltages(stats: Statistics) -> Figure:
     figure, (whole, near) = panels(2, 1, 4.4, sharex=True, height_ratios=(1, 2))
     t, V = outline_curves(stats, "V")
     for axes in (whole, near):
-        _draw(axes, t, V, _dgu_labels(record))
+        draw_lines(axes, t, V, _dgu_labels(record))
         finish_axes(axes, record, "voltage (V)", legend=axes is near)
     if buses := _bus_labels(record):
         colours = range(len(network.dgus), len(network.nodes))
-        _draw(whole, *outline_curves(stats, "bus_V"), buses, colours, linestyle="--")
+        draw_lines(whole, *outline_curves(stats, "bus_V"), buses, colours, linestyle="--")
         if len(buses) <= _MOST_NAMED_BUSES:
             whole.legend(handles=whole.get_lines()[-len(buses) :], **_LEGEND_PLACE)
     fit_voltage_axis(near, V, np.array([dgu.vref for dgu in network.dgus]))
@@ -179,7 +180,7 @@ def currents(stats: Statistics) -> Figure:
     plots = [(name, y_label, labels) for name, y_label, labels in possible if labels]
     figure, axes = panels(len(plots), 1, 1.9 * len(plots), sharex=True)
     for panel, (name, y_label, labels) in zip(axes, plots, strict=True):
-        _draw(panel, *outline_curves(stats, name), labels)
+        draw_lines(panel, *outline_curves(stats, name), labels)
         finish_axes(panel, record, y_label)
         low, high = panel.get_ylim()
         panel.set_ylim(min(low, high - 0.01), max(high, low + 0.01))  # do not magnify rounding
@@ -195,8 +196,8 @@ def sharing(stats: Statistics) -> Figure:
     t, I = outline_curves(stats, "I")
     rated = [j for j, dgu in enumerate(record.final.dgus) if dgu.rating]
     ratings = np.array([record.final.dgus[j].rating for j in rated])
-    labels = [_dgu_label(record.final.dgus[j].id) for j in rated]
-    _draw(loading_axes, t, 100 * I[:, rated] / ratings, labels, colours=rated)
+    labels = [dgu_label(record.final.dgus[j].id) for j in rated]
+    draw_lines(loading_axes, t, 100 * I[:, rated] / ratings, labels, colours=rated)
     finish_axes(loading_axes, record, "loading (%)")
     _label_events(loading_axes, record)
 
@@ -226,11 +227,11 @@ def signals(stats: Statistics, names: Sequence[str]) -> Figure:
     for panel, name in zip(axes, names, strict=True):
         column_of = {signal.dgu: k for k, signal in enumerate(recorded) if signal.name == name}
         dgus = [dgu for dgu in record.final.dgu_index if dgu in column_of]
-        _draw(
+        draw_lines(
             panel,
             t,
             values[:, [column_of[dgu] for dgu in dgus]],
-            labels=[_dgu_label(dgu) for dgu in dgus],
+            labels=[dgu_label(dgu) for dgu in dgus],
             colours=[record.final.dgu_index[dgu] for dgu in dgus],
         )
         finish_axes(panel, record, short(name, 20))
@@ -280,7 +281,7 @@ def zoom(record: Record, event: EventResult, band: float) -> Figure:
         panel.axhspan(dgu.vref * (1 - band), dgu.vref * (1 + band), color="0.88", linewidth=0)
         panel.axvline(event.at, color="0.5", linewidth=0.6, linestyle=":")
         panel.plot(samples.t, samples.V[:, j], color=colour(j))
-        title = _dgu_label(dgu.id) if dgu.plugged else f"{_dgu_label(dgu.id)}, unplugged"
+        title = dgu_label(dgu.id) if dgu.plugged else f"{dgu_label(dgu.id)}, unplugged"
         panel.set(title=title, xlabel="time (s)")
         panel.locator_params(axis="x", nbins=4)
     axes[0].set_ylabel("voltage (V)")

@@ -11,7 +11,7 @@ from pnpgrid.lab.analysis.measures.statistics import Statistics
 from pnpgrid.lab.analysis.reading.logs import AgentLogs
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.analysis.reading.waveforms import waveforms_of
-from pnpgrid.lab.analysis.verdict import tables
+from pnpgrid.lab.analysis.verdict import energy_tables, tables
 from pnpgrid.lab.analysis.verdict.judgement import is_clean
 from pnpgrid.lab.output.plain_data import as_data
 from pnpgrid.lab.output.wording import percent
@@ -19,7 +19,7 @@ from pnpgrid.plant.grid.events import AddDgu
 from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.grid.network import Network
 
-from . import diagrams, feeder, figures
+from . import diagrams, feeder, figures, source_figures
 from .page import MOST_ROWS, Page
 from .plotting import style
 
@@ -40,11 +40,13 @@ def write_report(stats: Statistics, logs: AgentLogs, report: Report, folder: Pat
     with style():
         caption = f"Voltages, {_what_is_drawn(stats)}. Dotted lines mark events."
         page.figure(figures.voltages(stats), "voltages", caption)
+        _sources(page, stats, report)
         _events(page, stats, report)
         _sharing(page, stats, report)
         _feeders(page, stats.record.final, report)
         _topology(page, stats, report)
         _stability(page, stats)
+        _energy(page, report)
         _signals(page, stats, report)
         _timing(page, stats, report)
     _parameters(page, stats.record, report)
@@ -62,6 +64,47 @@ def _log(page: Page, record: Record, logs: AgentLogs) -> None:
     if source := manifest.get("source"):
         versions += f"; the fingerprint of pnpgrid's source is {source}"
     page.text(f"Started {manifest.get('started')}, seed {manifest.get('seed')}, with {versions}.")
+
+
+def _sources(page: Page, stats: Statistics, report: Report) -> None:
+    network = stats.record.final
+    if not network.not_plain:
+        return
+    page.heading("Power and sources")
+    caption = "The power of each DGU, at the ticks. Above 0 a DGU gives, and below 0 it takes."
+    if any(dgu.hardware.pv for dgu in network.dgus):
+        caption += " PV is curtailed where it stays well below its dashed line."
+        caption += " A small gap is its converter's loss."
+    page.figure(source_figures.power_and_charge(stats), "power", caption)
+    rows = energy_tables.source_rows(report)
+    page.table(rows, folded=f"{len(rows) - 1} sources" if len(rows) > MOST_UNFOLDED else "")
+    page.text(
+        "Time at a limit includes normal operation: PV at full power, a full battery, an idle "
+        f"rectifier. The energies are those of the run's {report.duration:g} s."
+        f"{_speed_sentences(stats.record)}"
+    )
+
+
+def _speed_sentences(record: Record) -> str:
+    """Say what runs faster than the run's own time, if anything does."""
+    text, day = "", record.experiment.day
+    if day and day.speed != 1:
+        text += " They are not the energies of the day that is played back."
+    batteries = (dgu.hardware.battery for dgu in record.final.dgus)
+    speeds = sorted({battery.speed for battery in batteries if battery} - {1})
+    if speeds:
+        factors = " or ".join(f"{speed:g}" for speed in speeds)
+        text += (
+            f" A battery's speed of {factors} multiplies the change of its state of charge, "
+            "and no energy."
+        )
+    return text
+
+
+def _energy(page: Page, report: Report) -> None:
+    page.heading("Energy balance")
+    page.table(energy_tables.balance_rows(report))
+    page.text("Each term is integrated on its own, so a small residual confirms the simulation.")
 
 
 def _events(page: Page, stats: Statistics, report: Report) -> None:

@@ -19,6 +19,7 @@ from pnpgrid.lab.analysis.measures.results import (
 from pnpgrid.lab.output.shown import IN_JSON, MOST_ROWS, Block, TextTable, cut_short
 from pnpgrid.lab.output.wording import (
     counted,
+    energy_sentence,
     loading_words,
     margin_words,
     rounded_down,
@@ -31,6 +32,7 @@ from pnpgrid.plant.grid.findings import as_lines, headline
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.parts import SWITCH
 
+from .energy_tables import has_sources, source_rows
 from .history import start_name
 from .sharing import is_meant_to_share
 
@@ -57,6 +59,9 @@ def summary_blocks(report: Report) -> Iterator[Block]:
     yield "\n".join([*lines, range_sentence(report), timing_sentence(report)])
     for make_rows in (event_rows, dgu_rows, bus_rows, line_rows):
         yield from cut_short(make_rows(report, MOST_ROWS), MOST_ROWS, IN_JSON)
+    if has_sources(report):
+        yield from cut_short(source_rows(report), MOST_ROWS, IN_JSON)
+        yield energy_sentence(report.energy, report.duration)
 
 
 def timing_sentence(report: Report) -> str:
