@@ -12,6 +12,9 @@ An update is little-endian binary, which feed.js reads:
 A browser that asks for extremes gets, after each frame, f32 lows and highs of I, u, bus_V and
 line_I in turn; then a u32 count of signals, and their f32 values, lows and highs. NaN stands for a
 missing value.
+
+Power and the state of charge come with the status, and not with the telemetry. The head lists them
+as `readings`, one for each status.
 """
 
 import json
@@ -29,19 +32,22 @@ SILENCE = 2.0  # s without telemetry, after which the page is not live
 STATUS_SILENCE = 4.0  # likewise, in s since the last answered status request was sent
 MOST_FRAMES = 1300  # a little over a minute
 MOST_BYTES = 8 * 2**20  # of frames
+MOST_READINGS = 200  # over a minute, with room for the extra statuses after operations
 MOST_ENTRIES = 500  # of the journal
 
 _DGU_COLUMNS = ("V", "V_min", "V_max", "I", "u", "age")  # in a frame's order
+_READING_COLUMNS = {"power": "power", "available": "available_power", "soc": "soc"}
 
 _T = TypeVar("_T")
 
 
 @dataclass
 class Cursor:
-    """How many statuses, frames and journal entries one browser has been sent."""
+    """How many statuses, readings, frames and journal entries one browser has been sent."""
 
     run: int = -1  # the number of the run that the counts below belong to
     statuses: int = 0
+    readings: int = 0
     frames: int = 0
     entries: int = 0  # of the journal
 
@@ -80,6 +86,15 @@ def _as_list(parts: dict[str, Any]) -> list[dict[str, Any]]:
     return [{**part, "id": name} for name, part in parts.items()]
 
 
+def _reading(status: dict[str, Any]) -> dict[str, Any]:
+    """Return the time of a status, and its DGUs' columns. A column that no DGU has is empty."""
+    reading = {"t": status.get("t")}
+    for name, field in _READING_COLUMNS.items():
+        column = [dgu.get(field) for dgu in status["dgus"]]
+        reading[name] = column if any(value is not None for value in column) else []
+    return reading
+
+
 def _extremes(telemetry: Telemetry) -> Iterator[list[float]]:
     """Yield the lows and the highs of each quantity. An older plant sends none: use its samples."""
     for name in ("I", "u", "bus_V", "line_I"):
@@ -113,6 +128,7 @@ class Board:
         self._status: dict[str, Any] | None = None
         self._frames: deque[_Frame] = deque()
         self._frame_bytes = 0
+        self._readings: deque[dict[str, Any]] = deque(maxlen=MOST_READINGS)
         self._entries: deque[dict[str, Any]] = deque(maxlen=MOST_ENTRIES)
         self._t = -inf  # the plant's time in the newest frame
         self._telemetry_at = self._status_asked_at = -inf  # on the caller's clock
@@ -151,6 +167,9 @@ class Board:
             return
         self._status, self._status_asked_at = status, asked
         self._totals.statuses += 1
+        if status.get("running"):
+            self._readings.append(_reading(status))
+            self._totals.readings += 1
         self._entries += entries
         self._totals.entries += len(entries)
         self.after = entries[-1]["n"] if entries else after
@@ -185,6 +204,7 @@ class Board:
             head["reset"] = {"grid": self._grid}
         if cursor.statuses != totals.statuses:
             head["status"] = self._status
+            head["readings"] = _last(self._readings, totals.readings - cursor.readings)
             head["entries"] = _last(self._entries, totals.entries - cursor.entries)
         fresh = _last(self._frames, totals.frames - cursor.frames)
         frames = chain(*fresh) if extremes else (frame.samples for frame in fresh)
@@ -200,5 +220,6 @@ class Board:
             self._totals = Cursor(self._totals.run + 1)
             self._status, self._frame_bytes = None, 0
             self._frames.clear()
+            self._readings.clear()
             self._entries.clear()
             self._t = self._telemetry_at = self._status_asked_at = -inf

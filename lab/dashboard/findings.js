@@ -31,7 +31,8 @@ export function drawFindings({ status }) {
   const [all, list] = [findingsOf(status), byId("findings")];
   setText(byId("verdict"), ...summary(status, all));
   // The header says "Settling". A row for it would come and go with each step of a load.
-  const listed = all.filter(({ kind }) => kind !== "transient");
+  // Likewise, a DGU's node says that its source is at a limit, and how full its battery is.
+  const listed = all.filter(({ kind }) => !["transient", "source limit", "battery"].includes(kind));
   while (list.childElementCount > listed.length) list.lastElementChild.remove();
   while (list.childElementCount < listed.length) list.append(html("li"));
   listed.forEach(({ text, severity }, k) => setText(list.children[k], text, TONES[severity]));

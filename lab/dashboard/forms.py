@@ -28,7 +28,7 @@ def _table(values: Any, place: str, problems: Problems) -> Table:
     return Table({k: v for k, v in values.items() if str(v).strip()}, place, problems)
 
 
-def _nameplate(table: Table, dgu: str) -> dict[str, float]:
+def _nameplate(table: Table, dgu: str) -> dict[str, Any]:
     plate = Table({key: table.get(key) for key in NAMEPLATE}, "", table.problems)
     config = read_agent(plate, dgu, Path())
     return {**config.hardware.given(), "vref": config.vref}

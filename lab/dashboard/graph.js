@@ -6,6 +6,7 @@ import { failuresByNode } from "./findings.js";
 import { colour, headline, loading, reading } from "./format.js";
 import { fit, placeLabels, separate } from "./layout.js";
 import { drawArcs } from "./peers.js";
+import { chargeText, hasBattery, hasPv, isCurtailing, limitMeaning, limitTone, linePowers, nodeFlows, powerText } from "./sources.js";
 
 // The ways to draw a node, the most detailed first. `font` is in rem, and the sizes are in fonts.
 const LOOKS = [
@@ -21,16 +22,37 @@ const LOOKS = [
   { detail: "id", font: 0.7, width: 2.1, height: 1.6, gap: 0.15 },
   { detail: "id", font: 0.3, width: 1.5, height: 1.5, gap: 0.2 },
 ];
+// In a grid with sources, the most detailed nodes have one more row, for their power.
+const SOURCE_LOOKS = LOOKS.map((look) => (look.detail === "full" ? { ...look, width: 6.6, height: 5.1 } : look));
 // What the heading says, without and with the lines' labels.
 const UNITS = {
   full: ["zoom in for currents", ""],
   volts: ["volts; zoom in for amps", "volts and amps"],
   id: ["zoom in for numbers"],
 };
+const SOURCE_UNITS = {
+  ...UNITS,
+  full: ["zoom in for the lines' power", ""],
+  volts: ["volts; zoom in for power", "volts; zoom in for more"],
+};
 const MOST_MOVED = 0.2; // of a node's box, on average, for a look to count as fitting
 const SMALLEST_LABELLED = 0.85; // rem: no smaller look is taken for the sake of the lines' labels
 const MOST_ZOOM = 12;
 const ARROWS = { ArrowLeft: [-1, 0], ArrowRight: [1, 0], ArrowUp: [0, -1], ArrowDown: [0, 1] };
+
+/** Return the last row of a DGU's node: its state if that needs attention, or else its source. */
+function noteOf(dgu, state, loaded) {
+  if (!["plugged", "sharing"].includes(state)) return state;
+  if (hasBattery(dgu)) return `${chargeText(dgu)} ${dgu.limit === "full" ? "(full)" : "charged"}`;
+  if (hasPv(dgu)) return `PV ${isCurtailing(dgu) ? "curtailed" : dgu.limit === "full power" ? "at full power" : "idle"}`;
+  return dgu.limit ?? (dgu.rating ? `${loaded} loaded` : state);
+}
+
+/** Return a DGU's state and its tone. A limit that needs attention replaces a calm state. */
+function stateOf(dgu) {
+  const [state, tone] = headline(dgu);
+  return limitTone(dgu) === "warn" && dgu.state === "controlling" ? [dgu.limit, "warn"] : [state, tone];
+}
 
 export class Graph {
   #frame = byId("graph");
@@ -65,11 +87,11 @@ export class Graph {
     [this.#run, this.#shape] = [run, run.shape];
     const focused = this.#frame.contains(document.activeElement);
     this.#nodes = run.nodes.map(({ id }, j) => {
-      const [volts, note] = [html("span"), html("small")];
-      const button = html("button", { class: "node" }, html("b", {}, id), volts, note);
+      const [volts, flow, note] = [html("span"), html("small", { class: "flow of-sources" }), html("small")];
+      const button = html("button", { class: "node" }, html("b", {}, id), volts, flow, note);
       button.onclick = () => this.choose(id);
       button.onkeydown = (event) => this.#walk(event, j);
-      return { button, volts, note };
+      return { button, volts, flow, note };
     });
     this.#lines = (run.status?.lines ?? []).map(({ between }, k) => {
       const [wire, reach] = ["wire", "reach"].map((name) => svg("line", { class: name }));
@@ -100,7 +122,7 @@ export class Graph {
     const moves = placed.map(([x, y], j) => Math.hypot(x - ideal[j][0], y - ideal[j][1]));
     const moved = moves.reduce((sum, move) => sum + move) / moves.length / box[0];
     if (!last && (!apart || moved > MOST_MOVED)) return null;
-    const labelSize = [(look.detail === "full" ? 3.4 : 1.8) * font, 0.9 * font];
+    const labelSize = [(look.detail === "full" || this.#run.hasSources ? 3.4 : 1.8) * font, 0.9 * font];
     const { spots, clear } = placeLabels(placed, edges, size, labelSize, [width, height]);
     return { look, font, size, placed, spots, labelled: clear && look.detail !== "id" };
   }
@@ -108,7 +130,7 @@ export class Graph {
   /** Return the most detailed plan with room for the lines' labels, or else the first that fits. */
   #bestPlan(width, height) {
     let richest = null;
-    for (const look of LOOKS) {
+    for (const look of this.#run.hasSources ? SOURCE_LOOKS : LOOKS) {
       if (richest && (look.font < SMALLEST_LABELLED || look.detail === "id")) break;
       const plan = this.#plan(look, width, height);
       if (plan?.labelled) return plan;
@@ -129,7 +151,7 @@ export class Graph {
     sheet.style.setProperty("--width", `${size[0]}px`);
     sheet.style.setProperty("--height", `${size[1]}px`);
     Object.assign(sheet.dataset, { detail: look.detail, labels: labelled ? "all" : "pointed" });
-    setText(byId("units"), UNITS[look.detail][Number(labelled)]);
+    setText(byId("units"), (this.#run.hasSources ? SOURCE_UNITS : UNITS)[look.detail][Number(labelled)]);
     byId("zoom-out").disabled = this.#zoom <= 1;
 
     const onSheet = ([x, y]) => [Math.round(x + width / 2), Math.round(y + height / 2)];
@@ -153,38 +175,42 @@ export class Graph {
     const full = this.#look.detail === "full";
     const chosen = run.indexOf(run.chosen);
     const failures = failuresByNode(run.status);
-    this.#nodes.forEach(({ button, volts, note }, j) => {
+    const [flows, powers] = run.hasSources ? [nodeFlows(run), linePowers(run)] : [[], []];
+    this.#nodes.forEach(({ button, volts, flow, note }, j) => {
       const [node, isDgu] = [run.nodes[j], run.isDgu(j)];
-      const [state, stateTone] = isDgu ? headline(node) : ["bus", "plain"];
+      const [state, stateTone] = isDgu ? stateOf(node) : ["bus", "plain"];
       const failure = stateTone !== "bad" && failures.get(node.id);
       const [text, tone] = failure ? [failure, "bad"] : [state, stateTone];
       setText(volts, reading(run.voltage(j)) + (full ? " V" : ""));
       const [loaded, strain] = isDgu ? loading(run.current(j), node.rating) : [];
-      setText(note, node.rating && ["plugged", "sharing"].includes(text) ? `${loaded} loaded` : text);
+      setText(note, noteOf(node, text, loaded));
+      setText(flow, flows[j] ?? "");
       button.style.setProperty("--loading", node.rating ? `${Math.min(100, parseInt(loaded))}%` : "0");
       setAttribute(button, "data-strain", strain ?? "plain");
       setAttribute(button, "class", `node ${isDgu ? (node.plugged ? "" : "unplugged") : "bus"}`);
       setAttribute(button, "data-tone", tone);
       setAttribute(button, "aria-pressed", j === chosen);
       setAttribute(button, "aria-label", `${isDgu ? "DGU" : "Bus"} ${node.id}`);
-      setAttribute(button, "title", `${node.id}: ${text}`);
+      setAttribute(button, "title", `${node.id}: ${text}. ${limitMeaning(node)}`.replace(/\. $/, ""));
       if (isDgu) button.style.setProperty("--colour", colour(j, run.status.dgus.length, j === chosen));
     });
     rove(this.#nodes.map((node) => node.button), chosen);
     drawArcs(run, this.#at);
     show(byId("load-key"), run.status.dgus.some((dgu) => dgu.rating));
 
-    const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(run.lineCurrent(k))), 0.5);
+    const currentOf = (k) => (run.hasSources ? run.status.lines[k].I : run.lineCurrent(k)); // as old as its label
+    const most = this.#lines.reduce((top, _, k) => Math.max(top, Math.abs(currentOf(k))), 0.5);
     this.#lines.forEach(({ group, wire, arrow, label, ends }, k) => {
-      const [{ live, closed, rating }, I] = [run.status.lines[k], run.lineCurrent(k)];
+      const [{ live, closed, rating }, I] = [run.status.lines[k], currentOf(k)];
       const amps = full ? `${reading(Math.abs(I))} A` : reading(Math.abs(I), 1);
+      const carried = run.hasSources ? powerText(Math.abs(powers[k])) : amps;
       const thickness = live ? 1.5 + Math.round((this.#font * 0.6 * Math.abs(I)) / most) / 2 : 1.5;
       const tip = (thickness / 2 + 0.26 * this.#font) * Math.sign(I);
       const over = live && loading(I, rating)[1] === "bad";
       const names = ["line", live || "dead", closed || "open", ends.includes(chosen) && "chosen", over && "over"];
       setAttribute(group, "class", names.filter((name) => typeof name === "string").join(" "));
       setAttribute(wire, "stroke-width", thickness);
-      setText(label, live ? amps : closed ? "" : "open");
+      setText(label, live ? carried : closed ? "" : "open");
       const flowing = live && Math.abs(I) >= 0.005;
       setAttribute(arrow, "d", flowing ? `M${tip} 0L${-tip} ${tip}V${-tip}Z` : "");
     });

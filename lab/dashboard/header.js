@@ -2,6 +2,7 @@
 
 import { byId, setText, show } from "./dom.js";
 import { rounded, sentence } from "./format.js";
+import { clockText, dayAt } from "./sources.js";
 
 const LABELS = { server: "No server", broker: "No broker", plant: "No plant", paused: "Paused" };
 
@@ -30,6 +31,7 @@ export function drawFigures(run) {
   const title = `${run.grid} · pnpgrid`;
   if (run.grid && document.title !== title) document.title = title;
   show(byId("add"), status?.can_start_agents);
+  show(byId("day"), run.day);
   if (!status) {
     show(byId("balance"), false);
     for (const figure of document.querySelectorAll(".figures dd")) setText(figure, "–", "plain");
@@ -39,6 +41,10 @@ export function drawFigures(run) {
   const end = status.duration ? ` / ${rounded(status.duration, 6)}` : "";
   setText(byId("clock"), pace ? `Plant time, ${pace}` : "Plant time");
   setText(byId("time"), `${run.t.toFixed(status.speed < 1 ? 2 : 1)}${end} s`);
+  if (run.day) {
+    setText(byId("day-title"), run.day.speed === 1 ? "Time of day" : `Time of day, ×${rounded(run.day.speed, 6)}`);
+    setText(byId("time-of-day"), clockText(dayAt(run.day, run.t)));
+  }
 
   const [between, unknown] = [status.agent_to_agent_messages, status.unattributed_messages];
   const doubt = unknown ? ` (${unknown} unattributed)` : "";

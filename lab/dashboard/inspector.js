@@ -1,8 +1,9 @@
 // The controls of the chosen DGU or bus.
 
 import { byId, html, setAttribute, setText, show } from "./dom.js";
-import { hasAgent, headline, reading, rounded, sentence, watts } from "./format.js";
+import { gain, hasAgent, headline, reading, rounded, sentence, watts } from "./format.js";
 import { onSubmit, request, typed } from "./requests.js";
+import { hasPv } from "./sources.js";
 
 const withUnit = (value, unit, scale = 1) => (value ? `${rounded(value * scale, 9)} ${unit}` : "");
 
@@ -11,13 +12,23 @@ function small(value, unit) {
   return `${rounded(value * scale, 3)}\u00a0${prefix}${unit}`;
 }
 
-function facts(node, isDgu) {
+/** Return what the table has no room for in a grid with sources. */
+function converterFacts(dgu) {
+  const loop = dgu.inner_loop ? `, inner loop ${rounded(dgu.inner_loop, 3)}\u00a0Hz` : "";
+  const side = dgu.converter === "boost" ? "; its current is that of its source" : "";
+  const gains = dgu.gains ? ` Gains ${dgu.gains.map(gain).join(", ")}.` : "";
+  return `${sentence(dgu.converter)}${loop}${side}.${gains} `;
+}
+
+function facts(node, isDgu, hasSources) {
   if (!isDgu) return node.c ? `Capacitance ${small(node.c, "F")}` : "No capacitance";
   const floor = node.floor_voltage ? `; its load is covered above ${reading(node.floor_voltage)}\u00a0V` : "";
   const known = typeof node.constant_power === "number";
   const power = known ? `. Certified for ${watts(node.constant_power)} of constant power${floor}` : "";
   const droop = node.droop ? `; droop ${small(node.droop, "Ω")}` : "";
-  return `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}; source\u00a0${node.vdc}\u00a0V${droop}${power}`;
+  const filter = `Filter ${small(node.rt, "Ω")}, ${small(node.lt, "H")}, ${small(node.ct, "F")}`;
+  if (hasSources) return `${converterFacts(node)}${filter}${droop}${power}`;
+  return `${filter}; source\u00a0${node.vdc}\u00a0V${droop}${power}`;
 }
 
 function remarks(dgu) {
@@ -45,9 +56,10 @@ export class Inspector {
   constructor() {
     byId("controls").addEventListener("input", (event) => this.#edited.add(event.target));
     byId("controls").addEventListener("click", ignoreSecondClick, { capture: true });
-    for (const [form, action] of [["load", "load"], ["vref", "vref"], ["impair", "link"]]) {
+    for (const [form, action] of [["load", "load"], ["vref", "vref"], ["impair", "link"], ["pv", "pv"]]) {
       onSubmit(byId(form), () => this.#set(byId(form), action));
     }
+    onSubmit(byId("limit"), () => this.#setLimit(byId("limit")));
     onSubmit(byId("breaker"), () => this.#plug());
     byId("unplug").onclick = () => request({ do: "unplug", dgu: this.#id });
     byId("agent").onclick = () => request({ do: hasAgent(this.#node) ? "kill" : "start", dgu: this.#id });
@@ -58,10 +70,17 @@ export class Inspector {
     return this.#run.nodes[this.#run.indexOf(this.#id)];
   }
 
-  async #set(form, action) {
-    if (await request({ do: action, dgu: this.#id, ...typed(form) })) {
+  async #set(form, action, fields = typed(form)) {
+    if (await request({ do: action, dgu: this.#id, ...fields })) {
       for (const input of form.elements) this.#edited.delete(input);
     }
+  }
+
+  #setLimit(form) {
+    const { low, high } = typed(form);
+    // Always a pair: a single text such as "1,5 A" would be read as the range from 1 to 5.
+    const pair = [low.trim() || `-${high.trim().replace(/^[+-]/, "")}`, high];
+    return this.#set(form, "limit", { i_limit: high.trim() ? pair : "" });
   }
 
   async #plug() {
@@ -104,7 +123,8 @@ export class Inspector {
     if (other || run.shape !== this.#shape) this.#listLines();
     if (other) this.#turnTo(node, isDgu);
     setText(byId("chosen-state"), ...(isDgu ? headline(node) : [""]));
-    setText(byId("facts"), facts(node, isDgu));
+    setText(byId("facts"), facts(node, isDgu, run.hasSources));
+    show(byId("pv"), hasPv(node));
     setText(byId("remarks"), isDgu ? remarks(node) : "");
     show(byId("remarks"), byId("remarks").textContent);
     if (isDgu) this.#drawBreaker(node);
@@ -137,7 +157,7 @@ export class Inspector {
     show(byId("new-line"), this.#run.nodes.length > 1);
   }
 
-  #drawValues({ load, vref, link }) {
+  #drawValues({ load, vref, link, i_limit: limit, available_power: available }) {
     const values = {
       load: {
         r: withUnit(load.r, "Ω"),
@@ -146,6 +166,9 @@ export class Inspector {
         v_min: withUnit(load.v_min, "V"),
       },
       vref: { vref: withUnit(vref, "V") },
+      limit: { low: limit ? `${rounded(limit[0], 9)} A` : "", high: limit ? `${rounded(limit[1], 9)} A` : "" },
+      // A profile keeps changing this value, which must not disturb someone who is about to type.
+      pv: document.activeElement === byId("pv").elements.power ? {} : { power: `${rounded(available ?? 0, 6)} W` },
       impair: {
         delay: withUnit(link?.delay, "ms", 1e3),
         jitter: withUnit(link?.jitter, "ms", 1e3),

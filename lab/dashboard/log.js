@@ -3,6 +3,7 @@
 
 import { byId, html, setText } from "./dom.js";
 import { entryTone } from "./format.js";
+import { clockText, dayAt } from "./sources.js";
 
 const MOST_ROWS = 300;
 const MOST_FOLDED = 60; // entries kept in one row; older entries are only counted
@@ -32,11 +33,13 @@ export function clearLog() {
   top = null;
 }
 
-export function addToLog(entries) {
+/** `day` is the run's, or null. With a day, each entry also has its time of day. */
+export function addToLog(entries, day) {
   for (const entry of entries) {
     if (top?.kind && top.kind === likeness(entry)) foldTop();
     else addRow(entry);
-    setText(top.when, `${entry.t.toFixed(2)} s`);
+    const timeOfDay = day ? `${clockText(dayAt(day, entry.t))}\n` : "";
+    setText(top.when, `${timeOfDay}${entry.t.toFixed(2)} s`);
     setText(top.text, entry.text);
   }
   const log = byId("log");

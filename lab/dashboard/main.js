@@ -2,6 +2,7 @@
 
 import { wireDialogs } from "./dialogs.js";
 import { byId, onToggle } from "./dom.js";
+import { drawEnergy } from "./energy.js";
 import { Feed } from "./feed.js";
 import { isCrowd } from "./format.js";
 import { Graph } from "./graph.js";
@@ -27,7 +28,9 @@ let numbersDue = 0;
 function drawNumbers() {
   numbersDue = performance.now() + READABLE;
   main.classList.toggle("crowded", isCrowd(run.nodes.length));
+  main.classList.toggle("sources", run.hasSources);
   drawFigures(run);
+  drawEnergy(run);
   drawFindings(run);
   inspector.draw(run);
   peers.draw(run);
@@ -51,7 +54,7 @@ function receive(update) {
     clearLog();
   }
   run.take(update);
-  addToLog(update.entries ?? []);
+  addToLog(update.entries ?? [], run.day);
   if (run.indexOf(expected) >= 0) [run.chosen, expected] = [expected, null];
   const changed = update.reset || update.status || update.state !== connection.state || update.text !== connection.text;
   connection = { state: update.state, text: update.text };

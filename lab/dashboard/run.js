@@ -1,16 +1,22 @@
 // One run as the page knows it: the last status, the recent frames and the journal.
 
+import { hasSourceOrLimit } from "./sources.js";
+
 const MOST_FRAMES = 1300;
 const MOST_VALUES = 300_000; // frames times DGUs
+const MOST_READINGS = 200;
 const MOST_MARKS = 500;
 const ARRIVED = 0.005; // of the reference
 
 export class Run {
   status = null;
   frames = [];
+  readings = []; // like frames, with the power, available power and state of charge of each status
+  hasSources = false; // some DGU has a battery, PV, a current limit or a boost converter
+  day = null; // {start, speed}, if the scenario has a time of day
   marks = []; // the journal's events
   nodes = []; // the DGUs, then the buses
-  shape = ""; // changes when a node or a line is added
+  shape = ""; // changes when a node or a line is added, and with `hasSources`
   chosen = null; // a node's id
   stopped = false;
   /** For each DGU whose start-up was seen, the time at which it reached its reference. */
@@ -23,17 +29,21 @@ export class Run {
     this.grid = grid;
   }
 
-  take({ status, entries = [], frames }) {
+  take({ status, entries = [], readings = [], frames }) {
     if (status) {
       this.status = status;
       this.nodes = [...status.dgus, ...status.buses];
+      this.hasSources = status.dgus.some(hasSourceOrLimit);
+      this.day = status.day_speed ? { start: status.day_start, speed: status.day_speed } : null;
       this.#index = new Map(this.nodes.map((node, j) => [node.id, j]));
-      this.shape = JSON.stringify([[...this.#index.keys()], status.lines.map((l) => l.between)]);
+      this.shape = JSON.stringify([this.hasSources, [...this.#index.keys()], status.lines.map((l) => l.between)]);
       if (!this.#index.has(this.chosen)) this.chosen = this.nodes[0].id;
     }
     this.stopped ||= entries.some((entry) => entry.kind === "stop");
     this.marks.push(...entries.filter((entry) => entry.kind === "event"));
     this.marks.splice(0, this.marks.length - MOST_MARKS);
+    this.readings.push(...readings.map((reading) => ({ ...reading, low: reading, high: reading })));
+    this.readings.splice(0, this.readings.length - MOST_READINGS);
     for (const frame of frames) this.#add(frame);
     const most = Math.min(MOST_FRAMES, Math.ceil(MOST_VALUES / (this.#seen || 1)));
     this.frames.splice(0, this.frames.length - most);

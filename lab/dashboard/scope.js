@@ -2,11 +2,13 @@
 // so that only the newest frames are drawn, unless the scale or the colours have changed.
 
 import { fixed } from "./format.js";
+import { clockText, dayAt } from "./sources.js";
 
 const INK = "#55626f";
 const RULE = "#e6eaee";
 const MARK = "#17212b";
 const LIMIT = "#b01e1e";
+const DAY_STEPS = [1, 2, 5, 10, 15, 30, 60, 120, 180, 240, 360, 720, 1440].map((minutes) => 60 * minutes);
 const MARK_ROWS = 2;
 const GAP = 30; // times the usual interval between frames: no trace is drawn across it
 
@@ -23,6 +25,16 @@ function ticks(low, high, most) {
   const count = Math.floor(high / step + 1e-9) - first + 1;
   const values = Array.from({ length: count }, (_, i) => (first + i) * step);
   return values.map((value) => [value, fixed(value, decimals)]);
+}
+
+/** Return the ticks of the time axis: times of day if the plot spans minutes of a `day`, or else seconds. */
+function timeTicks(start, end, most, day) {
+  const [from, to] = day ? [dayAt(day, start), dayAt(day, end)] : [0, 0];
+  const step = to - from >= 2 * DAY_STEPS[0] && DAY_STEPS.find((each) => each * most >= to - from);
+  if (!step) return ticks(start, end, most).map(([t, text]) => [t, `${text} s`]);
+  const first = Math.ceil(from / step - 1e-9);
+  const times = Array.from({ length: Math.floor(to / step) - first + 1 }, (_, i) => (first + i) * step);
+  return times.map((time) => [(time - day.start) / day.speed, clockText(time)]);
 }
 
 export class Scope {
@@ -44,8 +56,9 @@ export class Scope {
 
   /**
    * `view` has the frames, the time `end` and `span`, the `extent` of the values, `marks` with their
-   * labels, `font` in px, and `series`: {key, index, scale, colour, width} in drawing order.
+   * labels, `font` in px, and `series`: {key, index, scale, colour, width, dashed} in drawing order.
    * Its `identity` must change whenever the series do. A `limit` is a level line with a label.
+   * With a `day`, the time axis has the time of day.
    */
   draw(view) {
     const [canvas, ratio] = [this.#canvas, devicePixelRatio];
@@ -61,15 +74,16 @@ export class Scope {
     const edge = Math.max(plot.width, Math.ceil(view.end * rate));
     const x = (t) => t * rate - edge + plot.width;
     const y = (value) => ((high - value) / (high - low)) * plot.height;
-    const key = [view.identity, view.span, low, high, plot.width, plot.height].join();
-    this.#advance(view, plot, key, edge, x, y);
+    const key = [view.identity, view.span, low, high, plot.width, plot.height];
+    if (view.series.some(({ dashed }) => dashed)) key.push(edge); // dashes do not join up across strips
+    this.#advance(view, plot, key.join(), edge, x, y);
 
     const pen = canvas.getContext("2d");
     pen.resetTransform();
     pen.clearRect(0, 0, width, height);
     pen.translate(left, top);
     pen.font = `${font}px system-ui, sans-serif`;
-    const times = ticks((edge - plot.width) / rate, edge / rate, plot.width / font / 5);
+    const times = timeTicks((edge - plot.width) / rate, edge / rate, plot.width / font / 5, view.day);
     this.#axes(pen, plot, times, x, ticks(low, high, plot.height / font / 1.9), y);
     pen.drawImage(this.#traces, 0, 0);
     if (view.limit) this.#limit(pen, plot, view.limit, y);
@@ -109,12 +123,12 @@ export class Scope {
     pen.clip();
     pen.clearRect(seam, 0, traces.width, height);
     pen.lineJoin = "bevel";
-    for (const { key: column, index, scale, colour, width: thickness } of series) {
+    for (const { key: column, index, scale, colour, width: thickness, dashed } of series) {
       pen.beginPath();
       let [before, last] = [-Infinity, 0];
       for (const frame of fresh) {
         const [value, at] = [frame[column][index], x(frame.t)];
-        if (value === undefined || Number.isNaN(value)) {
+        if (!Number.isFinite(value)) {
           before = -Infinity;
           continue;
         }
@@ -124,6 +138,7 @@ export class Scope {
         pen.lineTo(at, y(value * scale));
         [before, last] = [frame.t, value];
       }
+      pen.setLineDash(dashed ? [5 * devicePixelRatio, 3 * devicePixelRatio] : []);
       pen.strokeStyle = colour;
       pen.lineWidth = thickness * devicePixelRatio;
       pen.stroke();
@@ -147,8 +162,8 @@ export class Scope {
     for (const [value, text] of values) pen.fillText(text, -0.4 * font, y(value), 3.6 * font);
     pen.textAlign = "center";
     for (const [t, text] of times) {
-      const half = pen.measureText(`${text} s`).width / 2;
-      if (x(t) + half < width + font) pen.fillText(`${text} s`, x(t), height + font);
+      const half = pen.measureText(text).width / 2;
+      if (x(t) + half < width + font) pen.fillText(text, x(t), height + font);
     }
   }
 

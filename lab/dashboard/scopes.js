@@ -1,13 +1,16 @@
-// The two scopes: what they show, and over which range.
+// The scopes: what they show, and over which range.
 
 import { byId, html, isPressed, onToggle, rem, setText, show } from "./dom.js";
 import { colour, isCrowd, rounded } from "./format.js";
 import { Scope } from "./scope.js";
+import { chargeView, powerView } from "./source_scopes.js";
+import { hasBattery, hasPv } from "./sources.js";
 
 const SPANS = [2, 5, 20, 60]; // s on the wall clock; slow motion shows less of the plant's time
 const USUAL_SPAN = 20;
 const SIGNAL = "Signal: ";
 const FRAME_INTERVAL = 0.05; // s on the wall clock
+const READING_INTERVAL = 0.5; // likewise
 
 function short(id) {
   const letters = [...id];
@@ -46,6 +49,9 @@ function series(key, count, isChosen, details = {}) {
   return all.sort((a, b) => a.width - b.width);
 }
 
+/** Return the frames or readings from the last one before `start` on. */
+const since = (all, start) => all.slice(Math.max(0, all.findLastIndex(({ t }) => t < start)));
+
 /** The lower scope's menu has an entry for each name that some controller records. */
 function offerSignals(run) {
   const menu = byId("quantity");
@@ -60,21 +66,25 @@ function offerSignals(run) {
 export class Scopes {
   #run = null;
   #runs = 0;
-  #frozen = null; // while paused, the frames at the moment of pausing
+  #frozen = null; // while paused, the frames and readings at the moment of pausing
   #upper = new Scope(byId("upper"), () => this.#redraw());
   #lower = new Scope(byId("lower"), () => this.#redraw());
+  #charge = new Scope(byId("charge"), () => this.#redraw());
+  #hasUserChosen = false; // a quantity or a span; until then, both follow the kind of grid
   #font = 12;
   #last = "";
+  #shape = "";
 
   constructor() {
     byId("span").append(...SPANS.map((span) => html("option", { value: span }, `${span} s`)));
     byId("span").value = USUAL_SPAN;
     for (const id of ["span", "range", "quantity"]) byId(id).onchange = () => this.#redraw();
+    for (const id of ["span", "quantity"]) byId(id).addEventListener("change", () => (this.#hasUserChosen = true), { capture: true });
     onToggle(byId("freeze"), (on) => this.#freeze(on));
   }
 
   #freeze(on) {
-    this.#frozen = on ? [...(this.#run?.frames ?? [])] : null;
+    this.#frozen = on ? { frames: [...(this.#run?.frames ?? [])], readings: [...(this.#run?.readings ?? [])] } : null;
     setText(byId("freeze"), on ? "Frozen" : "Freeze", on ? "warn" : "plain");
     this.#redraw();
   }
@@ -89,26 +99,44 @@ export class Scopes {
       [this.#run, this.#runs] = [run, this.#runs + 1];
       if (isPressed(byId("freeze"))) byId("freeze").click();
     }
-    const all = run.status ? (this.#frozen ?? run.frames) : [];
+    if (!this.#hasUserChosen && run.status && run.shape !== this.#shape) {
+      byId("quantity").value = run.status.dgus.some((dgu) => hasBattery(dgu) || hasPv(dgu)) ? "power" : "I";
+      byId("span").value = run.day ? SPANS.at(-1) : USUAL_SPAN;
+    }
+    this.#shape = run.shape;
+    const { frames: all, readings } = run.status ? (this.#frozen ?? run) : { frames: [], readings: [] };
     const end = all.at(-1)?.t ?? 0;
     const identity = [this.#runs, run.chosen, run.nodes.length, run.status?.lines.length, run.status?.signals?.length].join();
-    const state = [identity, end, run.marks.at(-1)?.n].join();
+    const state = [identity, end, readings.at(-1)?.t, run.marks.at(-1)?.n].join();
     if (state === this.#last) return;
     this.#last = state;
 
     const speed = run.status?.speed ?? 1;
     for (const option of byId("span").options) setText(option, `${rounded(option.value * speed)} s`);
     const span = byId("span").value * speed;
-    const frames = all.slice(Math.max(0, all.findLastIndex((frame) => frame.t < end - span)));
+    const frames = since(all, end - span);
     const realtime = run.status?.clock === "realtime";
     const interval = realtime ? Math.max(FRAME_INTERVAL * speed, run.status.period) : span;
     const recent = run.marks.filter(({ t }) => t >= end - span && t <= end);
     const marks = recent.map((entry) => ({ t: entry.t, label: markLabel(entry) }));
-    const view = { frames, end, span, interval, marks, font: this.#font, identity };
+    const view = { frames, end, span, interval, marks, font: this.#font, identity, day: run.day };
+    const slow = { ...view, frames: since(readings, end - span), interval: Math.max(interval, READING_INTERVAL * speed) };
     offerSignals(run);
     const quantity = byId("quantity").value;
     this.#upper.draw({ ...view, labelled: true, ...this.#voltages(run, frames) });
-    this.#lower.draw({ ...view, identity: identity + quantity, ...this.#other(run, frames, quantity) });
+    const power = powerView(run, slow.frames);
+    const lower = quantity === "power" ? { ...slow, ...power } : { ...view, ...this.#other(run, frames, quantity) };
+    this.#lower.draw({ ...lower, identity: identity + quantity });
+    this.#label(run, quantity, power.unit);
+    this.#charge.draw({ ...slow, ...chargeView(run) });
+  }
+
+  #label(run, quantity, powerUnit) {
+    const dgus = run.status?.dgus ?? [];
+    setText(byId("quantity").querySelector("[value=power]"), `Power (${powerUnit})`);
+    setText(byId("power-key"), `above 0: gives${dgus.some(hasPv) ? "; dashed: PV available" : ""}`);
+    show(byId("power-key"), quantity === "power");
+    for (const id of ["charge-title", "charge-scope"]) show(byId(id), dgus.some(hasBattery));
   }
 
   #voltages(run, frames) {

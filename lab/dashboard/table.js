@@ -2,9 +2,10 @@
 
 import { byId, html, rove, setAttribute, setText } from "./dom.js";
 import { breaker, colour, gain, loading, milliseconds, reading, stateTone, watts } from "./format.js";
+import { flowText, limitMeaning, limitTone, sourceText } from "./sources.js";
 
-const TEXTS = ["state", "breaker", "V", "vref", "I", "loading", "age", "certificate", "margin", "k1", "k2", "k3"];
-const NUMBERS = ["V", "vref", "I", "loading", "margin", "k1", "k2", "k3"];
+const TEXTS = ["state", "breaker", "V", "vref", "I", "loading", "power", "source", "limit", "limited", "age", "certificate", "margin", "k1", "k2", "k3"];
+const NUMBERS = ["V", "vref", "I", "loading", "power", "limited", "margin", "k1", "k2", "k3"];
 const STEPS = { ArrowUp: -1, ArrowDown: 1 };
 
 function ageText(age, limit) {
@@ -26,6 +27,7 @@ export class DguTable {
     const dgus = run.status?.dgus ?? [];
     for (const dgu of dgus.slice(this.#rows.length)) this.#add(dgu.id); // DGUs are never removed
     byId("rows").parentElement.classList.toggle("rated", dgus.some((dgu) => dgu.rating));
+    byId("rows").parentElement.classList.toggle("margins", dgus.some((dgu) => typeof dgu.power_margin === "number"));
     const chosen = run.isDgu(run.indexOf(run.chosen)) ? run.indexOf(run.chosen) : -1;
     dgus.forEach((dgu, j) => this.#fill(this.#rows[j], dgu, j, j === chosen));
     rove(this.#rows.map((row) => row.button), chosen);
@@ -64,6 +66,11 @@ export class DguTable {
     setText(cells.vref, `${reading(dgu.vref)} V`);
     setText(cells.I, `${reading(run.current(j))} A`);
     setText(cells.loading, ...loading(run.current(j), dgu.rating));
+    setText(cells.power, flowText(dgu.power ?? 0));
+    setText(cells.source, sourceText(dgu));
+    setText(cells.limit, dgu.limit ?? "no", dgu.limit ? limitTone(dgu) : "quiet");
+    setAttribute(cells.limit, "title", limitMeaning(dgu));
+    setText(cells.limited, `${(dgu.limited_time ?? 0).toFixed(1)} s`);
 
     const share = dgu.max_age ? run.age(j) / dgu.max_age : 0;
     setText(ageLabel, dgu.max_age ? ageText(run.age(j), dgu.max_age) : "–");

@@ -205,6 +205,26 @@ def test_each_browser_gets_each_thing_once(board):
         assert ([entry["n"] for entry in head["entries"]], times) == (numbers, expected)
 
 
+def test_a_late_browser_gets_the_recent_power_and_charge(board):
+    def take(t, plant="first"):
+        dgus = {"a": {"power": -t, "soc": 0.5}, "b": {"power": t, "soc": None}}
+        board.take_status(plant, {**status(), "running": True, "t": t, "dgus": dgus}, 0, asked=0)
+
+    def readings():
+        return unpack(board.update(cursor, now=0))[0]["readings"]
+
+    cursor = Cursor()
+    for t in range(boards.MOST_READINGS + 5):
+        take(t)
+    first, *others = readings()
+    assert first == {"t": 5, "power": [-5, 5], "available": [], "soc": [0.5, None]}
+    assert len(others) == boards.MOST_READINGS - 1
+    take(1000)
+    assert [reading["t"] for reading in readings()] == [1000]
+    take(1, "second")
+    assert [reading["t"] for reading in readings()] == [1]
+
+
 def test_a_new_run_starts_afresh_and_loses_no_early_entry(board):
     cursor = Cursor()
     board.take_telemetry(telemetry(9.0), now=0)

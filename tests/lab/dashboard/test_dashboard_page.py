@@ -1,84 +1,19 @@
 """The page in headless Chromium, in front of real brokers, plants and agents."""
 
-import json
 import re
-import shutil
 import signal
 from itertools import combinations
 
 import pytest
-from playwright.sync_api import expect, sync_playwright
+from playwright.sync_api import expect
 from support import DEADLINE, dgu, line, needs, trio, wait_for, write
+from support.browser import MARKUP, PATIENT, button, logged, node, operations, run_with_page, url_of
 
 from pnpgrid.bus.broker import LOOPBACK, claim_port
 from pnpgrid.lab.inputs.scenario.generated import generate
 from pnpgrid.lab.running.children import end_all
 
 pytestmark = needs("chromium")
-
-QUIET = [
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-    "--disable-quic",
-    "--no-first-run",
-]
-PATIENT = {"period": 0.02, "max_age": 0.2, "duration": "forever"}
-MARKUP = """<img src=x onerror="alert('x')">/#"""
-
-
-@pytest.fixture(scope="module")
-def browser():
-    expect.set_options(timeout=DEADLINE * 1000)
-    with sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=shutil.which("chromium"), args=QUIET)
-
-
-@pytest.fixture
-def page(browser):
-    """No script may fail or open an alert, and all that is fetched comes from the dashboard."""
-    faults, fetched = [], []
-    with browser.new_context(viewport={"width": 1366, "height": 768}) as context:
-        page = context.new_page()
-        page.set_default_timeout(DEADLINE * 1000)
-        page.on("pageerror", lambda error: faults.append(error.stack))
-        page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
-        page.on("request", lambda request: fetched.append(request.url))
-        yield page
-    assert not faults
-    assert all(url.startswith(f"http://{LOOPBACK}:") for url in fetched)
-
-
-def url_of(process):
-    process.await_output("the dashboard of grid")
-    return re.search(r"is at (http://\S+)", process.output)[1]
-
-
-def run_with_page(spawn, page, folder, values):
-    scenario = write(folder / "scenario.toml", values)
-    run = spawn("run", scenario, "--ui", "--ui-port", 0, "--spread", "--out", folder / "run")
-    page.goto(url_of(run))
-    expect(page.locator("#link")).to_contain_text("Live")
-    return run
-
-
-def operations(folder, by="operator"):
-    """What the plant's own log says was done."""
-    lines = (folder / "run/logs/plant.jsonl").read_text(encoding="utf-8").split("\n")[:-1]
-    entries = map(json.loads, lines)
-    return [e for e in entries if e["event"] == "event" and e["by"] == by]
-
-
-def logged(folder, do, by="operator"):
-    return wait_for(lambda: [e for e in operations(folder, by) if e["do"] == do], do)[-1]
-
-
-def button(page, name):
-    return page.get_by_role("button", name=name, exact=True)
-
-
-def node(page, name):
-    return button(page, f"DGU {name}")
 
 
 def test_clicks_unplug_and_plug_a_dgu_whose_name_is_markup(spawn, page, tmp_path):
