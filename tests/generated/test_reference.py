@@ -91,4 +91,4 @@ def test_the_reference_imports_only_libraries_and_itself():
             elif isinstance(node, ast.ImportFrom) and node.level != 1:
                 imported.add("." * node.level + (node.module or "").partition(".")[0])
     standard = {"collections", "copy", "dataclasses", "itertools", "math", "typing"}
-    assert imported - standard == {"numpy", "scipy"}
+    assert imported - standard == {"numba", "numpy", "scipy"}

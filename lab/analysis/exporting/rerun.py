@@ -47,7 +47,7 @@ def _events(record: Record) -> list[Event]:
                 events.append(KillAgent(dgu))
             case Joined(dgu=dgu) if entry.first:
                 events.append(StartAgent(dgu, tick=entry.first - 1))
-    scripted = []  # these keep their order, which matters within a tick
+    scripted: list[Event] = []  # these keep their order, which matters within a tick
     for event in experiment.events:
         if isinstance(event, _NOT_COPIED) and event in events:
             events.remove(event)

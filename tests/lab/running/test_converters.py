@@ -201,6 +201,7 @@ def test_a_table_of_dgus_takes_the_new_columns(tmp_path):
     assert found.hardware == wanted.hardware
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_a_limit():
     table = lab.sweep(overload(), {"dgu.1.i_limit": [10, 40]}, jobs=1, progress=False)
     assert ["current limit" in verdict for verdict in table["verdict"]] == [True, False]
@@ -216,6 +217,7 @@ def test_design_takes_the_new_flags(call):
     assert fast["constant_power"] > 5 * plain["constant_power"] > 0
 
 
+@pytest.mark.slow
 def test_a_linear_grid_does_not_load_the_compiler(tmp_path):
     code = (
         "import sys; from pnpgrid import lab\n"
