@@ -6,6 +6,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import pytest
 from hypothesis import HealthCheck, settings
 from support import PNPGRID, Process, paper, simulate
+from support.releases import released_code  # noqa: F401 (a fixture)
 
 from pnpgrid.lab.cli import main
 from pnpgrid.lab.running.children import Broker

@@ -145,7 +145,9 @@ def _kernel_for(
         cycles = round(period * frequency)
         multiple = cycles // gcd(cycles, calls)
         steps = ceil(steps / multiple) * multiple
-    evaluations = 1 if circuit.is_linear else 4 if circuit.units and not frequency else 2
+    evaluations = 1 if circuit.is_linear else 2
+    if (circuit.units or circuit.bare) and not frequency:
+        evaluations = 4
     flow_time = dt / steps / (2 if evaluations == 4 else 1)
     return KernelStepper(
         circuit,

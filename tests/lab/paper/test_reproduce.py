@@ -165,7 +165,7 @@ def test_the_page_and_its_files(folder):
     assert len(figures) == page.count("<img") == 5
     assert all((folder / name).stat().st_size for name in figures)
     saved = [load_scenario(path) for path in (folder / "scenarios").iterdir()]
-    assert len(saved) == 8
+    assert len(saved) == 12
 
 
 def test_nothing_is_overwritten(tmp_path, call):

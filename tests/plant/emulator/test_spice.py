@@ -110,7 +110,7 @@ def test_generation_and_loads_at_buses_without_capacitance(worst_gap, start):
 
 def test_a_lone_dgu_that_a_bare_constant_power_nearly_undamps(worst_gap):
     """Its black start rings through v_min, where the law has a kink."""
-    assert worst_gap(feeder(0.1, duration=0.2, load={"p": 470})) < 2e-3
+    assert worst_gap(feeder(0.1, duration=0.2, load={"p": 470})) < 1e-3
 
 
 @pytest.mark.parametrize("load", [{"r": 6}, {"r": 6, "p": 100}])

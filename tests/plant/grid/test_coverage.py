@@ -297,7 +297,9 @@ OUTSIDE = {
     },
     "the user's controller": {"dgu": [dgu(1), dgu(2), dgu(3, controller="droop")]},
     "a link that is too slow": {"dgu": [dgu(1), dgu(2), dgu(3, link={"delay": 0.02})]},
-    "a source that is too low": {"dgu": [dgu(1), dgu(2), dgu(3, vdc=48.2)]},
+    "a source that is too low, where passivity does not hold": {
+        "dgu": [dgu(1, load={"p": 100}), dgu(2), dgu(3, vdc=48.2)]
+    },
     "a killed agent": {"event": [{"at": 0.5, "do": "kill", "dgu": 3}]},
 }
 
