@@ -35,6 +35,7 @@ HEADROOM = 0.05
 # The smallest k3 that is tried, as a fraction of the usual k3. A still smaller k3 would add under
 # 2 % to the certified power, and would take minutes to settle.
 SLOWEST = 0.02
+_ADVISED_SPEED = 0.5  # of k3_max: what a change that an error advises should allow
 _HIGHEST_BANDWIDTH = 1e3  # Hz: below this, an inner loop is tried for a boost that has none
 _K3_RESOLUTION = 1.0001  # a search for k3 ends when the ratio of its bounds is below this
 
@@ -191,7 +192,13 @@ class _Problem(NamedTuple):
         changes["a droop of"] = {"0 Ω": self._replace(droop=0.0)}
         remedies = []
         for change, tries in changes.items():
-            passing = (value for value, problem in tries.items() if problem._has_design())
+            # A value that only just passes gives a very slow design, so it is the last choice.
+            passing = (
+                value
+                for share in (_ADVISED_SPEED, SLOWEST)
+                for value, problem in tries.items()
+                if problem._has_design(share)
+            )
             remedies += [f"{change} {value}" for value in islice(passing, 1)]
         why = why_no_range(hardware, self.vref, self.droop) or (
             f"no k3 passes the link test at all currents from {low:.4g} to {high:.4g} A and all "
@@ -200,9 +207,10 @@ class _Problem(NamedTuple):
         )
         return f"{why}. It would pass with {', or with '.join(remedies) or 'a smaller lt'}"
 
-    def _has_design(self) -> bool:
+    def _has_design(self, share: float) -> bool:
+        """Tell whether this share of the largest k3 passes the link test."""
         k3_max = largest_k3(self.hardware.effective_filter, self.max_age, self.recipe.tolerance)
-        return self.passes_with_margin(k3_max * SLOWEST)
+        return self.passes_with_margin(k3_max * share)
 
     def k3_for_power(self, power: float, k3_max: float) -> float:
         """Return the largest k3 up to `k3_max` that is certified for `power` watts, with headroom.

@@ -55,11 +55,11 @@ class Battery:
 
     def fault(self) -> str:
         """Return what is wrong with these values, or ""."""
-        if not (0 <= self.soc <= 1 and 0 <= self.soc_min < self.soc_max <= 1):
-            return (
-                'soc, soc_min and soc_max are shares from 0 to 1, such as 0.6 or "60 %", and '
-                "soc_min must be below soc_max"
-            )
+        for key, share in (("soc", self.soc), ("soc_min", self.soc_min), ("soc_max", self.soc_max)):
+            if not 0 <= share <= 1:
+                return f'{key} = {share:g} should be a share from 0 to 1, such as 0.6 or "60 %"'
+        if self.soc_min >= self.soc_max:
+            return f"soc_min = {self.soc_min:g} must be below soc_max = {self.soc_max:g}"
         if not 0 < len(self.ocv) <= MAX_OCV_POINTS:
             return f"ocv needs 1 to {MAX_OCV_POINTS} points"
         if not all(0 <= soc <= 1 for soc, _ in self.ocv):

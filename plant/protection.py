@@ -24,7 +24,6 @@ from .roster import Roster
 
 MOST_SWINGS = 10  # separate runs into saturation, close together, that trip a DGU
 LONGEST_OVERRUN = 0.1  # s for which a current may stay beyond its limit, as in an inrush
-_BEYOND = 0.01  # A: a current that is further past its limit is beyond it
 _LONGEST_PERIOD = pi / 6  # rad of the resonance: beyond this a command is over 45° late
 _ADVISED_PERIOD = 0.15  # rad
 
@@ -105,10 +104,8 @@ class Protection:
         for j, mode in grid.modes.items():
             if mode & CLIPPED and j in grid.meters:
                 dgu, shape = replace(grid.network.dgus[j], soc=grid.meters[j].soc), grid.shape
-                low, high = dgu.converter.current_limits(grid.values[shape.V.start + j])
-                if dgu.hardware.boost and not dgu.i_limit:
-                    high = min(high, dgu.rating or inf)
-                if not low - _BEYOND < grid.values[shape.I.start + j] < high + _BEYOND:
+                V, I = grid.values[shape.V.start + j], grid.values[shape.I.start + j]
+                if dgu.converter.is_beyond_limit(V, I):
                     self._overrun_ticks[j] = before.get(j, 0) + 1
         return bool(self._overrun_ticks)
 

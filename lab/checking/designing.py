@@ -105,6 +105,8 @@ class Certificate(Shown):
             yield (
                 "  that holds near the reference; on a black start's way up, such a load may swing"
             )
+            if asked.line_tau:
+                yield "  `check` and a run use the grid's own lines, and may certify more"
         else:
             yield f"constant power: none is certified {scope}"
 

@@ -78,6 +78,14 @@ def of_currents(island: Network, point: Equilibrium | None) -> Iterator[Concern]
                 "will trip, which this check does not simulate"
             )
             yield Concern(finding("tripped", [dgu.id], text), size=I / dgu.i_trip)
+    for j in island.not_plain:
+        dgu, I = island.dgus[j], float(point.I[j])
+        if dgu.converter.is_beyond_limit(float(point.state[island.shape.V][j]), I):
+            text = (
+                f"DGU {dgu.id} cannot hold its current within its limit, and carries {I:.4g} A. So "
+                "it will trip, which this check does not simulate"
+            )
+            yield Concern(finding("tripped", [dgu.id], text), size=abs(I))
     beyond = overloads(island, point.state)
     for found in of_overloads(beyond):
         yield Concern(found, size=beyond[0].current / beyond[0].rating)

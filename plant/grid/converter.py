@@ -15,6 +15,7 @@ from pnpgrid.bus.limits import MAX_DGUS
 from . import bridge
 from .bridge import UNLIMITED, Number, Parameters
 
+_BEYOND = 0.01  # A: a current that is further past its limit is beyond it
 OVERVOLTAGE = 1.5  # times Vdc: the voltage at which a buck converter trips
 _COMPLEX_STEP = 2.0**-100  # a power of two, so that the slopes of a linear equation are exact
 _LIMITER_LAG = 1e-5  # s: in a linear model, the time constant with which I follows its limit
@@ -158,6 +159,16 @@ class Converter:
         """Return the currents that its limiter allows at this voltage."""
         low, high = bridge.current_limits(self.parameters, V, self.E, self.soc or 0.0)
         return CurrentLimit(float(low), float(high))
+
+    def is_beyond_limit(self, V: float, I: float) -> bool:
+        """Tell whether a current is one that trips the DGU if it lasts.
+
+        A boost without an `i_limit` is held to its rating.
+        """
+        low, high = self.current_limits(V)
+        if self.hardware.boost and self.parameters.high == bridge.UNLIMITED:
+            high = min(high, self.hardware.rating or high)
+        return not low - _BEYOND < I < high + _BEYOND
 
     # In steady state, the inductor's voltage is zero.
 

@@ -280,7 +280,7 @@ def _too_much_power(island: Network, certificates: Certificates, V: Array) -> Re
         return Reason(LINK_TEST_NEEDED, ids, text)
 
     if all(isinstance(certificates[dgu.id], AtLimit) for dgu in island.dgus):
-        text = "every DGU is at a limit, so none damps the constant power"
+        text = "every DGU is at a limit, so none of them holds the voltage"
         return Reason(BEYOND_CERTIFIED_POWER, tuple(island.dgu_index), text)
 
     total = sum(load.p for load in island.loads if load.draws_power)

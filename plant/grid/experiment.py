@@ -70,8 +70,8 @@ class Experiment:
         if bandwidth <= frequency / 10 * (1 + 1e-9):
             return ""
         return (
-            f"its inner loop's bandwidth of {bandwidth:.4g} Hz is above a tenth of the switching "
-            f"frequency, {frequency:g} Hz; lower it, or give a higher switching_frequency"
+            f"its inner loop's bandwidth of {bandwidth:.4g} Hz is above {frequency / 10:g} Hz, a "
+            "tenth of the switching frequency; lower it, or give a higher switching_frequency"
         )
 
     @cached_property

@@ -1,6 +1,6 @@
 """A verdict is a list of findings. `status`, the report, `check` and a sweep all use this type.
 
-docs/analysis.md lists the kinds for users.
+docs/verdicts.md lists the kinds for users.
 """
 
 from collections.abc import Iterable
@@ -18,7 +18,7 @@ KINDS = {
     ),
     WARNING: (
         *("was unserved", "limited", "moving", "unknown", "two equilibria", "not shared"),
-        *("excursion", "was limited"),
+        *("excursion", "inrush", "was limited"),
         *(
             "was unstable",
             "was overloaded",

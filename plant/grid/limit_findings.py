@@ -59,11 +59,12 @@ def of_limits(
             by_cause.setdefault(cause_of(network.dgus[j], mode, V[j], I[j]), []).append(j)
     for cause, (j, *others) in by_cause.items():
         dgu, more = network.dgus[j], [network.dgus[k].id for k in others]
-        what = _STATES[cause].format(I=I[j], power=dgu.available_power)
+        what = _STATES[cause].format(I=round(I[j], 6), power=dgu.available_power)
         is_warning = cause in (Cause.I_LIMIT, Cause.EMPTY)
         text = (
             f"DGU {dgu.id} {what}, so it does {'NOT' if is_warning else 'not'} regulate: its "
-            f"voltage is {V[j]:z.4g} V for a reference of {dgu.vref:g} V{likewise(more, 'DGU')}"
+            f"voltage is {round(V[j], 6):z.4g} V for a reference of {dgu.vref:g} V"
+            f"{likewise(more, 'DGU')}"
         )
         yield finding("limited" if is_warning else "source limit", [dgu.id, *more], text)
     if by_cause:

@@ -1,6 +1,7 @@
 """The energies of a run, the charge of its batteries, and the time that DGUs spent at a limit."""
 
 from collections import Counter
+from typing import NamedTuple
 
 import numpy as np
 
@@ -8,12 +9,21 @@ from pnpgrid.lab.analysis.reading.envelope import Envelope
 from pnpgrid.lab.analysis.reading.record import Record, Stretch
 from pnpgrid.plant.grid.bridge import AT_UPPER_LIMIT, LIMITED
 from pnpgrid.plant.grid.energy import Ledger
+from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.state import Array
 from pnpgrid.plant.recording.trace import ENERGY, LIMITED_TIME, command_faults
 
 from .results import SignalResult
 
 _AT_LIMIT = 1e-3  # of the range of an i_limit: a current that is this near an end is at that end
+_LEAST_INRUSH = 0.1  # A beyond a limit
+
+
+class Inrush(NamedTuple):
+    """A current that a boost could not limit, as its voltage was below its source's."""
+
+    current: float  # A
+    limit: float  # A that its i_limit or its PV allowed then
 
 
 def source_curves(stretch: Stretch) -> dict[str, Array]:
@@ -44,6 +54,7 @@ class Sources:
         self.limited_times: dict[str, float] = {}  # s, by the id of each DGU that is not plain
         # By DGU id: the ticks at its i_limit, and those in which its empty battery held it back.
         self.ticks_at_i_limit, self.ticks_empty = Counter[str](), Counter[str]()
+        self.inrushes: dict[str, Inrush] = {}  # the worst of each boost, by its id
 
     def add(self, stretch: Stretch, envelope: Envelope) -> None:
         """Take the next stretch."""
@@ -71,6 +82,20 @@ class Sources:
             self._note_charge(dgu.id, socs)
             is_empty = socs[:ticks] <= dgu.converter.parameters.soc_min
             self.ticks_empty[dgu.id] += int((is_empty & (modes[:, j] & AT_UPPER_LIMIT > 0)).sum())
+        self._note_inrushes(network, envelope)
+
+    def _note_inrushes(self, network: Network, envelope: Envelope) -> None:
+        """Keep the largest current beyond its limit that each boost let through, for lack of V."""
+        lowest_V, highest_I = envelope.low[:, network.shape.V], envelope.high[:, network.shape.I]
+        for j in network.not_plain:
+            dgu = network.dgus[j]
+            if dgu.hardware.boost:
+                _, limit = dgu.converter.current_limits(dgu.vref)
+                is_below_source = lowest_V[:, j] < dgu.hardware.lowest_source_voltage
+                current = float(highest_I[is_below_source, j].max(initial=0.0))
+                worst = self.inrushes.get(dgu.id, Inrush(0.0, 0.0))
+                if current > max(limit * (1 + _AT_LIMIT) + _LEAST_INRUSH, worst.current):
+                    self.inrushes[dgu.id] = Inrush(current, limit)
 
     def _note_charge(self, dgu: str, socs: Array) -> None:
         known = self.socs.get(dgu)

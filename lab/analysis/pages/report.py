@@ -71,7 +71,10 @@ def _sources(page: Page, stats: Statistics, report: Report) -> None:
     if not network.not_plain:
         return
     page.heading("Power and sources")
-    caption = "The power of each DGU, at the ticks. Above 0 a DGU gives, and below 0 it takes."
+    caption = (
+        "The power of each DGU at its node, after its own losses, at the ticks. Above 0 a DGU "
+        "gives, and below 0 it takes."
+    )
     if any(dgu.hardware.pv for dgu in network.dgus):
         caption += " PV is curtailed where it stays well below its dashed line."
         caption += " A small gap is its converter's loss."

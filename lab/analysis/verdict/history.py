@@ -31,6 +31,7 @@ from pnpgrid.plant.grid.wording import likewise, list_ids
 INCIDENTS = (
     "was unserved",
     "excursion",
+    "inrush",
     "was limited",
     "was unstable",
     "was overloaded",
@@ -121,6 +122,20 @@ def of_earlier_limits(stats: Statistics, condition: Condition) -> Iterator[Findi
                 f"regulate then{likewise(others, 'DGU')}"
             )
             yield finding("was limited", ids, text)
+
+
+def of_inrushes(stats: Statistics) -> Iterator[Finding]:
+    """Yield a finding for the boosts whose current went beyond what their limits allow."""
+    if inrushes := stats.sources.inrushes:
+        first, *others = ids = sorted(inrushes, key=lambda dgu: -inrushes[dgu].current)
+        current, limit = inrushes[first]
+        text = (
+            f"DGU {first} carried up to {current:.4g} A, BEYOND its limit of {limit:.4g} A, as a "
+            "boost cannot limit its current while its voltage is below its source's"
+        )
+        if stats.record.final.dgu(first).hardware.pv:
+            text += "; a real panel could not give that, yet the energies include it"
+        yield finding("inrush", ids, text + likewise(others, "DGU"))
 
 
 def of_excursions(report: Report, stats: Statistics) -> Iterator[Finding]:

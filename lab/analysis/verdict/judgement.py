@@ -39,7 +39,7 @@ from .warnings import failures, of_journal_and_logs
 # The released field `warnings` has the texts of these kinds.
 _KINDS_IN_WARNINGS = {
     *("unserved", "collapsed", "overloaded", "excursion", "was overloaded", "was unserved"),
-    *("was unstable", "limited", "was limited"),
+    *("was unstable", "limited", "was limited", "inrush"),
     *("uncertified", "denied", "fault", "journal", "agent", "timing", "messages", "record"),
 }
 _ONLY_SMALL_DISTURBANCES = "its model is stable for small disturbances, but it ended oscillating"
@@ -62,6 +62,7 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
             condition.with_certified(condition.certified if stability.worst == "certified" else ())
         ),
         *history.of_earlier_limits(stats, condition),
+        *history.of_inrushes(stats),
         *of_grid.of_agents(condition, stats.final_control.tripped),
         *of_grid.of_lateness(report.timing.late_fraction, _late_dgus(report)),
         *_of_the_record(report),

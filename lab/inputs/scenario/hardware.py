@@ -55,7 +55,7 @@ def owner_of(table: Table, key: str) -> Table | None:
     A DGU goes without a part that the top of its scenario gives, if it says "none" or false.
     """
     owner = table.inherit(key)
-    if owner.get(key) in (None, False) or owner.is_word(key, "none"):
+    if owner.get(key) is None or owner.get(key) is False or owner.is_word(key, "none"):
         return None
     has_own_source = any(table.get(source) for source in ("battery", "pv"))
     if (

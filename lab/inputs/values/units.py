@@ -19,7 +19,7 @@ EXAMPLES = {
     "voltage": "48 V",
     "current": "5 A",
     "power": "500 W",
-    "frequency": "10 kHz",
+    "frequency": "1 kHz",
     "time": "20 ms",
     "number": "0.2",
     "length": "250 m",
@@ -32,7 +32,7 @@ _UNITS = {  # the spellings of each SI unit, in lower case
     "capacitance": ("f", "farad"),
     "voltage": ("v", "volt", "volts"),
     "current": ("a", "amp", "amps"),
-    "power": ("w", "watt", "watts"),
+    "power": ("w", "watt", "watts", "wp"),  # Wp is the peak power of PV
     "frequency": ("hz",),
     "time": ("s", "sec", "secs", "second", "seconds"),
     "charge": ("ah",),  # these two stay in the units that batteries are sold by

@@ -254,3 +254,26 @@ def test_the_solar_day_tells_its_story(tmp_path):
     assert min(dgu["v_min"] for dgu in report["dgus"].values()) > 0.95 * 380
     assert (report["trips"], report["denials"], report["stability"]) == ([], [], "certified")
     assert report["energy"]["error"] < 1e-3
+
+
+def test_a_limit_of_zero_is_refused_and_false_means_none():
+    with pytest.raises(lab.BadInputError, match="i_limit = 0 must be above zero"):
+        lab.scenario(grid(dgu(1, i_limit=0)))
+    (unit,) = lab.scenario(grid(dgu(1, i_limit=False), i_limit=5)).experiment.network.dgus
+    assert unit.i_limit is None
+
+
+@pytest.mark.parametrize("start", ["black", "equilibrium"])
+def test_an_inrush_beyond_a_boosts_limit_is_named(report_of, start):
+    report = report_of(grid(boost(1, i_limit=10, load={"r": 20}), start=start, duration=0.5))
+    texts = [found["text"] for found in report["findings"] if found["kind"] == "inrush"]
+    peak = report["dgus"]["1"]["i_max"]
+    assert (peak > 60) == (start == "black") == bool(texts)
+    assert all(f"up to {peak:.4g} A, BEYOND its limit of 10 A" in text for text in texts)
+
+
+def test_check_foresees_the_trip_of_a_boost_that_cannot_hold_its_limit(report_of):
+    unit = boost(1, vdc=40, pv={"power": 400})
+    values = grid(unit, duration=1, event=[event(0.1, "pv", dgu=1, power=155)])
+    assert "tripped" in kinds(report_of(values))
+    assert "tripped" in kinds(lab.check(values).to_dict())
