@@ -28,6 +28,7 @@ from .roster import Roster
 from .sampled_ledger import SampledLedger
 
 _BATCH = 64  # ticks that the tracker takes at once, unless someone asks sooner
+_VALUES_IN_BATCH = 40_000  # of the state, off the clock
 _PATIENCE = 0.5  # s for which a status waits for the slow analysis
 _LONGEST_BACKLOG = 5.0  # s; a change of the grid that is older is not judged, to catch up
 
@@ -82,7 +83,9 @@ class Certification:
         self._workers = workers
         self._batch = _Batch(Network(()), {}, [], [], [], [], {})  # being collected
         self._version = -1  # of the roster, for that batch
-        self._batch_size = _BATCH if workers else 4 * _BATCH
+        self._batch_size = _BATCH
+        if not workers:  # no tick waits, and a longer batch is cheaper
+            self._batch_size = max(4 * _BATCH, _VALUES_IN_BATCH // len(grid.state))
         self._has_ticked = False
         # Filled by the tracking thread, for the tick's thread:
         self._warnings: SimpleQueue[tuple[Warned, str] | Exception] = SimpleQueue()

@@ -5,6 +5,7 @@ waveform instead, and so closes more tightly through transients.
 """
 
 from collections.abc import Mapping, Sequence
+from itertools import chain
 
 import numpy as np
 
@@ -27,7 +28,8 @@ class SampledLedger(Ledger):
     ) -> None:
         """Take consecutive ticks of one network."""
         self.add_sinks(Sinks(network).spent(states[None], np.array([self._period])))
-        self.add_ticks(network, np.array(commands) * states[:, network.shape.I] * self._period)
+        u = np.fromiter(chain.from_iterable(commands), float).reshape(len(states), -1)
+        self.add_ticks(network, u * states[:, network.shape.I] * self._period)
         self._read(network, meters)
 
     def now(self, snapshot: Snapshot) -> tuple[list[SourceEnergy], EnergyBalance]:
