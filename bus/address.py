@@ -4,12 +4,13 @@ import os
 import ssl
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 from .errors import BadInputError
 
 DEFAULT_URL = "mqtt://127.0.0.1:1883"
-_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_DEFAULT_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
+_DEFAULT_PATH = "/mqtt"  # of a WebSocket
 _MAX_CREDENTIAL = 4096  # characters in a user name or a password
 
 
@@ -26,15 +27,23 @@ class Address:
     cert: str | None = None  # the file of the client's certificate
     key: str | None = None  # the file of the client's private key, unless `cert` holds it
     others: tuple[tuple[str, int], ...] = ()  # the hosts and ports of a cluster's other nodes
+    path: str | None = None  # of the WebSocket that carries MQTT; None for plain TCP
+
+    @property
+    def tls_scheme(self) -> str:
+        """Return how this address would begin with TLS."""
+        return "wss://" if self.path else "mqtts://"
 
     @property
     def url(self) -> str:
         """Return the URLs of all nodes, joined by commas as `--broker` takes them."""
-        scheme = "mqtts" if self.tls else "mqtt"
+        scheme = "ws" if self.path else "mqtt"
+        if self.tls:
+            scheme += "s"
         urls = []
         for host, port in ((self.host, self.port), *self.others):
             url_host = f"[{host}]" if ":" in host else host  # an IPv6 address needs brackets
-            urls.append(f"{scheme}://{url_host}:{port}")
+            urls.append(f"{scheme}://{url_host}:{port}{self.path or ''}")
         return ",".join(urls)
 
     def nodes(self) -> list["Address"]:
@@ -74,6 +83,7 @@ class _Node(NamedTuple):
     host: str
     port: int
     tls: bool
+    path: str | None
 
 
 def _setting(value: str | None, name: str) -> str | None:
@@ -86,15 +96,22 @@ def _parse_url(url: str) -> _Node:
     try:
         parts = urlsplit(url if "://" in url else f"mqtt://{url}")
         port = _DEFAULT_PORTS[parts.scheme] if parts.port is None else parts.port
-        if parts.scheme in _DEFAULT_PORTS and parts.hostname and port and parts.path in ("", "/"):
+        path = None
+        if parts.scheme in ("ws", "wss"):
+            path = quote(parts.path or _DEFAULT_PATH, safe="/%")
+            if parts.query:
+                path += f"?{quote(parts.query, safe='=&%/+:')}"
+        is_path_valid = path or parts.path in ("", "/")
+        if parts.scheme in _DEFAULT_PORTS and parts.hostname and port and is_path_valid:
             parts.hostname.encode("idna")  # raises a ValueError if it cannot be a host name
             # A host name of digits alone is most likely a port that was given without its host.
             if " " not in parts.hostname and not parts.hostname.isdigit():
-                return _Node(parts.hostname, port, tls=parts.scheme == "mqtts")
+                return _Node(parts.hostname, port, tls=parts.scheme in ("mqtts", "wss"), path=path)
     except (ValueError, KeyError):
         pass
     raise BadInputError(
-        f"--broker {url!r} is not a broker's address; write mqtt://HOST:PORT, or mqtts:// for TLS"
+        f"--broker {url!r} is not a broker's address; write mqtt://HOST:PORT, or mqtts:// for TLS. "
+        "For WebSockets, write ws://HOST:PORT/PATH or wss://"
     )
 
 
@@ -110,6 +127,8 @@ def _parse_urls(urls: str) -> list[_Node]:
         raise BadInputError(
             "--broker mixes addresses with and without TLS; start every one with mqtts://, or none"
         )
+    if len({node.path for node in nodes}) > 1:
+        raise BadInputError("--broker's addresses must all have the same scheme and the same path")
     return list(dict.fromkeys(nodes))
 
 
@@ -181,6 +200,7 @@ def resolve(
         cert=files["cert"],
         key=files["key"],
         others=tuple((node.host, node.port) for node in others),
+        path=first.path,
     )
     if password and not address.username:
         raise BadInputError("a password needs a user name; add --username or PNPGRID_USERNAME")
@@ -188,7 +208,9 @@ def resolve(
         raise BadInputError("--key needs its certificate; add --cert")
     given = ", ".join(f"--{flag} {path}" for flag, path in files.items() if path)
     if given and not address.tls:
-        raise BadInputError(f"{given}: TLS files need a broker address that starts with mqtts://")
+        raise BadInputError(
+            f"{given}: TLS files need a broker address that starts with {address.tls_scheme}"
+        )
     for name, text in (("user name", address.username), ("password", password)):
         if text and (len(text) > _MAX_CREDENTIAL or _has_surrogates(text)):
             raise BadInputError(

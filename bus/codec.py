@@ -104,7 +104,7 @@ def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
     """Return the message in a payload of at most `limit` bytes, or raise DropError.
 
     A measurement or a command that carries messages between peers may be longer. Keys that this
-    version does not know are ignored.
+    version does not know are ignored, whatever they hold.
     """
     if len(payload) <= limit:
         return _read_message(payload)
@@ -116,9 +116,35 @@ def decode(payload: bytes, limit: int = MAX_MESSAGE) -> Message:
     raise DropError("oversized")
 
 
+def _unpack_each_value(payload: bytes) -> dict[Any, Any]:
+    """Unpack a map in which some key or value is valid msgpack that Python's reader refuses.
+
+    Examples are a map with numbers as keys, and text that is not UTF-8. Such a key is left out.
+    Such a value becomes one that no field accepts, so it does harm only under a known key.
+    """
+    unpacker = msgpack.Unpacker(max_buffer_size=len(payload))
+    unpacker.feed(payload)
+
+    def next_item() -> Any:
+        start = unpacker.tell()
+        unpacker.skip()
+        try:
+            return msgpack.unpackb(payload[start : unpacker.tell()])
+        except (ValueError, TypeError, OverflowError):
+            return object()
+
+    pairs = [(next_item(), next_item()) for _ in range(unpacker.read_map_header())]
+    if unpacker.tell() < len(payload):
+        raise DropError("malformed")
+    return {key: value for key, value in pairs if type(key) is str}
+
+
 def _read_message(payload: bytes) -> Message:
     try:
-        values = msgpack.unpackb(payload)
+        try:
+            values = msgpack.unpackb(payload)
+        except (ValueError, TypeError, OverflowError):
+            values = _unpack_each_value(payload)
         if values["protocol"] != PROTOCOL:
             raise DropError("other_protocol")
         kind, fields = _CLASS_AND_FIELDS[values["type"]]

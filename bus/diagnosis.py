@@ -79,13 +79,17 @@ def _explain_untrusted_certificate(error: ssl.SSLCertVerificationError, address:
 
 
 def _explain_hang_up(address: Address) -> str:
-    hint = "it may need TLS (mqtts://)"
+    hint = f"it may need TLS ({address.tls_scheme})"
     if address.tls:
         if address.cert:
             problem = f"not accept the client certificate {address.cert}"
         else:
             problem = "need a client certificate (--cert, --key)"
         hint = f"it may {problem}, or have no TLS on this port"
+    if address.path:
+        hint += f". Also check that this port takes WebSockets, at the path {address.path}"
+    else:
+        hint += ". If this port takes WebSockets, write ws:// or wss://"
     return f"it closed the connection; {hint}"
 
 

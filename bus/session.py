@@ -1,8 +1,8 @@
 """One MQTT connection, driven from its owner's select loop.
 
-paho does the handshake, TLS, the subscriptions and the keep-alive. The control loop's own packets,
-PUBLISH at QoS 0, are framed here instead (MQTT 3.1.1, section 3.3), and all packets of a tick cross
-in one system call. Through paho they would cost more than all the other work of a tick.
+paho does the handshake, TLS, WebSockets, the subscriptions and the keep-alive. The control loop's
+own packets, PUBLISH at QoS 0, are framed here instead (MQTT 3.1.1, section 3.3), and all packets of
+a tick cross in one system call. Through paho they would cost more than all other work of a tick.
 
 A PUBLISH packet at QoS 0 consists of:
 
@@ -12,14 +12,13 @@ A PUBLISH packet at QoS 0 consists of:
     properties      only in MQTT 5: their length, written as above, and then the properties
     payload
 
-To stand between paho and its socket, `Session` overrides two of paho's private methods. For that
-reason pyproject.toml bounds paho's version.
+To stand between paho and its socket, `Session` overrides two of paho's private methods. It also
+reaches the socket within paho's WebSocket. For those reasons pyproject.toml bounds paho's version.
 """
 
 import os
 import select
 import socket
-import ssl
 import time
 from collections import deque
 from collections.abc import Sequence
@@ -90,7 +89,7 @@ class Session(mqtt.Client):
     To send, call `queue` and then `flush`. To read, call `receive` and then empty `inbox`.
     """
 
-    def __init__(self, *, version_5: bool = False) -> None:
+    def __init__(self, *, version_5: bool = False, websocket: bool = False) -> None:
         self.version_5 = version_5  # whether it speaks MQTT 5 rather than 3.1.1
         self._empty_properties = b"\0" if version_5 else b""
         self._publish_overhead = 2 + len(self._empty_properties)  # 2 for the length of the topic
@@ -101,6 +100,7 @@ class Session(mqtt.Client):
             f"pnpgrid{self._own_id}",
             protocol=mqtt.MQTTv5 if version_5 else mqtt.MQTTv311,
             reconnect_on_failure=False,
+            transport="websockets" if websocket else "tcp",
         )
         self.inbox: list[tuple[str, bytes]] = []  # the topic and payload of each message received
         self.unsent = bytearray()  # bytes that the socket has not yet taken
@@ -137,11 +137,16 @@ class Session(mqtt.Client):
         except BlockingIOError:
             pass
 
+    def set_tcp_option(self, option: int) -> None:
+        """Switch on an option of the TCP socket, which may lie within a WebSocket."""
+        sock: Any = self.socket()
+        if sock:
+            getattr(sock, "_socket", sock).setsockopt(socket.IPPROTO_TCP, option, 1)
+
     def acknowledge(self) -> None:
         """Make TCP acknowledge at once what has been read, on a system with TCP_QUICKACK."""
-        sock: Any = self.socket()
-        if sock and QUICKACK is not None:
-            sock.setsockopt(socket.IPPROTO_TCP, QUICKACK, 1)
+        if QUICKACK is not None:
+            self.set_tcp_option(QUICKACK)
 
     def receive(self, timeout: float) -> bool:
         """Wait up to `timeout` seconds for bytes, and return whether any came.
@@ -152,7 +157,10 @@ class Session(mqtt.Client):
         sock: Any = self.socket()
         if sock is None:
             raise ConnectionError(_CLOSED)
-        readable = _await_socket(sock, timeout, writing=bool(self.unsent))
+        is_plain = type(sock) is socket.socket  # neither TLS nor a WebSocket
+        # A WebSocket may leave a part of a TLS record in OpenSSL, where select() does not see it.
+        is_waiting = not is_plain and sock.pending()
+        readable = is_waiting or _await_socket(sock, timeout, writing=bool(self.unsent))
         if self.unsent:
             self.flush()
         if not readable:
@@ -164,7 +172,7 @@ class Session(mqtt.Client):
         if not data:
             raise ConnectionError(_CLOSED)
         self._received += data
-        if isinstance(sock, ssl.SSLSocket):  # a TLS read gives one record, and so one message
+        if not is_plain:  # a read gives one record or frame, and so one message
             with suppress(OSError):  # nothing more has come, or the next call meets the failure
                 while data and len(self._received) < _READ_SIZE:
                     data = mqtt.Client._sock_recv(self, _READ_SIZE)
@@ -233,7 +241,7 @@ def open_session(
     `will` is a topic and a payload, which the broker publishes if the connection breaks. With
     `version_5`, the subscriptions leave out the session's own messages.
     """
-    session = Session(version_5=version_5)
+    session = Session(version_5=version_5, websocket=bool(address.path))
     codes: list[Any] = []  # the broker's answer to CONNECT
     session.on_connect = lambda _client, _userdata, _flags, code, _properties: codes.append(code)
     session.connect_timeout = CONNECT_TIMEOUT
@@ -241,13 +249,13 @@ def open_session(
         session.username_pw_set(address.username, address.password)
     if context := address.tls_context():
         session.tls_set_context(context)
+    if address.path:
+        session.ws_set_options(address.path)
     if will:
         session.will_set(*will)
     try:
         session.connect(address.host, address.port, KEEPALIVE)
-        sock: Any = session.socket()
-        if sock:
-            sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        session.set_tcp_option(socket.TCP_NODELAY)
         try:
             _await_codes(session, codes, 1)
         finally:  # a refusal also closes the connection, and the refusal is the better explanation

@@ -48,7 +48,9 @@ def _explain(error: Exception, address: Address) -> str:
         inner = RefusedError(str(error.rc))
     text = explain(inner if isinstance(inner, OSError) else OSError(str(error)), address)
     if isinstance(inner, TimeoutError):  # aiomqtt also reports a closed connection like this
-        need = "a client certificate that it trusts" if address.tls else "TLS (mqtts://)"
+        need = (
+            "a client certificate that it trusts" if address.tls else f"TLS ({address.tls_scheme})"
+        )
         text += f", and whether it needs {need}"
     return text
 
@@ -123,6 +125,8 @@ class PlantClient:
             password=address.password,
             identifier=f"pnpgrid{m.new_incarnation()}",
             tls_context=address.tls_context(),
+            transport="websockets" if address.path else "tcp",
+            websocket_path=address.path,
             keepalive=KEEPALIVE,
             timeout=CONNECT_TIMEOUT,
             max_queued_incoming_messages=_MOST_QUEUED,

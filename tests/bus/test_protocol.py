@@ -15,6 +15,7 @@ from support.live import Live, is_steady
 from pnpgrid.bus import connection
 from pnpgrid.bus import messages as m
 from pnpgrid.bus import session as sessions
+from pnpgrid.bus.codec import DropError, decode, encode
 from pnpgrid.bus.connection import Connection
 from pnpgrid.bus.session import Session
 
@@ -105,3 +106,18 @@ def test_the_queue_to_a_frozen_broker_is_bounded(broker):
     assert ours.overflow > 0
     assert len(ours._session.unsent) < connection.MAX_UNSENT + 10_010
     ours.close()
+
+
+@pytest.mark.parametrize(
+    "odd",
+    [b"\x81\x01\x02", b"\x81\x90\x02", b"\xa2\xff\xfe", b"\xd4\xff\x00", b"\xd4\x05\x00"],
+    ids=["numbers as keys", "a list as a key", "not UTF-8", "a bad timestamp", "an extension"],
+)
+def test_an_unknown_key_is_ignored_whatever_it_holds(odd):
+    message = m.Command("dgu/1", "p", "a", 7, 48.0, 1.0)
+    payload = encode(message)
+    with_one_more = bytes([payload[0] + 1]) + payload[1:]
+    assert decode(with_one_more + b"\xa1x" + odd) == decode(with_one_more + odd + odd) == message
+    for broken in (with_one_more + b"\xa1v" + odd, with_one_more + b"\xa1x" + odd + b"\0"):
+        with pytest.raises(DropError, match="malformed"):
+            decode(broken)

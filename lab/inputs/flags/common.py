@@ -22,8 +22,8 @@ def add_broker(parser: ArgumentParser, default: str = f"default: {DEFAULT_URL}")
     group.add_argument(
         "--broker",
         metavar="URL",
-        help="mqtt:// or mqtts://HOST:PORT; or a cluster's nodes, "
-        f"with commas between, to fail over among ({default})",
+        help="mqtt:// or mqtts://HOST:PORT; ws:// or wss://HOST:PORT/PATH for WebSockets; "
+        f"or a cluster's nodes, with commas between, to fail over among ({default})",
     )
     group.add_argument("--username", metavar="NAME")
     group.add_argument("--password-file", metavar="FILE", help="its first line is the password")
