@@ -31,7 +31,7 @@ LAYERS = {
         "api cli",
         "*",
     ],
-    "pnpgrid.lab.inputs": ["values", "tables", "scenario", "flags"],
+    "pnpgrid.lab.inputs": ["values", "tables", "profiles", "scenario", "flags"],
     "pnpgrid.lab.analysis": [
         "reading",
         "measures exporting replay",

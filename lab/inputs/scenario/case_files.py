@@ -11,7 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from pnpgrid.lab.inputs.tables.cells import file_and_sheet
+from pnpgrid.lab.inputs.tables.cells import file_and_sheet, is_table_text
 from pnpgrid.lab.inputs.values.keys import key_name
 
 _COPIES = "inputs"  # the folder of the copies, in a sweep's folder
@@ -26,8 +26,8 @@ def _below(keys: _Keys, key: object) -> _Keys:
 
 def _names_table(keys: _Keys) -> bool:
     """Return whether a text under these keys names a table's file."""
-    is_profile = keys[-1:] == ("profile",) and "options" not in keys
-    return is_profile or keys in (("dgu",), ("bus",), ("line",))
+    is_profile = "profile" in keys and keys[keys.index("profile") + 1 :] in ((), ("file",))
+    return (is_profile and "options" not in keys) or keys in (("dgu",), ("bus",), ("line",))
 
 
 def _texts(values: Any, keys: _Keys = ()) -> Iterator[tuple[_Keys, str]]:
@@ -63,7 +63,8 @@ def with_copies(values: Any, copies: Mapping[str, str], folder: Path, keys: _Key
 
 def _table_files(values: Any) -> list[str]:
     """Return the name of each table's file in some cases, once."""
-    names = (file_and_sheet(text)[0] for keys, text in _texts(values) if _names_table(keys))
+    sources = (text for keys, text in _texts(values) if _names_table(keys))
+    names = (file_and_sheet(text)[0] for text in sources if not is_table_text(text))
     return list(dict.fromkeys(names))
 
 

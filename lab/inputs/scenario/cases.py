@@ -8,6 +8,7 @@ import csv
 import json
 import re
 import tomllib
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from decimal import Decimal
@@ -17,17 +18,18 @@ from pathlib import Path
 from typing import Any
 
 from pnpgrid.bus.errors import BadInputError
-from pnpgrid.lab.inputs.values.plain import plain
 from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.text import read_text
 from pnpgrid.lab.inputs.values.units import EXAMPLES, written_unit
 
 from .key_kinds import Column, KeyKinds
+from .plain import plain
 
 MAX_RUNS = 100_000
 
 Case = dict[str, Any]  # values by keys such as "period" or "dgu.3.lt"
 
+_FILLED_LINE = re.compile(r"^[ ,;\t]*+.+", re.MULTILINE)
 _RANGE = re.compile(r"(?P<first>.+?)\.\.(?P<last>.+?)(?::(?P<step>.+))?")
 
 
@@ -55,7 +57,7 @@ class Cases:
             raise _too_many(f"{self._count:,}")
         if not (self.keys and self._count):
             raise BadInputError("the sweep has nothing to vary")
-        if repeated := [key for key in self.keys if self.keys.count(key) > 1]:
+        if repeated := [key for key, count in Counter(self.keys).items() if count > 1]:
             raise BadInputError(f"the key {show(repeated[0])} is varied twice")
 
     def __len__(self) -> int:
@@ -106,7 +108,7 @@ def _axis_of_key(key: object, values: object) -> list[Case]:
     listed = _bounded_list(_sorted(values) if isinstance(values, set) else values)
     if not listed:
         raise BadInputError(f"{show(key)} has no value")
-    return [{str(key).strip(): plain(value)} for value in listed]
+    return [{str(key).strip(): plain(value, str(key))} for value in listed]
 
 
 def from_python(vary: Any) -> Cases:
@@ -208,15 +210,21 @@ def _is_quantity(text: str) -> bool:
 
 def _axis_of_file(path: Path) -> list[Case]:
     """Read a CSV file with a column for each key. An empty cell leaves its key unchanged."""
-    lines = [line for line in read_text(path, Problems("")).split("\n") if line.strip(" ,;\t")]
+    filled = _FILLED_LINE.finditer(read_text(path, Problems("")))
+    lines = [match[0] for match in islice(filled, MAX_RUNS + 2)]
+    if len(lines) > MAX_RUNS + 1:
+        raise _too_many(f"more than {MAX_RUNS:,}")
     if len(lines) < 2:
         raise BadInputError(f"{path} should have a row of keys, and then a row for each case")
     delimiter = max(",;\t", key=lines[0].count)
-    keys, *rows = ([cell.strip() for cell in row] for row in csv.reader(lines, delimiter=delimiter))
+    try:
+        keys, *rows = (list(map(str.strip, row)) for row in csv.reader(lines, delimiter=delimiter))
+    except csv.Error as error:
+        raise BadInputError(f"{path}: {error}") from None
     for number, row in enumerate(rows, 1):
         if any(cell and not key for key, cell in zip_longest(keys, row)):
             raise BadInputError(f"{path}: case {number} has a value in a column without a key")
-    if repeated := [key for key in keys if key and keys.count(key) > 1]:
+    if repeated := [key for key, count in Counter(keys).items() if key and count > 1]:
         raise BadInputError(f"{path} has two columns for {show(repeated[0])}")
     return [
         {key: _parse_value(cell) for key, cell in zip_longest(keys, row) if cell} for row in rows

@@ -10,9 +10,9 @@ from pathlib import Path
 from typing import Any
 
 from pnpgrid.bus.limits import MAX_EVENTS
-from pnpgrid.lab.inputs.tables.profiles import read_wide_file
+from pnpgrid.lab.inputs.profiles.reading import read_log
 from pnpgrid.lab.inputs.values.ids import as_name
-from pnpgrid.lab.inputs.values.keys import key_name
+from pnpgrid.lab.inputs.values.keys import Table, key_name
 from pnpgrid.lab.inputs.values.problems import BadKeyError, Problems, show
 from pnpgrid.plant.grid.wording import list_ids
 
@@ -78,14 +78,15 @@ def _nodes(values: Values, kind: str) -> list[Values]:
 
 def _nodes_in_wide_file(values: Values, source: Any) -> set[str]:
     """Return the nodes for which a profile's file has a column. Any other value gives none."""
-    if not isinstance(source, str):
+    if not isinstance(source, str | dict) or (isinstance(source, dict) and "column" in source):
         return set()
     ids = {as_name(node.get("id")) or "" for kind in _NODE_NOUNS for node in _nodes(values, kind)}
-    return set(read_wide_file(Path(), source, ids, MAX_EVENTS, Problems("the changed scenario")))
+    owner = Table({"profile": source}, "", Problems("the changed scenario"))
+    return set(read_log(owner, Path(), MAX_EVENTS, ids).rows)
 
 
 def _with_wide_profile(
-    values: Values, source: str, columns: set[str], warn: Callable[[str], None]
+    values: Values, source: Any, columns: set[str], warn: Callable[[str], None]
 ) -> Values:
     """Return a copy in which the file `source` replaces the profiles of the nodes in `columns`."""
     changed = {**values, "profile": source}
@@ -97,7 +98,7 @@ def _with_wide_profile(
                 for node in nodes
             ]
         if kept := [str(node.get("id")) for node in _nodes(changed, kind) if node.get("profile")]:
-            warn(f"{noun} {list_ids(kept)} keeps its profile, as {source} has no column for it")
+            warn(f"{noun} {list_ids(kept)} keeps its profile, as the new file has no column for it")
     return changed
 
 
@@ -162,6 +163,11 @@ def _choose_entries(entries: list[Any], path: list[str], name: str) -> tuple[set
     if has_numbers and first.isdecimal() and 1 <= int(first[:_MAX_DIGITS]) <= len(entries):
         return {int(first) - 1}, remaining_path
 
+    if name == "profile" and not first.isdecimal():
+        raise BadKeyError(
+            "a scenario keeps the rows of a profile, and not how its file was read; "
+            'give the whole profile, such as { file = "log.csv", from = "2024-06-01" }'
+        )
     message = f"there is no {name} {show(first)}"
     if entries:
         choices = []

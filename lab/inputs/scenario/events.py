@@ -132,6 +132,31 @@ class Playback(NamedTuple):
 
     speed: float  # seconds of the profile in a second of the run
     scale: float  # the factor on its currents and powers
+    generation: float = 0.0  # W that the node generates beside it, which is subtracted from p
+
+
+def _row_time(row: Table, speed: float) -> float | None:
+    """Return the time of a profile's row, in the profile's own seconds. None is a problem."""
+    value = row.get("t", required=True)
+    row.problems.kinds["t"] = "time"
+    if value is None:
+        return None
+    try:
+        t = parse_quantity(value, "time", "t")
+    except QuantityError as error:
+        row.reject("t", str(error))
+        return None
+    if t < 0:
+        row.reject("t", "must not be negative")
+    elif t / speed > RANGES["time"][1]:
+        row.complain(
+            "the time is out of range, as it comes more than 31 days into the run; "
+            "raise profile_speed, or play a part of the file with from and until"
+        )
+        row.problems.settle()  # all later rows would say the same
+    else:
+        return t
+    return None
 
 
 def read_profile(
@@ -141,12 +166,14 @@ def read_profile(
     steps, previous_time = list[Timed](), -1.0
     base = network.node(node).load
     for row in rows:
-        t, load = row.quantity("t", "time", required=True, zero=True), Load.read(row)
+        t, load = _row_time(row, playback.speed), Load.read(row)
         given = {k: v for k, v in vars(load).items() if row.get(k) is not None}
         if playback.scale != 1:
             scaled = {k: given[k] * playback.scale for k in SIGNED if k in given}
             again = Load.read(Table(scaled, f"{row.place}, once scaled", row.problems))
             given |= {k: getattr(again, k) for k in scaled}
+        if "p" in given:
+            given["p"] -= playback.generation
         if not given:
             row.complain("needs a value for r, i or p")
         row.finish()
@@ -170,7 +197,7 @@ def read_pv_profile(
     """
     powers: list[tuple[float, float]] = []  # each with its time
     for row in rows:
-        t = row.quantity("t", "time", required=True, zero=True)
+        t = _row_time(row, playback.speed)
         watts = row.quantity("p", "power", required=True, signed=True)
         row.finish()
         if t is not None and watts is not None:

@@ -8,12 +8,12 @@ from typing import Any
 
 from pnpgrid.agents.config import AgentConfig, default_max_age
 from pnpgrid.bus import limits
-from pnpgrid.lab.inputs.tables.profiles import read_profile_file, read_wide_file
-from pnpgrid.lab.inputs.tables.sheets import read_sheet
-from pnpgrid.lab.inputs.tables.timestamps import FirstTime
+from pnpgrid.lab.inputs.profiles.loads import NO_NODE
+from pnpgrid.lab.inputs.profiles.reading import read_log
+from pnpgrid.lab.inputs.tables.grid_tables import read_grid_table
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
-from pnpgrid.lab.inputs.values.plain import plain
+from pnpgrid.plant.grid.events import SetLoad
 from pnpgrid.plant.grid.experiment import Day
 from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.load import Load
@@ -27,6 +27,7 @@ from .events import Playback, read_event, read_profile, read_pv_profile, try_eve
 from .hardware import owner_of
 from .parts import line_values, read_link, read_load, read_noise, read_pair
 from .peers import along_lines, read_peers
+from .plain import plain
 from .rounding import Timed
 
 _USUAL_CAPACITANCE = (1e-9, 0.099)  # F, at a bus
@@ -54,7 +55,10 @@ class GridReader:
         self._pv_rows: dict[str, list[Table]] = {}  # of each DGU's profile of available power
         self._pv_written: dict[str, Any] = {}  # the key `pv` of those DGUs, as the user gave it
         self._pv_steps: list[Timed] = []
-        self._moved_loads: dict[str, dict[str, float]] = {}  # DGUs' loads from a file of buses
+        self._moved_loads: dict[str, dict[str, Any]] = {}  # DGUs' keys from a file of buses
+        self._generation: dict[str, float] = {}  # W, of each node that has the key `generation`
+        self._pv_days: list[Day] = []  # of each profile of PV whose file has a clock
+        self._load_days: list[Day] = []  # likewise of loads
         self._events_left = limits.MAX_EVENTS  # the rows of profiles count too
         self._default_capacitance = _read_capacitance(top) or 0.0  # F, for a bus without its own
 
@@ -97,19 +101,23 @@ class GridReader:
         self._tables_read["event"] = tables
         steps = list(self._pv_steps)
         for node, rows in self._profiles.items():
-            steps += read_profile(rows, node, network, period, self._playback[node])
+            playback = self._playback[node]._replace(generation=self._generation.get(node, 0.0))
+            steps += read_profile(rows, node, network, period, playback)
         listed = {table: timed for table in tables if (timed := read_event(table, period, ticks))}
         in_order = sorted(listed.items(), key=lambda item: _tick_of(item[1]))
+        for table, (_, event) in in_order:
+            if isinstance(event, SetLoad) and event.dgu in self._generation:
+                text = (
+                    "this load also replaces the node's generation; subtract that from p to keep it"
+                )
+                table.problems.warn(table.place, text)
         try_events(((table, event) for table, (_, event) in in_order), network)
         return sorted([*steps, *listed.values()], key=_tick_of)
 
     @property
     def logged_day(self) -> Day | None:
         """The time of day of the first profile that has timestamps, if any has."""
-        for node, rows in (*self._pv_rows.items(), *self._profiles.items()):
-            if rows and isinstance(first := rows[0].get("t"), FirstTime):
-                return Day(first.time_of_day, self._playback[node].speed)
-        return None
+        return next(iter((*self._pv_days, *self._load_days)), None)
 
     def written(self) -> dict[str, Any]:
         """Return the scenario's values as they were given, but with no need for a table's file.
@@ -128,8 +136,7 @@ class GridReader:
             if rows := self._pv_rows.get(node_id):
                 pv = self._pv_written[node_id] or values["pv"]
                 node["pv"] = {**pv, "profile": [row.values for row in rows]}
-            if node_id in self._moved_loads:
-                node["load"] = self._moved_loads[node_id]
+            node.update(self._moved_loads.get(node_id, {}))
         if isinstance(values.get("pv"), dict) and "profile" in values["pv"]:
             del values["pv"]  # each DGU that used it now has its own
         for owner in (values, *values["dgu"]):
@@ -142,10 +149,8 @@ class GridReader:
         value, problems = owner.get(key), owner.problems
         place = f"{owner.place}, {key}".removeprefix(", ")
         tables: list[Table] = []
-        if isinstance(value, str) and key == "profile":
-            tables = read_profile_file(self._folder, value, max_count, problems)
-        elif isinstance(value, str) and key != "event":
-            tables = read_sheet(self._folder, value, key, max_count, problems)
+        if isinstance(value, str) and key != "event":
+            tables = read_grid_table(self._folder, value, key, max_count, problems)
         elif isinstance(value, list) and all(isinstance(item, dict) for item in value):
             items = enumerate(value[: max_count + 1], 1)
             tables = [Table(item, f"{place} {number}", problems) for number, item in items]
@@ -154,6 +159,25 @@ class GridReader:
         if len(tables) > max_count:
             _raise_too_many(owner, key)
         return tables
+
+    def _profile_rows(self, owner: Table, node: str, days: list[Day]) -> list[Table]:
+        """Return the rows under the key `profile`. If its file has a clock, add it to `days`."""
+        if isinstance(owner.get("profile"), str | Mapping):
+            by_node, time_of_day = read_log(owner, self._folder, self._events_left)
+            rows = by_node.get(NO_NODE, [])
+            if time_of_day is not None:
+                days.append(Day(time_of_day, self._playback[node].speed))
+        else:
+            rows = self._tables(owner, "profile", self._events_left)
+        self._events_left -= len(rows)
+        return rows
+
+    def _read_load(self, table: Table, node: str) -> Load:
+        """Read a node's load. Its `generation`, in watts, is subtracted from its constant power."""
+        load = read_load(table)
+        if generation := table.quantity("generation", "power", zero=True):
+            self._generation[node] = generation
+        return replace(load, p=load.p - (generation or 0.0))
 
     def _register_node(self, table: Table, kind: str) -> str:
         """Read the id and the load profile of a "dgu" or a "bus". Return the id."""
@@ -169,9 +193,8 @@ class GridReader:
         speed = table.inherit("profile_speed").quantity("profile_speed", "number")
         scale = table.inherit("profile_scale").quantity("profile_scale", "number", signed=True)
         self._playback[node_id] = Playback(speed or 1.0, scale=1.0 if scale is None else scale)
-        if rows := self._tables(table, "profile", self._events_left):
+        if rows := self._profile_rows(table, node_id, self._load_days):
             self._profiles[node_id] = rows
-            self._events_left -= len(rows)
         return node_id
 
     def _read_dgus(self) -> dict[str, Dgu]:
@@ -201,7 +224,7 @@ class GridReader:
             dgu_id,
             config.hardware,
             config.vref,
-            load=read_load(table),
+            load=self._read_load(table, dgu_id),
             plugged=table.truth("plugged", default=True),
             link=None if link == CLEAR else link,
             noise=read_noise(table.inherit("noise")),
@@ -222,8 +245,7 @@ class GridReader:
         if not isinstance(given, Mapping):
             return table
         pv = Table(given, f"{table.place}, pv", table.problems)
-        rows = self._pv_rows[dgu] = self._tables(pv, "profile", self._events_left)
-        self._events_left -= len(rows)
+        rows = self._pv_rows[dgu] = self._profile_rows(pv, dgu, self._pv_days)
         scale = pv.quantity("scale", "number", signed=True)
         playback = Playback(self._playback[dgu].speed, scale=1.0 if scale is None else scale)
         steps = read_pv_profile(rows, dgu, self._period or 1.0, playback)
@@ -251,12 +273,13 @@ class GridReader:
             if node_id not in dgus:
                 other_rows.append(table)
                 continue
-            load = _read_bus_load(table)
-            if load != Load():
+            load = self._read_load(table, node_id)
+            if load != Load() or table.quantity("generation", "power", zero=True):
                 if dgus[node_id].load != Load():
                     table.complain(f'DGU "{node_id}" has a load already; give it in one place only')
                 dgus[node_id] = replace(dgus[node_id], load=load)
-                self._moved_loads[node_id] = {key: part for key, part in vars(load).items() if part}
+                keys = table.values.keys() & {"load", "generation"}
+                self._moved_loads[node_id] = {key: table.values[key] for key in sorted(keys)}
             if table.quantity("c", "capacitance", zero=True):
                 text = "c is left out at a DGU's node, whose capacitance is its ct"
                 table.problems.warn(file, text)
@@ -268,7 +291,7 @@ class GridReader:
         capacitance = _read_capacitance(table)
         if capacitance is None:
             capacitance = self._default_capacitance
-        bus = Bus(bus_id, capacitance, _read_bus_load(table))
+        bus = Bus(bus_id, capacitance, self._read_load(table, bus_id))
         table.finish()
         return bus
 
@@ -305,17 +328,21 @@ class GridReader:
     def _read_wide_profile(self, network: Network) -> None:
         """Read the top-level key `profile`: a file with the load profiles of several nodes."""
         top, source = self._top, self._top.get("profile")
-        if source is not None and not isinstance(source, str):
+        if source is not None and not isinstance(source, str | Mapping):
             top.reject("profile", "should be a file with a column for each node")
         elif source and network.dgus:
-            profiles = read_wide_file(
-                self._folder, source, network.node_index, self._events_left, top.problems
+            profiles, time_of_day = read_log(
+                top, self._folder, self._events_left, network.node_index
             )
             for node, rows in profiles.items():
                 if node in self._profiles:
-                    top.complain(f'"{node}" has a profile of its own, and a column in {source}')
-                else:
+                    top.complain(
+                        f'"{node}" has a profile of its own, and a column in the wide file'
+                    )
+                elif rows:
                     self._profiles[node] = rows
+                    if time_of_day is not None:
+                        self._load_days.append(Day(time_of_day, self._playback[node].speed))
                 self._events_left -= len(rows)
             if self._events_left < 0:
                 _raise_too_many(top, "profile")
@@ -349,13 +376,6 @@ def _raise_too_many(owner: Table, key: str) -> None:
 
 def _read_capacitance(table: Table) -> float | None:
     return table.quantity("c", "capacitance", zero=True, usual=_USUAL_CAPACITANCE)
-
-
-def _read_bus_load(table: Table) -> Load:
-    """Read a bus's load. Its `generation`, in watts, is subtracted from its constant power."""
-    load = read_load(table)
-    generation = table.quantity("generation", "power", zero=True) or 0.0
-    return replace(load, p=load.p - generation)
 
 
 def _read_line(table: Table) -> Line | None:

@@ -15,7 +15,6 @@ from pnpgrid.bus import limits
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.ids import as_name
 from pnpgrid.lab.inputs.values.keys import Table
-from pnpgrid.lab.inputs.values.plain import plain
 from pnpgrid.lab.inputs.values.problems import BadKeyError, Problems, pass_on
 from pnpgrid.lab.inputs.values.text import read_text
 from pnpgrid.lab.inputs.values.units import QuantityError, parse_quantity
@@ -30,6 +29,7 @@ from .changes import apply_changes
 from .damping import check_capacitance
 from .events import to_tick
 from .grid_reader import GridReader
+from .plain import plain
 from .rounding import rounding_warnings
 
 FORMAT = 1  # the newest version of the file format that can be read

@@ -47,8 +47,12 @@ _LOAD_P = _column("load.p", "power", "loadp pload pl p pdc power demand pd")
 # the grid, so the column cannot simply be ignored.
 _NEUTRAL = (_column("scaling", "neutral", "scaling"), _column("in_service", "neutral", "inservice"))
 
-TIME = _column("t", "time", "t time at timestamp datetime datetimeutc utc elapsed")
-DATE = _column("date", "word", "date day")
+# The headings of a profile's time, or of its parts.
+TIME_COLUMNS = (
+    _column("t", "time", "t time at timestamp datetime datetimeutc utc elapsed"),
+    _column("date", "word", "date"),
+    *(_column(part, "word", part) for part in ("year", "month", "day", "hour", "minute", "second")),
+)
 PROFILE_LOADS = (
     _column("r", "resistance", "r resistance"),
     _column("i", "current", "i current"),
@@ -114,7 +118,7 @@ COLUMNS = {
         _column("parallel", "number", "parallel"),
         _column("rating", "current", "rating ampacity imax maxi irated"),
     ),
-    "profile": (TIME, *PROFILE_LOADS, DATE),
+    "profile": PROFILE_LOADS,
 }
 
 # Headings that are refused, each with advice. pnpgrid does not read these columns, and it would
@@ -123,8 +127,5 @@ REFUSED_HEADINGS = {
     "line": dict.fromkeys(
         ("open", "normallyopen", "switch", "tie"), 'say it in a column "closed", as true or false'
     ),
-    "profile": {
-        **dict.fromkeys(("id", "node", "bus", "dgu", "meter"), "give each node a column or a file"),
-        **dict.fromkeys(("hour", "minute"), 'put the whole time in one column, such as "t (h)"'),
-    },
+    "profile": dict.fromkeys(("hour", "minute"), "name the columns of the time with the key time"),
 }

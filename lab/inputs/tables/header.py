@@ -12,31 +12,36 @@ import re
 from collections.abc import Callable
 from dataclasses import dataclass
 from difflib import get_close_matches
+from itertools import zip_longest
 from typing import NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.units import per_length, unit_scale, written_unit
 
-from .cells import EMPTY, HEADER_WITHIN, Row, Sheet
-from .columns import COLUMNS, DATE, ID, REFUSED_HEADINGS, TIME
+from .columns import COLUMNS, ID, REFUSED_HEADINGS
 from .headings import (
     Heading,
     HeadingError,
     check_unit,
+    in_small_letters,
     possible_splits,
     read_heading,
     spelling_of,
     unit_in_notes,
 )
+from .numbers import is_number
+from .sheet import EMPTY, Row
 
 # Columns with these headings are ignored without a warning.
 _REMARKS = ("name", "note", "notes", "comment", "comments", "description", "remark", "remarks")
 _MATPOWER_HEADINGS = ("busi", "fbus", "tbus", "basekv")
 _MAX_MATPOWER_COLUMNS = 100  # cells of a row that are searched for MATPOWER's headings
-_MAX_SCORED_COLUMNS = 5000  # cells of a row that count for its score as a header
+_MAX_SCORED_COLUMNS = 500  # cells of a row that count for its score as a header
 _MAX_LISTED_COLUMNS = 12  # in the warning of unused columns
 _LEADING_NUMBER = re.compile(r"[+-]?[0-9.,]*[0-9]")  # a unit may follow it
+_SUMMARY_WORDS = ("total", "totals", "sum", "mean", "average", "summe", "gesamt")
+_SUMMARY_START = re.compile(r"(?i:(grand )?totals? )|[Σ∑]$")
 _PARALLEL = "parallel"  # the column that counts a line's parallel cables, and so has no unit
 
 HeadingReader = Callable[[str], Heading | None]
@@ -55,14 +60,11 @@ class Vocabulary:
         return special or read_heading(text, COLUMNS[self.subject])
 
     def header_score(self, cells: list[str]) -> int:
-        """Return how many different columns a row names. A profile's header must name a time."""
+        """Return how many different columns a row names."""
         if _is_matpower_header(cells[:_MAX_MATPOWER_COLUMNS]):
             return len(cells)  # so that this row is chosen, and is then refused with advice
-        headings = map(self.meaning, cells[:_MAX_SCORED_COLUMNS])
-        keys = {heading.column.key for heading in headings if heading}
-        if self.subject == "profile" and keys.isdisjoint((TIME.key, DATE.key)):
-            return 0
-        return len(keys)
+        texts = {text for text in cells[:_MAX_SCORED_COLUMNS] if not is_number(text)}
+        return len({heading.column.key for heading in map(self.meaning, texts) if heading})
 
 
 class Header(NamedTuple):
@@ -96,7 +98,8 @@ class Header(NamedTuple):
         ]
         # `per_length` takes "ohm" from "ohm/km". A unit of the wrong kind has no scale.
         return bool(filled) and all(
-            column.numeric and unit_scale(per_length(text).unit, column.kind)
+            column.numeric
+            and unit_scale(per_length(in_small_letters(text, column.kind)).unit, column.kind)
             for column, text in filled
         )
 
@@ -105,30 +108,50 @@ class Header(NamedTuple):
         headings = dict(self.headings)
         for k, cell in enumerate(cells):
             if k in headings and cell not in EMPTY:
-                headings[k] = headings[k]._replace(unit=cell.strip("()[]"))
+                unit = in_small_letters(cell.strip("()[]"), headings[k].column.kind)
+                headings[k] = headings[k]._replace(unit=unit)
         return self._replace(headings=headings)
+
+
+def is_summary(first_cell: str) -> bool:
+    """Return whether a row that begins with this cell sums up other rows."""
+    return spelling_of(first_cell) in _SUMMARY_WORDS or bool(_SUMMARY_START.match(first_cell))
+
+
+def surplus_cell_problem(row: Row, headings: list[str], delimiter: str) -> str:
+    """Return the problem of a row that has a value under no heading, or else "".
+
+    The first column needs no heading, since it may be an index of the rows.
+    """
+    if len(row.cells) <= len(headings) and all(headings[1:]):
+        return ""
+    pairs = zip_longest(row.cells[1:], headings[1:])
+    if not any(cell and not heading for cell, heading in pairs):
+        return ""
+    advice = "; decimal commas need semicolons between the cells" if delimiter == "," else ""
+    return f"has a value in a column without a heading{advice}"
 
 
 def _is_matpower_header(cells: list[str]) -> bool:
     return any(spelling_of(text) in _MATPOWER_HEADINGS for text in cells)
 
 
-def find_header(sheet: Sheet, vocabulary: Vocabulary) -> int:
+def find_header(name: str, head: list[Row], vocabulary: Vocabulary) -> int:
     """Return the index of the row that names the most columns. If rows tie, the first one wins.
 
     Raises BadInputError if no row names enough columns, or if the table is one of MATPOWER's.
     """
-    scores = [vocabulary.header_score(row.cells) for row in sheet.rows[:HEADER_WITHIN]]
+    scores = [vocabulary.header_score(row.cells) for row in head]
     best_score = max(scores, default=0)
-    if scores and _is_matpower_header(sheet.rows[scores.index(best_score)].cells):
+    if scores and _is_matpower_header(head[scores.index(best_score)].cells):
         raise BadInputError(
-            f"{sheet.name} has MATPOWER's columns, whose numbers are per unit or in units that it "
+            f"{name} has MATPOWER's columns, whose numbers are per unit or in units that it "
             "does not state; give the case's .m file to `pnpgrid import` instead"
         )
-    fewest_columns = 1 if vocabulary.subject in ("bus", "profile") else 2
+    fewest_columns = 1 if vocabulary.subject == "bus" else 2
     if best_score < fewest_columns:
         example = ", ".join(column.shown_name for column in COLUMNS[vocabulary.subject][:4])
-        raise BadInputError(f"{sheet.name} has no header row with columns such as {example}")
+        raise BadInputError(f"{name} has no header row with columns such as {example}")
     return scores.index(best_score)
 
 
@@ -165,11 +188,11 @@ def _check_unused_columns(header: Header, subject: str, problems: Problems) -> N
     absent_columns = {
         spelling: column
         for column in COLUMNS[subject]
-        if column.key not in present_keys and column not in (ID, DATE)
+        if column.key not in present_keys and column != ID
         for spelling in column.main_spellings
         if len(spelling) > 2  # a shorter spelling is similar to too many other words
     }
-    for text in unused:
+    for text in unused[:_MAX_SCORED_COLUMNS]:
         name = spelling_of(possible_splits(text)[0].name)  # the heading without its unit
         if advice := REFUSED_HEADINGS.get(subject, {}).get(spelling_of(text)):
             problems.add(header.place, f"the column {show(text)} cannot be left out; {advice}")
@@ -189,7 +212,7 @@ def check_units(header: Header, problems: Problems) -> None:
     """Record a problem for each heading whose unit is wrong or ambiguous."""
     for k, heading in header.headings.items():
         column, text = heading.column, header.texts[k]
-        if not column.numeric or column.key == TIME.key:  # a time's "unit" may be a date format
+        if not column.numeric:
             continue
         try:
             check_unit(heading.unit, column.kind, all_capitals=f"{text}{heading.unit}".isupper())
@@ -206,9 +229,9 @@ def check_columns_without_units(
     advice = "write its unit in its heading, in brackets"
     for k, heading in header.headings.items():
         column = heading.column
-        if heading.unit or not column.numeric or column.key in (TIME.key, _PARALLEL):
+        if heading.unit or not column.numeric or column.key == _PARALLEL:
             continue
-        cells = (row.cells[k] for row in body if k < len(row.cells))
+        cells = (row.cell(k) for row in body)
         if all(written_unit(cell) for cell in cells if cell not in EMPTY):
             continue  # each cell states its own unit
         name, spelling = show(header.texts[k]), spelling_of(header.texts[k])

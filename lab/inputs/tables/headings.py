@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from pnpgrid.lab.inputs.values.problems import show
 from pnpgrid.lab.inputs.values.units import (
+    KINDS_WITH_SMALL_PREFIXES,
     SI_SCALE,
     UNIT_KINDS,
     per_length,
@@ -36,6 +37,7 @@ _SYMBOLS = {
     "power": "W",
     "voltage": "V",
     "time": "s",
+    "energy": "Wh",
 }
 
 
@@ -61,7 +63,7 @@ class HeadingError(ValueError):
 
 def spelling_of(text: str) -> str:
     """Return the letters and digits of a text in lower case, as `Column.spellings` has them."""
-    return "".join(character for character in text.lower() if character.isalnum())
+    return "".join(filter(str.isalnum, text[:_MAX_HEADING].lower()))
 
 
 def possible_splits(text: str) -> list[NameAndUnit]:
@@ -89,9 +91,16 @@ def read_heading(text: str, columns: tuple[Column, ...]) -> Heading | None:
     """
     for split in possible_splits(text):
         for heading in _candidates(spelling_of(split.name), split.unit, columns):
-            if split.is_certain or (heading.column.numeric and _is_unit(split.unit)):
+            if split.is_certain or (heading.column.numeric and is_unit(split.unit)):
                 return heading
     return None
+
+
+def in_small_letters(unit: str, kind: str) -> str:
+    """Return a heading's unit such as "MH" as "mH", if its kind has no large prefix."""
+    if kind not in KINDS_WITH_SMALL_PREFIXES or len(unit) < 2 or not unit.isupper():
+        return unit
+    return unit.lower() if kind == "time" else unit[0].lower() + unit[1:]
 
 
 def _candidates(spelling: str, unit: str, columns: tuple[Column, ...]) -> list[Heading]:
@@ -100,13 +109,14 @@ def _candidates(spelling: str, unit: str, columns: tuple[Column, ...]) -> list[H
             if column.key.startswith("load.") and unit_scale(unit, column.kind):
                 return [Heading(column, unit)]
     return [
-        Heading(column, unit, rank=column.spellings.index(spelling))
+        Heading(column, in_small_letters(unit, column.kind), rank=column.spellings.index(spelling))
         for column in columns
         if spelling in column.spellings
     ]
 
 
-def _is_unit(text: str) -> bool:
+def is_unit(text: str) -> bool:
+    """Return whether a text is a unit of any kind, such as "mH", "ohm/km" or "kVA"."""
     unit = per_length(text).unit
     return bool(_FOREIGN_UNIT.fullmatch(unit)) or any(unit_scale(unit, kind) for kind in UNIT_KINDS)
 
@@ -128,7 +138,7 @@ def check_unit(written: str, kind: str, *, all_capitals: bool = False) -> None:
         )
     if symbol and len(unit) == 1 and unit in "pnuUμmkKMG":
         raise HeadingError(f"has the prefix {show(unit)} without a unit; write {unit}{symbol}")
-    if unit == "mw" or (all_capitals and unit in ("MA", "MV", "MOHM", "MOHMS")):
+    if unit in ("mw", "mwh") or (all_capitals and unit in ("MA", "MV", "MOHM", "MOHMS")):
         where = ", in a heading that has small letters too" if all_capitals else ""
         raise HeadingError(
             f"has the unit {show(unit)}, which could be m{symbol} (milli) or M{symbol} (mega); "

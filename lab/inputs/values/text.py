@@ -2,6 +2,7 @@
 
 import codecs
 import hashlib
+import re
 from pathlib import Path
 
 from pnpgrid.bus.errors import BadInputError
@@ -20,7 +21,8 @@ _BYTE_ORDER_MARKS = (
 _WORKBOOK_STARTS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # of a zip archive (.xlsx), and of .xls
 _BYTE_ORDER_MARK = "\ufeff"
 _DOS_END_OF_FILE = "\x1a"
-_UNIT_CHARACTERS = "µ\xa0"  # micro and the no-break space, which are common in quantities
+# Any character but ASCII, micro and the no-break space. Those two are common in quantities.
+_DOUBTFUL = re.compile("[^\x00-\x7fµ\xa0]")
 
 
 def fingerprint(text: str) -> str:
@@ -28,7 +30,7 @@ def fingerprint(text: str) -> str:
     return hashlib.sha256(text.encode()).hexdigest()
 
 
-def read_text(path: Path, problems: Problems) -> str:
+def read_text(path: Path, problems: Problems, max_bytes: int = MAX_FILE) -> str:
     """Return a file's text, with "\\n" for every line end.
 
     Raise BadInputError if the file is unreadable, too large or not text. `problems` gets a warning
@@ -36,11 +38,11 @@ def read_text(path: Path, problems: Problems) -> str:
     """
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_FILE + 1)
+            data = file.read(max_bytes + 1)
     except (OSError, ValueError) as error:
         raise BadInputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
-    if len(data) > MAX_FILE:
-        raise BadInputError(f"{path} is larger than the limit of {MAX_FILE // 2**20} MB")
+    if len(data) > max_bytes:
+        raise BadInputError(f"{path} is larger than the limit of {max_bytes // 2**20} MB")
     if data.startswith(_WORKBOOK_STARTS):
         raise BadInputError(f"{path} is a workbook or an archive; save it as .xlsx or CSV")
     encoding = _evident_encoding(data)
@@ -50,7 +52,7 @@ def read_text(path: Path, problems: Problems) -> str:
         if encoding:
             raise BadInputError(f"{path} is damaged, or not text; save it as UTF-8") from None
         text = data.decode("cp1252", errors="replace")
-        if not all(character.isascii() or character in _UNIT_CHARACTERS for character in text):
+        if _DOUBTFUL.search(text):
             problems.warn(path.name, "is not UTF-8, and was read as Windows-1252; check its names")
     if "\0" in text:
         raise BadInputError(f"{path} is not a text file")

@@ -44,7 +44,7 @@ _SECONDS = {"min": 60, "mins": 60, "h": 3600, "hr": 3600, "hour": 3600, "hours":
 _SMALL_PREFIXES = {"": 0, "p": -12, "n": -9, "u": -6, "U": -6, "μ": -6, "m": -3}  # powers of ten
 _PREFIXES = {**_SMALL_PREFIXES, "k": 3, "K": 3, "M": 6, "G": 9}
 # These kinds take no large prefix: "MH" is almost surely a typing error for "mH".
-_KINDS_WITH_SMALL_PREFIXES = ("inductance", "capacitance", "time")
+KINDS_WITH_SMALL_PREFIXES = ("inductance", "capacitance", "time")
 
 _MAX_LENGTH = 200  # characters in a quantity
 _LARGEST_INTEGER = 10**300  # a much larger integer cannot be converted to a float
@@ -111,7 +111,7 @@ def unit_scale(unit: str, kind: str) -> Scale | None:
         return Scale(exponent=0, factor=_SECONDS[unit])
     if unit.lower() in _UNITS[kind]:
         return SI_SCALE
-    prefixes = _SMALL_PREFIXES if kind in _KINDS_WITH_SMALL_PREFIXES else _PREFIXES
+    prefixes = _SMALL_PREFIXES if kind in KINDS_WITH_SMALL_PREFIXES else _PREFIXES
     prefix, base_unit = unit[0], unit[1:].lower()
     # SPICE users write a prefix alone, as in "1.8m". A time may not, since "m" could be minutes.
     is_prefix_alone = not base_unit and kind != "time"
