@@ -42,7 +42,12 @@ def import_flags(parser: ArgumentParser) -> None:
         "The file is read, never run. The scenario's comments say what was chosen and what "
         "was left out; what a DC grid cannot have, such as a transformer, is refused."
     )
-    parser.add_argument("file", metavar="FILE", type=Path, help="CASE.m, or pandapower's NET.json")
+    parser.add_argument(
+        "file",
+        metavar="FILE",
+        type=Path,
+        help="MATPOWER's or MatACDC's CASE.m, or pandapower's NET.json",
+    )
     parser.add_argument("--out", metavar="SCENARIO.toml", type=Path, help="a new file")
 
 

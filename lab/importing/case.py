@@ -4,9 +4,11 @@ The message of an error completes "cannot import FILE: ...", so "it" in a messag
 """
 
 from dataclasses import dataclass, field
+from math import inf
 from typing import NamedTuple
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_DGUS, MAX_LINES, RANGES
 
 
 class Branch(NamedTuple):
@@ -23,6 +25,14 @@ class Source(NamedTuple):
 
     vref: float  # V
     rating: float | None = None  # A; None if the file gives no limit
+    droop: float = 0.0  # Ω
+
+
+def node_id(bus_number: float) -> str:
+    """Return the id for a bus number in a matrix, or raise BadInputError."""
+    if not (bus_number > 0 and bus_number.is_integer()):
+        raise BadInputError(f"{bus_number:g} is no bus number")
+    return str(int(bus_number))
 
 
 @dataclass
@@ -48,7 +58,24 @@ class Case:
     loads: dict[str, NodeLoad] = field(default_factory=dict)
     # Both of these go into the scenario's comments.
     assumptions: list[str] = field(default_factory=list)  # sentences on how the file was read
-    left_out: list[str] = field(default_factory=list)  # what the file has and the scenario lacks
+    # What the file has and the scenario lacks, as a set that keeps its order.
+    left_out: dict[str, None] = field(default_factory=dict)
+
+    def assume(self, sentence: str) -> None:
+        """Add an assumption, unless it has been added already."""
+        if sentence not in self.assumptions:
+            self.assumptions.append(sentence)
+
+    def leave_out(self, *things: str) -> None:
+        """Note that the scenario lacks these things."""
+        self.left_out.update(dict.fromkeys(things))
+
+    def rating(self, amperes: float) -> float | None:
+        """Return a limit of current as a rating. It is None for 0, which means no limit."""
+        if amperes > RANGES["current"][1]:
+            self.leave_out(f"ratings above {RANGES['current'][1]:,.0f} A")
+            return None
+        return amperes if amperes > 0 else None
 
     def voltage(self, node: str) -> float:
         """Return the nominal voltage of a node that has been added, in volts."""
@@ -60,7 +87,9 @@ class Case:
         """Add a node with this nominal voltage. Do so before anything is attached to the node."""
         if node in self.nominal_voltages:
             raise BadInputError(f"it lists bus {node} twice")
-        if not kilovolts > 0:
+        if len(self.nominal_voltages) == MAX_DGUS:
+            raise BadInputError(f"it has more than {MAX_DGUS:,} buses, which is the limit")
+        if not 0 < kilovolts < inf:
             raise BadInputError(
                 f"bus {node} has no base voltage, so its volts and ohms are unknown"
             )
@@ -85,23 +114,37 @@ class Case:
         load.current += as_current / V
         load.conductance += as_resistance / V**2
 
-    def add_source(self, node: str, per_unit: float, rating: float | None = None) -> None:
-        """Add a source that holds `per_unit` times the nominal voltage. `rating` is in amperes.
-
-        Several sources at one node become one source, whose rating is the sum of theirs.
-        """
-        vref = per_unit * self.voltage(node)
+    def add_source(self, node: str, source: Source) -> None:
+        """Add a source. Several at one node become one, whose rating is the sum of theirs."""
+        if not source.vref > 0:
+            raise BadInputError(
+                f"the source at bus {node} has a set-point of {source.vref:g} V; give it a voltage"
+            )
         if other := self.sources.get(node):
-            if abs(other.vref / vref - 1) > 1e-9:
+            if other.droop or source.droop:
+                raise BadInputError(f"bus {node} has two sources, and one of them has droop")
+            if abs(other.vref / source.vref - 1) > 1e-9:
                 raise BadInputError(f"two sources hold bus {node} at different voltages")
-            rating = rating + other.rating if rating and other.rating else None
-        self.sources[node] = Source(vref, rating)
+            rating = source.rating + other.rating if source.rating and other.rating else 0.0
+            source = source._replace(rating=self.rating(rating))
+        self.sources[node] = source
+
+    def switch_off(self, nodes: set[str]) -> None:
+        """Take away the loads and sources of buses that are out of service."""
+        for node in (node for node in self.nominal_voltages if node in nodes):
+            has_load = self.loads.pop(node, NodeLoad()) != NodeLoad()
+            if self.sources.pop(node, None) or has_load:
+                self.leave_out(f"the loads and sources at bus {node}, which is out of service")
+
+    def is_one_level(self, start: str, end: str) -> bool:
+        """Return whether two nodes have the same nominal voltage."""
+        return abs(self.voltage(start) / self.voltage(end) - 1) <= 1e-6
 
     def add_branch(self, branch: Branch) -> None:
         """Add a branch. Its two nodes must have the same nominal voltage."""
         start, end = branch.between
         V_start, V_end = self.voltage(start), self.voltage(end)
-        if abs(V_start / V_end - 1) > 1e-6:
+        if not self.is_one_level(start, end):
             raise BadInputError(
                 f"the branch from bus {start} at {V_start / 1e3:g} kV to bus {end} at "
                 f"{V_end / 1e3:g} kV is a transformer, which a DC grid cannot have; "
@@ -111,4 +154,6 @@ class Case:
             raise BadInputError(
                 f"the branch from bus {start} to bus {end} has a negative resistance"
             )
+        if len(self.branches) == MAX_LINES:
+            raise BadInputError(f"it has more than {MAX_LINES:,} branches, which is the limit")
         self.branches.append(branch)

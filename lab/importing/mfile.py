@@ -1,230 +1,176 @@
-"""Reading the data in a MATPOWER case file. The file is a MATLAB program, but it is never run.
+"""Reading the data in a MATPOWER or MatACDC case file. It is a MATLAB program, but is never run.
 
 A case file fills the fields of a structure `mpc`, such as the matrices `mpc.bus` and `mpc.branch`.
-MATPOWER's cases of distribution grids are written in kW and ohms. Statements at the end of such a
-file convert the numbers to MW and per unit. Those statements are recognised, and are applied here.
-Any other computation could change the data in an unknown way, and is refused.
+Many cases are written in kW and ohms, and statements at their end convert the columns to MW and per
+unit. Such arithmetic is worked out here. Any other statement could change the data in an unknown
+way, and is refused.
 
 Within this module, ValueError means that a statement is not understood.
 """
 
-import ast
-import math
-import operator
 import re
-from collections.abc import Callable, Iterator
+from itertools import islice
 
 import numpy as np
 
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.bus.limits import MAX_CELLS, MAX_DGUS, MAX_LINES
 from pnpgrid.lab.inputs.values.problems import show
 from pnpgrid.plant.grid.state import Array
 
-from .matpower_columns import BASE_KV, BR_R, BR_X, PD, QD
+from .expressions import Expression
+from .matpower_columns import COLUMN_NUMBERS
+from .statements import statements
 
-_MIN_COLUMNS = {"bus": 10, "gen": 9, "branch": 11, "dcline": 3}  # of the matrices that are read
-# A file may call these functions to name its columns. It must use the usual names, in this order.
-_COLUMN_NAMES = {
-    "idx_bus": "PQ PV REF NONE BUS_I BUS_TYPE PD QD GS BS BUS_AREA VM VA BASE_KV",
-    "idx_brch": "F_BUS T_BUS BR_R BR_X",
+# The matrices that are read: the fewest columns and the most rows of each.
+_SHAPES = {
+    "bus": (10, MAX_DGUS),
+    "gen": (9, MAX_DGUS),
+    "branch": (11, MAX_LINES),
+    "dcline": (3, MAX_LINES),
+    "busdc": (8, MAX_DGUS),
+    "convdc": (16, MAX_DGUS),
+    "branchdc": (9, MAX_LINES),
 }
-_VARIABLES = ("Vbase", "Sbase", "pf")  # those that the conversions use
-_MAX_EXPRESSION = 200  # characters
+_NUMBERS = ("baseMVA", "baseMVAac", "baseMVAdc", "dcpol")  # the fields that hold one number
+_OTHER_NAMES = {"dcbus": "busdc", "dcconv": "convdc", "dcbranch": "branchdc", "pol": "dcpol"}
+_MAX_COLUMNS = 100
+_MAX_STATEMENTS = 2000
+_MAX_WORK = 10 * MAX_CELLS  # elements that the arithmetic of one file may compute
 
-_TOKEN = re.compile(
-    r"""
-    (?P<ignored>
-        ^[ \t]*%\{[ \t]*\n.*?^[ \t]*%\}[ \t]*$  # a block comment
-      | %[^\n]*                                 # a comment
-      | \.\.\.[^\n]*\n                          # three dots, which continue a line
-    )
-    | (?<![\w)\]}.'])'[^'\n]*'                  # a string; directly after a value, ' is a transpose
-    | "[^"\n]*"                                 # a string
-    | [\[\](){};\n]                             # a bracket, or the end of a statement or row
-    | [^%'"\[\](){};\n.]+                       # characters without a special meaning
-    | .                                         # any other single character
-    """,
-    re.MULTILINE | re.DOTALL | re.VERBOSE,
-)
-_WITHOUT_EFFECT = re.compile(r"function\s+mpc\s*=\s*\w+(\s*\(\s*\))?|define_constants|end")
+_FUNCTION = re.compile(r"function\s+(?:mpc|\[(?P<outputs>[\w\s,]*)\])\s*=\s*\w+(\s*\(\s*\))?")
 # A [matrix], a {cell array} or a 'string'.
-_LITERAL = re.compile(r"\[(?P<matrix>[^\[\]]*)\]|\{[^{}]*\}|'[^']*'")
-_FIRST_BASE_KV = re.compile(r"mpc\.bus\(\s*1\s*,\s*BASE_KV\s*\)")
-_OPERATORS: dict[type, Callable[..., float]] = {
-    ast.Add: operator.add,
-    ast.Sub: operator.sub,
-    ast.Mult: operator.mul,
-    ast.Div: operator.truediv,
-    ast.Pow: math.pow,
-    ast.USub: operator.neg,
-    ast.UAdd: operator.pos,
-}
-
-
-def _statements(text: str) -> Iterator[tuple[int, str]]:
-    """Yield (the number of its first line, its text without comments) for each statement."""
-    tokens: list[str] = []
-    open_brackets, line = 0, 1
-    first_line = None  # of the current statement; None while that statement is blank
-    for match in _TOKEN.finditer(text + "\n"):
-        token = match[0]
-        if open_brackets <= 0 and token in (";", "\n"):
-            if first_line:
-                yield first_line, "".join(tokens).strip()
-            tokens, first_line = [], None
-        elif match["ignored"]:
-            tokens.append(" ")
-        else:
-            if token in ("[", "(", "{"):
-                open_brackets += 1
-            elif token in ("]", ")", "}"):
-                open_brackets -= 1
-            tokens.append(token)
-            if first_line is None and token.strip():
-                first_line = line
-        line += token.count("\n")
-    if first_line:
-        raise BadInputError(
-            f"line {first_line}: a bracket is never closed, so the file may be cut short"
-        )
-
-
-def _evaluate(node: ast.expr, variables: dict[str, float]) -> float:
-    """Return the value of a parsed expression of numbers, variables, operators and sqrt."""
-    match node:
-        case ast.Constant(value=int() | float() as value):
-            return float(value)
-        case ast.Name(id=name):
-            return variables[name]
-        case ast.BinOp(left=left, op=op, right=right):
-            return _OPERATORS[type(op)](_evaluate(left, variables), _evaluate(right, variables))
-        case ast.UnaryOp(op=op, operand=operand):
-            return _OPERATORS[type(op)](_evaluate(operand, variables))
-        case ast.Call(func=ast.Name(id="sqrt"), args=[argument], keywords=[]):
-            return math.sqrt(_evaluate(argument, variables))
-    raise ValueError
-
-
-def _number(text: str, variables: dict[str, float]) -> float:
-    """Return the value of a number or of simple arithmetic. Raise ValueError for anything else."""
-    try:
-        return float(text)
-    except ValueError:
-        pass
-    try:
-        # Python's parser reads the arithmetic. But a^b^c is refused, because MATLAB reads it from
-        # the left and Python from the right.
-        if len(text) > _MAX_EXPRESSION or text.count("^") > 1:
-            raise ValueError
-        expression = ast.parse(text.strip().replace("^", "**"), mode="eval")
-        return _evaluate(expression.body, variables)
-    except (SyntaxError, KeyError, ArithmeticError):
-        raise ValueError from None
-
-
-def _matrix(name: str, body: str) -> Array:
-    """Return the matrix `mpc.name` from the text between its brackets."""
-    all_rows = (row.replace(",", " ").split() for row in re.split(r"[;\n]", body))
-    rows = [cells for cells in all_rows if cells]
-    for number, cells in enumerate(rows, 1):
-        if len(cells) != len(rows[0]) or len(cells) < _MIN_COLUMNS[name]:
-            wanted = max(len(rows[0]), _MIN_COLUMNS[name])
-            raise BadInputError(f"row {number} of mpc.{name} has {len(cells)} values, not {wanted}")
-    if not rows:
-        return np.empty((0, _MIN_COLUMNS[name]))
-    return np.array([[_number(cell, {}) for cell in cells] for cells in rows])
-
-
-def _compact(statement: str) -> str:
-    """Return a statement without spaces. A space between two names becomes a comma."""
-    return re.sub(r"\s+", "", re.sub(r"(?<=\w)\s+(?=\w)", ",", statement))
+_LITERAL = re.compile(r"\[(?P<matrix>[^\[\]]*+)\]|\{[^{}]*+\}|(?:'[^']*+')++")
+_ROW = re.compile(r"[^;\n\s,][^;\n]*+")
+_NAME = re.compile(r"[A-Za-z]\w*")
 
 
 class CaseFile:
-    """The matrices and numbers of a case file, after the conversions that the file asks for."""
+    """The matrices and numbers of a case file, after the arithmetic that the file asks for."""
 
     def __init__(self, text: str) -> None:
         """Read a file's text. Raise BadInputError for any statement that is not understood."""
-        self.matrices: dict[str, Array] = {}  # "bus", "gen", "branch" and perhaps "dcline"
-        self.numbers: dict[str, float] = {}  # baseMVA, and the file's variables
-        self.conversions: list[str] = []  # each conversion that was applied, in words
-        for line, statement in _statements(text):
+        self.applied: list[str] = []  # each statement that changed a matrix, after its line
+        self.unread: list[str] = []  # the fields that are not needed, such as mpc.gencost
+        self._variables: dict[str, Array] = {}  # by their names in the file, such as "mpc.bus"
+        self._names: dict[str, str] = {}  # that name, for each field that is needed
+        self._outputs: list[str] = []  # of MatACDC's function, which has no structure
+        self._work = 0
+        for count, (line, statement) in enumerate(statements(text)):
             try:
-                self._read_statement(statement)
+                if count > _MAX_STATEMENTS or self._work > _MAX_WORK:
+                    raise BadInputError("it has too many statements for a case of plain data")
+                self._read_statement(line, statement)
             except BadInputError as error:
                 raise BadInputError(f"line {line}: {error}") from None
-            except (ValueError, LookupError, ArithmeticError):
+            except (ValueError, LookupError, ArithmeticError, RecursionError):
                 raise BadInputError(
-                    f"line {line}: the statement {show(' '.join(statement.split()))} is not "
+                    f"line {line}: the statement {show(' '.join(statement[:200].split()))} is not "
                     "understood, and could change the data. Have MATPOWER write the case out as "
                     "plain numbers: savecase('plain.m', loadcase('NAME'))"
                 ) from None
-        if missing := {"bus", "gen", "branch", "baseMVA"} - {*self.matrices, *self.numbers}:
-            raise BadInputError(
-                f"it has no mpc.{min(missing)}, as a case of MATPOWER's format 2 has"
-            )
 
-    def _read_statement(self, statement: str) -> None:
+    def has(self, field: str) -> bool:
+        """Return whether the file gives a field such as "busdc", with at least one value."""
+        return field in self._names and self.matrix(field).size > 0
+
+    def matrix(self, field: str) -> Array:
+        """Return a field such as "bus", or raise BadInputError."""
+        if field not in self._names:
+            raise BadInputError(f"it has no mpc.{field}, as a case of MATPOWER's format 2 has")
+        return self._variables[self._names[field]]
+
+    def positive(self, field: str) -> float:
+        """Return a number such as "baseMVA", or raise BadInputError unless it is above zero."""
+        number = float(self.matrix(field).item())
+        if not 0 < number < np.inf:
+            raise BadInputError(f"its {self._names[field]} is not above zero")
+        return number
+
+    def _read_statement(self, line: int, statement: str) -> None:
         """Take the data from one statement, or check that the statement cannot change any data."""
         target, _, value = (part.strip() for part in statement.partition("="))
-        if _WITHOUT_EFFECT.fullmatch(statement):
-            if self.matrices and statement.startswith("function"):  # a second function
+        if function := _FUNCTION.fullmatch(statement):
+            if self._variables:  # a second function
                 raise ValueError
-        elif value in _COLUMN_NAMES:  # such as [F_BUS, T_BUS, BR_R, BR_X] = idx_brch
-            names = " ".join(re.findall(r"\w+", target))
-            if not names.startswith(_COLUMN_NAMES[value]):
-                raise ValueError
-        elif re.fullmatch(r"mpc\.\w+", target):
-            self._assign_field(target.removeprefix("mpc."), value)
-        elif target in _VARIABLES:
-            self.numbers[target] = self._scalar(value)
-        else:
-            self._apply_conversion(_compact(statement))
+            self._outputs = _NAME.findall(function["outputs"] or "")
+        elif statement == "define_constants":
+            for numbers in COLUMN_NUMBERS.values():
+                self._variables |= {name: np.array([[k]], float) for name, k in numbers.items()}
+        elif value in COLUMN_NUMBERS:  # such as [F_BUS, T_BUS, BR_R, BR_X] = idx_brch
+            self._name_columns(target, list(COLUMN_NUMBERS[value].values()))
+        elif re.fullmatch(r"mpc\.[\w.]+", target) or target in self._outputs:
+            self._assign_field(target, value)
+        elif _NAME.fullmatch(target) and target != "mpc":
+            self._variables[target] = self._evaluate(value)
+        elif statement != "end":
+            self._assign_part(target, value)
+            self.applied.append(f"line {line}, {' '.join(statement.split())}")
 
-    def _assign_field(self, name: str, value: str) -> None:
-        """Read `mpc.name = value`. A field that is not needed must still have a literal value."""
-        if name == "baseMVA":
-            self.numbers[name] = self._scalar(value)
-            return
+    def _name_columns(self, target: str, numbers: list[int]) -> None:
+        names = target.strip("[]").replace(",", " ").split()
+        if len(names) > len(numbers) or not all(map(_NAME.fullmatch, names)):
+            raise ValueError
+        for name, number in zip(names, numbers, strict=False):
+            self._variables[name] = np.array([[number]], float)
+
+    def _assign_field(self, target: str, value: str) -> None:
+        """Read `mpc.name = value`. A field that is not needed must still hold plain data."""
+        field = target.removeprefix("mpc.")
+        field = _OTHER_NAMES.get(field, field)
         literal = _LITERAL.fullmatch(value)
-        is_assigned_twice = name in self.matrices
-        is_other_version = name == "version" and value != "'2'"
-        if not literal or is_assigned_twice or is_other_version:
-            raise ValueError
-        if name in _MIN_COLUMNS:
-            self.matrices[name] = _matrix(name, literal["matrix"] or "")
-
-    def _scalar(self, text: str) -> float:
-        """Evaluate an expression. It may use variables, mpc.baseMVA and mpc.bus(1, BASE_KV)."""
-        # `_number` knows only plain variables, so those two fields are given plain names.
-        text = _FIRST_BASE_KV.sub("first_kv", text.replace("mpc.baseMVA", "baseMVA"))
-        variables = dict(self.numbers)
-        if "first_kv" in text:
-            variables["first_kv"] = self.matrices["bus"][0, BASE_KV]
-        return _number(text, variables)
-
-    def _apply_conversion(self, statement: str) -> None:
-        """Apply one of the known statements that convert the units of a matrix.
-
-        BR_R and BR_X are the columns of a branch's resistance and reactance. PD and QD are those of
-        a bus's active and reactive load. `pf` is the power factor.
-        """
-        bus, numbers = self.matrices["bus"], self.numbers
-        match statement.replace("./", "/").replace("/1000", "/1e3"):
-            case "mpc.branch(:,[BR_R,BR_X])=mpc.branch(:,[BR_R,BR_X])/(Vbase^2/Sbase)":
-                self.matrices["branch"][:, [BR_R, BR_X]] /= numbers["Vbase"] ** 2 / numbers["Sbase"]
-                words = "its branches are in ohms"
-            case "mpc.bus(:,[PD,QD])=mpc.bus(:,[PD,QD])/1e3":
-                bus[:, [PD, QD]] /= 1e3
-                words = "its loads are in kW"
-            case "mpc.bus(:,QD)=mpc.bus(:,PD)*sin(acos(pf))":
-                bus[:, QD] = bus[:, PD] * math.sin(math.acos(numbers["pf"]))
-                words = "its reactive power follows from a power factor"
-            case "mpc.bus(:,PD)=mpc.bus(:,PD)*pf":
-                bus[:, PD] *= numbers["pf"]
-                words = f"its loads are apparent powers, at a power factor of {numbers['pf']:g}"
-            case _:
+        if field in _NUMBERS:
+            self._variables[target] = np.array([[self._evaluate(value.strip("[]")).item()]])
+        elif field in _SHAPES:
+            if not literal or literal["matrix"] is None or field in self._names:
                 raise ValueError
-        if words in self.conversions:  # the same conversion a second time
+            self._variables[target] = self._read_matrix(target, literal["matrix"], *_SHAPES[field])
+        elif field == "version":
+            if value != "'2'":
+                raise ValueError
+            return
+        else:
+            if not literal:
+                self._variables[target] = self._evaluate(value)
+            self.unread.append(target)
+            return
+        self._names[field] = target
+
+    def _assign_part(self, target: str, value: str) -> None:
+        """Work out a statement such as mpc.bus(:, PD) = mpc.bus(:, PD) / 1e3."""
+        name, selection = Expression(target, self._variables).target()
+        matrix, result = self._variables[name].copy(), self._evaluate(value)
+        if result.size != 1 and result.shape != matrix[selection].shape:
             raise ValueError
-        self.conversions.append(words)
+        matrix[selection] = result
+        self._variables[name] = matrix
+        self._work += matrix.size
+
+    def _evaluate(self, text: str) -> Array:
+        expression = Expression(text, self._variables)
+        result = expression.value()
+        self._work += expression.work
+        return result
+
+    def _read_matrix(self, name: str, body: str, fewest_columns: int, most_rows: int) -> Array:
+        """Return a matrix from the text between its brackets."""
+        texts = [match[0] for match in islice(_ROW.finditer(body), most_rows + 1)]
+        if len(texts) > most_rows:
+            raise BadInputError(f"{name} has more than {most_rows:,} rows, which is the limit")
+        rows: list[list[float]] = []
+        for number, text in enumerate(texts, 1):
+            cells = text.replace(",", " ").split(maxsplit=_MAX_COLUMNS)
+            wanted = len(rows[0]) if rows else min(max(len(cells), fewest_columns), _MAX_COLUMNS)
+            if len(cells) != wanted:
+                raise BadInputError(f"row {number} of {name} has {len(cells)} values, not {wanted}")
+            rows.append(list(map(self._number, cells)))
+        return np.array(rows) if rows else np.empty((0, fewest_columns))
+
+    def _number(self, cell: str) -> float:
+        try:
+            return float(cell)
+        except ValueError:
+            self._work += 1000  # an expression takes as long as that many elements
+            if self._work > _MAX_WORK:
+                raise BadInputError("it has too much arithmetic for a case of plain data") from None
+            return float(self._evaluate(cell).item())

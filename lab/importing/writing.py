@@ -43,8 +43,8 @@ def convert(file: Path) -> tuple[str, Scenario]:
     read_case = _READERS.get(file.suffix.lower())
     if read_case is None:
         raise BadInputError(
-            f"{file} is neither a MATPOWER case (.m) nor pandapower's JSON (.json); a scenario can "
-            "name CSV and .xlsx tables itself"
+            f"{file} is neither a MATPOWER or MatACDC case (.m) nor pandapower's JSON (.json); "
+            "a scenario can name CSV and .xlsx tables itself"
         )
     file_text = read_text(file, Problems(""))
     try:
@@ -55,6 +55,8 @@ def convert(file: Path) -> tuple[str, Scenario]:
             )
         text = _scenario_text(case, file)
         return text, parse_scenario(tomllib.loads(text), Problems("as a DC grid, it"), file)
+    except ArithmeticError:
+        raise BadInputError(f"cannot import {file}: its numbers are far out of range") from None
     except (BadInputError, tomllib.TOMLDecodeError) as error:
         raise BadInputError(f"cannot import {file}: {error}") from None
 
@@ -90,17 +92,17 @@ def _comments(case: Case, file_name: str) -> Iterator[str]:
         ),
         "A bus's base voltage is its DC voltage, and a branch's resistance that of the whole loop.",
         (
-            "Chosen, since the file does not say: each source is a DGU, whose filter is that of "
-            "the paper's first, scaled to carry the whole grid's load. Buses have no capacitance."
+            "Each source is a DGU. The file gives no filter, so that of the paper's DGU 1 is "
+            "scaled to this grid's voltage and load. Buses have no capacitance."
         ),
         *case.assumptions,
     ]
     if switches := [branch for branch in case.branches if branch.r < SWITCH]:
         paragraphs.append(f"Lines with r = 0 are closed switches; there are {len(switches)}.")
     if case.left_out:
-        paragraphs.append(f"Left out: {', '.join(case.left_out)}.")
+        paragraphs.append(f"Left out: {'; '.join(case.left_out)}.")
     for paragraph in paragraphs:
-        for line in textwrap.wrap(paragraph, _COMMENT_WIDTH):
+        for line in textwrap.wrap("".join(filter(str.isprintable, paragraph)), _COMMENT_WIDTH):
             yield f"# {line}"
 
 
@@ -140,6 +142,8 @@ def _dgu_tables(case: Case) -> Iterator[str]:
         yield f"rt = {_toml_quantity(_PAPER_RT * scale, 'ohm', digits=2)}"
         yield f"lt = {_toml_quantity(_PAPER_LT * scale, 'H', digits=2)}"
         yield f"ct = {_toml_quantity(_PAPER_CT / scale, 'F', digits=2)}"
+        if source.droop:
+            yield f"droop = {_toml_quantity(source.droop, 'ohm')}"
         yield from _rating_key(source.rating)
         yield from _load_key(case, node)
 

@@ -62,8 +62,8 @@ def test_baran_and_wus_feeder_runs_as_it_is(call):
     assert report["buses"]["18"]["final_voltage"] == pytest.approx(11_899.34, abs=0.005)
     assert report["losses"] == pytest.approx(129_285, abs=0.5)
     comments = " ".join(re.findall("^# (.*)", Path("s.toml").read_text(), re.MULTILINE))
-    assert "its loads are in kW" in comments
-    assert "Left out: reactance, reactive power" in comments
+    assert "mpc.bus(:, [PD, QD]) / 1e3" in comments
+    assert "Left out: reactance; reactive power" in comments
     assert "File exists" in call("import", DATA / "case33bw.m", "--out=s.toml", status=2).err
 
 
@@ -82,13 +82,16 @@ def test_what_a_dc_grid_cannot_have_is_refused(call, name, cause):
 @pytest.mark.parametrize(
     "statement",
     [
-        "mpc.bus(:, PD) = mpc.bus(:, PD) * 2;",
-        "mpc.bus(18, 3) = 0;",
-        "mpc.bus(:, [PD, QD]) = mpc.bus(:, [PD, QD]) / 1e3;",
+        "mpc.bus(:, PD) = mpc.bus(:, PD) * mpc.bus(:, QD);",
+        "mpc.bus(:, PD) = 2 / mpc.bus(:, VM);",
+        "mpc.bus(:, PD) = mpc.bus(:, PD) / 0;",
+        "mpc.bus(:, PD) = mpc.bus(1:2, PD);",
+        "mpc.bus(34, 3) = 0;",
+        "mpc.bus(18, :) = [];",
+        "mpc.bus(mpc.bus(:, PD) > 1, PD) = 0;",
         "mpc = scale_load(2, mpc);",
         "mpc.version = '2', mpc.bus(2, 3) = 0;",
         "x = '%'; mpc.gen = [];",
-        "PD = 4;",
         "mpc.baseMVA = system('touch ran');",
         "if true\nmpc.baseMVA = 1;\nend",
     ],
