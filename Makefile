@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo quick test lint bench clean
+.PHONY: install demo quick test oldest lint bench clean
 
 install: .venv/has-base
 
@@ -24,6 +24,13 @@ quick: .venv/has-test
 
 test: .venv/has-test
 	$(BIN)/python -m pytest
+
+# The everyday tests, with the lowest version of each dependency that pyproject.toml allows.
+oldest:
+	$(PYTHON) -m venv build/oldest
+	$(PYTHON) tests/support/oldest.py > build/oldest.txt
+	build/oldest/bin/python -m pip install --quiet --requirement build/oldest.txt --editable .
+	build/oldest/bin/python -m pytest --quiet --numprocesses=auto -m "not slow"
 
 # mypy cannot follow setuptools' package-dir, so it reads the packages through links.
 lint: .venv/has-lint

@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process would compile pnpgrid anew
 
-from . import converters, growth, live, lockstep, offline, soak
+from . import converters, files, growth, live, lockstep, offline, soak
 from .tools import Steal
 
 ROWS = {
@@ -30,6 +30,9 @@ ROWS = {
     "sweep": offline.sweep,
     "scale": offline.scale,
     "report": offline.report,
+    "year": files.year,
+    "limits": files.limits,
+    "fuzz": files.fuzz,
     "growth": growth.growth,
     "soak": soak.soak,
 }

@@ -5,20 +5,25 @@ import shutil
 import tempfile
 from contextlib import suppress
 from copy import deepcopy
+from datetime import time
 from pathlib import Path
+from zipfile import ZipFile
 
 import msgpack
 import numpy as np
+import openpyxl
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import CLEAN, PAPER, eventful, simulate, trio
+from support import CLEAN, PAPER, ROOT, eventful, simulate, trio
 from support.pair import Pair
+from support.profiles import with_profile
 
 from pnpgrid import lab
 from pnpgrid.bus import messages as m
 from pnpgrid.bus.codec import DropError, decode, encode
 from pnpgrid.bus.errors import BadInputError
+from pnpgrid.lab.importing.writing import convert
 from pnpgrid.lab.inputs.scenario.resolved import resolved_text
 from pnpgrid.lab.inputs.scenario.scenario import load_scenario, parse_scenario
 from pnpgrid.lab.inputs.values.problems import Problems
@@ -168,3 +173,61 @@ def test_a_run_folder_is_refused_or_read_truly(small_run, edits, name):
         assert np.array_equal(V, small_run.arrays()["V"][: len(V)])
         assert len(V) == 51 or not run.report()["complete"]
         assert run.report()["verdict"]
+
+
+LOGS = sorted((ROOT / "tests/lab/inputs/logs").glob("*.csv"))
+likely_splices = st.lists(
+    st.tuples(
+        st.floats(0, 1),
+        st.integers(0, 8),
+        st.text('019,;:.-" \n#%()[]eWh', max_size=4).map(str.encode),
+    ),
+    min_size=1,
+    max_size=3,
+)
+LOG_KEYS = {
+    "column": st.sampled_from(["P", "Power", "state", "USAGE", "Consumption", "time", ""]),
+    "unit": st.sampled_from(["W", "kWh", "A", "k"]),
+    "energy": st.sampled_from(["meter", "interval"]),
+    "from": st.sampled_from(["2024-06-01 10:10", "10:15", "06-01", "2024-06-01T10:00Z", 5]),
+    "until": st.sampled_from(["2024-06-01 10:20", "11:00", "9999-12-31", "0001-01-01"]),
+    "time": st.sampled_from(["Hour", "End", ["DATE", "END TIME"], ["Day", "Hour"], "P"]),
+    "where": st.just({"entity_id": "sensor.house"}),
+}
+
+
+@settings(max_examples=1500)
+@given(st.sampled_from(LOGS), likely_splices, st.fixed_dictionaries({}, optional=LOG_KEYS))
+def test_a_logs_bytes_and_keys(sample, edits, keys):
+    Path("log.csv").write_bytes(spliced(sample.read_bytes(), edits))
+    for some in (keys, dict(list(keys.items())[:2])):
+        with suppress(BadInputError):
+            events = with_profile({"file": "log.csv", **some}).experiment.events
+            assert all(math.isfinite(event.load.p) for event in events)
+
+
+@settings(max_examples=500)
+@given(likely_splices)
+def test_a_cases_bytes(edits):
+    case = (ROOT / "tests/released/2646503/scenarios/feeder.m").read_bytes()
+    Path("c.m").write_bytes(
+        spliced(case + b"mpc.bus(2:end, [3 4]) = mpc.bus(2:end, 3:4) / 2^2;", edits)
+    )
+    with suppress(BadInputError):
+        _, scenario = convert(Path("c.m"))
+        assert np.isfinite(scenario.experiment.start.state).all()
+
+
+@settings(max_examples=300)
+@given(likely_splices, st.sampled_from(["sheet1.xml", "styles.xml", "workbook.xml"]))
+def test_a_workbooks_parts(edits, damaged):
+    book = openpyxl.Workbook()
+    for row in (["time", "p"], [time(6), 0.3], [time(7), "=B2"]):
+        book.active.append(row)
+    book.active["B2"].number_format = '[>1]0.0,"kW";0.0\\ \\W'
+    book.save("whole.xlsx")
+    with ZipFile("whole.xlsx") as whole, ZipFile("b.xlsx", "w") as copy:
+        for name in whole.namelist():
+            copy.writestr(name, spliced(whole.read(name), edits if name.endswith(damaged) else []))
+    with suppress(BadInputError):
+        assert with_profile("b.xlsx").experiment.events
