@@ -67,6 +67,7 @@ class _Net:
             content = json.loads(content)
         options = content.get("user_pf_options") or {}
         self.considers_temperature = bool(options.get("consider_line_temperature"))
+        self.has_zip_loads = bool(options.get("voltage_depend_loads", True))
         self._tables: dict[str, dict[str, Row]] = {}
         for name, item in content.items():
             is_table = isinstance(item, dict) and item.get("_class") == "DataFrame"
@@ -228,7 +229,11 @@ def _read_ac_feeder(net: _Net) -> Case:
         if row["et"] == _BUS_SWITCH:
             _add_bus_switch(case, row, out_of_service)
     for row in net.in_service("load"):
-        _add_zip_load(case, row)
+        if net.has_zip_loads:
+            _add_zip_load(case, row)
+        else:
+            case.add_load(_id(row["bus"]), as_power=_watts(row))
+            case.assume("All loads are constant powers, as the network's options ask.")
     _add_constant_powers(net, case)
     for row in net.in_service("shunt"):
         _add_shunt(case, row)
@@ -239,7 +244,9 @@ def _read_ac_feeder(net: _Net) -> Case:
     case.assume(
         "A line's rating is √3 times that of each phase, so that its loading stays the same."
     )
-    case.leave_out("reactance", "line capacitance", "reactive power", "limits of voltage")
+    case.leave_out(
+        "reactance", "line capacitance", "reactive power", "limits of voltage and loading"
+    )
     return case
 
 

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from scipy.integrate import trapezoid
 from support import alone, dgu, event, line, load, peers, recorded, shared, simulate, trio
 from support.pair import Pair
 
@@ -298,6 +299,6 @@ def test_the_charge_counter_is_exact(tmp_path):
     )
     run = simulate(tmp_path, alone(0.1, controller="law.py:Law"))
     fine = run.arrays("1 us")
-    charge = np.trapezoid(fine["I"][:96_001, 0], dx=1e-6)
+    charge = trapezoid(fine["I"][:96_001, 0], dx=1e-6)
     assert run.arrays()["signals"][-1, 0] == pytest.approx(charge, rel=1e-7)
     assert len(lab.Sample(*range(8))) == len(lab.Nameplate(*range(8))) == 8  # as released

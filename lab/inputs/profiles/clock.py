@@ -16,13 +16,17 @@ from pnpgrid.plant.grid.state import Array
 
 from . import timestamps
 from .layout import Layout, LogColumn, time_heading
-from .request import Request
+from .request import OPEN, Request
 from .timestamps import Times, TimestampError
 
 _SECONDS_IN = {"hour": 3600, "minute": 60, "second": 1}
 _CALENDAR = ("year", "month", "day")
-_START = re.compile(r"start|begin|from", re.IGNORECASE)  # in the heading of an interval's start
+_START = re.compile(
+    r"start|begin|from|début|\bv[oa]n\b", re.IGNORECASE
+)  # in the heading of an interval's start
 _DAY_NUMBER = re.compile(r"(3[7-9]|[4-6]\d)\d{3}([.,]\d+)?")  # a spreadsheet's date in this century
+_UNIT_OF_HEADING = {"millis": "ms", "milliseconds": "ms", "micros": "us", "minutes": "min"}
+_PACKED_CLOCK = re.compile(r"([01]\d|2[0-4])([0-5]\d)([0-5]\d)?")  # such as 0945 or 094500
 _SAMPLE = 10_000  # times in which the decimal mark is looked for
 _MAX_ELAPSED = 1e9  # s; a larger number is some code for a date
 
@@ -31,7 +35,9 @@ class TimeColumn(NamedTuple):
     """A column that holds the time, or a part of it."""
 
     column: LogColumn
-    role: str  # "stamp" for a date, a clock or both; "elapsed"; or a part such as "month"
+    # "stamp" for a date, a clock or both; "packed clock"; "am or pm"; "elapsed"; or a part such as
+    # "month"
+    role: str
     unit: str  # a unit or a format such as "dd/mm/yyyy", if the header gives one
 
 
@@ -41,7 +47,7 @@ def _named_role(column: LogColumn) -> str | None:
     return next((heading.column.key for heading in headings), None)
 
 
-def _time_column(layout: Layout, column: LogColumn) -> TimeColumn:
+def _time_column(layout: Layout, column: LogColumn, has_date: bool) -> TimeColumn:
     first, named = layout.first_value(column), _named_role(column)
     units = [heading.unit for heading in map(time_heading, column.parts) if heading]
     units += [part.strip("()[]") for part in column.below]
@@ -49,15 +55,30 @@ def _time_column(layout: Layout, column: LogColumn) -> TimeColumn:
     if timestamps.split(first) or timestamps.is_unix_time(first) or named == "date":
         formats = (unit for unit in units if re.match(r"[dmyh]+\W", unit, re.IGNORECASE))
         return TimeColumn(column, "stamp", next(formats, ""))
+    if first.lower() in ("am", "pm"):
+        return TimeColumn(column, "am or pm", "")
     if named in (*_CALENDAR, *_SECONDS_IN):
         return TimeColumn(column, named, "")
+    units += [_UNIT_OF_HEADING.get(column.name.lower(), "")]
+    if unit_scale(column.name, "time"):  # the heading is a unit alone, such as "ms"
+        units.append(column.name)
+    if not any(units):
+        cells = [row.cell(column.k) for row in layout.sample if is_number(row.cell(column.k))]
+        is_morning = re.fullmatch(r"0[1-9]\d{4}", first)  # seconds would not be written so
+        if all(map(_PACKED_CLOCK.fullmatch, cells)) and (has_date or is_morning):
+            return TimeColumn(column, "packed clock", "")
     return TimeColumn(column, "elapsed", next(filter(None, units), ""))
 
 
 def time_columns(layout: Layout, request: Request) -> list[TimeColumn]:
     """Return the columns that make up the time, or raise BadInputError."""
-    if request.time:
-        return [_time_column(layout, layout.find(heading)) for heading in request.time]
+    chosen = [layout.find(heading) for heading in request.time] or _find_time(layout, request)
+    halves = [c for c in layout.columns if layout.first_value(c).lower() in ("am", "pm")]
+    has_date = any(timestamps.split(layout.first_value(column)) for column in chosen)
+    return [_time_column(layout, c, has_date) for c in dict.fromkeys([*chosen, *halves[:1]])]
+
+
+def _find_time(layout: Layout, request: Request) -> list[LogColumn]:
     stamps = {
         column: parts
         for column in layout.columns
@@ -94,9 +115,9 @@ def time_columns(layout: Layout, request: Request) -> list[TimeColumn]:
     if not chosen:
         raise BadInputError(
             f"has no column for the time among {layout.listed()}; name it, as in"
-            + request.line_with(time=layout.columns[0].name)
+            + request.line_with(time=OPEN)
         )
-    return [_time_column(layout, column) for column in chosen]
+    return chosen
 
 
 def _one_of(columns: list[LogColumn], request: Request) -> list[LogColumn]:
@@ -120,7 +141,10 @@ def read_times(
     """Return the time of each row, or raise TimestampError. `cells` has a list for each column."""
     by_role: dict[str, list[list[str]]] = {}
     for column, texts in zip(columns, cells, strict=True):
-        by_role.setdefault(column.role, []).append(texts)
+        if column.role == "packed clock":
+            by_role.setdefault("stamp", []).append(list(map(_with_colons, texts)))
+        else:
+            by_role.setdefault(column.role, []).append(texts)
     unit = " ".join(column.unit for column in columns).strip()
     count = len(cells[0])
     if "elapsed" in by_role:
@@ -132,6 +156,7 @@ def read_times(
     times = Times(np.zeros(count), kind="clock")
     if stamps := by_role.get("stamp"):
         stamps.sort(key=lambda texts: not getattr(timestamps.split(texts[0]), "date", ""))
+        stamps += by_role.get("am or pm", [])
         texts = stamps[0] if len(stamps) == 1 else list(map(" ".join, zip(*stamps, strict=True)))
         if timestamps.is_unix_time(texts[0]):
             return timestamps.read_unix_times(texts)
@@ -155,6 +180,11 @@ def read_times(
         kind = "date" if "year" in numbers else "date without year"
         return Times(local + _midnights(numbers), kind=kind)
     return times._replace(local=local + numbers.get("day", 0) * timestamps.DAY)
+
+
+def _with_colons(text: str) -> str:
+    match = _PACKED_CLOCK.fullmatch(text)
+    return ":".join(filter(None, match.groups())) if match else text
 
 
 def _clock(text: str, row: int) -> float:

@@ -14,7 +14,7 @@ from .request import Request
 
 _DEVICE = re.compile(
     r"(?<![a-z])(id|entity|device|sensor|meter|channel|serial|sn|node|bus|dgu|circuit|inverter"
-    r"|site|topic|mpan|ean|units?|field)(_?(id|no|number|name|key))?\W*$",
+    r"|site|series|topic|mpan|ean|units?|field)(_?(id|no|number|name|key))?\W*$",
     re.IGNORECASE,
 )
 _MAX_COLUMNS = 50  # that are looked at
@@ -53,7 +53,7 @@ def check_one_device(
     listed = ", ".join(map(show, different[:_MAX_LISTED]))
     if len(different) > _MAX_LISTED:
         listed += f" and {len(different) - _MAX_LISTED} more"
-    line = request.line_with(where={**request.where, column.name: different[0]})
+    line = request.line_with(where={**request.written.get("where", {}), column.name: different[0]})
     if _DEVICE.search(column.name) or goes_back or shares_times:
         raise BadInputError(
             f"has rows for {listed} in its column {show(column.name)}, which are not one load; "

@@ -103,7 +103,7 @@ class Layout:
 
 def _has_words(text: str, words: str) -> bool:
     """Return whether a text holds these whole words in a row, in upper or lower case."""
-    return bool(re.search(rf"(?<!\w){re.escape(words.strip())}(?!\w)", text, re.IGNORECASE))
+    return bool(re.search(rf"(?<![^\W_]){re.escape(words.strip())}(?![^\W_])", text, re.IGNORECASE))
 
 
 def _has_timestamp(row: Row) -> bool:

@@ -21,8 +21,9 @@ from pnpgrid.lab.inputs.tables.headings import Heading, possible_splits
 from pnpgrid.lab.inputs.values.problems import Problems, show
 from pnpgrid.lab.inputs.values.units import unit_scale, written_unit
 
+from .advice import advice_for_unclear, numeric_columns
 from .log import Log
-from .units import KEY_OF_KIND, advice_for_unclear, kind_of, numeric_columns, stated_unit, unit_of
+from .units import KEY_OF_KIND, kind_of, stated_unit, unit_of
 
 NO_NODE = ""  # stands for the node of a column whose heading names none
 _VOLTAGE_HEADING = re.compile(r"volt|^[uv](bus|dc)?(\b|_)|[ _(\[]k?v[)\]]?$", re.IGNORECASE)
@@ -74,13 +75,11 @@ def _parts_by_heading(log: Log, known: Vocabulary, problems: Problems) -> list[L
     layout, is_wide = log.layout, known.read_special is not None
     texts = ["" if column.k in log.used else column.heading for column in layout.columns]
     if not any(map(known.meaning, texts)) or (log.request.energy and not is_wide):
+        listed = layout.listed(log.used) or "its headings"
         if is_wide:
             advice = 'head each with a node\'s exact id and a unit, as in "house (kW)"'
-        else:
-            advice = advice_for_unclear(log)
-        raise BadInputError(
-            f"has no column of load among {layout.listed(log.used) or 'its headings'}; {advice}"
-        )
+            raise BadInputError(f"has no column of load among {listed}; {advice}")
+        raise BadInputError(f"has the columns {listed}. {advice_for_unclear(log)}")
     header = read_header(texts, known, log.sheet.place(layout.main_row.number), problems)
     header = _with_all_units(header, log)
     check_units(header, problems)

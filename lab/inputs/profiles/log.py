@@ -17,7 +17,7 @@ from pnpgrid.lab.inputs.values.problems import Problems, show
 
 from . import timestamps
 from .clock import read_times, time_columns
-from .layout import find_layout
+from .layout import find_layout, time_heading
 from .request import Request
 from .timestamps import Times, TimestampError
 
@@ -62,19 +62,26 @@ class Log:
         self.notes = list(layout.notes)  # `read_times` adds the legend below the data
         self.used: set[int] = set()  # the columns of the time and of `where`, after `read_times`
         self.row_numbers: list[int] = []  # of each row of data, after `read_times`
-        self._where: dict[int, str] = {}
+        self._where: dict[int, set[str]] = {}
 
     def is_kept(self, row: Row) -> bool:
         """Return whether a row has the values that `where` asks for."""
-        return all(_plain(row.cell(k)) == wanted for k, wanted in self._where.items())
+        return all(_plain(row.cell(k)) in wanted for k, wanted in self._where.items())
 
     def read_times(self, max_rows: int | None) -> Times:
         """Return the time of each row of data. Refuse the log at once beyond `max_rows` rows."""
         layout, request = self.layout, self.request
         columns = time_columns(layout, request)
-        self._where = {layout.find(name).k: _plain(value) for name, value in request.where.items()}
+        self._where = {
+            layout.find(name).k: set(map(_plain, values)) for name, values in request.where.items()
+        }
         indices = [column.column.k for column in columns]
         self.used = {*indices, *self._where}
+        for column, role, unit in columns:
+            if role == "elapsed" and not (unit or time_heading(column.heading)):
+                self._problems.warn(
+                    self.sheet.name, f"its time {show(column.name)} is read as seconds"
+                )
         cells: list[list[str]] = [[] for _ in columns]
         least_rows = 0 if self._where else self.sheet.least_rows - _MAX_LEGEND
         if max_rows is not None and least_rows > max_rows:
@@ -147,17 +154,17 @@ class Log:
         for k, (name, wanted) in zip(self._where, self.request.where.items(), strict=False):
             values: dict[str, None] = {}
             for row in self._rows():
-                if _plain(row.cell(k)) == self._where[k]:
+                if _plain(row.cell(k)) in self._where[k]:
                     break
                 if len(values) < _MAX_LISTED and row.cell(k):
                     values[row.cell(k)] = None
             else:
                 return BadInputError(
-                    f"has no row in which {show(name)} is {show(wanted)}; "
+                    f"has no row in which {show(name)} is {' or '.join(map(show, wanted))}; "
                     f"that column has {', '.join(map(show, values)) or 'no value'}"
                 )
-        wanted = " that where keeps" if self._where else ""
-        return BadInputError(f"has no row with a time{wanted}")
+        kept = " that where keeps" if self._where else ""
+        return BadInputError(f"has no row with a time{kept}")
 
 
 def _plain(value: str) -> str:

@@ -12,21 +12,30 @@ from pnpgrid.bus.limits import MAX_LOG_CELLS
 from pnpgrid.lab.inputs.tables.header import surplus_cell_problem
 from pnpgrid.lab.inputs.tables.headings import spelling_of
 from pnpgrid.lab.inputs.tables.numbers import as_cell, decimal_mark, is_gap, is_number
-from pnpgrid.lab.inputs.tables.sheet import SheetError
+from pnpgrid.lab.inputs.tables.sheet import Row, SheetError
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.lab.inputs.values.problems import Problems, show
-from pnpgrid.lab.inputs.values.units import Cell, QuantityError, parse_quantity
+from pnpgrid.lab.inputs.values.units import (
+    Cell,
+    QuantityError,
+    parse_quantity,
+    standalone_text,
+    written_unit,
+)
 from pnpgrid.plant.grid.state import Array
 
 from .devices import check_one_device, label_columns
 from .energy import EnergyError, power_of_intervals, power_of_meter
+from .layout import LogColumn
 from .loads import NO_NODE, LoadPart, load_parts, vocabulary
 from .log import Log, too_many_rows
-from .request import read_request
-from .units import kind_of
+from .request import OPEN, read_request
+from .units import kind_of, likely_energy, unit_column
 from .window import Window, choose_window
 
+_FEW_ROWS = 12  # so few energies may well rise from each to the next
 _MAX_BEFORE = 1000  # rows before `from` that are searched for the values in force then
+_MISSING = re.compile(r"-9999+([.,][09]*)?")
 _DIGITS = 12  # significant digits of a sum or a mean power; more would be rounding errors
 
 Changes = dict[int, Any]  # the values of one part of a load, by position in the window
@@ -100,18 +109,21 @@ class _PlayedRows:
             self._decimal = decimal_mark(first_numbers, log.sheet.delimiter)
 
     def _read_cells(self, indices: list[int], is_wide: bool) -> dict[int, list[str]]:
-        """Return the cells of these columns. Check the rows' order, and that they are one load."""
+        """Return the cells of these columns, from the oldest row to the newest."""
         log, window = self._log, self._window
-        labels = label_columns(log.layout, {*log.used, *indices})
+        found = {} if is_wide else {k: unit_column(log.layout.columns[k], log) for k in indices}
+        units = {k: column.k for k, column in found.items() if column}
+        labels = label_columns(log.layout, {*log.used, *indices, *units.values()})
         cells: dict[int, list[str]] = {k: [] for k in (*indices, *(c.k for c in labels))}
         headings = [column.name for column in log.layout.columns]
         changes, node_of = 0, {k: part.node for part in self._parts for k in part.units}
         for count, row in enumerate(log.rows_at(window.rows)):
-            if text := surplus_cell_problem(row, headings, log.sheet.delimiter):
-                raise SheetError(f"{log.sheet.place(row.number)}: {text}")
+            self._check_width(row, headings)
             changed_nodes = set()
             for k, column in cells.items():
                 cell = row.cell(k)
+                if k in units and is_number(cell) and not written_unit(cell):
+                    cell = type(cell)(f"{cell} {row.cell(units[k])}".strip())
                 if column and cell == column[-1]:
                     cell = column[-1]  # one copy of the text saves memory
                 elif k in node_of and not is_gap(cell):
@@ -123,6 +135,22 @@ class _PlayedRows:
         if window.rows[0] > window.rows[-1]:  # the newest row is first
             for column in cells.values():
                 column.reverse()
+        self._check_one_series(labels, cells)
+        return {k: cells[k] for k in indices}
+
+    def _check_width(self, row: Row, headings: list[str]) -> None:
+        """Refuse a row with a cell too many. Warn of one that may have lost a cell."""
+        sheet = self._log.sheet
+        if text := surplus_cell_problem(row, headings, sheet.delimiter):
+            raise SheetError(f"{sheet.place(row.number)}: {text}")
+        is_short = len(row.cells) < len(headings) == len(self._log.layout.sample[0].cells)
+        if is_short and sheet.delimiter and len(row.cells) > max(self._log.used) + 2:
+            text = "has rows with fewer cells than its header; check that no column has moved"
+            self._problems.warn(sheet.name, text)
+
+    def _check_one_series(self, labels: list[LogColumn], cells: dict[int, list[str]]) -> None:
+        """Raise BadInputError if the rows are of several devices, or out of order."""
+        log, window = self._log, self._window
         for label in labels:
             if doubt := check_one_device(label, cells[label.k], window.t, log.request):
                 self._problems.warn(log.sheet.name, doubt)
@@ -132,7 +160,6 @@ class _PlayedRows:
                 "is earlier than the row before it. If the clock changed from summer time there, "
                 "play a part without that change, or export the log in UTC",
             )
-        return {k: cells[k] for k in indices}
 
     @property
     def _before(self) -> int:
@@ -147,6 +174,10 @@ class _PlayedRows:
         rows = {node: list(self._tables(node, parts)) for node, parts in parts_of.items()}
         if not any(rows.values()):
             raise BadInputError("has no value for r, i or p in the part to play")
+        start = min(tables[0].values["t"] for tables in rows.values() if tables)
+        if start > 0 and self._window.time_of_day is not None:
+            text = f"has no value for its first {start:g} s, so its profile does not act until then"
+            self._problems.warn(self._log.sheet.name, text)
         return rows
 
     def _tables(self, node: str, parts: dict[str, Changes]) -> Iterator[Table]:
@@ -191,7 +222,19 @@ class _PlayedRows:
         if (decimal := self._log.request.decimal) and not isinstance(text, Cell):
             thousands = "," if decimal == "." else r"\."
             text = re.sub(rf"(?<=\d){thousands}(?=\d{{3}}(?!\d))", "", text)
-        return as_cell(text, unit, self._decimal)
+        cell, log = as_cell(text, unit, self._decimal), self._log
+        try:
+            standalone_text(cell)
+        except QuantityError:
+            line = log.request.line_with(decimal=OPEN)
+            raise BadInputError(
+                f"has the number {show(text)}, whose point or comma may mark decimals or "
+                f'thousands; say whether decimals follow "." or ",", in{line}'
+            ) from None
+        if _MISSING.fullmatch(text):
+            doubt = f"{show(text)} is played as it stands, but may mark a missing sample"
+            self._problems.warn(log.sheet.name, doubt)
+        return cell
 
     def _numbers(self, column: int, unit: str) -> Array:
         """Return a column in SI units, or in watt-hours. A gap is NaN."""
@@ -218,6 +261,9 @@ class _PlayedRows:
             if energy == "meter":
                 columns = np.array([power_of_meter(window, x, warn) for x in columns])
             elif energy:
+                for column in (self._log.layout.columns[k] for k in part.units):
+                    if likely_energy(column, self._log) == "meter" and len(window.t) > _FEW_ROWS:
+                        warn(0, f'{show(column.name)} never falls; is it energy = "meter"?')
                 # Of several tariffs, only the one that is in force may have a value.
                 has_value = ~np.isnan(columns).all(axis=0)
                 total = np.where(has_value, np.nansum(columns, axis=0), np.nan)

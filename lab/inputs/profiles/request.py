@@ -10,6 +10,7 @@ from pnpgrid.lab.inputs.tables.cells import is_table_text
 from pnpgrid.lab.inputs.values.keys import Table
 
 _EXAMPLE = '{ file = "log.csv", column = "Power (W)" }'
+OPEN = "?"  # stands in a line to paste for what only the user knows
 _BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")  # in TOML
 
 
@@ -21,7 +22,7 @@ class Request:
     columns: tuple[str, ...] = ()  # the headings of the columns to add up
     unit: str = ""
     energy: str | None = None  # "interval" or "meter"
-    where: Mapping[str, str] = field(default_factory=dict)  # a value for each of some headings
+    where: Mapping[str, list[str]] = field(default_factory=dict)  # the values to keep, by heading
     start: str | None = None  # the key `from`
     until: str | None = None
     time: tuple[str, ...] = ()  # the headings of the time
@@ -33,7 +34,8 @@ class Request:
         """Return the line of a scenario that asks for the same, with these keys added."""
         file = "FRAME" if is_table_text(self.file) else self.file
         values = {"file": file, **self.written, **keys} | {"file": file}
-        return f"\n      profile = {_toml(values)}"
+        line = f"\n      profile = {_toml(values)}"
+        return f"{line}  # replace each {OPEN}" if OPEN in keys.values() else line
 
 
 def _toml(value: Any) -> str:
@@ -63,22 +65,28 @@ def read_request(owner: Table) -> Request | None:
     if not isinstance(where, Mapping):
         table.reject("where", 'should be a heading and a value, such as { device = "fridge" }')
         where = {}
+    if (decimal := table.get("decimal")) not in (None, ".", ","):
+        table.reject("decimal", 'should be "." or ","')
     start, until = table.get("from"), table.get("until")
     request = Request(
         file=str(file),
         columns=_headings(table, "column"),
         unit=str(table.get("unit") or "").strip(),
         energy=table.choice("energy", ("interval", "meter")),
-        where={str(heading): str(wanted) for heading, wanted in where.items()},
+        where={str(heading): _texts(wanted) for heading, wanted in where.items()},
         start=None if start is None else str(start),
         until=None if until is None else str(until),
         time=_headings(table, "time"),
         dayfirst=None if table.get("dayfirst") is None else table.truth("dayfirst", default=False),
-        decimal=table.choice("decimal", (".", ",")),
+        decimal=decimal,
         written=table.values,
     )
     table.finish()
     return request if len(table.problems.found) == problems_before else None
+
+
+def _texts(value: Any) -> list[str]:
+    return list(map(str, value if isinstance(value, list) else [value]))
 
 
 def _headings(table: Table, key: str) -> tuple[str, ...]:

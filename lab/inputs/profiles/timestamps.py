@@ -17,6 +17,18 @@ from pnpgrid.plant.grid.state import Array
 DAY = 86_400  # s
 
 _MONTH_NAME = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}\.?"
+_ZONE_NAMES = {  # by the hours that they are ahead of UTC
+    3: "eest",
+    2: "cest mesz eet",
+    1: "cet mez bst west dst",  # some loggers mark only summer time, with DST
+    0: "wet",
+    -4: "edt",
+    -5: "est cdt",
+    -6: "cst mdt",
+    -7: "mst pdt",
+    -8: "pst",
+}
+_ZONES = {name: hours for hours, names in _ZONE_NAMES.items() for name in names.split()}
 _TIMESTAMP = re.compile(
     rf"""
     (?: (?P<date>
@@ -24,13 +36,16 @@ _TIMESTAMP = re.compile(
           | \d\d?[-/.]\d\d?[-/.](?:\d{{4}}|\d\d)
           | (?:19|20)\d{{6}}
           | (?:\d\d?\.?[- ]{_MONTH_NAME}|{_MONTH_NAME}[ ]\d\d?,?)[- ](?:\d{{4}}|\d\d)
-        ) (?:$|[t_:, -]+)
+        ) (?: $ | [t_:, -]+ | (?<=\d{{8}})(?=\d{{4}}) )
     )?
     (?: (?P<clock>
-            (?: \d{{1,4}}:\d\d(?::\d\d)?(?:[.,]\d+)? | (?<=\d[:t_])\d{{4}}(?:\d\d)? )
+            (?: \d{{1,4}}:\d\d(?::\d\d)?(?:[.,]\d+)?
+              | (?:(?<=\d[:t_])|(?<=\d{{8}}))\d{{4}}(?:\d\d)? )
             (?:\s*[ap]m)?
         )
-        \s* (?P<zone> z | (?:utc|gmt)?[+-]\d\d(?::?\d\d)? | utc | gmt )?
+        \s*
+        (?P<zone> z | (?:utc|gmt)?[+-]\d\d(?::?\d\d)? | utc | gmt | {"|".join(_ZONES)} )?
+        (?: \s(?:-|to)\s\d.* )?  # the end of an interval
     )?
     """,
     re.IGNORECASE | re.VERBOSE,
@@ -39,11 +54,11 @@ _CLOCK = re.compile(r"(\d+?):?(\d\d)(?::?(\d\d))?(?:[.,](\d+))?\s*(?:([ap])m)?",
 _YEAR_LAST = re.compile(r"\d\d?[-/.]\d\d?[-/.]\d+")  # its day may come first or second
 _CLEAR_FORMATS = ("%Y-%m-%d", "%d-%b-%Y", "%b-%d-%Y", "%d-%b-%y", "%b-%d-%y")
 _DAY_FIRST, _MONTH_FIRST = ("%d-%m-%Y", "%d-%m-%y"), ("%m-%d-%Y", "%m-%d-%y")
+_NO_ZONE = ("", "DST")
 _MAX_DATES = 50_000  # different dates in one log
 
-# In seconds or milliseconds. The first digit must be 1, since 2024060123 may be a date and hour.
-_UNIX_TIME = re.compile(r"1\d{9}(\d{3})?([.,]\d+)?")
-_MAX_UNIX_SECONDS = 1e11  # a larger Unix time is in milliseconds
+# In seconds or a smaller unit. The first digit must be 1, as 2024060123 may be a date and an hour.
+_UNIX_TIME = re.compile(r"1\d{9}(\d{3}){0,3}([.,]\d+)?")
 
 
 class TimestampError(ValueError):
@@ -83,7 +98,7 @@ def split(text: str) -> Parts | None:
 
 
 def is_unix_time(text: str) -> bool:
-    """Return whether a number can be the seconds or milliseconds since 1970, in this century."""
+    """Return whether a number can be the time since 1970, in seconds or down to nanoseconds."""
     return bool(_UNIX_TIME.fullmatch(text))
 
 
@@ -93,7 +108,7 @@ def read_unix_times(texts: Sequence[str]) -> Times:
         if not is_unix_time(text):
             raise TimestampError(row, f"is not a time like that of the first row, {texts[0]}")
     numbers = np.array([float(text.replace(",", ".")) for text in texts])
-    seconds = numbers / 1e3 if numbers[0] > _MAX_UNIX_SECONDS else numbers
+    seconds = numbers / 1000 ** round(np.log10(numbers[0] / 1e9) / 3)
     return Times(seconds, offset=np.zeros(len(texts)))
 
 
@@ -115,7 +130,7 @@ def read_timestamps(
     seconds = _each_once(
         clocks, lambda some: [seconds_after_midnight(c, in_minutes=in_minutes) for c in some]
     )
-    offset = _each_once(zones, lambda some: list(map(_utc_offset, some))) if zones[0] else None
+    offset = _each_once(zones, lambda some: list(map(_utc_offset, some))) if any(zones) else None
     if dates[0]:
         if dayfirst is None and re.match(r"d+\W+m|m+\W+d", time_format):
             dayfirst = time_format.startswith("d")
@@ -140,7 +155,11 @@ def _split_all(texts: Sequence[str]) -> tuple[list[str], list[str], list[str]]:
     one_copy: Callable[[str, str], str] = dict[str, str]().setdefault  # of each text, for memory
     for row, match in enumerate(map(_TIMESTAMP.fullmatch, texts)):
         date, clock, zone = match.groups("") if match else ("", "", "")
-        if not (date or clock) or (not date) != (not first.date) or (not zone) != (not first.zone):
+        if (
+            not (date or clock)
+            or (not date) != (not first.date)
+            or (zone in _NO_ZONE) != (first.zone in _NO_ZONE)
+        ):
             raise TimestampError(row, f"is not a time like that of the first row, {texts[0]}")
         dates.append(one_copy(date, date))
         clocks.append(one_copy(clock, clock))
@@ -168,6 +187,11 @@ def _midnights(
     if dayfirst is not None or not any(map(_YEAR_LAST.fullmatch, set(dates))):
         return read(_DAY_FIRST if dayfirst else _MONTH_FIRST), dayfirst
     as_day_first, as_month_first = read(_DAY_FIRST), read(_MONTH_FIRST)
+    # In 24-06-13 and 24-06-14, the number that counts up is the day, and not the year.
+    as_year_first = read(("%y-%m-%d",))
+    spans = np.ptp([as_day_first, as_month_first], axis=1)
+    if not np.isnan(as_year_first).any() and not (spans <= np.ptp(as_year_first)).any():
+        return as_year_first, None
     bad_day_first, bad_month_first = np.isnan(as_day_first).sum(), np.isnan(as_month_first).sum()
     if bad_day_first or bad_month_first:  # a number above 12 settles it
         dayfirst = bool(bad_day_first <= bad_month_first)
@@ -216,6 +240,8 @@ def seconds_after_midnight(clock: str, *, in_minutes: bool = False) -> float:
 
 def _utc_offset(zone: str) -> int:
     """Return the seconds by which a zone such as "+01:00" is ahead of UTC."""
+    if zone.lower() in _ZONES:
+        return 3600 * _ZONES[zone.lower()]
     digits = re.sub(r"\D", "", zone).ljust(4, "0")
     offset = 3600 * int(digits[:2]) + 60 * int(digits[2:])
     return -offset if "-" in zone else offset

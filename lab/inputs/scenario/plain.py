@@ -63,6 +63,8 @@ def _is_like_a_file(frame: Any, key: str) -> bool:
 
 def _csv_text(frame: Any) -> str:
     """Return the CSV file of a data frame or a series. An index of times becomes a column."""
+    if hasattr(frame.index, "to_timestamp"):  # periods, such as months
+        frame = frame.to_timestamp()
     index = frame.index
     if index.dtype.kind == "m":  # durations, which pandas would write as "0 days 00:01:00"
         frame = frame.set_axis(index.total_seconds().rename("t (s)"))

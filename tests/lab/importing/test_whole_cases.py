@@ -205,6 +205,9 @@ def test_phases_temperature_and_what_is_out_of_service(pp, net, from_net, is_con
     pp.create_asymmetric_sgen(net, 1, 0.003)
     net.line["temperature_degree_celsius"] = 70.0
     pp.set_user_pf_options(net, consider_line_temperature=is_considered)
+    if is_considered:
+        net.load["const_z_p_percent"] = 100.0
+        pp.set_user_pf_options(net, voltage_depend_loads=False)
     high = pp.create_bus(net, 20, in_service=False)
     pp.create_transformer(net, high, 0, "0.25 MVA 20/0.4 kV")
     pp.create_load(net, high, 1)

@@ -47,12 +47,15 @@ def test_pasting_what_the_errors_offer_leads_to_a_profile(sample, monkeypatch):
             assert steps(with_profile(profile))
             return
         except lab.BadInputError as error:
-            profile = tomllib.loads(re.search("profile = .*", str(error))[0])["profile"]
+            line = re.search("profile = .*", str(error))[0].replace('unit = "?"', 'unit = "W"')
+            profile = tomllib.loads(line.replace('energy = "?"', 'energy = "interval"'))["profile"]
     pytest.fail(f"{profile} is still refused")
 
 
 def test_an_unclear_file_lists_its_columns_and_offers_a_line():
-    with pytest.raises(lab.BadInputError, match=r'among "U \(V\)", "Import \(kWh\)"') as error:
+    with pytest.raises(
+        lab.BadInputError, match=r'the columns "U \(V\)", "Import \(kWh\)"'
+    ) as error:
         play("time,U (V),Import (kWh) | 10:00,48,500.0 | 10:30,48,500.1")
     assert pasted(error) == {"file": "log.csv", "column": "Import (kWh)", "energy": "meter"}
     assert steps(with_profile(pasted(error))) == [(0, 200)]
@@ -96,6 +99,22 @@ H = 3600
         ("t;p | 0;4,233", {"decimal": ","}, [(0, 4.233)]),
         ("t,Power (A) | 0,5", {"column": "Power (A)", "unit": "kW"}, [(0, 5000)]),
         ("t,p,unit | 0,5,kW", {}, [(0, 5000)]),
+        ("t,v,Einheit | 0,1,kW | 1,900,W", {"column": "v"}, [(0, 1000), (1, 900)]),
+        ("t,pv,unit,load,unit | 0,1,kW,100,W", {"column": "load"}, [(0, 100)]),
+        ("t,Load K W | 0,1", {"column": "Load"}, [(0, 1000)]),
+        ("t,Power,x | 0,1,kW", {"column": "Power"}, [(0, 1000)]),
+        ("# power in kilowatts | t,Power | 0,1", {}, [(0, 1000)]),
+        ("t,id,p | 0,a,1 | 1,b,2 | 2,c,3", {"where": {"id": ["a", "c"]}}, [(0, 1), (2, 3)]),
+        ("Time,Half,p | 11:00,AM,1 | 01:00,PM,2", {}, [(0, 1), (2 * H, 2)]),
+        ("time,p | 24-06-13 23:00,1 | 24-06-14 00:00,2", {}, [(0, 1), (H, 2)]),
+        ("time,p | 095959,1 | 100000,2", {}, [(0, 1), (1, 2)]),
+        ("date,time,p | 2024-06-01,1145,1 | 2024-06-01,1245,2", {}, [(0, 1), (H, 2)]),
+        ("time,p | 202406011145,1 | 202406011245,2", {}, [(0, 1), (H, 2)]),
+        ("time,p | 1717243200000000000,1 | 1717243260000000000,2", {}, [(0, 1), (60, 2)]),
+        ("time,p | 2024-10-27 02:30 CEST,1 | 2024-10-27 02:30 CET,2", {}, [(0, 1), (H, 2)]),
+        ("time,p | 2024-10-27 02:30 DST,1 | 2024-10-27 02:30,2", {}, [(0, 1), (H, 2)]),
+        ("MTU,p | 13.06.2024 00:00 - 01:00,1 | 13.06.2024 01:00 - 02:00,2", {}, [(0, 1), (H, 2)]),
+        ("millis,p | 0,1 | 1000,2", {"time": "millis"}, [(0, 1), (1, 2)]),
         ("t,value | 0,5", {"unit": "kW"}, [(0, 5000)]),
         ("t,L1 (kW),L2 (W) | 0,1,5 | 1,,7", {"column": ["L1", "L2"]}, [(0, 1005), (1, 1007)]),
         (TARIFFS, {"column": ["T1", "T2"], "energy": "interval"}, [(0, 10), (H, 20), (3 * H, 10)]),
@@ -132,7 +151,7 @@ def test_what_the_user_says_is_followed(text, keys, expected):
         ("t,Power (A) | 0,5", {"column": "Power (A)"}, "gives no unit"),
         ("t,G (W/m2) | 0,5", {"column": "G"}, "gives no unit"),
         ("t,Q (kvar) | 0,5", {"column": "Q"}, "gives no unit"),
-        ("t,p | s,kilowatt | 0,5", {}, "gives no unit"),
+        ("t,p | s,horsepower | 0,5", {}, "gives no unit"),
         ("t,x (W),y (A) | 0,5,1", {"column": ["x", "y"]}, "cannot be added"),
         ("t,E (Wh) | 0,900 | 1,0 | 2,5", {"energy": "meter"}, "row 3: has less than half"),
         ("t,E (Wh) | 0,9 | 0,10", {"energy": "interval"}, "has the time of the row before"),
@@ -143,7 +162,11 @@ def test_what_the_user_says_is_followed(text, keys, expected):
         ('time,p,note | 10:00,1,"oops | 11:00,3,', {}, "row 2: a quote"),
         ("t,Gerät,p | 0,a,1 | 0,b,9 | 1,a,1 | 1,b,9", {}, r'where = \{ "Gerät" = "a" \}'),
         ("t,name,p | 0,a,1 | 1,a,1 | 0,b,9 | 1,b,9", {}, "which are not one load"),
-        ("t,v,unit | 0,1,kW | 1,900,W", {"column": "v"}, "which are not one load"),
+        ("Series,t,p | a,0,1 | a,1,2 | b,2,9", {}, "which are not one load"),
+        ("t,Power (x10 W) | 0,5", {"column": "Power"}, "gives no unit"),
+        ("t,#,Curr | 0,1,5", {}, r'column = "\?", unit = "\?"'),
+        ("t,E (Wh) | 0,1 | 1,2", {}, r'energy = "\?"'),
+        ("t;p | 0;1.200", {}, r'decimal = "\?"'),
         ("time,p | 2024-01-01,1 | 2024-03-01,2", {}, "more than 31 days into the run"),
     ],
 )
@@ -156,6 +179,15 @@ def test_what_is_unclear_is_refused_with_its_cause(text, keys, fault):
     ("text", "keys", "doubt"),
     [
         ("t,E (Wh) | 0,1 | 60,1 | 120,1 | 600,1 | 660,1", {"energy": "interval"}, "is 8 min later"),
+        ("t,p | 0,1 | 1,-9999", {}, "may mark a missing sample"),
+        ("time,p | 10:00, | 10:01,5", {}, "no value for its first 60 s"),
+        ("x,p | 0,1", {"time": "x"}, "is read as seconds"),
+        ("t,U,P,T | 0,230,100,20 | 1,200,20", {"column": "P", "time": "t"}, "fewer cells"),
+        (
+            " | ".join(["t (h),Wh", *(f"{k},{k}" for k in range(20))]),
+            {"energy": "interval"},
+            "never",
+        ),
         ("t,E (Wh) | 0,900 | 3600,899", {"energy": "meter"}, "runs backwards"),
         ("t,what,p | 0,a,1 | 1,b,9 | 2,a,1 | 3,b,9", {"column": "p"}, "alternates between"),
     ],
