@@ -74,6 +74,8 @@ def pv(rng, values):
     if "battery" not in dgu:
         dgu["pv"] = {"power": spread(rng, 50, 500), "peak": 500.0}
         dgu["vref"] = dgu.get("vref", values["vref"]) + rng.choice([0, 1, 2])
+        if not _is_boost(dgu) and dgu.get("vdc", values.get("vdc", 100)) <= dgu["vref"]:
+            dgu["vdc"] = dgu["vref"] + 2
         if rng.random() < 0.6:
             add_event(rng, values, "pv", dgu=dgu["id"], power=rng.choice([0.0, 100.0, 500.0]))
 
