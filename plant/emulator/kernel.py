@@ -200,6 +200,7 @@ def _begin_step(plan: Plan, work: Work, number: int) -> None:
 
     The limiter lets a current move no further than to its limit by the end of the step. In the
     switching model the firmware runs once in a carrier period, at its start, and looks that far.
+    A limit that depends on the voltage is taken at the voltage that is expected then.
     """
     dgus, z = len(plan.V), work.z
     for row in range(len(z)):
@@ -217,7 +218,8 @@ def _begin_step(plan: Plan, work: Work, number: int) -> None:
             p, unit = work.parameters[k], work.units[row, k]
             V, I, u = z[row, plan.V[j]], z[row, plan.I[j]], work.u[row, j]
             unit.E = unit.tangent_E + unit.tangent_slope * (unit.soc - unit.tangent_soc)
-            low, high = bridge.current_limits(p, V, unit.E, unit.soc)
+            V_ahead, unit.V_before = 2 * V - unit.V_before if number else V, V
+            low, high = bridge.current_limits(p, V_ahead, unit.E, unit.soc)
             if bridge.is_off(p, u):
                 low = high = 0.0
             unit.least, unit.most = p.lt * (low - I) / horizon, p.lt * (high - I) / horizon

@@ -27,6 +27,7 @@ _UNIT_FIELDS = (
     *("soc", "tangent_soc", "tangent_E", "tangent_slope", "E"),
     # The inductor's voltages that would take its current to its limits within this step.
     *("least", "most"),
+    "V_before",  # its voltage when those were last worked out
     # What its firmware has last worked out. `cut` is in volts, and `terminals` is its source's.
     *("bridge", "cut", "terminals"),
     # Running counters: V s, A s, J from its source, and s at a current limit.

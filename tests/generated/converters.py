@@ -63,7 +63,7 @@ def batteries(rng, values):
         battery = {"ocv": [[0.0, 0.93 * volts], [0.5, volts], [1.0, 1.04 * volts]], "speed": 1.0}
         battery.update(soc=rng.choice([0.2, 0.55, 0.88]), soc_min=0.15, soc_max=0.9)
         battery.update(capacity=rng.choice(["0.005 Ah", "100 Ah"]), r=rng.choice([0.0, 0.05]))
-        if battery["capacity"] == "100 Ah" and rng.random() < 0.6:
+        if battery["capacity"] == "100 Ah" and rng.random() < 0.6 and "controller" not in dgu:
             battery["soc_droop"] = spread(rng, 0.3, 2)
         dgu["battery"] = battery
 

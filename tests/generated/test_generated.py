@@ -6,7 +6,7 @@ from .case import Case
 from .rules import ALL_RULES, usual_rules
 from .scenarios import generate
 
-QUICK_SEEDS = range(40, 64)
+QUICK_SEEDS = *range(40, 64), 954  # in the last, the limit of PV falls fast in a black start
 
 
 @pytest.mark.parametrize("seed", QUICK_SEEDS)
