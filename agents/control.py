@@ -7,6 +7,7 @@ from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.limits import MAX_SIGNALS
 from pnpgrid.bus.messages import Join
 
+from .caller import Caller
 from .config import Gains
 from .custom import UserClass, WrongResultError
 from .law import PaperLaw
@@ -37,7 +38,7 @@ def nameplate(dgu: str, declared: Join, period: float) -> Nameplate:
 class UserControl:
     """A controller that runs the user's class instead of the paper's law."""
 
-    def __init__(self, controller: UserClass) -> None:
+    def __init__(self, controller: UserClass | Caller) -> None:
         self._controller = controller
 
     def step(self, now: Sample) -> Output:
@@ -53,7 +54,9 @@ class PaperControl:
     if the DGU has declared that it can share.
     """
 
-    def __init__(self, plate: Nameplate, declared: Join, layer: UserClass | None = None) -> None:
+    def __init__(
+        self, plate: Nameplate, declared: Join, layer: UserClass | Caller | None = None
+    ) -> None:
         filt = plate.filter
         gains = Gains(*(declared.gains or ()))
         prefilter = compensator = None

@@ -13,6 +13,7 @@ from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.bus.topics import Topics
 
 from . import probe
+from .caller import Caller
 from .config import METHODS, AgentConfig, Gains, default_max_age
 from .control import Output, PaperControl, UserControl, nameplate
 from .custom import OWN_WARNING, UserClass, WrongResultError
@@ -60,8 +61,13 @@ class Agent:
     warnings. The control law uses the plant's time alone.
     """
 
-    def __init__(self, config: AgentConfig, topics: Topics, note: Note) -> None:
-        """Load the user's class, if there is one. Raises BadInputError if that fails."""
+    def __init__(
+        self, config: AgentConfig, topics: Topics, note: Note, *, caller: Caller | None = None
+    ) -> None:
+        """Load the user's class, if there is one. Raises BadInputError if that fails.
+
+        A `caller` takes the place of that class.
+        """
         self.config = config
         self.incarnation = m.new_incarnation()
         self.sender = m.AGENT + config.id
@@ -88,8 +94,8 @@ class Agent:
         self._held_since: float | None = None  # when the plant began to hold, if it is holding
         self._hold_reported = False
 
-        self._user_class = None
-        if config.own_class:
+        self._user_class: UserClass | Caller | None = caller
+        if config.own_class and not caller:
             self._user_class = UserClass(config.own_class, config.own_method, self.note)
         self._control: Callable[[Sample], Output]  # exists once the agent has designed
         self._vref = config.vref
@@ -141,6 +147,13 @@ class Agent:
         Return the Command, or a Leave if the controller fails, or None if the measurement is
         dropped. This runs at every tick.
         """
+        sample = self.sample(measurement, now)
+        if sample is None:
+            return self._repeated_command(measurement.tick)
+        return self.command(measurement, sample)
+
+    def sample(self, measurement: m.Measurement, now: float) -> Sample | None:
+        """Do the first half of `answer`. Return what the controller may see, or None to drop it."""
         tick, ticks = measurement.tick, self._ticks
         self._plant_heard_at = now
 
@@ -154,7 +167,7 @@ class Agent:
         else:
             restart = ticks.last is None or measurement.held
             if not self._accept(measurement, now):
-                return self._repeated_command(tick)
+                return None
 
         # 2. Build the sample, which is all that the controller sees.
         vref, peers = measurement.vref, measurement.peers
@@ -171,6 +184,11 @@ class Agent:
             sample.peers = heard_from(peers, measurement.peer_ages or {})
             sample.plugged = measurement.plugged
             sample.sharing = bool(measurement.sharing)
+        return sample
+
+    def command(self, measurement: m.Measurement, sample: Sample) -> m.Command | m.Leave:
+        """Do the second half of `answer`, for the sample of this measurement."""
+        tick = measurement.tick
 
         # 3. Run the controller, and limit its command to what the converter can give.
         try:
@@ -180,7 +198,8 @@ class Agent:
         if not 0.0 <= u <= self._u_max:
             u = 0.0 if u < 0.0 else self._u_max
 
-        missed, sent = ticks.missed or None, sent_to(sample.peers) if peers else None
+        missed = self._ticks.missed or None
+        sent = sent_to(sample.peers) if measurement.peers else None
         command = from_fields(m.Command, (  # hot path, likewise
             self.sender, measurement.plant, self.incarnation, tick, u, v, missed, signals, sent
         ))  # fmt: skip

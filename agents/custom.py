@@ -5,6 +5,7 @@ import reprlib
 import sys
 from collections.abc import Callable, Mapping
 from copy import deepcopy
+from functools import partial
 from importlib import import_module, invalidate_caches
 from math import isfinite
 from pathlib import Path
@@ -13,6 +14,7 @@ from typing import Any
 from pnpgrid.bus.errors import BadInputError, one_line
 from pnpgrid.bus.limits import MAX_NUMBER, MAX_SIGNAL_NAME, MAX_SIGNALS, is_name
 
+from . import caller, fmu_law
 from .isolation import Isolation, top_package
 from .sample import Nameplate, Sample, as_number
 
@@ -56,12 +58,23 @@ class UserClass:
         self._isolation = Isolation(lambda line: say("print", line))
         self._warned_of_signal = False
         self._instance: Any = None
+        if name == caller.NAME:
+            raise caller.nobody_calls()
+        if name.endswith(fmu_law.SUFFIX):
+            name += f":{fmu_law.CLASS_NAME}"
         source, _, attribute = BUNDLED.get(name, name).rpartition(":")
+        if source.endswith(fmu_law.SUFFIX):
+            self.name = Path(source).name
+            self._class: Any = partial(
+                fmu_law.FmuLaw, source, "shift" if method == "shift" else "u"
+            )
+            return
         if not source:
             raise BadInputError(
-                f'controller "{name}" should be "FILE.py:Class", "module:Class" or "droop"'
+                f'controller "{name}" should be "FILE.py:Class", "module:Class", "FILE.fmu" '
+                'or "droop"'
             )
-        self._class: Any = getattr(self._load(source), attribute, None)
+        self._class = getattr(self._load(source), attribute, None)
         self.name = str(getattr(self._class, "__name__", attribute))
         if not callable(getattr(self._class, method, None)):
             raise BadInputError(
@@ -74,7 +87,8 @@ class UserClass:
             with self._isolation:
                 self._instance = self._class(nameplate, **deepcopy(options))
         except (Exception, SystemExit) as error:
-            raise BadInputError(f"controller {self.name} cannot start: {one_line(error)}") from None
+            cause = error if isinstance(error, BadInputError) else one_line(error)
+            raise BadInputError(f"controller {self.name} cannot start: {cause}") from None
 
     def __call__(self, now: Sample) -> float:
         """Call the user's method, and return its result in volts, limited to fit in a message.

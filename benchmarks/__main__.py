@@ -9,7 +9,7 @@ from pathlib import Path
 os.environ["OPENBLAS_NUM_THREADS"] = "1"
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)  # or every process would compile pnpgrid anew
 
-from . import converters, files, growth, live, lockstep, offline, soak
+from . import converters, files, growth, live, lockstep, offline, soak, stepping
 from .tools import Steal
 
 ROWS = {
@@ -24,6 +24,7 @@ ROWS = {
     "agent": live.agent,
     "ngspice": offline.against_ngspice,
     "tick": offline.tick,
+    "step": stepping.step,
     "boosts": converters.boosts,
     "switching": converters.switching,
     "mixed": converters.mixed,

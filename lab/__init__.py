@@ -6,6 +6,9 @@ check(s), linearise(s)         a scenario's stability, and its A, B, C and D
 run(s, ...), load(folder)      an experiment's `Run`
 compare(run, run, ...)         runs side by side
 sweep(s, {key: values})        many runs, as one table
+margin(s, key, low, high)      the value at which a grid turns unstable
+simulate(s, own)               a `Stepper`, to step a scenario from Python
+gym_env(s), parallel_env(s)    the same for Gymnasium and PettingZoo
 connect(broker, ...)           operate a running `Grid`
 Nameplate, Sample, Peer        what the user's own class is given
 """
@@ -25,6 +28,9 @@ if TYPE_CHECKING:
     from .checking.results import Check
     from .inputs.scenario.scenario import Scenario
     from .running.remote import Grid, connect
+    from .stepping.environments import gym_env, parallel_env
+    from .stepping.margin import margin
+    from .stepping.stepper import Stepper, simulate
     from .sweeping.sweep import sweep
 
 __all__ = [
@@ -41,15 +47,20 @@ __all__ = [
     "RunError",
     "Sample",
     "Scenario",
+    "Stepper",
     "certify",
     "check",
     "compare",
     "connect",
     "design",
+    "gym_env",
     "linearise",
     "load",
+    "margin",
+    "parallel_env",
     "run",
     "scenario",
+    "simulate",
     "sweep",
 ]
 
@@ -66,6 +77,9 @@ _NAMES_BY_MODULE = {
     ".checking.designing": ("Certificate", "Design", "certify", "design"),
     ".inputs.scenario.scenario": ("Scenario",),
     ".running.remote": ("Grid", "connect"),
+    ".stepping.environments": ("gym_env", "parallel_env"),
+    ".stepping.margin": ("margin",),
+    ".stepping.stepper": ("Stepper", "simulate"),
     ".sweeping.sweep": ("sweep",),
 }
 

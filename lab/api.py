@@ -22,7 +22,7 @@ from .inputs.values.problems import pass_on
 from .inputs.values.units import Quantity
 from .running.launcher import Options
 from .running.runner import execute
-from .storage.origin import Origin, read_scenario
+from .storage.origin import Origin, read_scenario, read_with_warnings
 
 Folder = str | os.PathLike[str]
 
@@ -34,10 +34,7 @@ def scenario(source: Origin, *, row: int | None = None) -> Scenario:
     scenario. With `row`, the source is a sweep's folder, and the result is that row's scenario.
     Raises BadInputError, which lists all problems of the scenario.
     """
-    found = read_scenario(source, row)
-    if found is not source:  # a Scenario object gave its warnings when it was read
-        pass_on(found.warnings)
-    return found
+    return read_with_warnings(source, row)
 
 
 def run(

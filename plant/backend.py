@@ -1,7 +1,7 @@
 """What the plant's core needs from whatever plays the electrical grid.
 
-The built-in backend is `emulator.backend.Emulator`. The core calls a backend in this order on
-every tick: `sense`, then `change` if there were events, then `step`.
+The built-in backend is `emulator.backend.Emulator`, and lab/outside/ has others. The core calls a
+backend in this order on every tick: `sense`, then `change` if there were events, then `step`.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -47,16 +47,32 @@ class Step(NamedTuple):
     peak_I: list[float] | None  # A: each DGU's largest |I| within the period, if that is known
 
 
+class Sampled(NamedTuple):
+    """What a backend that keeps its own time has measured at one tick."""
+
+    step: Step  # the period that has just ended; its `applied` is not used
+    readings: Readings
+    is_fresh: bool  # False if nothing new has come; the agents then get no measurement
+    forced: list[float] | None  # V: the safe commands, while they replace those of the agents
+
+
 class Backend(Protocol):
     """An electrical grid that can be measured, changed and stepped."""
 
-    meters: Mapping[int, Meter]  # at the present tick, by the index of each DGU that has one
+    warnings: list[str]  # for the journal; the plant takes them out of the list
+
+    @property
+    def meters(self) -> Mapping[int, Meter]:
+        """The counters at the present tick, by the index of each DGU that has some."""
 
     def start(self) -> Array:
         """Return the state at tick 0. It is called once, before any other method."""
 
-    def sense(self) -> Readings:
+    def sense(self) -> Readings | Sampled:
         """Read the sensors. It is called once a tick."""
+
+    def objection(self, event: Event) -> str:
+        """Return why this backend cannot carry out an event, or ""."""
 
     def prepare(self, network: Network) -> bool:
         """Get ready for a network that may come. Return whether `change` could take it at once."""
@@ -66,3 +82,6 @@ class Backend(Protocol):
 
     def step(self, commands: list[float]) -> Step:
         """Let one period pass, under one command (V) for each DGU."""
+
+    def close(self) -> None:
+        """Leave the grid in a safe state, and free all resources. It may be called again."""

@@ -18,7 +18,8 @@ from pnpgrid.bus.hardware import Hardware
 from pnpgrid.bus.messages import Command, Join
 
 from .grid.converter import CommandRange
-from .grid.link import Impairment, age_limit
+from .grid.link import age_limit
+from .grid.timing import Path
 from .recording.trace import CERTIFIED, EXPECTED, HELD, LATE, SATURATED
 
 # A command must leave a rail by this share of its range before a return counts as a new swing.
@@ -109,6 +110,11 @@ class Channel:
         self.certified = self.started = self._left_rail = False
         self.swings = self._usual_flags = 0
 
+    def force(self, u: float, tick: int) -> None:
+        """Hold this command (V) instead of the agent's. The agent then starts again from it."""
+        self.u, self.v, self.holding, self._accept_from = u, nan, True, tick + 1
+        self.started, self._usual_flags = u > self._range.low, 0
+
     def offer(self, command: Command, measured: int) -> str:
         """Queue a command and return "", or return why the command is dropped.
 
@@ -138,7 +144,7 @@ class Channel:
                 return self._usual_flags
         return 0
 
-    def select(self, tick: int, link: Impairment | None) -> int:
+    def select(self, tick: int, link: Path | None) -> int:
         """Choose the command from `tick` to the next tick, and return its flags for the trace.
 
         `link` is the emulated delay and loss, or None for a clear link.
@@ -171,7 +177,7 @@ class Channel:
         self._usual_flags = flags if (flags & ~CERTIFIED) == EXPECTED and not busy else 0
         return flags
 
-    def _newest_arrival(self, tick: int, link: Impairment | None) -> Command | None:
+    def _newest_arrival(self, tick: int, link: Path | None) -> Command | None:
         """Return the newest command that comes through the link at this tick, if there is any."""
         inbox, best = self._inbox, None
         while inbox and inbox[0].tick < tick:
@@ -207,7 +213,7 @@ class Channel:
             self._left_rail, self._last_rail, self._last_swing_tick = False, rail, tick
         return SATURATED if self.started else 0
 
-    def _impair(self, command: Command, tick: int, link: Impairment) -> None:
+    def _impair(self, command: Command, tick: int, link: Path) -> None:
         """Send a command over the emulated link, which loses it or delays it."""
         late = link.fate(self._seed, command.tick, self._period)
         if late is None:

@@ -13,16 +13,16 @@ from pnpgrid.bus import messages as m
 from pnpgrid.bus.hot_path import from_fields
 from pnpgrid.bus.topics import Topics
 
-from .backend import Backend
+from .backend import Backend, Readings, Sampled
 from .certification import Certification, Workers
 from .channel import Channel
 from .grid.bridge import LIMITED
 from .grid.certificate import Examiner
 from .grid.condition import Model
 from .grid.experiment import Experiment, plant_time
-from .grid.link import Impairment
 from .grid.network import Network
 from .grid.state import Array, Shape
+from .grid.timing import Path
 from .live_grid import LiveGrid
 from .operations import Operations
 from .peers import Peers
@@ -73,7 +73,7 @@ class _Loop:
     dgu: str
     channel: Channel
     topic: str  # of its measurements
-    link: Impairment | None
+    link: Path | None  # of its commands
 
 
 class Recording(Protocol):
@@ -147,12 +147,14 @@ class Plant:
 
         self.tick = 0  # the next one to be stepped
         self.commands: list[float] = []  # V; applied in the last step
+        self.readings: Readings  # of the last measurement
         self.finished = False
         self.stopping = False  # the next tick is the last
         self.expected = 0  # commands that were due so far
         self.late = 0  # those of them that did not come in time
         self.overruns = 0  # ticks that began a period or more behind the wall clock
         self._recording = recording
+        self._backend = backend
         self._network: Network | None = None  # the one that `_loops` belongs to
         self._loops: list[_Loop] = []
         self._swinging = False  # some command has run into saturation again
@@ -180,12 +182,15 @@ class Plant:
         if self.pace.clock == "realtime":
             self.certification.begin()
         self.journal.add(Began("the run begins", plant=self.incarnation))
+        self._note_backend_warnings()
 
     def measure(self) -> list[tuple[str, m.Measurement]]:
         """Read the sensors. Return a topic and a measurement for each DGU that has an agent."""
         self._reception.measured = tick = self.tick
         vrefs, plant = self.roster.vrefs, self.incarnation
-        readings = self.grid.sense()
+        self.readings = readings = self.grid.sense()
+        if (sampled := self.grid.sampled) and not self._is_usable(sampled):
+            return []
         for j in readings.biased:
             self.signals.put(SENSED, self._loops[j].dgu, {"V": readings.V[j], "I": readings.I[j]})
         V, I, V_integral, I_load, I_integral, _ = readings
@@ -290,6 +295,8 @@ class Plant:
 
     def finish(self, failure: str = "") -> None:
         """Close the journal. The run is complete if it reached its end, or had no duration."""
+        self._backend.close()  # first, as it makes an outside plant safe
+        self._note_backend_warnings()
         self.operations.abandon()
         self._recording.flush()  # the last entry vouches for every row before it
         self.note_traffic()
@@ -302,6 +309,17 @@ class Plant:
         else:
             reason = "it was stopped" if ticks is None else "it was stopped before its end"
         self.journal.add(Ended(f"the run has ended: {reason}", complete=complete, reason=reason))
+
+    def _note_backend_warnings(self) -> None:
+        while self._backend.warnings:
+            self.journal.add(Warned(self._backend.warnings.pop(0)))
+
+    def _is_usable(self, sampled: Sampled) -> bool:
+        """Follow a backend that keeps its own time. Return whether the agents get its readings."""
+        self._note_backend_warnings()
+        for loop, u in zip(self._loops, sampled.forced or (), strict=False):
+            loop.channel.force(u, self.tick)
+        return sampled.is_fresh
 
     def _carry_out_events(self) -> None:
         """Do all that changes the grid on this tick: departures, trips, and events that are due."""
@@ -343,14 +361,14 @@ class Plant:
             topics = [loop.topic for loop in self._loops]
             topics += [self.topics.down(dgu.id) for dgu in network.dgus[len(topics) :]]
             self._loops = [
-                _Loop(dgu.id, channels[dgu.id], topic, dgu.link)
+                _Loop(dgu.id, channels[dgu.id], topic, self.experiment.path(dgu.link, dgu.id))
                 for dgu, topic in zip(network.dgus, topics, strict=True)
             ]
         if before is None or network.shape != before.shape:
             self._protection.follow_network()
             self._reception.follow_new_dgus()
 
-    def _select_unusual(self, dgu: str, channel: Channel, link: Impairment | None) -> int:
+    def _select_unusual(self, dgu: str, channel: Channel, link: Path | None) -> int:
         """Choose a command that is late, held or saturated, or carries more. Return its flags."""
         if not channel.started and channel.first is not None and not channel.holding:
             # A command of 0 V is no saturation in a black start, unless the voltage is too high.

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from .backend import Backend, Readings, Step
+from .backend import Backend, Readings, Sampled, Step
 from .grid.events import Event
 from .grid.network import Network
 
@@ -23,6 +23,8 @@ class LiveGrid:
         self.meters = backend.meters
         self.modes: Mapping[int, int] = {}  # of the last period; see `Step`
         self.peak_I: list[float] | None = None  # likewise
+        self.sampled: Sampled | None = None  # at this tick, if the backend keeps its own time
+        self.objection = backend.objection
         self._backend = backend
 
     def socs(self) -> list[float]:
@@ -30,8 +32,13 @@ class LiveGrid:
         return [self.meters[j].soc or 0.0 for j in self.network.batteries]
 
     def sense(self) -> Readings:
-        """Read the sensors. Call it once a tick."""
-        return self._backend.sense()
+        """Read the sensors. Call it once a tick. It sets `sampled` if the backend gives that."""
+        sensed = self._backend.sense()
+        if isinstance(sensed, Sampled):
+            self.sampled = sensed
+            self.advance(sensed.step)
+            return sensed.readings
+        return sensed
 
     def prepare(self, network: Network) -> bool:
         """Tell the backend of a network that may come. Return whether it is ready for it."""

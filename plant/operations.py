@@ -30,6 +30,7 @@ from .grid.events import (
 )
 from .grid.experiment import Experiment
 from .grid.network import Network
+from .grid.outside import SetSignal
 from .grid.peer_events import SetSharing
 from .grid.sharing import lonely_warning
 from .live_grid import LiveGrid
@@ -183,13 +184,15 @@ class Operations:
                 member = roster.members.get(event.dgu)
                 may_be_frozen = member is not None and not member.dismissal
                 return not (roster.is_running(event.dgu) or may_be_frozen)
-        return unchanged and event.by in ("operator", "agent")
+        return unchanged and event.by in ("operator", "agent") and not isinstance(event, SetSignal)
 
     def _takes_an_id(self, event: StartAgent | AddDgu) -> bool:
         return bool(event.unit) and event.dgu in self._grid.network.node_index
 
     def _permit(self, event: Event, after: Network) -> None:
         """Raise RunError or BadInputError if the event must not happen."""
+        if against := self._grid.objection(event):
+            raise BadInputError(against)
         match event:
             case SetLoad(by="operator"):
                 bearable = max(FASTEST_LIVE_LOAD, self._grid.network.load_rate * self._speed)

@@ -115,7 +115,8 @@ class Peers:
             else:
                 self.messages += 1
                 self._signals.put(SENT, sender, values, receiver)
-                link, random_key = inbox.pair.link, f"{seed}/{len(sender)}/{sender}/{receiver}"
+                link = self._experiment.path(inbox.pair.link, sender, receiver)
+                random_key = f"{seed}/{len(sender)}/{sender}/{receiver}"
                 ticks_late = link.fate(random_key, command.tick, period) if link else 0
                 if ticks_late is None:
                     self.dropped["lost_between_peers"] += 1

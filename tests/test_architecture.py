@@ -25,9 +25,9 @@ LAYERS = {
     "pnpgrid.lab": [
         "output requirements",
         "inputs",
-        "storage importing checking",
+        "storage importing checking outside",
         "analysis running bundle",
-        "sweeping paper dashboard",
+        "sweeping stepping paper dashboard",
         "api cli",
         "*",
     ],

@@ -70,7 +70,10 @@ class Reader:
 
 @pytest.mark.parametrize(
     "name",
-    ["tutorial", "scenarios", "grids", "analysis", "python", "sweeps", "sharing", "controllers"],
+    [
+        *("tutorial", "scenarios", "grids", "analysis", "python", "sweeps", "sharing"),
+        *("controllers", "learning"),
+    ],
 )
 def test_the_examples_work(spawn, name):
     reader, port = Reader(spawn), str(claim_port(LOOPBACK, 0))

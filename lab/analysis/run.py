@@ -68,9 +68,12 @@ class Run(Shown):
         arguments.settle()
         return as_data(self._report(share))
 
-    def scenario(self) -> Scenario:
-        """Return the scenario as it ran, with the operator's actions as events, to run it again."""
-        scenario, remarks = as_it_ran(self._record)
+    def scenario(self, *, timing: bool = False) -> Scenario:
+        """Return the scenario as it ran, with the operator's actions as events, to run it again.
+
+        With `timing`, an offline run of it also repeats which messages were late or lost.
+        """
+        scenario, remarks = as_it_ran(self._record, timing=timing)
         pass_on(remarks)
         return scenario
 

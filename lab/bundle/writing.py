@@ -39,7 +39,7 @@ from .layout import (
     lines,
 )
 from .mosquitto import ACL, PASSWORDS, agent_rules, broker_files
-from .needs import part_for
+from .needs import part_for, require_deployable
 
 FORMAT = 1  # of bundle.json
 AUTHORITY = "authority"  # a folder
@@ -148,6 +148,7 @@ def _write(out: Path, section: _Section) -> None:
 def write_bundle(out: Path, site: Site, scenario: Scenario) -> list[str]:
     """Write a new bundle into `out`, and return warnings. After a failure, no file is left."""
     require_unused(out)
+    require_deployable(scenario)
     scenario = replace(scenario, experiment=replace(scenario.experiment, name=site.grid))
     authority = Authority.create(site.project)
     sections = [_common_section(site, authority, scenario)]

@@ -166,6 +166,12 @@ def _of_scenario(selection: StageSelection, scenario: Scenario) -> Iterator[Conc
     if scenario.experiment.switching_frequency:
         text = "the converters switch; the analysis and the guarantee are for their mean"
         yield Concern(finding("caveat", [], text), "switching")
+    if scenario.experiment.outside:
+        text = "this is the analysis of the scenario's own values, and not of its outside plant"
+        yield Concern(finding("record", [], text), "outside")
+    if scenario.experiment.timings:
+        text = "the recorded timing is not analysed; only a run shows what its lateness does"
+        yield Concern(finding("record", [], text), "timing")
     if selection.skipped:
         analysed = len(selection.stages)
         text = (

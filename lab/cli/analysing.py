@@ -75,6 +75,11 @@ def export_flags(parser: ArgumentParser) -> None:
     )
     parser.add_argument("--until", metavar="TIME", help="leave out what comes later")
     parser.add_argument("--lines", action="store_true", help="add the line currents to a table")
+    parser.add_argument(
+        "--timing",
+        action="store_true",
+        help="add to a .toml which messages were late or lost, so that an offline run repeats that",
+    )
 
 
 def export_command(args: Namespace) -> None:
@@ -89,12 +94,14 @@ def export_command(args: Namespace) -> None:
     out = Path(flags.get("out", required=True) or "")
     if args.out is not None and (out.suffix.lower() not in _SUFFIXES or out.is_dir()):
         flags.reject("out", f"should be a file that ends in {', '.join(_SUFFIXES)}")
+    if args.timing and out.suffix.lower() != ".toml":
+        flags.complain("--timing is for a scenario, so --out should end in .toml")
     flags.settle()
     record, kind = Record(args.folder), out.suffix.lower()
     if kind == ".toml":
         from pnpgrid.lab.analysis.exporting.rerun import as_it_ran
 
-        scenario, remarks = as_it_ran(record)
+        scenario, remarks = as_it_ran(record, timing=args.timing)
         warn(remarks)
         print(f"wrote {scenario.save(out)}")
         return

@@ -137,6 +137,7 @@ def set_flags(parser: ArgumentParser) -> None:
     parser.add_argument("--open", metavar="OTHER", help="open the line to this neighbour")
     parser.add_argument("--close", metavar="OTHER", help="close the line to this neighbour")
     parser.add_argument("--agent", metavar="kill|start", help="end or start the agent's process")
+    parser.add_argument("--signal", metavar="NAME=VALUE", help="an outside plant's input; no ID")
     group = parser.add_argument_group("sharing, peers and faults")
     group.add_argument("--sharing", metavar="on|off", help="it needs a rating, and declared peers")
     group.add_argument("--peer", metavar="OTHER", help="let it talk to this DGU")
@@ -182,11 +183,12 @@ def set_command(args: Namespace) -> None:
     """Make each change that the flags ask for, one after the other."""
     flags = Flags(vars(args))
     steps = [*_grid_and_agent_steps(args, flags), *_sharing_and_fault_steps(args, flags)]
+    without_id = [flag for flag in (args.sharing, args.signal) if flag is not None]
     if not steps and not flags.problems.found:
         flags.complain(
             "nothing to set; add --load, --vref, --link or another flag that --help lists"
         )
-    elif args.id is None and (len(steps) > 1 or args.sharing is None):
+    elif args.id is None and len(steps) > len(without_id):
         flags.complain("name the DGU or the bus to change, as in `pnpgrid set 3 --vref 47`")
     _perform(args, flags, steps)
 
@@ -212,6 +214,11 @@ def _grid_and_agent_steps(args: Namespace, flags: Flags) -> Iterator[Step]:
         yield Step(
             f"line {dgu}–{args.close} is closed", lambda grid: grid.close_line(dgu, args.close)
         )
+    if args.signal is not None:
+        name, _, value = args.signal.rpartition("=")
+        if not (name and value):
+            flags.reject("signal", "should be like irradiance=800")
+        yield Step(f"{name} is set", lambda grid: grid.set_signal(name, value))
     action = flags.choice("agent", ("kill", "start"))
     if action == "kill":
         yield Step(f"the agent of DGU {dgu} is killed", lambda grid: grid.kill_agent(dgu))

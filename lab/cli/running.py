@@ -148,6 +148,7 @@ def _sources_if_readable(scenario: "Scenario") -> "KeptSources | None":
 def plant_command(args: Namespace) -> None:
     """Run only the plant, and print a summary unless `pnpgrid run` supervises it."""
     from pnpgrid.lab.inputs.scenario.settings import read_run_settings
+    from pnpgrid.lab.outside.choice import try_outside_plant
     from pnpgrid.lab.running.console import Console, print_as_json, relayed
     from pnpgrid.lab.running.hosting import host_plant
     from pnpgrid.lab.running.runner import reach
@@ -165,6 +166,7 @@ def plant_command(args: Namespace) -> None:
     if not args.supervised:
         warn(scenario.warnings)
         require_unused(folder)
+        try_outside_plant(experiment)
         if patience is None:
             reach(address, experiment.name)
         folder = create_folder(folder, scenario, pace, address.url, _sources_if_readable(scenario))

@@ -1,4 +1,4 @@
-"""`pnpgrid check` and `pnpgrid reproduce`: a scenario's stability, and the paper's results."""
+"""`pnpgrid check`, `margin` and `reproduce`: a scenario's stability, and the paper's results."""
 
 import sys
 from argparse import ArgumentParser, Namespace
@@ -27,6 +27,30 @@ def check_command(args: Namespace) -> int:
     report = check(scenario)
     print_result(report, as_json=args.json)
     return 1 if report.stable is False else 0
+
+
+def margin_flags(parser: ArgumentParser) -> None:
+    """Declare the scenario, the key to vary, and the range of its values."""
+    parser.epilog = (
+        "For example: pnpgrid margin sharing peer_link.delay 0 1s. Eigenvalues decide where there "
+        "is a linear model. For your own class, a small kick is simulated."
+    )
+    parser.add_argument("scenario", metavar="SCENARIO", help="a TOML file, or a bundled name")
+    parser.add_argument("key", metavar="KEY", help="as in a sweep, such as dgu.3.load.p")
+    parser.add_argument("low", metavar="LOW", help="the first value to try")
+    parser.add_argument("high", metavar="HIGH", help="the last value to try")
+    add_row(parser)
+    add_json(parser)
+
+
+def margin_command(args: Namespace) -> None:
+    """Print where the grid turns unstable, and how that was found."""
+    from pnpgrid.lab.stepping.margin import search_margin
+    from pnpgrid.lab.storage.origin import read_scenario
+
+    scenario = read_scenario(args.scenario, args.row)
+    warn(scenario.warnings)
+    print_result(search_margin(scenario, args.key, args.low, args.high), as_json=args.json)
 
 
 def reproduce_flags(parser: ArgumentParser) -> None:

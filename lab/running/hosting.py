@@ -2,9 +2,9 @@
 
 import gc
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, closing, contextmanager, nullcontext
 from pathlib import Path
 
 from pnpgrid.agents.core import Note
@@ -16,10 +16,10 @@ from pnpgrid.bus.log import open_log
 from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
+from pnpgrid.lab.outside.choice import backend_for
 from pnpgrid.lab.storage.run_folder import agent_log
 from pnpgrid.plant.certification import Workers
 from pnpgrid.plant.core import Pace, Plant
-from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.process import CHORES_EVERY, PlantProcess
 from pnpgrid.plant.recording.writer import TraceWriter, Watcher
@@ -30,7 +30,7 @@ from .simulation import Simulation
 
 
 @contextmanager
-def _recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Iterator[TraceWriter]:
+def recording(folder: Path, period: float, watcher: Watcher, pace: Pace) -> Iterator[TraceWriter]:
     """Open a trace. Raise DiskError at the end if the recording stopped early."""
     writer = TraceWriter(folder, period, watcher, may_block=pace.clock != "realtime")
     try:
@@ -79,15 +79,16 @@ def host_plant(
 
     It waits `broker_patience` seconds for the broker, and `agent_patience` seconds for its agents.
     """
-    with _recording(folder, experiment.period, watcher, pace) as writer, ExitStack() as stack:
+    with recording(folder, experiment.period, watcher, pace) as writer, ExitStack() as stack:
         builder = workers = None
         if pace.clock == "realtime":
             builder, tracking, analysis = (stack.enter_context(_thread()) for _ in range(3))
             workers = Workers(tracking, analysis)
+        backend = stack.enter_context(closing(backend_for(experiment, builder)))
         plant = Plant(
             experiment,
             pace,
-            Emulator(experiment, builder),
+            backend,
             writer,
             examine,
             model_result,
@@ -98,21 +99,23 @@ def host_plant(
             PlantProcess(plant, writer, address).run(broker_patience, agent_patience)
 
 
+def agent_logs(folder: Path) -> Callable[[str], Note]:
+    """Return the function that opens the log of a DGU's agent in a run folder."""
+    return lambda dgu: logging_note(dgu, open_log(agent_log(folder, dgu)), echo=False)
+
+
 def host_offline(
     scenario: Scenario, kept: KeptSources, folder: Path, watcher: Watcher, *, stoppable: bool
 ) -> None:
     """Simulate a scenario into a run folder. If it is `stoppable`, Ctrl-C ends it in order."""
-
-    def log_of(dgu: str) -> Note:
-        return logging_note(dgu, open_log(agent_log(folder, dgu)), echo=False)
 
     def stop() -> None:
         if simulation.stopping:  # asked twice: a user's controller may be stuck in a loop
             raise KeyboardInterrupt
         simulation.stopping = True
 
-    simulation = Simulation(scenario, log_of=log_of, kept=kept)
-    with _recording(folder, scenario.experiment.period, watcher, Pace("offline")) as writer:
+    simulation = Simulation(scenario, log_of=agent_logs(folder), kept=kept)
+    with recording(folder, scenario.experiment.period, watcher, Pace("offline")) as writer:
         failure = ""
         try:
             with (

@@ -207,6 +207,13 @@ class Grid:
         table.problems.settle()
         return self._perform("tamper", **(event.fields() if event else {}))
 
+    def set_signal(self, signal: str, value: Quantity) -> float:
+        """Give a value to an input of an outside plant."""
+        table = _arguments(signal=signal, value=value)
+        event = read_action("set", table)
+        table.problems.settle()
+        return self._perform("set", **(event.fields() if event else {}))
+
     def kill_agent(self, dgu: Id) -> float:
         """End a DGU's agent abruptly, as a crash would."""
         return self._perform("kill", dgu=_checked_id(dgu))

@@ -12,6 +12,7 @@ from pnpgrid.bus.topics import Topics
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.inputs.values.problems import Problems
+from pnpgrid.lab.outside.choice import try_outside_plant
 from pnpgrid.lab.storage.run_folder import create_folder, require_unused
 from pnpgrid.plant.core import Pace
 from pnpgrid.plant.recording.journal import Launched, Warned
@@ -54,6 +55,7 @@ def execute(
     """Run a scenario with all its agents, and return the run folder. `watcher` sees its journal."""
     require_unused(out)
     _try_controllers(scenario)
+    try_outside_plant(scenario.experiment)
     name, kept = scenario.experiment.name, KeptSources(scenario.agents)
     if pace.clock == "offline":
         folder = create_folder(out, scenario, pace, None, kept)

@@ -4,21 +4,23 @@ Offline runs, sweeps and tests all go through this class. The plant and the agen
 cores that run over MQTT, so the numbers are those of the lockstep clock.
 """
 
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 
+from pnpgrid.agents.caller import Caller
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.agents.core import Agent, Note
 from pnpgrid.agents.examination import examine
+from pnpgrid.agents.sample import Sample
 from pnpgrid.bus import messages as m
-from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.errors import BadInputError, RunError
 from pnpgrid.lab.checking.model import model_result
 from pnpgrid.lab.inputs.scenario.own_classes import KeptSources
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.output.progress import tracked
+from pnpgrid.lab.outside.choice import backend_for
 from pnpgrid.plant.channel import Channel
 from pnpgrid.plant.core import Pace, Plant, Recording
-from pnpgrid.plant.emulator.backend import Emulator
 from pnpgrid.plant.recording.memory import MemoryRecording
 
 Wire = Callable[[m.Message], Iterable[m.Message]]  # what arrives, for each message that is sent
@@ -43,6 +45,9 @@ class Simulation:
     `log_of` gives the log of a DGU's agent. `kept` holds the user's own classes as they were at the
     start, for an agent that is started again.
 
+    `callers` stand in for the classes of some DGUs. Their owner calls `sample` and
+    `answer_and_step` in turn, instead of `step`.
+
     With a `wire`, every message passes through that function, which may lose, repeat or change
     it. The agents then also send their heartbeats, and the caller starts them with `start_agent`.
     The plant treats them as it would on the real-time clock.
@@ -58,13 +63,16 @@ class Simulation:
         log_of: Callable[[str], Note] = _no_log,
         kept: KeptSources | None = None,
         wire: Wire | None = None,
+        callers: Mapping[str, Caller] | None = None,
     ) -> None:
         self.scenario = scenario
         self.wire = wire
         self.agents: list[Agent] = []  # all that were started since the last reset
         self.now = 0.0  # s: the time that the agents' timers see
         self.stopping = False
-        self._log_of = log_of
+        self.log_of = log_of
+        self._callers = callers or {}
+        self._sampled: list[tuple[str, m.Measurement, Sample]] = []  # by `sample`, with the topics
         self._kept = kept
         self._loops: dict[str, _DirectLoop] = {}  # by the topic on which each agent listens
         self._journal_is_open = False
@@ -77,11 +85,16 @@ class Simulation:
     def reset(self, recording: Recording | None = None) -> None:
         """Go to tick 0, with a new plant and new agents. By default, record in memory."""
         experiment, offline = self.scenario.experiment, self.wire is None
+        if experiment.keeps_own_time:
+            raise BadInputError(
+                "a plant over UDP keeps its own time, so it needs the realtime clock"
+            )
         self.recording = recording or MemoryRecording()
+        self.finish()
         self.plant = Plant(
             experiment,
             Pace("offline" if offline else "realtime"),
-            Emulator(experiment),
+            backend_for(experiment),
             self.recording,
             examine,
             model_result,
@@ -103,15 +116,80 @@ class Simulation:
         if self.stopping:
             plant.stop()
         if plant.roster.awaited:
-            for dgu in sorted(plant.roster.awaited):
-                config = self.scenario.agents[dgu]
-                self.start_agent(self._kept.for_restart(config) if self._kept else config)
+            self._start_awaited()
         if self.wire:
             self.exchange(plant.measure())
         else:
             self._answer_directly()
         plant.step(wall)
         self.now += plant.experiment.period
+
+    def sample(self) -> dict[str, Sample]:
+        """Do the first half of `step`. Return what each DGU's sensors say, by the DGU's id."""
+        plant = self.plant
+        if plant.roster.awaited:
+            self._start_awaited()
+        samples, self._sampled = {}, []
+        for topic, measurement in self._measurements():
+            agent = self._loops[topic].agent
+            if agent.state != "ended" and (sample := agent.sample(measurement, self.now)):
+                sample.I_integral = measurement.I_integral or 0.0
+                samples[agent.config.id] = sample
+                self._sampled.append((topic, measurement, sample))
+        dgus = plant.grid.network.dgus
+        if len(samples) == len(dgus):
+            return samples
+        return {dgu.id: samples.get(dgu.id) or self._unseen(j) for j, dgu in enumerate(dgus)}
+
+    def answer_and_step(self) -> None:
+        """Do the second half of `step`."""
+        plant, loops = self.plant, self._loops
+        if self.stopping:
+            plant.stop()
+        for topic, measurement, sample in self._sampled:
+            loop = loops[topic]
+            answer = loop.agent.command(measurement, sample)
+            if type(answer) is m.Command:
+                loop.channel.offer(answer, plant.tick)
+            else:
+                plant.receive(loop.agent.up, answer, self.now)
+        plant.step(0.0)
+        self.now += plant.experiment.period
+
+    def _unseen(self, j: int) -> Sample:
+        """Return the sample of a DGU whose agent did not get it."""
+        plant, readings = self.plant, self.plant.readings
+        dgu = plant.grid.network.dgus[j]
+        sample = Sample(
+            t=plant.tick * plant.experiment.period,
+            V=readings.V[j],
+            I=readings.I[j],
+            V_integral=readings.V_integral[j],
+            I_load=readings.I_load[j],
+            vref=dgu.vref,
+            u=plant.roster.channels[dgu.id].u,
+            restart=True,
+        )
+        sample.I_integral = readings.I_integral[j]
+        if meter := plant.grid.meters.get(j):
+            sample.cut_integral, sample.V_source = meter.cut_integral, meter.V_source
+            sample.soc = meter.soc
+        return sample
+
+    def _start_awaited(self) -> None:
+        for dgu in sorted(self.plant.roster.awaited):
+            config = self.scenario.agents[dgu]
+            self.start_agent(self._kept.for_restart(config) if self._kept else config)
+
+    def _measurements(self) -> list[tuple[str, m.Measurement]]:
+        """Return the measurements that reach their agents. A recorded timing may lose some."""
+        plant = self.plant
+        posts = plant.measure()
+        if not plant.experiment.timings:
+            return posts
+        timings = plant.experiment.timings
+        lost = {plant.topics.down(each.dgu) for each in timings if each.is_missed(plant.tick)}
+        return [(topic, measurement) for topic, measurement in posts if topic not in lost]
 
     def finish(self, failure: str = "") -> None:
         """Close the journal, with the reason if the run has failed."""
@@ -123,7 +201,8 @@ class Simulation:
 
     def start_agent(self, config: AgentConfig) -> Agent:
         """Start an agent, and let it join. Without a wire, raise RunError if it cannot."""
-        agent = Agent(config, self.plant.topics, self._log_of(config.id))
+        note, caller = self.log_of(config.id), self._callers.get(config.id)
+        agent = Agent(config, self.plant.topics, note, caller=caller)
         self.agents.append(agent)
         if self.wire:
             self.exchange()
@@ -168,10 +247,11 @@ class Simulation:
         """Hand each measurement to its agent. Nobody else can send here, so nothing is checked."""
         plant, loops, now = self.plant, self._loops, self.now
         tick = plant.tick
-        for topic, measurement in plant.measure():
+        for topic, measurement in self._measurements():
             loop = loops[topic]
             agent = loop.agent
-            answer = agent.answer(measurement, now) if agent.state != "ended" else None
+            sample = agent.sample(measurement, now) if agent.state != "ended" else None
+            answer = sample and agent.command(measurement, sample)
             if type(answer) is m.Command:
                 loop.channel.offer(answer, tick)
             else:

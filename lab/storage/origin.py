@@ -17,6 +17,7 @@ from pnpgrid.lab.inputs.scenario.scenario import (
     with_changes,
 )
 from pnpgrid.lab.inputs.values.keys import Arguments
+from pnpgrid.lab.inputs.values.problems import pass_on
 
 from .run_folder import MANIFEST, SCENARIO
 from .sweep_plan import PLAN, read_plan
@@ -64,3 +65,11 @@ def read_scenario(source: Origin, row: int | str | None = None) -> Scenario:
                 f"with `pnpgrid export {folder} --out again.toml`"
             )
     return load_scenario(os.fspath(source))
+
+
+def read_with_warnings(source: Origin, row: int | None = None) -> Scenario:
+    """Do what `read_scenario` does, and issue the scenario's warnings to a Python caller."""
+    found = read_scenario(source, row)
+    if found is not source:  # a Scenario object gave its warnings when it was read
+        pass_on(found.warnings)
+    return found

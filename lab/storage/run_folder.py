@@ -90,12 +90,12 @@ def create_folder(
     broker: str | None,
     kept: KeptSources | None = None,
     *,
-    waveforms: WaveformSource = "emulator",
+    waveforms: WaveformSource | None = None,
 ) -> Path:
     """Make `out`, or else a new folder under runs/, with all that is known before the run.
 
     `kept` has the source of the user's own classes, which is copied into the folder. `waveforms`
-    says what the analysis may assume between the ticks of the trace.
+    says what the analysis may assume between the ticks; by default that follows from the plant.
     """
     manifest = {
         "format": FORMAT,
@@ -109,7 +109,7 @@ def create_folder(
         "platform": platform.platform(),
         "rounding": scenario.rounding,
         "shortcuts": True,  # a replay must round as the run did
-        "waveforms": waveforms,
+        "waveforms": waveforms or ("ticks" if scenario.experiment.outside else "emulator"),
     }
     try:
         require_unused(out)

@@ -12,6 +12,7 @@ from pnpgrid.plant.grid.converter_events import SetCurrentLimit
 from pnpgrid.plant.grid.events import Event, SetLoad
 from pnpgrid.plant.grid.experiment import Experiment
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.outside import SetSignal
 from pnpgrid.plant.grid.peer_events import SetSensors
 from pnpgrid.plant.grid.state import Array
 
@@ -64,6 +65,7 @@ class Emulator:
     def __init__(self, experiment: Experiment, worker: Executor | None = None) -> None:
         self.state = experiment.start.state.copy()
         self.meters: Mapping[int, Meter] = {}
+        self.warnings: list[str] = []
         self._experiment = experiment
         self._network = experiment.start.network
         self._sensors = Sensors(experiment)
@@ -82,6 +84,13 @@ class Emulator:
     def sense(self) -> Readings:
         """Read the sensors, with their noise and bias."""
         return self._sensors.read(self.state.tolist(), self.meters)
+
+    def objection(self, event: Event) -> str:
+        """Return why the emulator cannot carry out an event, or ""."""
+        return "only an outside plant has signals to set" if isinstance(event, SetSignal) else ""
+
+    def close(self) -> None:
+        """Do nothing, as the emulator holds only memory."""
 
     def prepare(self, network: Network) -> bool:
         """Start to compute a network's matrices. Return whether `change` would not have to wait."""

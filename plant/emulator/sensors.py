@@ -70,7 +70,7 @@ class Sensors:
             for j, meter in meters.items():
                 I_integral[j] = meter.I_integral
         readings = from_fields(Readings, (V, I, V_integral, I_load, I_integral, self.biases))
-        return self._with_errors(readings) if self._noisy or self.biases else readings
+        return self.with_errors(readings) if self._noisy or self.biases else readings
 
     def charges(self, currents: list[float]) -> list[float]:
         """Return each plain DGU's exact ∫I dt, from Lt I = ∫u dt - ∫V dt - Rt ∫I dt."""
@@ -80,7 +80,7 @@ class Sensors:
             (u_sum * period - V_integral - lt * I) / rt for lt, rt, u_sum, V_integral, I in each
         ]
 
-    def _with_errors(self, readings: Readings) -> Readings:
+    def with_errors(self, readings: Readings) -> Readings:
         """Add bias and noise. A counter integrates the error of its sensor too."""
         readings = readings._replace(V_integral=readings.V_integral.copy())
         errors = {j: (bias.v, bias.i) for j, bias in self.biases.items()}

@@ -22,12 +22,13 @@ from .events import (
     Unplug,
 )
 from .keys import Fields
+from .outside import SetSignal
 from .peer_events import PartPeers, SetLaw, SetPeers, SetSensors, SetSharing, Tamper
 
 _ASKED_FOR: tuple[type[Event], ...] = (
     *(Plug, Unplug, SetLoad, SetReference, SetLink, SetCurrentLimit, SetAvailablePower),
     *(OpenLine, CloseLine, KillAgent, StartAgent),
-    *(SetPeers, PartPeers, SetSharing, SetSensors, Tamper),
+    *(SetPeers, PartPeers, SetSharing, SetSensors, Tamper, SetSignal),
 )
 ACTIONS = {kind.do: kind for kind in _ASKED_FOR}  # what a scenario or an operator may ask for
 KINDS: dict[str, type[Event]] = {**ACTIONS, AddDgu.do: AddDgu, Trip.do: Trip, SetLaw.do: SetLaw}

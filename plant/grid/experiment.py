@@ -1,6 +1,6 @@
 """The part of a scenario that the plant needs, and the plant's time."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import takewhile
 from typing import NamedTuple
@@ -10,9 +10,12 @@ import numpy as np
 from .capacitance import load_rate
 from .equilibrium import operating_point
 from .events import Event, SetLoad
+from .link import Impairment
 from .network import Network
+from .outside import Outside, UdpPlant
 from .parts import Dgu
 from .state import Array
+from .timing import Path, Timing
 
 DEFAULT_FREQUENCY = 1e4  # Hz, of switching
 
@@ -62,6 +65,30 @@ class Experiment:
     # Hz: the switching frequency that the averaged model stands for, if the scenario gives it
     assumed_frequency: float | None = None
     day: Day | None = None
+    timings: tuple[Timing, ...] = ()  # of a recorded run
+    outside: Outside | None = None  # None for the emulator
+
+    @property
+    def keeps_own_time(self) -> bool:
+        """Whether the plant is an outside one that nobody can step, stop or slow down."""
+        return self.outside is not None and isinstance(self.outside.device, UdpPlant)
+
+    def with_seed(self, seed: int) -> "Experiment":
+        """Return a copy with another seed. It shares `start`, which may be slow to find."""
+        experiment = replace(self, seed=seed)
+        vars(experiment)["start"] = self.start
+        return experiment
+
+    def path(self, link: Impairment | None, dgu: str, peer: str = "") -> Path | None:
+        """Return what delays a DGU's commands, or its messages to a peer, on this emulated link.
+
+        A recorded timing includes the effect of the link, and so replaces it.
+        """
+        return self._timing_of.get((dgu, peer), link)
+
+    @cached_property
+    def _timing_of(self) -> dict[tuple[str, str], Timing]:
+        return {(timing.dgu, timing.peer): timing for timing in self.timings}
 
     def too_fast_loop(self, dgu: Dgu) -> str:
         """Return why a DGU's inner loop is too fast for the switching frequency, or ""."""

@@ -1,4 +1,4 @@
-"""A recording that stays in memory, for a simulation that needs no run folder."""
+"""Recordings for a simulation that needs no run folder."""
 
 import numpy as np
 
@@ -30,3 +30,19 @@ class MemoryRecording:
 
     def flush(self) -> None:
         """Do nothing, as each row is stored at once."""
+
+
+class NoRecording:
+    """Keeps nothing, so a simulation may run for any length of time."""
+
+    failure = ""
+
+    def row(self, tick: int, shape: Shape, signals: tuple[Signal, ...]) -> Array:
+        """Return a row that is thrown away."""
+        return np.empty(row_width(shape) + len(signals))
+
+    def entry(self, entry: Entry) -> None:
+        """Forget an entry of the journal."""
+
+    def flush(self) -> None:
+        """Do nothing."""

@@ -5,6 +5,8 @@ To add a rule, list it in RULES.
 
 import numpy as np
 
+from pnpgrid import lab
+
 from . import recording
 from .case import command
 from .comparison import assert_agreement
@@ -29,15 +31,27 @@ def replays(case):
 def export_gives_same_run(case):
     """Offline runs are deterministic, so the two must be the same bit for bit."""
     exported = case.folder / "exported.toml"
-    command("export", case.run.folder, "--out", exported)
-    first, again = case.run.arrays(), case.run_another(exported, "exported").arrays()
+    command("export", case.run.folder, "--out", exported, *(["--timing"] if case.seed % 2 else []))
+    _assert_same_trace(case.run, case.run_another(exported, "exported"), "after an export")
+
+
+def stepping_gives_same_run(case):
+    stepper = lab.simulate(case.run.folder / "scenario.toml", out=case.folder / "stepped")
+    stepper.reset()
+    while not stepper.done:
+        stepper.step()
+    _assert_same_trace(case.run, stepper.finish(), "when stepped")
+
+
+def _assert_same_trace(run, other, when):
+    first, again = run.arrays(), other.arrays()
     for name in ("V", "I", "u", "bus_V", "line_I"):
         assert again[name].shape == first[name].shape, (
-            f"{name} has the shape {first[name].shape}, but {again[name].shape} after an export"
+            f"{name} has the shape {first[name].shape}, but {again[name].shape} {when}"
         )
         same = (again[name] == first[name]) | (np.isnan(again[name]) & np.isnan(first[name]))
         assert same.all(), (
-            f"after an export, {name} differs from tick {np.argwhere(~same)[0, 0]} on, "
+            f"{when}, {name} differs from tick {np.argwhere(~same)[0, 0]} on, "
             f"by up to {np.nanmax(abs(again[name] - first[name])):.3g}"
         )
 
@@ -54,7 +68,7 @@ def _rule_for(make_variant):
 RULES = {
     rule.__name__: rule
     for rule in (
-        *(agrees_with_reference, replays, export_gives_same_run),
+        *(agrees_with_reference, replays, export_gives_same_run, stepping_gives_same_run),
         *(live_status_agrees, check_agrees, sweep_agrees, healthy_grid_stays_in_its_band),
     )
 }

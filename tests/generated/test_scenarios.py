@@ -41,7 +41,9 @@ def test_a_seed_always_gives_the_same_scenario(scenarios):
 
 
 def test_every_kind_of_event_is_used(scenarios):
-    assert {event["do"] for values in scenarios for event in values["event"]} == set(ACTIONS)
+    assert {event["do"] for values in scenarios for event in values["event"]} == set(ACTIONS) - {
+        "set"
+    }
 
 
 def test_every_key_of_a_dgu_is_used(scenarios):

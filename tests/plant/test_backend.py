@@ -20,7 +20,7 @@ class WeakBackend:
     def __init__(self, experiment):
         self.shape, self.period = experiment.network.shape, experiment.period
         self.state, self.V_integral = np.zeros(self.shape.size), np.zeros(self.shape.dgus)
-        self.changes, self.meters = [], {}
+        self.changes, self.meters, self.warnings = [], {}, []
 
     def start(self):
         return self.state
@@ -29,6 +29,12 @@ class WeakBackend:
         zeros = [0.0] * self.shape.dgus
         V = self.state[self.shape.V].tolist()
         return Readings(V, zeros, self.V_integral.tolist(), zeros, zeros, biased=())
+
+    def objection(self, event):
+        return ""
+
+    def close(self):
+        pass
 
     def prepare(self, network):
         return True
@@ -51,7 +57,7 @@ def run_on_weak_backend(monkeypatch):
     def run(values):
         scenario = lab.scenario(values)
         backend = WeakBackend(scenario.experiment)
-        monkeypatch.setattr(simulation, "Emulator", lambda _experiment: backend)
+        monkeypatch.setattr(simulation, "backend_for", lambda _experiment: backend)
         running = simulation.Simulation(scenario)
         running.reset()
         while not running.done:

@@ -9,5 +9,5 @@ for requirement in project["dependencies"]:
     name, lowest = re.match(r"([\w-]+)>=([\d.]+)", requirement).groups()
     print(f"{name}=={lowest}")
 for requirement in project["optional-dependencies"]["test"]:
-    if not requirement.startswith("pandapower"):  # it needs a newer NumPy than pnpgrid does
+    if not requirement.startswith(("fmpy", "pandapower")):  # they need a newer NumPy than pnpgrid
         print(requirement)

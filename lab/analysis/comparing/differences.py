@@ -67,7 +67,7 @@ def _flatten(values: dict[str, Any], prefix: str = "") -> Iterator[tuple[str, An
     for key, value in values.items():
         if isinstance(value, dict):
             yield from _flatten(value, f"{prefix}{key}.")
-        elif key == "profile":
+        elif key in ("profile", "timing"):
             yield prefix + key, f"{len(value)} rows, {_short_hash(json.dumps(value))}"
         elif key in ("controller", "layer") and not prefix:
             yield key, _describe_class(value)

@@ -14,9 +14,12 @@ from pnpgrid.lab.checking.planned_agents import AgentPlanner
 from pnpgrid.lab.inputs.scenario.hardware import hardware_keys
 from pnpgrid.lab.inputs.scenario.resolved import event_values, resolved_values
 from pnpgrid.lab.inputs.scenario.scenario import Scenario, from_values
+from pnpgrid.lab.inputs.scenario.timing import timing_values
 from pnpgrid.plant.grid.events import AddDgu, Event, KillAgent, StartAgent, Trip
 from pnpgrid.plant.grid.peer_events import SetLaw
 from pnpgrid.plant.recording.journal import Happened, Joined, Left
+
+from .timing import recorded_timings
 
 # These events are not copied. Agents start and stop as the journal says, an added DGU is listed
 # from the start, the law comes from the agent's join, and the protection trips by itself.
@@ -103,11 +106,16 @@ def _adopt_declared_laws(record: Record, values: dict[str, Any]) -> list[str]:
     return remarks
 
 
-def as_it_ran(record: Record) -> tuple[Scenario, list[str]]:
-    """Return a scenario that repeats the run, and remarks on what the scenario cannot repeat."""
+def as_it_ran(record: Record, *, timing: bool = False) -> tuple[Scenario, list[str]]:
+    """Return a scenario that repeats the run, and remarks on what the scenario cannot repeat.
+
+    With `timing`, it also repeats which messages were late or lost.
+    """
     values = resolved_values(record.scenario)
     values["dgu"] += _added_dgus(record)
     values["duration"] = record.time(max(record.rows - 1, 1))
     values["event"] = [event_values(event, record.period) for event in _events(record)]
+    if timing:
+        values["timing"] = list(map(timing_values, recorded_timings(record)))
     remarks = _adopt_declared_laws(record, values) if record.manifest["clock"] != "offline" else []
     return from_values(values, f"the scenario of {record.folder}"), remarks

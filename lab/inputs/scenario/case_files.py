@@ -82,7 +82,7 @@ def fingerprint_of_file(name: str) -> str:
 class CaseFiles(NamedTuple):
     """The files on which a sweep's results depend, by their names as the user wrote them."""
 
-    fingerprints: dict[str, str]  # of each table, and of each file that an option names
+    fingerprints: dict[str, str]  # of each table, and of each file that an option or `plant` names
     copies: dict[str, str]  # for each table that can be read, the relative path of its copy
 
     @classmethod
@@ -91,7 +91,11 @@ class CaseFiles(NamedTuple):
         tables = {name: fingerprint_of_file(name) for name in _table_files(axes)}
         readable = [name for name in tables if tables[name] != _UNREADABLE]
         copies = {name: f"{_COPIES}/{k}/{Path(name).name}" for k, name in enumerate(readable, 1)}
-        options = {text for keys, text in _texts([written, axes]) if "options" in keys}
+        options = {
+            text
+            for keys, text in _texts([written, axes])
+            if "options" in keys or keys == ("plant", "fmu")
+        }
         data = {name: found for name in sorted(options) if (found := fingerprint_of_file(name))}
         return cls(tables | data, copies)
 

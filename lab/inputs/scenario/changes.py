@@ -26,7 +26,8 @@ _INHERITED_TABLES = (
     "battery",
     "pv",
 )  # a DGU without its own table takes the top-level one
-_TABLES_WITH_FREE_KEYS = ("options", "bias")  # the user chooses their keys, so spelling is kept
+# The user chooses the keys of these tables, so their spelling is kept.
+_TABLES_WITH_FREE_KEYS = "options", "bias", "initial", "safe"
 _MAX_DIGITS = 9  # that are read of an entry's number
 
 

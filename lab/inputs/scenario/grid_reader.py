@@ -18,6 +18,7 @@ from pnpgrid.plant.grid.experiment import Day
 from pnpgrid.plant.grid.link import CLEAR
 from pnpgrid.plant.grid.load import Load
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.outside import DRIVEN_ROLES, LOAD_ROLES, MEASURED_ROLES
 from pnpgrid.plant.grid.parts import Bus, Dgu, Line
 from pnpgrid.plant.grid.sharing import lonely_warning
 from pnpgrid.plant.grid.wording import list_ids
@@ -25,6 +26,7 @@ from pnpgrid.plant.grid.wording import list_ids
 from .agent import read_agent, read_class
 from .events import Playback, read_event, read_profile, read_pv_profile, try_events
 from .hardware import owner_of
+from .outside import read_signal_names
 from .parts import line_values, read_link, read_load, read_noise, read_pair
 from .peers import along_lines, read_peers
 from .plain import plain
@@ -44,6 +46,7 @@ class GridReader:
     def __init__(self, top: Table, folder: Path, period: float | None) -> None:
         """Look for files in `folder`. `period` is in seconds, or None if the scenario's is bad."""
         self.agents: dict[str, AgentConfig] = {}  # by the id of their DGU; `network` fills it
+        self.signal_names: dict[str, dict[str, str]] = {}  # of an outside plant, by node and role
         self._top = top
         self._folder = folder
         self._period = period
@@ -190,6 +193,9 @@ class GridReader:
         node_id = node_id or table.place
         self._node_ids.add(node_id)
         table.parent = self._top
+        roles = (*MEASURED_ROLES, *DRIVEN_ROLES) if kind == "dgu" else ("V", *LOAD_ROLES)
+        if names := read_signal_names(table, roles):
+            self.signal_names[node_id] = names
         speed = table.inherit("profile_speed").quantity("profile_speed", "number")
         scale = table.inherit("profile_scale").quantity("profile_scale", "number", signed=True)
         self._playback[node_id] = Playback(speed or 1.0, scale=1.0 if scale is None else scale)

@@ -14,6 +14,7 @@ from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from pnpgrid.agents import fmu_law
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.agents.custom import BUNDLED
 from pnpgrid.agents.isolation import spec_beside
@@ -56,8 +57,10 @@ def with_full_path(name: str, folder: Path) -> str:
     After a run folder is moved, its scenario still names the old place of the copies. So a path
     that ends in `controllers/N/FILE.py` is first looked for in `folder`.
     """
+    if name.endswith(fmu_law.SUFFIX):
+        name += f":{fmu_law.CLASS_NAME}"
     source, class_name = split(name)
-    if not source.endswith(".py"):
+    if not source.endswith((".py", fmu_law.SUFFIX)):
         return name
     path = folder.absolute() / source
     match path.parts:
@@ -98,7 +101,7 @@ def _read_files(source: str, class_name: str) -> dict[str, bytes]:
     """
     contents: dict[str, bytes] = {}
     seen_modules: set[str] = set()
-    if source.endswith(".py"):
+    if source.endswith((".py", fmu_law.SUFFIX)):
         to_read = [_File(Path(source).name, Path(source))]
         folder = Path(source).parent
     else:

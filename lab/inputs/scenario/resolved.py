@@ -11,7 +11,9 @@ from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.parts import Bus, Dgu
 
 from .agent import agent_keys
+from .plain import plain
 from .scenario import FORMAT, Scenario
+from .timing import timing_values
 
 
 def _given(values: Any) -> dict[str, Any]:
@@ -60,6 +62,8 @@ def resolved_values(scenario: Scenario) -> dict[str, Any]:
 
     def node(part: Dgu | Bus) -> dict[str, Any]:
         keys: dict[str, Any] = {"id": part.id, "load": _given(part.load)}
+        if experiment.outside:
+            keys["signals"] = experiment.outside.signals.get(part.id)
         if isinstance(part, Bus):
             keys["c"] = part.c
         else:
@@ -82,11 +86,13 @@ def resolved_values(scenario: Scenario) -> dict[str, Any]:
         "model": "switching" if experiment.switching_frequency else "averaged",
         "switching_frequency": experiment.switching_frequency or experiment.assumed_frequency,
         "day": experiment.day._asdict() if experiment.day else None,
+        "plant": plain(experiment.outside.written) if experiment.outside else None,
         "dgu": [node(dgu) for dgu in network.dgus],
         "bus": [node(bus) for bus in network.buses] or None,
         "line": [_given(line) for line in network.lines] or None,
         "peer": peers or None,
         "event": events or None,
+        "timing": list(map(timing_values, experiment.timings)) or None,
     }
     return _given(values)
 

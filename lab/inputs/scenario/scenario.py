@@ -29,8 +29,10 @@ from .changes import apply_changes
 from .damping import check_capacitance
 from .events import to_tick
 from .grid_reader import GridReader
+from .outside import check_features, read_outside
 from .plain import plain
 from .rounding import rounding_warnings
+from .timing import read_timings
 
 FORMAT = 1  # the newest version of the file format that can be read
 BUNDLED = Path(__file__).parents[2] / "scenarios"  # the scenarios that come with pnpgrid
@@ -222,6 +224,8 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
         switching_frequency=(switching := _read_switching_frequency(top, period, network)),
         assumed_frequency=None if switching else top.quantity("switching_frequency", "frequency"),
         day=_read_day(top, reader.logged_day),
+        outside=read_outside(top, reader.signal_names, path.parent, period),
+        timings=read_timings(top, network),
         from_equilibrium=top.choice("start", ("black", "equilibrium")) == "equilibrium",
     )
     if network.dgus:  # without a DGU, the keys that DGUs inherit would look unknown
@@ -229,6 +233,7 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
         for dgu in (network.dgus[j] for j in network.not_plain):
             if fault := experiment.too_fast_loop(dgu):
                 problems.add(f'dgu "{dgu.id}"', fault)
+        check_features(experiment, top)
         top.finish()
     problems.settle()
     try:
@@ -240,6 +245,8 @@ def parse_scenario(values: Mapping[str, Any], problems: Problems, path: Path) ->
         _warn_of_missing_integrators(reader.agents, problems)
     rounding = tuple(rounding_warnings(network, timed_events, period))
     written = {"name": experiment.name, **reader.written()}
+    if experiment.outside:
+        written["plant"] = plain(experiment.outside.written)
     return Scenario(
         experiment=experiment,
         agents=reader.agents,

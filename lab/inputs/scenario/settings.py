@@ -44,6 +44,12 @@ def read_run_settings(
         scenario = replace(scenario, warnings=(*scenario.warnings, warning))
     if pace.clock == "offline" and experiment.ticks is None:
         flags.complain("an offline run needs an end; set a duration")
+    if experiment.keeps_own_time and pace != Pace("realtime"):
+        flags.complain(
+            "a plant over UDP keeps its own time, so it needs the realtime clock at speed 1"
+        )
+    if pace.clock != "offline" and experiment.timings:
+        flags.complain("this scenario repeats a recorded timing, which needs the offline clock")
     flags.problems.settle()
     if pace.clock == "realtime" and experiment.switching_frequency:
         _check_switching_keeps_up(experiment, pace.speed)

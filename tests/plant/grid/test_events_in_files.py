@@ -21,6 +21,7 @@ from pnpgrid.plant.grid import converter_events, events, peer_events
 from pnpgrid.plant.grid.actions import ACTIONS, KINDS
 from pnpgrid.plant.grid.link import Impairment
 from pnpgrid.plant.grid.load import Load
+from pnpgrid.plant.grid.outside import SetSignal
 from pnpgrid.plant.grid.parts import Bias, Dgu, Line
 from pnpgrid.plant.recording.journal import Happened, entry_from_fields
 
@@ -51,6 +52,7 @@ def with_new_dgu(kind):
 
 EVENTS = {
     "plug": plugs(),
+    "set": st.builds(SetSignal, ids, signed),
     "unplug": st.builds(events.Unplug, ids),
     "trip": st.builds(events.Trip, ids),
     "load": st.builds(
