@@ -99,7 +99,8 @@ class Stepper:
     def tripped(self) -> list[str]:
         """The ids of the DGUs that the protection has tripped. They ignore their commands."""
         roster = self._running.plant.roster
-        return [dgu for dgu in self.scenario.agents if roster.state(dgu) == "tripped"]
+        dismissed = [dgu for dgu, member in roster.members.items() if member.dismissal]
+        return [dgu for dgu in dismissed if roster.state(dgu) == "tripped"]
 
     @property
     def _running(self) -> Simulation:
