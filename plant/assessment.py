@@ -13,6 +13,7 @@ from .grid.equilibrium import equilibrium, is_collapsed
 from .grid.findings import UNKNOWN, Finding, finding, is_healthy, worst_first
 from .grid.margins import Margins, margins_of
 from .grid.network import Network
+from .grid.outside_findings import while_silent
 from .grid.reasons import NO_AGENT, Reason
 from .grid.state import Array
 from .grid.wording import likewise, list_ids
@@ -32,6 +33,7 @@ class Snapshot(NamedTuple):
     tripped: list[str]  # the DGUs that the protection has switched off
     late_fraction: float
     meters: Mapping[int, Meter]
+    is_silent: bool = False  # an outside plant has stopped sending
 
 
 class Assessment(NamedTuple):
@@ -103,9 +105,11 @@ def _assessment(snapshot: Snapshot, reasons: Reasons, model: Model, margins: Mar
     if snapshot.tripped:
         text = f"the protection has tripped DGU {list_ids(snapshot.tripped)}"
         found.append(finding("tripped", snapshot.tripped, text))
+    if snapshot.is_silent:
+        found = while_silent(found)
     return Assessment(
         findings=worst_first(found),
-        stability=stability.worst,
+        stability=UNKNOWN if snapshot.is_silent else stability.worst,
         healthy=is_healthy(found, stability.worst),
         unserved=unserved,
         margins=margins,

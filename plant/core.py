@@ -29,6 +29,8 @@ from .peers import Peers
 from .protection import Protection
 from .reception import Reception
 from .recording.journal import (
+    HEARD_AGAIN,
+    SILENT,
     Began,
     Ended,
     Entry,
@@ -148,6 +150,7 @@ class Plant:
         self.tick = 0  # the next one to be stepped
         self.commands: list[float] = []  # V; applied in the last step
         self.readings: Readings  # of the last measurement
+        self.is_silent = False  # an outside plant has stopped sending
         self.finished = False
         self.stopping = False  # the next tick is the last
         self.expected = 0  # commands that were due so far
@@ -317,6 +320,13 @@ class Plant:
     def _is_usable(self, sampled: Sampled) -> bool:
         """Follow a backend that keeps its own time. Return whether the agents get its readings."""
         self._note_backend_warnings()
+        if self.is_silent != bool(sampled.forced):
+            self.is_silent = bool(sampled.forced)
+            if self.is_silent:
+                text = "the outside plant is silent, so it is sent the safe values"
+                self.journal.add(Warned(text, topic=SILENT))
+            else:
+                self.journal.add(Warned("the outside plant sends again", topic=HEARD_AGAIN))
         for loop, u in zip(self._loops, sampled.forced or (), strict=False):
             loop.channel.force(u, self.tick)
         return sampled.is_fresh

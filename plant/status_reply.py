@@ -78,6 +78,7 @@ def _snapshot(plant: Plant) -> Snapshot:
         tripped=[dgu for dgu in roster.channels if roster.state(dgu) == "tripped"],
         late_fraction=plant.late_fraction,
         meters=plant.grid.meters,
+        is_silent=plant.is_silent,
     )
 
 

@@ -177,10 +177,6 @@ class UdpBackend(OutsideBackend):
         assert self._port is not None
         self._is_silent = True
         self._port.forget_count()
-        self.warnings.append(
-            f"at {self._tick * self._period:g} s the outside plant had been silent for "
-            f"{self._plant.timeout:g} s, so it was sent the safe values until it spoke again"
-        )
 
     def _send(self, outputs: dict[str, float]) -> None:
         assert self._port is not None

@@ -89,6 +89,8 @@ class Simulation:
             raise BadInputError(
                 "a plant over UDP keeps its own time, so it needs the realtime clock"
             )
+        if problem := experiment.beyond_timing():
+            raise BadInputError(problem)
         self.recording = recording or MemoryRecording()
         self.finish()
         self.plant = Plant(

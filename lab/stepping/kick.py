@@ -6,7 +6,9 @@ effect alone.
 """
 
 from dataclasses import replace
+from itertools import compress
 from math import ceil, sqrt
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -54,8 +56,15 @@ def _window_ticks(network: Network, period: float) -> int:
     return ceil(max(_SHORTEST_WINDOW, _DELAYS_IN_WINDOW * delay) / period) + _KICK_AT
 
 
-def kick_grows(scenario: Scenario, stage: Stage, *, any_age: bool) -> bool:
-    """Return whether a kick grows in one of a scenario's grids, or a DGU trips there.
+class KickResult(NamedTuple):
+    """What became of a kick."""
+
+    grows: bool  # or a DGU has tripped
+    unanswered: list[str]  # the DGUs with a user's controller whose command it never changed
+
+
+def try_kick(scenario: Scenario, stage: Stage, *, any_age: bool) -> KickResult:
+    """Kick one of a scenario's grids.
 
     With `any_age`, the plant takes commands of any age. Raises BadInputError if the grid has no
     equilibrium to start from, and RunError if a controller fails or is not repeatable.
@@ -68,21 +77,28 @@ def kick_grows(scenario: Scenario, stage: Stage, *, any_age: bool) -> bool:
     experiments = calm, replace(calm, events=(*dead, *_kick(network)))
     pair = [_started(replace(scenario, experiment=e), any_age=any_age) for e in experiments]
     try:
-        return _follow(pair, network, _window_ticks(network, calm.period))
+        answered = np.zeros(len(network.dgus), bool)
+        grows = _follow(pair, network, _window_ticks(network, calm.period), answered)
+        own = {dgu for dgu in stage.agents if scenario.agents[dgu].controller}
+        silent = compress(network.dgu_index, ~answered)
+        return KickResult(grows, [dgu for dgu in silent if dgu in own])
     finally:
         for simulation in pair:
             simulation.finish()
 
 
-def _follow(pair: list[Simulation], network: Network, window: int) -> bool:
+def _follow(pair: list[Simulation], network: Network, window: int, answered: Any) -> bool:
+    """Return whether the kick grows. Set `answered` for each DGU whose command it changes."""
     vrefs = np.array([dgu.vref for dgu in network.dgus])
 
     def largest_gap(ticks: int) -> float:
-        voltages = np.empty((2, ticks, len(vrefs)))
-        for simulation, rows in zip(pair, voltages, strict=True):
-            for row in rows:
+        voltages, commands = np.empty((2, 2, ticks, len(vrefs)))
+        for k, simulation in enumerate(pair):
+            for row in range(ticks):
                 simulation.step()
-                row[:] = simulation.plant.grid.state[network.shape.V]
+                voltages[k, row] = simulation.plant.grid.state[network.shape.V]
+                commands[k, row] = simulation.plant.commands
+        answered[(commands[0] != commands[1]).any(axis=0)] = True
         return float(np.abs((voltages[0] - voltages[1]) / vrefs).max())
 
     if largest_gap(_KICK_AT):

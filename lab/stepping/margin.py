@@ -21,8 +21,9 @@ from pnpgrid.lab.output.shown import Block, Shown
 from pnpgrid.lab.storage.origin import Origin, read_with_warnings
 from pnpgrid.plant.grid.events import Plug
 from pnpgrid.plant.grid.findings import FAILURE, UNKNOWN, UNSTABLE
+from pnpgrid.plant.grid.wording import list_ids
 
-from .kick import kick_grows
+from .kick import try_kick
 
 EIGENVALUES, SIMULATION = "eigenvalues", "simulation"
 _SCANNED = 8  # intervals in which the first change is looked for
@@ -84,6 +85,8 @@ class _Trials:
     def __init__(self, scenario: Scenario, key: str, unit: str) -> None:
         self.method = EIGENVALUES
         self.failures: dict[float, str] = {}  # the first other failure at each stable value
+        self.unanswered: dict[float, list[str]] = {}  # the DGUs that ignored a kick, by value
+        self.is_random = False  # a simulation has lost or jittered messages
         self.skipped = 0  # the most topologies that were not analysed at any value
         path = list(map(key_name, key.split(".")))
         self.is_delay = path[-2:] in (["link", "delay"], ["peer_link", "delay"])
@@ -110,12 +113,17 @@ class _Trials:
         for stage in without_model:
             self.method = SIMULATION
             try:
-                if kick_grows(scenario, stage, any_age=self.any_age):
-                    return False
+                kick = try_kick(scenario, stage, any_age=self.any_age)
             except BadInputError as error:
                 raise RunError(
                     f"at {self._key} = {value:g}, no kick can be tried: {error}"
                 ) from None
+            if kick.grows:
+                return False
+            if kick.unanswered:
+                self.unanswered[value] = kick.unanswered
+            links = [x.link for x in stage.network.dgus] + [x.link for x in stage.network.peers]
+            self.is_random |= any(link.loss or link.jitter for link in links if link)
         return True
 
     def _scenario_at(self, value: float) -> Scenario:
@@ -185,6 +193,14 @@ def search_margin(scenario: Scenario, key: str, low: Quantity, high: Quantity) -
     if trials.failures:
         value, failure = min(trials.failures.items())
         warnings.append(f"at {key} = {value:.4g} the grid is stable, but {failure}")
+    if trials.unanswered:
+        value, dgus = max(trials.unanswered.items())
+        warnings.append(
+            f"at {key} = {value:.4g} the controller of DGU {list_ids(dgus)} did not answer the "
+            "kick, as with a dead band; so it was not tested, and a larger disturbance may grow"
+        )
+    if trials.is_random:
+        warnings.append("messages are lost or jittered at random, so try other values of seed too")
     if trials.any_age:
         warnings.append("max_age is left aside here; a run holds any command that is older")
     if trials.skipped:

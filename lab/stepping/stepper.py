@@ -79,6 +79,7 @@ class Stepper:
         self.own = own
         self._callers = {dgu: caller.Caller() for dgu in own}
         self._out = out
+        self._has_begun = False
         self._kept = KeptSources(self.scenario.agents)
         self._simulation: Simulation | None = None
         self._open = ExitStack()  # the recording of the present run
@@ -116,14 +117,15 @@ class Stepper:
         arguments = Arguments(seed=seed)
         seed = arguments.whole("seed", 0, MAX_SEED)
         arguments.settle()
+        if self._out and self._has_begun:
+            raise BadInputError(f"{self._out} holds one run; call simulate() again for another")
         self.finish()
-        scenario = self.scenario
+        scenario, self._has_begun = self.scenario, True
         if seed is not None:
             scenario = replace(scenario, experiment=scenario.experiment.with_seed(seed))
         simulation = Simulation(scenario, callers=self._callers)
         trace: Recording = NoRecording()
         if self._out:
-            require_unused(self._out)
             folder = create_folder(self._out, scenario, _OFFLINE, None, self._kept)
             simulation.log_of = agent_logs(folder)
             period = scenario.experiment.period
@@ -142,7 +144,9 @@ class Stepper:
         simulation, callers = self._running, self._callers
         if self.done:
             raise BadInputError("the scenario has reached its end; call reset() or finish()")
-        given = commands or {}
+        given = {} if commands is None else commands
+        if not hasattr(given, "keys"):
+            raise BadInputError(f"step() takes a dict of volts by DGU id, not {show(commands)}")
         if given.keys() != callers.keys():
             given = {as_name(dgu): volts for dgu, volts in given.items()}
             if given.keys() != callers.keys():

@@ -1,7 +1,7 @@
 """The learning task that both environments offer: its observations, actions and reward."""
 
 from collections.abc import Callable, Iterable, Mapping
-from math import sqrt
+from math import isnan, sqrt
 from typing import Any
 
 import numpy as np
@@ -54,7 +54,9 @@ class Task:
         configs = [found.agents[dgu] for dgu in self.dgus]
         # For each DGU: the volts for the action 0, and those that the action 1 adds.
         self._volts = [
-            (0.0, c.sharing_limit * c.vref) if is_shift else (c.hardware.highest_command / 2,) * 2
+            (0.0, c.sharing_limit * c.vref)
+            if is_shift
+            else (min(c.hardware.highest_command / 2, c.vref),) * 2
             for c in configs
         ]
         self._amperes = [
@@ -68,7 +70,7 @@ class Task:
     def step(self, actions: Any) -> None:
         """Apply an action for each of `dgus`. Each is clipped to the range from -1 to 1."""
         numbers = np.asarray(actions).ravel().tolist()
-        if len(numbers) != len(self.dgus):
+        if len(numbers) != len(self.dgus) or any(map(isnan, numbers)):
             raise BadInputError(f"the action needs {len(self.dgus)} numbers, not {show(actions)}")
         volts = {
             dgu: middle + span * min(max(number, -1.0), 1.0)

@@ -73,6 +73,14 @@ class Experiment:
         """Whether the plant is an outside one that nobody can step, stop or slow down."""
         return self.outside is not None and isinstance(self.outside.device, UdpPlant)
 
+    def beyond_timing(self) -> str:
+        """Return a problem if the run would go on after its recorded timing has ended, or ""."""
+        until = min((each.until for each in self.timings if each.until), default=None)
+        if until is None or (self.ticks is not None and self.ticks <= until):
+            return ""
+        end = plant_time(until, self.period)
+        return f"the recorded timing ends at {end:g} s, so the duration cannot be longer"
+
     def with_seed(self, seed: int) -> "Experiment":
         """Return a copy with another seed. It shares `start`, which may be slow to find."""
         experiment = replace(self, seed=seed)

@@ -13,10 +13,11 @@ NOTE = "note"  # a fact that needs no action
 # Every kind of finding, the worst first. What the grid did to its loads leads.
 KINDS = {
     FAILURE: (
-        *("unserved", "collapsed", "unregulated", "tripped", "unstable", "oscillating"),
+        *("silent", "unserved", "collapsed", "unregulated", "tripped", "unstable", "oscillating"),
         *("overloaded", "saturated", "starved", "no agent", "incomplete"),
     ),
     WARNING: (
+        *("differs", "was silent"),
         *("was unserved", "limited", "moving", "unknown", "two equilibria", "not shared"),
         *("excursion", "inrush", "was limited"),
         *(

@@ -29,6 +29,7 @@ class Timing:
     peer: str = ""
     late: tuple[LateSpan, ...] = ()
     missed: tuple[Span, ...] = ()  # the measurements that the DGU's agent never saw
+    until: int | None = None  # the last tick of the recorded run
 
     def fate(self, key: str, tick: int, period: float) -> int | None:
         """Return by how many ticks the message of this tick is late, or None if it is lost."""

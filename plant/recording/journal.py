@@ -14,6 +14,10 @@ from pnpgrid.plant.grid.experiment import plant_time
 
 COVERAGE = "coverage"  # the topic of a warning that an island is outside the guarantee
 OVERLOAD = "overload"  # the topic of a warning that a DGU is beyond its rating
+SILENT, HEARD_AGAIN = (
+    "silent",
+    "heard again",
+)  # the topics of an outside plant's silence and its end
 
 
 @dataclass(frozen=True)

@@ -718,6 +718,8 @@ def live_sharing():
 def release_2646503():
     os.environ["MPLBACKEND"] = "agg"
     shutil.copytree(Path(__file__).parent / "2646503" / "scenarios", ".", dirs_exist_ok=True)
+    # 2646503 wrongly let the profile erase this generation. At 0 W, its figures still hold.
+    Path("buses.csv").write_text(Path("buses.csv").read_text().replace(",,,30", ",,,0"))
     signatures_and_flags()
     scenarios()
     designs()

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pnpgrid.bus.errors import RunError
+from pnpgrid.bus.errors import BadInputError, RunError
 from pnpgrid.lab.analysis.reading.record import Record
 from pnpgrid.lab.checking.planned_agents import AgentPlanner
 from pnpgrid.lab.inputs.scenario.hardware import hardware_keys
@@ -115,6 +115,8 @@ def as_it_ran(record: Record, *, timing: bool = False) -> tuple[Scenario, list[s
     values["dgu"] += _added_dgus(record)
     values["duration"] = record.time(max(record.rows - 1, 1))
     values["event"] = [event_values(event, record.period) for event in _events(record)]
+    if timing and record.experiment.keeps_own_time:
+        raise BadInputError("a plant over UDP cannot run offline, so its timing cannot be repeated")
     if timing:
         values["timing"] = list(map(timing_values, recorded_timings(record)))
     remarks = _adopt_declared_laws(record, values) if record.manifest["clock"] != "offline" else []

@@ -78,4 +78,5 @@ def recorded_timings(record: Record) -> Iterator[Timing]:
                 paths[sender, receiver].add(rows.tick, sent, _ON_TIME_TO_PEER)
     missed = _missed_measurements(record)
     for (name, peer), arrivals in paths.items():
-        yield Timing(name, peer, arrivals.spans(record.rows), () if peer else tuple(missed[name]))
+        unseen = () if peer else tuple(missed[name])
+        yield Timing(name, peer, arrivals.spans(record.rows), unseen, max(record.rows - 1, 1))

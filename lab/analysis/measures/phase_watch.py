@@ -38,6 +38,8 @@ class PhaseWatch:
         self.phase = phase
         self._period = record.period
         self._is_last = phase.end >= record.rows - 1
+        self._is_outside = record.experiment.outside is not None
+        self._ends_silent = any(a < phase.end <= (b or phase.end) for a, b in record.silences)
         self._shape = shape = phase.network.shape
         self.final: Array = record.row(phase.end - 1).state[0]
         self._band, self._noise = tolerances(phase.network, self.final, band, phase.end)
@@ -110,6 +112,9 @@ class PhaseWatch:
         if (phase.trips | control.tripped).intersection(ids):
             return Ending(ids, outcome.TRIPPED, unsteady=unsettled_signals)
 
+        if self._ends_silent:  # the trace only repeats a sample, which must not count as rest
+            return Ending(ids, outcome.MOVING, drift=Drift(signals[0], float(final[0])))
+
         # A certified island has no oscillation of its own, so under a load profile none is sought.
         driven = not phase.driven.isdisjoint(island.node_index)
         certified = bool(ids) and ids[0] in control.condition.certified
@@ -156,7 +161,7 @@ class PhaseWatch:
     ) -> tuple[Equilibrium | None, bool]:
         """Return the equilibrium reached from `V`, and whether the island must head there."""
         condition = control.condition
-        if not island.dgus:
+        if not island.dgus or self._is_outside:  # an outside plant may differ from the scenario
             return None, False
         held, joins = condition.held, condition.joins
         sharing = {dgu.id for dgu in island.dgus if dgu.sharing and not dgu.layer}

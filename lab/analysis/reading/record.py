@@ -2,6 +2,7 @@
 
 from bisect import bisect_right
 from collections.abc import Iterator
+from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple, TypeVar
 
@@ -16,7 +17,17 @@ from pnpgrid.lab.storage.run_folder import SCENARIO, WaveformSource, read_manife
 from pnpgrid.plant.grid.events import Event
 from pnpgrid.plant.grid.experiment import plant_time
 from pnpgrid.plant.grid.network import Network
-from pnpgrid.plant.recording.journal import Ended, Entry, Happened, Joined, Left, TrafficCounted
+from pnpgrid.plant.recording.journal import (
+    HEARD_AGAIN,
+    SILENT,
+    Ended,
+    Entry,
+    Happened,
+    Joined,
+    Left,
+    TrafficCounted,
+    Warned,
+)
 from pnpgrid.plant.recording.reader import damaged, read_frames
 from pnpgrid.plant.recording.trace import Rows, Signal
 from pnpgrid.plant.recording.writer import TRACE
@@ -75,6 +86,19 @@ class Record:
     def time(self, tick: int) -> float:
         """Return the plant's time at a tick, or the length of that many ticks, in s."""
         return plant_time(tick, self.period)
+
+    @cached_property
+    def silences(self) -> list[tuple[int, int | None]]:
+        """From which tick to which an outside plant got the safe values. None is the run's end."""
+        warnings = list(self.of_kind(Warned))
+        starts = [entry.tick for entry in warnings if entry.topic == SILENT]
+        ends = [entry.tick for entry in warnings if entry.topic == HEARD_AGAIN]
+        return list(zip(starts, [*ends, None], strict=False))
+
+    @property
+    def ends_silent(self) -> bool:
+        """Whether an outside plant had stopped sending when the run ended."""
+        return any(end is None for _, end in self.silences)
 
     def of_kind(self, kind: type[_Kind]) -> list[_Kind]:
         """Return the journal's entries of one class, in their order."""

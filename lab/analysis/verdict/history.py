@@ -29,6 +29,7 @@ from pnpgrid.plant.grid.wording import likewise, list_ids
 
 # Kinds of finding.
 INCIDENTS = (
+    "was silent",
     "was unserved",
     "excursion",
     "inrush",

@@ -29,6 +29,7 @@ from pnpgrid.plant.grid.findings import (
 )
 from pnpgrid.plant.grid.margins import LoadMargin
 from pnpgrid.plant.grid.network import Network
+from pnpgrid.plant.grid.outside_findings import of_mismatch, while_silent
 from pnpgrid.plant.grid.state import Array
 
 from . import history
@@ -39,7 +40,7 @@ from .warnings import failures, of_journal_and_logs
 # The released field `warnings` has the texts of these kinds.
 _KINDS_IN_WARNINGS = {
     *("unserved", "collapsed", "overloaded", "excursion", "was overloaded", "was unserved"),
-    *("was unstable", "limited", "was limited", "inrush"),
+    *("was unstable", "limited", "was limited", "inrush", "silent", "was silent", "differs"),
     *("uncertified", "denied", "fault", "journal", "agent", "timing", "messages", "record"),
 }
 _ONLY_SMALL_DISTURBANCES = "its model is stable for small disturbances, but it ended oscillating"
@@ -66,6 +67,7 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
         *of_grid.of_agents(condition, stats.final_control.tripped),
         *of_grid.of_lateness(report.timing.late_fraction, _late_dgus(report)),
         *_of_the_record(report),
+        *_of_outside_plant(stats, report, condition),
         *history.of_trips(report),
         *history.of_overloads(report),
         *history.of_lost_supply(stats, report),
@@ -84,13 +86,14 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
         had_incidents=any(each.kind in history.INCIDENTS for each in found),
         had_failures=any(each.severity == FAILURE for each in found),
     )
-    findings = worst_first(found)
+    ends_silent = stats.record.ends_silent
+    findings = worst_first(while_silent(found) if ends_silent else found)
     at_rest = {dgu for e in stats.endings if e.outcome == AT_REST for dgu in e.dgus}
     return replace(
         report,
         verdict=verdict(findings),
         findings=findings,
-        stability=stability.worst,
+        stability=UNKNOWN if ends_silent else stability.worst,
         healthy=report.outcome == AT_REST
         and not report.failures
         and is_healthy(findings, stability.worst),
@@ -158,6 +161,17 @@ def _of_last_tick(stats: Statistics, report: Report) -> Iterator[Finding]:
     if moved and report.outcome == AT_REST:
         text = "this state will not last: the event at the last tick has had no time to act"
         yield finding("moving", [dgu for each in moved for dgu in each.dgus], text)
+
+
+def _of_outside_plant(stats: Statistics, report: Report, condition: Condition) -> Iterator[Finding]:
+    record = stats.record
+    if record.experiment.outside and report.outcome == AT_REST:
+        yield from of_mismatch(condition.network, condition.state)
+    if spells := [(start, end) for start, end in record.silences if end is not None]:
+        start, end = map(record.time, spells[0])
+        more = f", and {len(spells) - 1} more times" if len(spells) > 1 else ""
+        text = f"the outside plant was silent and got the safe values from {start:g} to {end:g} s"
+        yield finding("was silent", [], text + more)
 
 
 def _late_dgus(report: Report) -> list[str]:

@@ -19,6 +19,9 @@ def failures(record: Record, report: Report) -> list[str]:
     texts = [f"at {trip.at:g} s, {trip.text}" for trip in report.trips]
     if not record.complete:
         texts.append(f"the record is incomplete after {report.duration:g} s: {report.ended}")
+    if record.ends_silent:
+        since = record.time(record.silences[-1][0])
+        texts.append(f"the outside plant was silent from {since:g} s to the end")
     if record.manifest["clock"] == "lockstep":
         # Once an agent is lost, the numbers are no longer those of an offline run.
         texts += [entry.text for entry in record.of_kind(journal.Left) if not entry.planned]
@@ -44,6 +47,8 @@ def _entries_to_warn_of(record: Record) -> Iterator[journal.Entry]:
         match entry:
             case journal.Warned(topic=journal.COVERAGE | journal.OVERLOAD):
                 pass  # the report judges these again, from the waveforms
+            case journal.Warned(topic=journal.SILENT | journal.HEARD_AGAIN):
+                pass  # these have findings of their own
             case journal.Denied(outcome="invalid", by="operator"):
                 pass  # a typing mistake, which the operator has been told of
             case journal.Warned() | journal.Refused() | journal.Denied():

@@ -50,6 +50,8 @@ def read_run_settings(
         )
     if pace.clock != "offline" and experiment.timings:
         flags.complain("this scenario repeats a recorded timing, which needs the offline clock")
+    if problem := experiment.beyond_timing():
+        flags.complain(problem)
     flags.problems.settle()
     if pace.clock == "realtime" and experiment.switching_frequency:
         _check_switching_keeps_up(experiment, pace.speed)

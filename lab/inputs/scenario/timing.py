@@ -3,6 +3,7 @@
 from itertools import pairwise
 from typing import Any
 
+from pnpgrid.bus.limits import MAX_TICKS
 from pnpgrid.lab.inputs.values.keys import Table
 from pnpgrid.plant.grid.network import Network
 from pnpgrid.plant.grid.timing import LOST, Timing
@@ -22,7 +23,8 @@ def read_timings(top: Table, network: Network) -> tuple[Timing, ...]:
             if name and name not in network.dgu_index:
                 table.complain(f'there is no DGU "{name}"')
         late, missed = _read_spans(table, "late", 3), _read_spans(table, "missed", 2)
-        timings.append(Timing(dgu or "", peer or "", late, missed))
+        until = table.whole("until", 1, MAX_TICKS)
+        timings.append(Timing(dgu or "", peer or "", late, missed, until))
         table.finish()
     return tuple(timings)
 

@@ -26,6 +26,8 @@ def test_a_timing_takes_the_place_of_the_emulated_links(tmp_path, call, values):
     assert_same(run, lab.run(again, clock="offline"))
     if "noise" not in values:  # the seed then only chooses the links' losses
         assert_same(run, lab.run(again, clock="offline", seed=99))
+    longer = call("run", "again.toml", "--clock=offline", "--duration=9", status=2)
+    assert "recorded timing ends at" in longer.err
     assert "needs the offline clock" in call("run", "again.toml", status=2).err
     assert "timing" in call("bundle", "again.toml", "--out=b", status=2).err
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import alone, event, load, paper, recorded, simulate, trio, write
+from support import alone, event, line, load, paper, recorded, simulate, trio, write
 from support.fmu import grid_fmu, integral_fmu, needs_fmus
 
 from pnpgrid import lab
@@ -32,12 +32,12 @@ def largest_gap(first, second, name="V"):
 def test_the_papers_experiment_agrees_with_the_emulator(tmp_path, version):
     theirs = simulate(tmp_path, outside(paper(), version), "theirs")
     ours = simulate(tmp_path, paper(), "ours")
-    print("gap", largest_gap(ours, theirs))
     assert largest_gap(ours, theirs) < 1e-3
     assert largest_gap(ours, theirs, "I") < 1e-3
     report = theirs.report()
     assert len(report["events"]) == len(ours.report()["events"])
     assert report["healthy"]
+    assert "DIFFERS" not in report["verdict"]
     assert any("only if its filters, lines and loads" in text for text in report["warnings"])
     assert not any("summed from samples" in text for text in report["warnings"])
 
@@ -48,7 +48,6 @@ def test_a_closed_loop_with_ngspice_agrees(tmp_path, call):
     write(tmp_path / "spice.toml", outside(short_paper(), spice=True))
     call("run", "spice.toml", "--clock=offline", "--out=theirs")
     gap = largest_gap(simulate(tmp_path, short_paper()), lab.load("theirs"))
-    print("gap", gap)
     assert gap < 1e-3
 
 
@@ -95,6 +94,17 @@ def test_a_plant_that_differs_from_the_scenario_is_not_called_healthy(tmp_path):
         dgu.update(rt=0.001, lt="100 mH")
     values = {**short_paper(), "plant": {"fmu": grid_fmu("grid.fmu", real)}}
     assert not simulate(tmp_path, values).report()["healthy"]
+
+
+def test_a_plant_with_other_lines_comes_to_rest_and_is_said_to_differ(tmp_path):
+    real = trio(line=[line(1, 2, 0.05, l=2e-6), line(2, 3, 0.3, l=2e-6)], duration=5)
+    values = trio(duration=5, plant={"fmu": grid_fmu("grid.fmu", real)})
+    report = simulate(tmp_path, values).report()
+    assert report["outcome"] == "at rest"
+    assert (report["findings"][0]["kind"], sorted(report["findings"][0]["nodes"])) == (
+        "differs",
+        ["1", "2"],
+    )
 
 
 def test_signals_have_other_names_and_a_wrong_name_lists_the_variables(tmp_path):

@@ -72,7 +72,7 @@ def test_the_papers_events_through_lost_packets_and_silence(tmp_path, spawn, bro
     rig.send_signal(signal.SIGUSR1)
     wait_for(lambda: last_received() == SAFE, "the safe values")
     silent = live.when(lambda now: now["running"])
-    assert not silent["healthy"]
+    assert (silent["findings"][0]["kind"], silent["healthy"]) == ("silent", False)
     rig.send_signal(signal.SIGUSR1)
     wait_for(lambda: min(last_received()[:6]) > 45, "the commands")
     live.when(is_regulated)
@@ -82,11 +82,33 @@ def test_the_papers_events_through_lost_packets_and_silence(tmp_path, spawn, bro
     wait_for(lambda: last_received() == SAFE, "the safe values at the end")
     run = lab.load(live.folders[-1])
     warnings = "\n".join(run.report()["warnings"])
-    assert "was sent the safe values" in warnings
+    assert "was silent and got the safe values" in warnings
     assert "had no fresh packet" in warnings
     assert ("summed from samples" in warnings) == (preset == "rtds")
     assert np.isfinite(run.arrays()["V"]).all()
     pnpgrid("report", run.folder)
+
+
+def test_a_run_that_ends_in_silence_has_failed(tmp_path, spawn, broker):
+    rig, values = start_rig(
+        spawn, "rtds", duration="forever", period="10 ms", max_age="60 ms", event=[]
+    )
+    live = Live(tmp_path, spawn, broker.address.url, values)
+    live.start_plant()
+    for dgu in live.configs:
+        live.start_agent(dgu)
+    live.when(is_regulated)
+    rig.kill()
+    live.when(lambda now: any(each["kind"] == "silent" for each in now["findings"]))
+    live.plant.terminate()
+    live.plant.await_status(1)
+    report = lab.load(live.folders[-1]).report()
+    assert (report["healthy"], report["stability"]) == (False, "unknown")
+    assert report["findings"][0]["kind"] == "silent"
+    assert report["outcome"] != "at rest"
+    assert "of its reference" not in report["verdict"]
+    refusal = pnpgrid("export", live.folders[-1], "--out=again.toml", "--timing", status=2)
+    assert "cannot run offline" in refusal.stderr
 
 
 def test_watch_shows_the_packets_and_sends_none(tmp_path, spawn):

@@ -43,7 +43,6 @@ def test_the_papers_law_as_a_class_has_the_delay_margin_that_check_gives():
     limit = min(each.delay_margin for each in lab.check(values).topologies)
     by_model = lab.margin(values, "link.delay", 0, "0.3 s")
     by_kick = lab.margin(as_own_class(values), "link.delay", 0, "0.3 s")
-    print("margins", limit, by_model, by_kick)
     assert (by_model.method, by_kick.method) == ("eigenvalues", "simulation")
     assert by_kick == by_model
     assert by_kick + 2 * 0.004 == pytest.approx(
@@ -71,6 +70,16 @@ def test_a_load_and_the_command(tmp_path, call):
         values["dgu"][0]["load"]["p"] = factor * found["margin"]
         assert sign * (abs(lab.linearise(values, sampled=True).eigenvalues()).max() - 1) > 0
     assert "eigenvalues" in call("margin", path, "dgu.1.load.p", 10, 2000).out
+
+
+def test_a_dead_band_and_random_losses_draw_warnings():
+    Path("law.py").write_text(
+        PAPERS_LAW.replace("return direct + self.k3 * self.v", "return now.u")
+    )
+    own = alone(controller="law.py:Law", options={"k1": 0, "k2": 0, "k3": 10}, link={"loss": 0.1})
+    with pytest.warns(UserWarning, match="did not answer the kick|other values of seed") as given:
+        assert lab.margin(own, "dgu.1.options.k3", 10, 1000) is None
+    assert len(given) == 2
 
 
 def test_a_grid_that_stays_stable_has_none():

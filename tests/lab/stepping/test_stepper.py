@@ -73,6 +73,8 @@ def test_the_run_of_an_own_dgu_opens_and_is_not_certified(call):
     sim = lab.simulate(trio(duration=0.5), own=[1], out="stepped")
     voltages(sim, lambda _: {1: 48})
     assert sim.finish().report()["stability"] == "unknown"
+    with pytest.raises(lab.BadInputError, match="holds one run"):
+        sim.reset()
     call("report", "stepped")
     call("replay", "stepped")
     assert "lab.simulate" in call("run", "stepped/scenario.toml", "--clock=offline", status=2).err
@@ -85,6 +87,8 @@ def test_wrong_use_is_explained():
     with pytest.raises(lab.BadInputError, match=r"call reset\(\) first"):
         sim.step({1: 48})
     sim.reset()
+    with pytest.raises(lab.BadInputError, match="dict of volts"):
+        sim.step([48])
     for commands, text in (({}, "for DGU 1"), ({1: 1, 2: 1}, "for DGU 1"), ({1: nan}, "finite")):
         with pytest.raises(lab.BadInputError, match=text):
             sim.step(commands)
