@@ -284,7 +284,8 @@ def test_an_offline_trace_is_the_released_one_and_if_linear_bit_for_bit(
         monkeypatch.setattr("pnpgrid.bus.messages.LAW_REVISION", 1)
     scenario, released = released_runs[name]
     if name == "tables":  # that release wrongly let a profile erase its node's generation
-        scenario = lab.scenario(scenario).replace({"bus.roof.generation": None})
+        without = {"bus.roof.generation": None, "bus.roof.load.v_min": 0.7 * 48}
+        scenario = lab.scenario(scenario).replace(without)
     present = lab.run(scenario, clock="offline", out="present").folder
     rows, signals = numbers_by_tick(present)
     released_rows, released_signals = numbers_by_tick(released)

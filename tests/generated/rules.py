@@ -3,6 +3,8 @@
 To add a rule, list it in RULES.
 """
 
+import warnings
+
 import numpy as np
 
 from pnpgrid import lab
@@ -36,7 +38,8 @@ def export_gives_same_run(case):
 
 
 def stepping_gives_same_run(case):
-    stepper = lab.simulate(case.run.folder / "scenario.toml", out=case.folder / "stepped")
+    with warnings.catch_warnings(action="ignore"):
+        stepper = lab.simulate(case.run.folder / "scenario.toml", out=case.folder / "stepped")
     stepper.reset()
     while not stepper.done:
         stepper.step()
