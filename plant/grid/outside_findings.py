@@ -48,7 +48,7 @@ def of_mismatch(network: Network, state: Array) -> Iterator[Finding]:
         text = (
             f"the outside plant DIFFERS from the scenario: DGU {first} feeds "
             f"{measured[first]:.3g} A where the scenario's lines and loads would take "
-            f"{expected[first]:.3g} A{likewise(others, 'DGU')}; so do not rely on the lines' "
-            "currents and loadings, nor on the certificate"
+            f"{expected[first]:.3g} A{likewise(others, 'DGU')}; so its stability is unknown, "
+            "and the currents that are shown for its lines are wrong"
         )
         yield finding("differs", wrong, text)

@@ -43,6 +43,7 @@ _KINDS_IN_WARNINGS = {
     *("was unstable", "limited", "was limited", "inrush", "silent", "was silent", "differs"),
     *("uncertified", "denied", "fault", "journal", "agent", "timing", "messages", "record"),
 }
+_KINDS_OF_PRAISE = "certified", "stable", "load margin"
 _ONLY_SMALL_DISTURBANCES = "its model is stable for small disturbances, but it ended oscillating"
 
 
@@ -86,17 +87,18 @@ def judged(report: Report, stats: Statistics, logs: AgentLogs, margin: LoadMargi
         had_incidents=any(each.kind in history.INCIDENTS for each in found),
         had_failures=any(each.severity == FAILURE for each in found),
     )
-    ends_silent = stats.record.ends_silent
-    findings = worst_first(while_silent(found) if ends_silent else found)
+    findings = worst_first(while_silent(found) if stats.record.ends_silent else found)
+    worst = stability.worst
+    if any(each.kind in ("silent", "differs") for each in findings):
+        worst = UNKNOWN  # what was analysed is not the outside plant
+        findings = [each for each in findings if each.kind not in _KINDS_OF_PRAISE]
     at_rest = {dgu for e in stats.endings if e.outcome == AT_REST for dgu in e.dgus}
     return replace(
         report,
         verdict=verdict(findings),
         findings=findings,
-        stability=UNKNOWN if ends_silent else stability.worst,
-        healthy=report.outcome == AT_REST
-        and not report.failures
-        and is_healthy(findings, stability.worst),
+        stability=worst,
+        healthy=report.outcome == AT_REST and not report.failures and is_healthy(findings, worst),
         unstable_rests=[
             UnstableEquilibrium(dgus=list(island.dgu_index), growth_rate=result.growth_rate)
             for island, result in unstable

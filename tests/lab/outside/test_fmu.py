@@ -100,7 +100,8 @@ def test_a_plant_with_other_lines_comes_to_rest_and_is_said_to_differ(tmp_path):
     real = trio(line=[line(1, 2, 0.05, l=2e-6), line(2, 3, 0.3, l=2e-6)], duration=5)
     values = trio(duration=5, plant={"fmu": grid_fmu("grid.fmu", real)})
     report = simulate(tmp_path, values).report()
-    assert report["outcome"] == "at rest"
+    assert (report["outcome"], report["stability"]) == ("at rest", "unknown")
+    assert not report["healthy"]
     assert (report["findings"][0]["kind"], sorted(report["findings"][0]["nodes"])) == (
         "differs",
         ["1", "2"],
