@@ -84,7 +84,9 @@ class PaperControl:
         Raises WrongResultError if u is not finite. The user's layer may raise any exception.
         """
         shift, signals = 0.0, None
-        if self._layer:
+        if isinstance(self._layer, Caller):  # a learner's run is not recorded, so it has no signals
+            shift = self._layer.volts
+        elif self._layer:
             shift = self._layer(now)
             signals = self._layer.signals(MAX_SIGNALS - 1) | {SHIFT: shift}
         elif self._sharing and (self._sharing_was_on or now.sharing):

@@ -29,6 +29,7 @@ def step(folder: Path) -> Iterator[str]:
     values = paper(method="explicit", duration=_STEPS * 0.004)
     ids = [dgu["id"] for dgu in values["dgu"]]
     sim, env = lab.simulate(values, own=ids), lab.gym_env(values, action="shift")
+    commanded, middle = lab.gym_env(values), [0.0] * len(ids)
     names = (folder / f"run-{number}" for number in range(100))
 
     def tick() -> float:
@@ -39,7 +40,8 @@ def step(folder: Path) -> Iterator[str]:
         {
             "tick": tick,
             "simulate": partial(_step, sim.reset, partial(sim.step, dict.fromkeys(ids, 48.0))),
-            "gym_env": partial(_step, env.reset, partial(env.step, [0.0] * len(ids))),
+            "gym_env, shift": partial(_step, env.reset, partial(env.step, middle)),
+            "gym_env, command": partial(_step, commanded.reset, partial(commanded.step, middle)),
         }
     )
     ticks = times.pop("tick")
