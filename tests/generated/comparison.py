@@ -23,6 +23,7 @@ WITH_PARTS = 1e-3  # each simulator counts its own state of charge, which moves 
 # switching model is given the same share, since both simulators round the edges of its pulses.
 NONLINEAR_SHARE = 0.01
 SWITCH_LAG = 5e-5  # s: the current in a switch follows the held loads, and lags by half a step
+CUT_OFF_LAG = 1e-4  # s: docs/converters.md allows a limit that jumps to act so late
 LATE_CUT_OFF = 0.05  # V for each ampere: 0.1 ms on 2 mF
 # V. From the same measurements, the two laws differ only by rounding. That adds up in an
 # integrator, and the gains of a pre-filter or a compensator multiply it.
@@ -41,7 +42,9 @@ def assert_agreement(values, facts, recorded):
     stepped = Simulator(values, facts).run(follow=recorded)
     # The trace lacks what a limit has cut off. So the reference's law sums its own errors of that.
     of_commands = COMMAND + (np.cumsum(tolerance, axis=0) / 4 if has_parts(values) else 0.0)
-    difference = _first_difference(values, recorded, stepped, tolerance, of_commands)
+    difference = _first_difference(
+        values, recorded, stepped, tolerance, of_commands, facts.limit_jumps
+    )
     assert not difference, f"one tick at a time, {difference}"
 
     wider = CLOSED_LOOP_FACTOR * _with_memory(tolerance, values["period"])
@@ -81,7 +84,7 @@ def _errors(values, trace, tolerance):
     return errors
 
 
-def _first_difference(values, recorded, predicted, state_tolerance, command_tolerance):
+def _first_difference(values, recorded, predicted, state_tolerance, command_tolerance, jumps=()):
     """Describe the earliest difference beyond its tolerance, or return "" if there is none."""
     assert predicted.x.shape == recorded.x.shape, (
         f"the run has {recorded.x.shape} ticks and states, and the reference {predicted.x.shape}"
@@ -96,6 +99,10 @@ def _first_difference(values, recorded, predicted, state_tolerance, command_tole
     )
     tolerance = np.empty_like(found)
     tolerance[:, : -len(dgus)], tolerance[:, -len(dgus) :] = state_tolerance, command_tolerance
+    first_I = len(nodes(values))
+    for tick in jumps:  # a current that is cut off a step late is higher by V/L times that step
+        late = [CUT_OFF_LAG * dgu.get("vref", values["vref"]) / dgu["lt"] for dgu in values["dgu"]]
+        tolerance[tick : tick + 2, first_I : first_I + len(dgus)] += late
     wrong = ~(abs(found - expected) <= tolerance) & ~np.isnan(expected)
     if not wrong.any():
         return ""

@@ -6,7 +6,8 @@ from .case import Case
 from .rules import ALL_RULES, usual_rules
 from .scenarios import generate
 
-QUICK_SEEDS = *range(40, 64), 954  # in the last, the limit of PV falls fast in a black start
+# In 954 the limit of PV falls fast. In 1919 a plug-in replaces a line that was overloaded.
+QUICK_SEEDS = *range(40, 64), 954, 1919
 
 
 @pytest.mark.parametrize("seed", QUICK_SEEDS)

@@ -97,8 +97,10 @@ def _overload_clause(
 ) -> str:
     name, *others = names
     part = parts[name]
+    # A line has no rating at the end if a plug-in has replaced it with one that has none.
+    rating = f"its rating of {part.rating:g} A" if part.rating else "its earlier rating"
     text = (
-        f"{name} was beyond its rating of {part.rating:g} A for {part.overload_time:.4g} s, "
+        f"{name} was beyond {rating} for {part.overload_time:.4g} s, "
         f"with up to {part.peak_current:.4g} A"
     )
     if at_end:
