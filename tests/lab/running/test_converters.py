@@ -185,7 +185,8 @@ def test_an_operator_sets_a_limit_and_the_pvs_power():
     pair.ask("pv", dgu="roof", power=200)
     pair.ask("limit", dgu="store", i_limit=[-0.5, 3])
     pair.run(2)
-    assert (pair.status("store")["I"], pair.status("store")["limit"]) == (-0.5, "current limit")
+    assert pytest.approx(-0.5, abs=1e-9) == pair.status("store")["I"]
+    assert pair.status("store")["limit"] == "current limit"
     assert pytest.approx(50, abs=1e-3) == pair.status("roof")["V"]
     assert pair.status("roof")["available_power"] == 200
 
