@@ -11,14 +11,11 @@ from collections.abc import Iterator
 from contextlib import chdir
 from pathlib import Path
 
-from pnpgrid.agents import fmu_law
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus.errors import BadInputError
 from pnpgrid.lab.inputs.flags.agent import agent_from_file
 from pnpgrid.lab.inputs.scenario.own_classes import imports, split
-from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.requirements import PARTS, is_dependency, smallest_part
-from pnpgrid.plant.grid.outside import FmuPlant
 
 from .layout import ARGUMENTS, File, Files
 
@@ -33,21 +30,6 @@ def part_for(config: AgentConfig) -> str:
     elif source and not source.startswith("pnpgrid."):
         return "all"  # the imports of another package's module are unknown
     return smallest_part(modules)
-
-
-def require_deployable(scenario: Scenario) -> None:
-    """Raise BadInputError if the scenario needs something that a bundle cannot hold."""
-    outside = scenario.experiment.outside
-    files = [split(config.own_class or "")[0] for config in scenario.agents.values()]
-    if outside and isinstance(outside.device, FmuPlant):
-        files.append(outside.device.path)
-    if fmus := [Path(file).name for file in files if file.endswith(fmu_law.SUFFIX)]:
-        raise BadInputError(
-            f"a bundle cannot hold {fmus[0]}, as an FMU is built for one kind of machine. Bundle "
-            "the scenario without it, and name the FMU on the machine that has it"
-        )
-    if scenario.experiment.timings:
-        raise BadInputError("a bundle runs in real time, so remove the scenario's timing tables")
 
 
 def doubts(config: AgentConfig) -> Iterator[str]:

@@ -39,7 +39,7 @@ from .layout import (
     lines,
 )
 from .mosquitto import ACL, PASSWORDS, agent_rules, broker_files
-from .needs import part_for, require_deployable
+from .needs import part_for
 
 FORMAT = 1  # of bundle.json
 AUTHORITY = "authority"  # a folder
@@ -148,7 +148,7 @@ def _write(out: Path, section: _Section) -> None:
 def write_bundle(out: Path, site: Site, scenario: Scenario) -> list[str]:
     """Write a new bundle into `out`, and return warnings. After a failure, no file is left."""
     require_unused(out)
-    require_deployable(scenario)
+    _require_deployable(scenario)
     scenario = replace(scenario, experiment=replace(scenario.experiment, name=site.grid))
     authority = Authority.create(site.project)
     sections = [_common_section(site, authority, scenario)]
@@ -170,6 +170,21 @@ def write_bundle(out: Path, site: Site, scenario: Scenario) -> list[str]:
             ) from None
         raise
     return _size_warnings(out, [BROKER, PLANT, *map(agent_folder, scenario.agents)])
+
+
+def _require_deployable(scenario: Scenario) -> None:
+    """Raise BadInputError if the scenario needs something that a bundle cannot hold."""
+    outside = scenario.experiment.outside
+    files = [split(config.own_class or "")[0] for config in scenario.agents.values()]
+    if outside and isinstance(outside.device, FmuPlant):
+        files.append(outside.device.path)
+    if fmus := [Path(file).name for file in files if file.endswith(fmu_law.SUFFIX)]:
+        raise BadInputError(
+            f"a bundle cannot hold {fmus[0]}, as an FMU is built for one kind of machine. Bundle "
+            "the scenario without it, and name the FMU on the machine that has it"
+        )
+    if scenario.experiment.timings:
+        raise BadInputError("a bundle runs in real time, so remove the scenario's timing tables")
 
 
 def _size_warnings(out: Path, folders: list[str]) -> list[str]:
