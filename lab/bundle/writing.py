@@ -14,10 +14,13 @@ from pathlib import Path
 
 import yaml
 
+from pnpgrid.agents import fmu_law
 from pnpgrid.agents.config import AgentConfig
 from pnpgrid.bus.errors import BadInputError, one_line
+from pnpgrid.lab.inputs.scenario.own_classes import split
 from pnpgrid.lab.inputs.scenario.scenario import Scenario
 from pnpgrid.lab.storage.run_folder import require_unused
+from pnpgrid.plant.grid.outside import FmuPlant
 
 from . import compose, kubernetes
 from .authority import Authority
