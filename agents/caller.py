@@ -24,7 +24,7 @@ class Caller:
         """Return the command or the shift."""
         return self.volts
 
-    def signals(self, _limit: int = 0) -> dict[str, float]:
+    def signals(self) -> dict[str, float]:
         """Return no signals."""
         return {}
 

@@ -31,7 +31,7 @@ class Observer:
     def __init__(self, experiment: Experiment, signals: list[Signal]) -> None:
         self.sensors = Sensors(experiment)  # which add any noise and bias
         self.meters: dict[int, Meter] = {}
-        self.state: Array
+        self.state: Array = np.zeros(experiment.network.shape.size)
         self.peak_I: list[float] | None = None
         self._column = {signal: k for k, signal in enumerate(signals)}
         self._dgus = list(experiment.network.dgu_index)
@@ -53,7 +53,7 @@ class Observer:
 
     def follow(self, network: Network) -> None:
         """Take a changed network."""
-        self._network, shape = network, network.shape
+        self._network = network
         known = {k: self._column.get(("V", bus.id)) for k, bus in enumerate(network.buses)}
         self._known_buses = {k: column for k, column in known.items() if column is not None}
         buses = [
@@ -64,7 +64,6 @@ class Observer:
         lines = [replace(line, l=0.0) for line in network.lines]
         self._static = Circuit(Network(tuple(dgus), lines=tuple(lines), buses=tuple(buses)))
         self._loads = Loads([dgu.load for dgu in network.dgus])
-        self.state = getattr(self, "state", np.zeros(shape.size))
         self.sensors.follow(network, self.state.tolist())
         self._estimate_state()
 

@@ -2,11 +2,9 @@
 
 from collections.abc import Iterable, Iterator
 
-import numpy as np
-
 from .findings import Finding, finding
-from .load import Loads
 from .network import Network
+from .power_flow import currents
 from .state import Array
 from .wording import likewise
 
@@ -28,19 +26,18 @@ def while_silent(found: Iterable[Finding]) -> list[Finding]:
 def of_mismatch(network: Network, state: Array) -> Iterator[Finding]:
     """Yield a finding if the measured currents of a plant at rest contradict the scenario.
 
-    `state` has the measured V and I of the DGUs, and the line currents that follow from those V.
+    `state` has the measured V and I of the DGUs, and the voltages of the buses.
     """
     shape = network.shape
-    measured, expected = {}, {}  # A that each DGU feeds into its node
+    expected: dict[str, float] = {}  # A that the scenario's lines and loads take from each DGU
+    for island, places in zip(network.islands, network.places, strict=True):
+        delivered, _ = currents(island, state[places.nodes])
+        expected.update(zip(island.dgu_index, delivered.tolist(), strict=True))
+    measured = {}  # A that each DGU feeds into its node
     for dgu, V, I in zip(network.dgus, state[shape.V], state[shape.I], strict=True):
         hardware = dgu.hardware
         is_stepped_up = hardware.boost and hardware.vdc < V
         measured[dgu.id] = I * (hardware.vdc - hardware.rt * I) / V if is_stepped_up else I
-        expected[dgu.id] = float(Loads([dgu.load]).current(np.array([V]))[0])
-    for line, I in zip(network.lines, state[shape.line_I], strict=True):
-        for node, sign in zip(line.between, (1, -1), strict=True):
-            if node in expected:
-                expected[node] += sign * I
     tolerance = max(_MISMATCH * max(map(abs, measured.values())), _LEAST_MISMATCH)
     gaps = {dgu: abs(measured[dgu] - expected[dgu]) for dgu in measured}
     if wrong := sorted((dgu for dgu in gaps if gaps[dgu] > tolerance), key=lambda dgu: -gaps[dgu]):
